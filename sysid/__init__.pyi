@@ -1,0 +1,10 @@
+from . import qcqp as qcqp
+from .common.errors import InputError as InputError
+from .common.version import __version__ as __version__
+from .data.log import Log as Log
+from .data.model import Model as Model
+from .data.reading import read_log as read_log
+from .data.reading import read_logs as read_logs
+from .studies.cases import Case as Case
+from .studies.cases import lqr_case as lqr_case
+from .studies.cases import model_error as model_error

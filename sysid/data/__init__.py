@@ -1,0 +1,1 @@
+"""Logs, models and the files that they come from."""

@@ -1,0 +1,1 @@
+"""Plots and the report. Nothing here computes an estimate."""
