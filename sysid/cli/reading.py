@@ -1,0 +1,115 @@
+"""The options for reading logs, shared by every command that takes FILE..."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from sysid.common.files import FilePath
+
+if TYPE_CHECKING:
+    from sysid.data.log import Log
+
+# Each flag is the keyword of `read_logs` that has the same name.
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "states": {
+        "metavar": "A,B",
+        "multiple": True,
+        "help": "Columns of the measured states: names, or numbers from 1 (5-10 is a range).",
+    },
+    "inputs": {"metavar": "C,D", "multiple": True, "help": "Columns of the inputs."},
+    "time": {
+        "metavar": "T",
+        "multiple": True,
+        "help": "Column of the time, or DATE,CLOCK. One that is plainly there is found; "
+        "'none' takes each row as one step.",
+    },
+    "dt": {
+        "metavar": "S",
+        "type": float,
+        "help": "Step of the model, in the time column's unit (seconds for dates and clocks). "
+        "Irregular samples move onto this grid.",
+    },
+    "run": {"metavar": "COLUMN", "help": "Column that tells the runs of one file apart."},
+    "missing": {
+        "metavar": "VALUE",
+        "multiple": True,
+        "help": "Another value that means not measured, such as -999. May be repeated.",
+    },
+    "hold_inputs": {"is_flag": True, "help": "Hold each input's last value across its holes."},
+    "drop_repeats": {
+        "metavar": "A,B",
+        "multiple": True,
+        "help": "States whose repeated values are a slow sensor's held reading, not samples.",
+    },
+    "dates": {
+        "metavar": "ORDER",
+        "help": "day-first, month-first, or a format such as '%y%m%d %H%M'.",
+    },
+    "timezone": {"metavar": "ZONE", "help": "Zone of local time stamps, such as Europe/Berlin."},
+    "encoding": {"metavar": "NAME", "help": "Text encoding, such as cp1252.  [default: detected]"},
+    "delimiter": {
+        "metavar": "CHAR",
+        "help": "Separator: a character, 'tab' or 'space'.  [default: detected]",
+    },
+    "decimal": {"metavar": "CHAR", "help": "Decimal mark: '.' or ','.  [default: detected]"},
+    "header": {
+        "metavar": "LINE",
+        "type": int,
+        "help": "Line that holds the column names, or 0 for none.  [default: detected]",
+    },
+    "sheet": {"metavar": "NAME", "help": "Sheet of a workbook: its name, or its number from 1."},
+}
+
+
+def reading_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add every reading flag. The command gets those that were given as one dict, `reading`."""
+
+    @functools.wraps(command)
+    def with_reading(*args: Any, **values: Any) -> Any:
+        flags = {name: values.pop(name) for name in _OPTIONS}
+        given = {
+            name: value
+            for name, value in flags.items()
+            if value is not None and value is not False and value != ()
+        }
+        return command(*args, reading=given, **values)
+
+    for name, settings in reversed(_OPTIONS.items()):
+        click.option("--" + name.replace("_", "-"), **settings)(with_reading)
+    return with_reading
+
+
+def load_logs(
+    files: Sequence[FilePath], reading: Mapping[str, Any], **defaults: Any
+) -> "list[Log]":
+    """The runs in `files`. `defaults`, such as a fit's `states`, stand in for absent flags."""
+    from sysid.data.reading import read_logs
+
+    return read_logs(list(files), **{"states": (), **defaults, **reading})
+
+
+def summary_lines(logs: "Sequence[Log]") -> list[str]:
+    """What was read: rows, dt, the share measured per state, and all skipped or assumed."""
+    import numpy as np
+
+    first, lengths = logs[0], [len(log.states) for log in logs]
+    measured = sum(np.isfinite(log.states).sum(axis=0) for log in logs) / np.sum(lengths)
+    span = " to ".join(f"{length:,}" for length in sorted({min(lengths), max(lengths)}))
+    runs = f" in {len(logs):,} runs of {span}" if len(logs) > 1 else ""
+    width = max(map(len, first.state_names))
+    lines = [f"Read {sum(lengths):,} rows{runs}, dt = {first.dt:.6g}"]
+    for name, share in zip(first.state_names, measured, strict=True):
+        lines.append(f"  state  {name:<{width}}  {_percent(share):>6} measured")
+    lines += [f"  input  {name}" for name in first.input_names]
+    notes = list(dict.fromkeys(note for log in logs for note in log.notes))
+    lines += [f"  note   {note}" for note in notes]
+    return lines
+
+
+def _percent(share: float) -> str:
+    """Never rounded to 0% or 100% unless it is exactly that."""
+    if 0 < share < 0.001:
+        return "<0.1%"
+    return f"{share:.0%}" if share in (0, 1) else f"{min(share, 0.999):.1%}"
