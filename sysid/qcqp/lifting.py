@@ -1,0 +1,118 @@
+"""The lifted variable z = (Y, the entries of X that matter), and the cones that tie X to YYᵀ."""
+
+from collections.abc import Callable
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from sysid.common.checks import Array, Mask
+from sysid.qcqp.problem import QCQP, Indices
+
+
+class Lifting:
+    """Where each entry of Y and X sits in z. X has the `lifted` rows' diagonal and some pairs."""
+
+    def __init__(self, problem: QCQP, lifted: Mask, *, every_pair: bool) -> None:
+        self.n, self.m = problem._lower.shape
+        self.rows = np.flatnonzero(lifted)
+        i, j = problem._pairs
+        if every_pair:
+            i, j = self.rows[np.array(np.triu_indices(len(self.rows), 1))]
+        self.i, self.j = i[i != j], j[i != j]
+        self._keys = np.sort(np.append(self.rows * (self.n + 1), self.i * self.n + self.j))
+        self.size = self.n * self.m + len(self._keys)
+        # q̄ = functions @ z + c
+        self.functions = sparse.csr_array(
+            problem._linear @ self.Y(np.arange(self.n))
+            + problem._quadratic @ self.X(*problem._pairs)
+        )
+
+    def Y(self, rows: Indices) -> sparse.csr_array:
+        """The map from z to Y[rows].ravel()."""
+        return self.pick(self.where_Y(rows))
+
+    def X(self, i: Indices, j: Indices) -> sparse.csr_array:
+        """The map from z to X[i, j]."""
+        return self.pick(self.where_X(i, j))
+
+    def where_Y(self, rows: Indices) -> Indices:
+        return rows[..., None] * self.m + np.arange(self.m)
+
+    def where_X(self, i: Indices, j: Indices) -> Indices:
+        keys = np.minimum(i, j) * self.n + np.maximum(i, j)
+        return self.n * self.m + np.searchsorted(self._keys, keys)
+
+    def pick(self, where: Indices) -> sparse.csr_array:
+        """The map from z to z[where].ravel(), with 0 wherever the index is negative."""
+        at = np.flatnonzero(where >= 0)
+        entries = np.ones(len(at)), (at, where.ravel()[at])
+        return sparse.csr_array(entries, shape=(where.size, self.size))
+
+    def read(self, z: Array) -> tuple[Array, Array]:
+        """Y, and the diagonal of X − YYᵀ on the lifted rows."""
+        Y = z[: self.n * self.m].reshape(self.n, self.m).copy()
+        return Y, z[self.where_X(self.rows, self.rows)] - (Y[self.rows] ** 2).sum(axis=1)
+
+
+def _paraboloids(z: cp.Variable, height: sparse.csr_array, base: sparse.csr_array) -> cp.Constraint:
+    """h ≥ ‖b‖² for each h in height @ z and its share b of base @ z, as ‖(h − 1, 2b)‖ ≤ h + 1."""
+    count, h = height.shape[0], height @ z
+    body = cp.reshape(2 * base @ z, (base.shape[0] // count, count), order="F")
+    return cp.SOC(h + 1, cp.vstack([cp.reshape(h - 1, (1, count), order="F"), body]))
+
+
+def _diagonal(at: Lifting, z: cp.Variable) -> cp.Constraint:
+    """X_ii ≥ ‖Y_i‖², which is (2e) with i = j."""
+    return _paraboloids(z, at.X(at.rows, at.rows), at.Y(at.rows))
+
+
+def _parabolic(at: Lifting, z: cp.Variable) -> list[cp.Constraint]:
+    """(2d) and (2e)."""
+    i, j = at.i, at.j
+    return [
+        _paraboloids(z, at.X(i, i) + at.X(j, j) + 2 * sign * at.X(i, j), at.Y(i) + sign * at.Y(j))
+        for sign in (-1, 1)
+    ]
+
+
+def _socp(at: Lifting, z: cp.Variable) -> list[cp.Constraint]:
+    """X_ii X_jj ≥ X_ij²."""
+    ii, jj, ij = at.X(at.i, at.i), at.X(at.j, at.j), at.X(at.i, at.j)
+    return [cp.SOC((ii + jj) @ z, cp.vstack([(ii - jj) @ z, 2 * ij @ z]))]
+
+
+def _schur_blocks(at: Lifting, z: cp.Variable, groups: Indices) -> cp.Constraint:
+    """[[X, Y], [Yᵀ, I]] ⪰ 0, which is X ⪰ YYᵀ, on each group of rows."""
+    count, k = groups.shape
+    where = np.full((count, k + at.m, k + at.m), -1)
+    where[:, :k, :k] = at.where_X(groups[:, :, None], groups[:, None, :])
+    where[:, :k, k:] = at.where_Y(groups)
+    where[:, k:, :k] = at.where_Y(groups).transpose(0, 2, 1)
+    identity = np.zeros(where.shape)
+    identity[:, k:, k:] = np.eye(at.m)
+    blocks = at.pick(where) @ z + identity.ravel()
+    return cp.PSD(cp.reshape(blocks, where.shape[1:] if count == 1 else where.shape, order="C"))
+
+
+def _pairwise(at: Lifting, z: cp.Variable) -> list[cp.Constraint]:
+    """Our reading of S^(2+m): each 2×2 principal block of X − YYᵀ is positive semidefinite."""
+    return [_schur_blocks(at, z, np.column_stack([at.i, at.j]))]
+
+
+def _sdp(at: Lifting, z: cp.Variable) -> list[cp.Constraint]:
+    return [_schur_blocks(at, z, at.rows[None])]
+
+
+RELAXATIONS: dict[str, Callable[[Lifting, cp.Variable], list[cp.Constraint]]] = {
+    "parabolic": _parabolic,
+    "socp": _socp,
+    "pairwise": _pairwise,
+    "sdp": _sdp,
+}
+
+
+def cones(relaxation: str, at: Lifting, z: cp.Variable) -> list[cp.Constraint]:
+    """The convex constraints that stand in for X = YYᵀ."""
+    diagonal = [_diagonal(at, z)] if len(at.rows) else []
+    return diagonal + (RELAXATIONS[relaxation](at, z) if len(at.i) else [])
