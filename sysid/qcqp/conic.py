@@ -79,7 +79,7 @@ class ConicProgram:
     def _run_clarabel(self, cost: Array, seconds: float) -> Any:
         # A tight round is degenerate, so the last digits may be out of reach. The reduced
         # tolerances say how many we can do without.
-        options = {}
+        options: dict[str, float] = {}
         for name in ("tol_gap_abs", "tol_gap_rel", "tol_feas"):
             options |= {name: self._tolerance, f"reduced_{name}": max(self._tolerance, 1e-6)}
         return self._chain.solver.solve_via_data(
@@ -99,6 +99,7 @@ class ConicProgram:
                 eps_abs=self._tolerance,
                 eps_rel=self._tolerance,
                 time_limit_secs=seconds if seconds < math.inf else 0.0,
+                linear_solver="qdldl",  # over three times faster on (57) than the default, MKL
                 verbose=False,
             )
         else:
