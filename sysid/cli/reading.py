@@ -1,6 +1,7 @@
 """The options for reading logs, shared by every command that takes FILE..."""
 
 import functools
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -32,6 +33,11 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "Irregular samples move onto this grid.",
     },
     "run": {"metavar": "COLUMN", "help": "Column that tells the runs of one file apart."},
+    "max_gap": {
+        "metavar": "S",
+        "type": float,
+        "help": "A longer time without rows ends a run.  [default: 100 typical intervals]",
+    },
     "missing": {
         "metavar": "VALUE",
         "multiple": True,
@@ -43,9 +49,13 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "multiple": True,
         "help": "States whose repeated values are a slow sensor's held reading, not samples.",
     },
+    "skip_empty_rows": {
+        "is_flag": True,
+        "help": "With no time column, do not take an empty row for a step.",
+    },
     "dates": {
         "metavar": "ORDER",
-        "help": "day-first, month-first, or a format such as '%y%m%d %H%M'.",
+        "help": "day-first, month-first, year-first, or a format such as '%y%m%d %H%M'.",
     },
     "timezone": {"metavar": "ZONE", "help": "Zone of local time stamps, such as Europe/Berlin."},
     "encoding": {"metavar": "NAME", "help": "Text encoding, such as cp1252.  [default: detected]"},
@@ -87,7 +97,8 @@ def load_logs(
     """The runs in `files`. `defaults`, such as a fit's `states`, stand in for absent flags."""
     from sysid.data.reading import read_logs
 
-    return read_logs(list(files), **{"states": (), **defaults, **reading})
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # They are notes too.
+        return read_logs(list(files), **{**defaults, **reading})
 
 
 def summary_lines(logs: "Sequence[Log]") -> list[str]:

@@ -9,10 +9,16 @@ MAX_CELLS = 200_000_000  # rows × (states + inputs), on the time grid and over 
 
 
 def check_size(
-    rows: float, states: int, inputs: int, *, what: str = "The log", cure: str = ""
+    rows: float,
+    states: int,
+    inputs: int,
+    *,
+    cells: float | None = None,
+    what: str = "The log",
+    cure: str = "",
 ) -> None:
     """Refuse a log past the limits, with the memory that its numbers alone would need."""
-    cells = rows * (states + inputs)
+    cells = rows * (states + inputs) if cells is None else cells
     shorten = cure or "Use a shorter stretch or fewer channels."
     for count, limit, unit, advice in (
         (states, MAX_STATES, "states", "Choose fewer states."),

@@ -1,54 +1,148 @@
-"""`read_log` and `read_logs`."""
+"""`read_log` and `read_logs`: source → table → records → stretches of grid → logs."""
 
+import warnings
+from contextlib import ExitStack
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from sysid.common.errors import InputError
+from sysid.data.limits import check_size
 from sysid.data.log import Log
+from sysid.data.reading.grid import fill
+from sysid.data.reading.merging import merged
+from sysid.data.reading.notes import Notes
+from sysid.data.reading.options import Column, Columns, Options, checked_options, option
+from sysid.data.reading.ordering import in_order
+from sysid.data.reading.records import Record, read_records
+from sysid.data.reading.selection import Plan, select
+from sysid.data.reading.sensors import warn_of_suspects, without_repeats
+from sysid.data.reading.sources import open_table, source_names
+from sysid.data.reading.timeline import Stretch, lay_out
 
 
-def read_log(source: Any, **options: Any) -> Log:
-    logs = read_logs(source, **options)
+def read_log(
+    source: Any,
+    *,
+    states: Columns = (),
+    inputs: Columns | None = None,
+    time: Columns | None = None,
+    dt: float | None = None,
+    **options: Any,
+) -> Log:
+    """Read one run from a file or table, or from a list of them that merge on time.
+
+    Takes the options of `read_logs`. The log's `notes` list what was skipped or assumed.
+
+    >>> read_log("run.csv", states=["T1", "T2"], inputs=["Q1"], time="t")  # doctest: +SKIP
+    """
+    logs = read_logs(source, states=states, inputs=inputs, time=time, dt=dt, **options)
     if len(logs) > 1:
-        raise InputError(f"The log holds {len(logs)} runs. Read it with read_logs.")
+        outages = [note for note in logs[0].notes if note.startswith("Outages")]
+        advice = f"The log splits into {len(logs)} runs. Use read_logs, which returns them all."
+        raise InputError(" ".join([advice, *outages]))
     return logs[0]
 
 
 def read_logs(
     source: Any,
     *,
-    states: Any,
-    inputs: Any = (),
-    time: Any = None,
+    states: Columns = (),
+    inputs: Columns | None = None,
+    time: Columns | None = None,
     dt: float | None = None,
-    run: Any = None,
+    run: Column | None = None,
+    max_gap: float | None = None,
+    missing: Any = (),
+    hold_inputs: bool = False,
+    drop_repeats: bool | Columns = False,
+    skip_empty_rows: bool = False,
+    dates: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: int | None = None,
+    sheet: Column | None = None,
 ) -> list[Log]:
-    logs = []
-    for path in source if isinstance(source, list | tuple) else [source]:
-        try:
-            frame = pd.read_csv(path, skipinitialspace=True, float_precision="round_trip")
-        except OSError as error:
-            raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-        x, u, t, r = (_columns(frame, given) for given in (states, inputs, time, run))
-        for part in [part for _, part in frame.groupby(r)] if r else [frame]:
-            step = dt or (_step(part[t[0]]) if t else 1.0)
-            logs.append(Log(part[x], part[u], step))
-    return logs
+    """Read every run in `source`. Each log's `notes` list what was skipped or assumed.
+
+    Args:
+        source: A path (text, .xlsx, Parquet, NetCDF, .mat, .npz), an open file, a pandas or xarray
+            object, a dict of arrays, or a list of these. Several are runs if they hold the same
+            columns, and merge on time if they hold different ones.
+        states, inputs: Columns, by name or by number from 1.
+        time: The time column, or a date and a clock column. By default one that is plainly there
+            is used. "none" takes each row as one step.
+        dt: The grid's step, in the time column's unit (seconds for dates and clocks). By default
+            it is the clock's own, and irregular samples are an error.
+        run: The column that tells runs apart.
+        max_gap: A longer time without rows ends a run. By default 100 typical intervals.
+        missing: More values that mean not measured, such as -999.
+        hold_inputs: Hold each input's last value across its holes, which are otherwise an error.
+        drop_repeats: States (True for all) whose repeated values count as not measured.
+        skip_empty_rows: With no time column, do not take an empty row for a step.
+        dates: "day-first", "month-first", "year-first" or a `strptime` format.
+        timezone: The zone of local time stamps, such as "Europe/Berlin".
+        encoding, delimiter, decimal: These override what is detected in a text file.
+        header: The line of the column names, from 1, or 0 for none.
+        sheet: A workbook's sheet, by name or by number from 1.
+    """
+    options = checked_options(**locals())
+    sources = list(source) if isinstance(source, list | tuple) else [source]
+    if not sources:
+        raise InputError("Give at least one file to read.")
+    notes = Notes()
+    plan, records = _read(sources, options, notes)
+    records = [without_repeats(in_order(r, plan.names, notes), plan, notes) for r in records]
+    warn_of_suspects(records, plan, notes)
+    experiments = merged(records, plan.names, notes) if plan.merges else [[r] for r in records]
+    stretches, step = lay_out(experiments, options, notes)
+    _check_grid(stretches, plan)
+    grids = [grid for s in stretches if (grid := fill(s, plan, options, notes)) is not None]
+    if not grids:
+        raise InputError(
+            "No run has two steps and a measured state. Check the columns chosen in "
+            f"{option('states')}, and {option('dt')}. {' '.join(notes.sentences())}"
+        )
+    for warning in notes.warnings:
+        warnings.warn(warning, stacklevel=2)
+    n, sentences = len(plan.states), notes.sentences()
+    return [
+        Log(
+            g[:, :n],
+            g[:, n:],
+            step,
+            state_names=plan.states,
+            input_names=plan.inputs,
+            notes=sentences,
+        )
+        for g in grids
+    ]
 
 
-def _step(time: pd.Series) -> float:
-    if time.dtype.kind not in "if":
-        stamps = pd.to_datetime(time)
-        time = (stamps - stamps.iloc[0]).dt.total_seconds()
-    return float(np.diff(time).mean())
+def _read(sources: list[Any], options: Options, notes: Notes) -> tuple[Plan, list[Record]]:
+    with ExitStack() as files:
+        tables = [
+            open_table(source, name, options, notes, files)
+            for source, name in zip(sources, source_names(sources), strict=True)
+        ]
+        plan = select(tables, options, notes)
+        rows = [table.rows for table in tables]
+        check_size(max(rows) if plan.merges else sum(rows), len(plan.states), len(plan.inputs))
+        return plan, [
+            record
+            for selection in plan.selections
+            for record in read_records(selection, options, notes, merging=plan.merges)
+        ]
 
 
-def _columns(frame: pd.DataFrame, given: Any) -> list[str]:
-    items = [given] if isinstance(given, str | int) else given or ()
-    names = [name for item in items for name in str(item).split(",")]
-    try:
-        return [frame.columns[int(n) - 1] if n.isdigit() else frame[n].name for n in names]
-    except (KeyError, IndexError):
-        raise InputError(f"Not all of {names} are among {list(frame.columns)}.") from None
+def _check_grid(stretches: list[Stretch], plan: Plan) -> None:
+    longest = max(stretches, key=lambda stretch: stretch.rows)
+    record = longest.records[0]
+    check_size(
+        sum(stretch.rows for stretch in stretches),
+        len(plan.states),
+        len(plan.inputs),
+        what=f"On a grid of step {record.span(longest.step)}, the log",
+        cure=f"Give a larger {option('dt')} in the time column's unit, or check the times from "
+        f"{record.place(0)} to {record.place(-1)}.",
+    )

@@ -1,0 +1,122 @@
+"""How the lines of a text file split into cells."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+from sysid.common.errors import InputError
+from sysid.data.reading.cells import CLOCK, DATE, is_value, thousands_mark
+from sysid.data.reading.options import Options
+
+Row = tuple[int, list[str]]  # a line number and its cells
+
+_SPACES = " "
+_ONE_COLUMN = "\x1f"
+_EXCEL_HINT = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
+_WORD = re.compile(r'"[^"]*"|\S+')
+_STAMP_OR_WORD = re.compile(rf'"[^"]*"|(?:{DATE} +)?{CLOCK}(?!\S)|\S+', re.IGNORECASE)
+# Ways to split a header whose names hold spaces: at wide gaps, or keeping units with their names.
+_NAME_PATTERNS = (
+    re.compile(r'"[^"]*"|\S+(?: \S+)*'),
+    re.compile(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?'),
+    _WORD,
+)
+_COMMENT_MARK = re.compile(r"\s*[#%]+")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: str
+    joins_stamps: bool = False  # between runs of spaces, a date and its clock are one cell
+
+    @property
+    def spaced(self) -> bool:
+        return self.delimiter == _SPACES
+
+    def split(self, line: str) -> list[str]:
+        if not self.spaced:
+            try:
+                return next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True), [])
+            except csv.Error:
+                return [line]
+        if not self.joins_stamps and '"' not in line:
+            return line.split()
+        return _words(_STAMP_OR_WORD if self.joins_stamps else _WORD, line)
+
+    def rows(self, lines: Iterable[str], source: str) -> Iterator[Row]:
+        """Every row with its line number. pandas would hide ragged rows and lose the numbers."""
+        if self.spaced:
+            yield from enumerate(map(self.split, lines), start=1)
+            return
+        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
+        line = 1
+        try:
+            for cells in reader:
+                if reader.line_num > line and self._swallowed_rows(cells):
+                    raise csv.Error
+                yield line, cells
+                line = reader.line_num + 1
+        except csv.Error:
+            raise InputError(
+                f'{source} line {line} opens a quotation mark (") that does not close, or has a '
+                "cell too long for a log. Correct that line."
+            ) from None
+
+    def _swallowed_rows(self, cells: list[str]) -> bool:
+        """Whether a cell of several lines is really the rows that follow a stray quote."""
+        return any(
+            len(parts := line.split(self.delimiter)) >= max(len(cells), 2)
+            and any(map(is_value, parts))
+            for cell in cells
+            for line in cell.split("\n")[1:]
+        )
+
+
+def find_dialect(lines: Sequence[str], options: Options) -> Dialect:
+    """The delimiter that leaves the most text standing as numbers and times."""
+    sample = [line.rstrip("\n") for line in lines if line.strip()][-60:]
+    hint = _EXCEL_HINT.fullmatch(lines[0].rstrip("\n"))
+    delimiter = options.delimiter or (hint and hint[1])
+    if not delimiter:
+        # In order of preference, since a comma or a space may also stand inside a value.
+        usual = ["\t", ";", "|", ",", _SPACES, _ONE_COLUMN]
+        candidates = sorted(usual, key=lambda candidate: candidate == options.decimal)
+        delimiter = max(candidates, key=lambda candidate: _score(sample, candidate, options))
+    plain = Dialect(delimiter)
+    if not plain.spaced or not sample:
+        return plain
+    joining = Dialect(delimiter, joins_stamps=True)
+    titles = [line for line in lines if line.strip() and not any(map(is_value, line.split()[:1]))]
+    for pattern in _NAME_PATTERNS:
+        widths = {len(_words(pattern, _COMMENT_MARK.sub("", title, 1))) for title in titles}
+        for dialect in (plain, joining):
+            if len(dialect.split(sample[len(sample) * 3 // 4])) in widths:
+                return dialect
+    return plain
+
+
+def spaced_names(line: str, width: int) -> list[str] | None:
+    """A line of a space-separated file as `width` names, if there is a way to split it so."""
+    mark = _COMMENT_MARK.match(line)
+    for pattern in _NAME_PATTERNS:
+        names = _words(pattern, line[mark.end() :] if mark else line)
+        if len(names) == width:
+            return ["# " + names[0], *names[1:]] if mark else names
+    return None
+
+
+def _words(pattern: re.Pattern[str], line: str) -> list[str]:
+    return [word.strip('"') for word in pattern.findall(line)]
+
+
+def _score(lines: Sequence[str], delimiter: str, options: Options) -> float:
+    def counts(cell: str) -> bool:
+        # "0,5 101,3" is two numbers with decimal commas, not 0, 5101 and 3.
+        return is_value(cell) and not (delimiter == "," and thousands_mark(cell) == " ")
+
+    rows = [Dialect(delimiter).split(line) for line in lines]
+    if delimiter != _ONE_COLUMN:
+        rows = [row for row in rows if len(row) > 1]
+    characters = sum(len(cell) + 1 for row in rows for cell in map(str.strip, row) if counts(cell))
+    return characters * (0.9 if delimiter == _ONE_COLUMN and options.decimal != "," else 1)

@@ -1,0 +1,48 @@
+"""What the reader skipped, assumed or found suspicious."""
+
+from collections.abc import Iterable
+from itertools import islice
+
+
+class Notes:
+    """Sentences in the order they arose. Hundreds of runs still give one line for each kind."""
+
+    def __init__(self) -> None:
+        self._sentences: dict[str, str] = {}
+        self._figures: dict[str, float] = {}
+        self._first: dict[str, str] = {}
+        self.warnings: list[str] = []
+
+    def add(self, sentence: str) -> None:
+        self._sentences[sentence] = sentence
+
+    def warn(self, sentence: str) -> None:
+        """A note about something that probably spoils the model."""
+        self.add(sentence)
+        self.warnings.append(sentence)
+
+    def count(self, what: str, number: int, where: str) -> None:
+        """Add `number` more cases of `what`, the first of them at `where`."""
+        if number:
+            total = self._figures[what] = self._figures.get(what, 0) + int(number)
+            first = self._first.setdefault(what, where)
+            self._sentences[what] = f"{what}: {total:,} ({'first ' * (total > 1)}at {first})."
+
+    def worst(self, kind: str, size: float, sentence: str) -> None:
+        """Keep only the `sentence` that goes with the largest `size` of its kind."""
+        if size > self._figures.get(kind, 0):
+            self._figures[kind], self._sentences[kind] = size, sentence
+
+    def sentences(self) -> tuple[str, ...]:
+        return tuple(self._sentences.values())
+
+
+def quoted(text: object, most: int = 60) -> str:
+    """A user's text, short and with control characters made visible."""
+    text = str(text)
+    return repr(text if len(text) <= most else text[: most - 1] + "…")
+
+
+def listed(texts: Iterable[object], most: int = 50) -> str:
+    shown = [quoted(text) for text in islice(texts, most + 1)]
+    return ", ".join(shown if len(shown) <= most else [*shown[:most], "…"])

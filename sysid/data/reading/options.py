@@ -1,0 +1,145 @@
+"""The reading options, checked once."""
+
+import codecs
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from sysid.common.checks import one_of, positive_number, whole_number
+from sysid.common.errors import InputError
+
+Column = str | int
+Columns = Column | Iterable[Column]
+
+DATE_ORDERS = ("day-first", "month-first", "year-first")
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+def option(name: str, value: object = None) -> str:
+    """An option as both Python and the command line spell it, for messages."""
+    flag = "--" + name.replace("_", "-")
+    if value is None:
+        return f"{name} ({flag})"
+    return f"{name}={value!r} ({flag})" if value is True else f"{name}={value!r} ({flag} {value})"
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `read_logs`, which documents them."""
+
+    states: tuple[Column, ...]
+    inputs: tuple[Column, ...]
+    time: tuple[Column, ...]
+    ignore_time: bool
+    dt: float | None
+    run: tuple[Column, ...]
+    max_gap: float | None
+    missing: tuple[str, ...]
+    hold_inputs: bool
+    drop_repeats: tuple[Column, ...]
+    skip_empty_rows: bool
+    dates: str | None
+    timezone: str | None
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    header: int | None
+    sheet: Column | None
+
+    @property
+    def names(self) -> list[str]:
+        """Whatever may be a column's name, which helps to find the header, sheet or code page."""
+        texts = [c for c in self.states + self.inputs + self.time + self.run if isinstance(c, str)]
+        parts = {part.strip() for text in texts for part in (text, *text.split(","))}
+        return sorted(part for part in parts if part and not part.replace("-", "").isdigit())
+
+
+def checked_options(**given: Any) -> Options:
+    states, time = _columns("states", given["states"]), _columns("time", given["time"])
+    ignore_time = time == ("none",)
+    repeats = given["drop_repeats"]
+    checks = {
+        "dt": positive_number,
+        "max_gap": positive_number,
+        "dates": _dates,
+        "timezone": _timezone,
+        "encoding": _encoding,
+        "delimiter": _delimiter,
+        "decimal": lambda name, value: one_of(name, value, (".", ",")),
+        "header": lambda name, value: whole_number(name, value, least=0),
+        "sheet": _column,
+    }
+    optional: dict[str, Any] = {
+        name: None if given[name] is None else check(option(name), given[name])
+        for name, check in checks.items()
+    }
+    return Options(
+        states=states,
+        inputs=_columns("inputs", given["inputs"]),
+        time=() if ignore_time else time,
+        ignore_time=ignore_time,
+        run=_columns("run", given["run"]),
+        missing=tuple(str(value).strip() for value in _several(given["missing"])),
+        hold_inputs=_switch("hold_inputs", given["hold_inputs"]),
+        drop_repeats=states if repeats is True else _columns("drop_repeats", repeats),
+        skip_empty_rows=_switch("skip_empty_rows", given["skip_empty_rows"]),
+        **optional,
+    )
+
+
+def _several(value: Any) -> tuple[Any, ...]:
+    if value is None or value is False:
+        return ()
+    return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+
+
+def _columns(name: str, value: Any) -> tuple[Column, ...]:
+    return tuple(_column(option(name), item) for item in _several(value))
+
+
+def _column(name: str, value: Any) -> Column:
+    if isinstance(value, str):
+        return str(value)
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        return int(value)
+    raise InputError(f"{name} takes names, or numbers from 1, not {value!r}.")
+
+
+def _switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{option(name)} must be True or False, not {value!r}.")
+    return value
+
+
+def _dates(name: str, value: Any) -> str:
+    if isinstance(value, str) and (value in DATE_ORDERS or "%" in value):
+        return value
+    raise InputError(
+        f"{name} must be {', '.join(DATE_ORDERS)} or a format such as '%y%m%d %H%M', not {value!r}."
+    )
+
+
+def _timezone(name: str, value: Any) -> str:
+    try:
+        return ZoneInfo(value).key
+    except (ZoneInfoNotFoundError, ValueError, TypeError, OSError):
+        raise InputError(
+            f"{name} must be a zone such as 'Europe/Berlin' or 'UTC', not {value!r}."
+        ) from None
+
+
+def _encoding(name: str, value: Any) -> str:
+    try:
+        "text".encode(value)
+    except (LookupError, TypeError, ValueError):
+        raise InputError(f"{name} must be an encoding such as 'cp1252', not {value!r}.") from None
+    return codecs.lookup(value).name
+
+
+def _delimiter(name: str, value: Any) -> str:
+    character = _DELIMITER_NAMES.get(value, value) if isinstance(value, str) else ""
+    if len(character) != 1 or character in '"\r\n':
+        raise InputError(f"{name} must be one character, 'tab' or 'space', not {value!r}.")
+    return character

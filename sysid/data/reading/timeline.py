@@ -1,0 +1,169 @@
+"""Choosing the step, splitting at outages, and finding each sample's place on the grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sysid.common.checks import Array
+from sysid.common.errors import InputError
+from sysid.data.reading.clock import OUTAGE, is_regular, mean_step, own_step, step_counts
+from sysid.data.reading.notes import Notes
+from sysid.data.reading.options import Options, option
+from sysid.data.reading.records import Record
+
+_ENOUGH_INTERVALS = 20  # to judge a run's clock apart from those of the other runs
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """One run. `positions` are the times of each record's rows, in steps from the grid's start."""
+
+    records: list[Record]
+    positions: list[Array]
+    step: float
+
+    @property
+    def rows(self) -> float:
+        return max(float(np.floor(position[-1] + 0.5)) for position in self.positions) + 1
+
+
+def lay_out(
+    experiments: list[list[Record]], options: Options, notes: Notes
+) -> tuple[list[Stretch], float]:
+    """The runs, and the dt of their logs."""
+    leaders = [group[0] for group in experiments]
+    timed = [record for record in leaders if record.kind != "rows"]
+    intervals = np.concatenate([np.diff(record.time) for record in timed] or [[]])
+    merging = any(len(group) > 1 for group in experiments)
+    step, dt = _steps(leaders, intervals, options, notes, merging)
+    regular = is_regular(intervals, step)
+    limit = options.max_gap or OUTAGE * max(step, np.median(intervals) if len(intervals) else 0)
+    stretches = []
+    for group in experiments:
+        if group[0].kind == "rows":
+            stretches.append(Stretch(group, [group[0].time], 1.0))
+            continue
+        for records in _between_outages(group, limit, notes):
+            own = np.diff(records[0].time)
+            ticks = (regular and len(own) < _ENOUGH_INTERVALS) or is_regular(own, step)
+            if not ticks and options.dt is None and len(own) >= _ENOUGH_INTERVALS:
+                raise _irregular([records[0]], step)
+            stretches.append(Stretch(records, _positions(records, step, ticks, notes), step))
+    return stretches, dt
+
+
+def _steps(
+    records: list[Record], intervals: Array, options: Options, notes: Notes, merging: bool
+) -> tuple[float, float]:
+    """The grid's step in the time column's unit, and dt. They differ only as noted below."""
+    untimed = [record for record in records if record.kind == "rows"]
+    if len(untimed) == len(records):
+        stored = {record.tables[0].dt for record in records}
+        if len(stored) > 1 and options.dt is None:
+            raise InputError(f"The files store different steps. Say which in {option('dt')}.")
+        dt = options.dt or stored.pop() or 1.0
+        notes.add(f"With no time column, each row was taken as one step of dt = {dt:g}.")
+        return dt, dt
+    if untimed and options.dt is None:
+        raise InputError(
+            f"{untimed[0].tables[0].source} has no time column, though other files have one. "
+            f"Give its step in {option('dt')}."
+        )
+    if options.dt and (options.time or merging):
+        return options.dt, options.dt
+    step = own_step(intervals)
+    if options.dt is None:
+        if step is None and len(intervals):
+            raise _irregular(records, float(np.median(intervals)))
+        _note_serial_days(records[0], step or 1.0, notes)
+        return step or 1.0, step or 1.0
+    if step is None or abs(step / options.dt - 1) < 0.05:
+        return options.dt, options.dt
+    # Nobody named this time column, so dt need not be in its unit. It only shows absent rows.
+    notes.warn(
+        f"Rows are {records[0].span(step)} apart by the time column, and that was taken as one "
+        f"step of dt = {options.dt:g}. To move them onto a new grid instead, name the column in "
+        f"{option('time')}."
+    )
+    return step, options.dt
+
+
+def _note_serial_days(record: Record, step: float, notes: Notes) -> None:
+    days = record.kind == "numbers" and 30_000 < record.time[0] < 60_000 and step < 0.5
+    if days and abs(86400 * step - round(86400 * step)) < 0.01 and f"{step:.3g}" != repr(step):
+        notes.add(
+            f"The times look like a spreadsheet's day numbers, so dt is in days "
+            f"({86400 * step:.0f} s)."
+        )
+
+
+def _irregular(records: list[Record], typical: float) -> InputError:
+    def oddness(record: Record) -> Array:
+        ratios = np.minimum(np.diff(record.time), OUTAGE * typical) / typical
+        return np.abs(ratios - np.maximum(np.rint(ratios), 1))
+
+    record = max(records, key=lambda record: oddness(record).max(initial=0))
+    row = oddness(record).argmax() + 1
+    return InputError(
+        f"The samples are not evenly spaced: they are typically {record.span(typical)} apart, but "
+        f"{record.place(row)} comes {record.span(record.time[row] - record.time[row - 1])} after "
+        f"the row before. Give {option('dt')} to move irregular samples onto a grid of that step, "
+        f"or {option('time', 'none')} to take each row as one step."
+    )
+
+
+def _between_outages(group: list[Record], limit: float, notes: Notes) -> list[list[Record]]:
+    times = group[0].time if len(group) == 1 else np.unique(np.concatenate([r.time for r in group]))
+    gaps = np.flatnonzero(np.diff(times) > limit)
+    cuts = [np.searchsorted(r.time, [-np.inf, *times[gaps + 1], np.inf]) for r in group]
+    runs = [
+        [r.take(slice(*cut[at : at + 2])) for r, cut in zip(group, cuts, strict=True)]
+        for at in range(len(gaps) + 1)
+    ]
+    runs = [[record for record in records if len(record)] for records in runs]
+    if len(gaps):
+        what = (
+            f"Outages longer than {option('max_gap')} = {group[0].span(limit)}, each ending a run"
+        )
+        notes.count(what, len(gaps), runs[1][0].place(0))
+    return runs
+
+
+def _positions(records: list[Record], step: float, ticks: bool, notes: Notes) -> list[Array]:
+    """If the first record `ticks` in whole steps, the grid follows its clock, drift and all."""
+    time = records[0].time
+    if ticks and len(time) > 1:
+        counts = step_counts(np.diff(time), step)
+        _note_jitter(records[0], counts, step, notes)
+        knots, marks = time, np.concatenate([[0], np.cumsum(counts)])
+    else:
+        knots, marks = time[:1], np.zeros(1)
+    with np.errstate(over="ignore"):
+        positions = [
+            np.interp(r.time, knots, marks) + (r.time - r.time.clip(knots[0], knots[-1])) / step
+            for r in records
+        ]
+    start = min(np.floor(position[0] + 0.5) for position in positions)
+    return [position - start for position in positions]
+
+
+def _note_jitter(record: Record, counts: Array, step: float, notes: Notes) -> None:
+    intervals = np.diff(record.time)
+    errors = np.abs(intervals - counts * step)
+    row = errors.argmax()
+    if errors[row] > 1e-3 * step:
+        notes.worst(
+            "jitter",
+            errors[row],
+            f"The clock jitters. The largest shift of an interval onto the grid was "
+            f"{record.span(float(f'{errors[row]:.3g}'))} ({errors[row] / step:.1%} of a step), at "
+            f"{record.place(row + 1)}.",
+        )
+    pace = mean_step(intervals, step)
+    if len(intervals) >= _ENOUGH_INTERVALS and abs(pace / step - 1) > 0.01:
+        notes.worst(
+            "pace",
+            abs(pace - step),
+            f"From {record.place(0)} on, the clock's own step is {record.span(pace)}, which was "
+            f"taken as {record.span(step)}.",
+        )
