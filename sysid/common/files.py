@@ -18,7 +18,7 @@ FilePath = str | os.PathLike[str]
 
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
 # As a column name, these would be read back as a comment or as a sample.
-_NO_NAME = re.compile(r"'*([#%]|[\d.,]+([eE][+-]?\d+)?$)")
+_NO_NAME = re.compile(r"'*([#%]|\d[\d.,:/-]*([eE][+-]?\d+)?$)")
 
 
 class WriteError(InputError, OSError):

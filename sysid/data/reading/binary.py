@@ -50,7 +50,7 @@ def netcdf_table(stream: IO[bytes], source: str, options: Options, notes: Notes)
     engine = "scipy" if stream.read(3) == b"CDF" else "h5netcdf"
     stream.seek(0)
     with readable(source, "NetCDF"):
-        dataset = xr.open_dataset(stream, engine=engine, decode_timedelta=True, cache=False)  # type: ignore[arg-type]
+        dataset = xr.open_dataset(stream, engine=engine, decode_timedelta=True, cache=False)
         if "sysid_kind" in dataset.attrs:
             raise InputError(f"{source} is a saved {dataset.attrs['sysid_kind']}, not a log.")
         return _guarded(dataset_table(dataset, source, options, notes), "NetCDF")
@@ -85,7 +85,7 @@ def numpy_table(stream: IO[bytes], source: str, options: Options, notes: Notes) 
             members = {n[:-4]: archive.open(n) for n in archive.namelist() if n.endswith(".npy")}
         headers = {name: _npy_header(member) for name, member in members.items()}
         _check_shapes([shape for shape, _ in headers.values()], source)
-        arrays = {}
+        arrays: dict[str, Any] = {}
         for name, member in members.items():
             if headers[name][1].hasobject:
                 notes.add(f"Skipped {name!r} in {source}: pickled objects are never loaded.")

@@ -12,8 +12,11 @@ _JITTER_WHEN_SPARSE = 0.1
 _PACE = 0.05  # how much faster or slower than the step a stretch of the log may run
 
 
-def own_step(intervals: Array) -> float | None:
-    """The step of which the intervals are whole multiples, or None if they are irregular."""
+def own_step(intervals: Array, resolution: float) -> float | None:
+    """The step of which the intervals are whole multiples, or None if they are irregular.
+
+    `resolution` is the rounding error of a time stamp.
+    """
     if not len(intervals):
         return None
     # The median is the step unless most rows are absent; then the shorter intervals show it.
@@ -24,7 +27,7 @@ def own_step(intervals: Array) -> float | None:
             break
         step = mean_step(intervals, float(intervals[single].mean()))
         if is_regular(intervals, step):
-            return _rounded(step, intervals)
+            return _rounded(step, intervals, resolution)
     return None
 
 
@@ -67,11 +70,11 @@ def is_regular(intervals: Array, step: float) -> bool:
     )
 
 
-def _rounded(step: float, intervals: Array) -> float:
+def _rounded(step: float, intervals: Array, resolution: float) -> float:
     """The shortest decimal that the stamps cannot tell from `step`: 0.1, not 0.09999999999999."""
     counts = step_counts(intervals, step)
     short = counts <= _SHORT
-    jitter = np.abs(intervals - counts * step)[short].max()
+    jitter = np.abs(intervals - counts * step)[short].max() + resolution
     doubt = max(min(jitter / counts[short].sum(), step / 200), 1e-14 * step)
     candidates = (float(f"{step:.{digits}g}") for digits in range(1, 18))
     return next(candidate for candidate in candidates if abs(candidate - step) <= doubt)

@@ -29,7 +29,11 @@ def _unaccented(name: str) -> str:
 
 
 def _bare(name: str) -> str:
-    return _UNIT_SUFFIX.sub("", name)
+    return _UNIT_SUFFIX.sub("", name.replace("（", "(").replace("）", ")"))
+
+
+def _run_together(name: str) -> str:
+    return re.sub("[ _]", "", _unaccented(name))
 
 
 @lru_cache(maxsize=4096)
@@ -46,6 +50,7 @@ _COMPARISONS: tuple[tuple[Callable[[str], str], Callable[[str], str]], ...] = (
     (folded, folded),
     (_unaccented, _unaccented),
     (without_unit, _unaccented),
+    (lambda name: _run_together(_bare(name)), _run_together),
     (lambda name: name.rpartition(".")[2], str),  # the field of a MATLAB struct
 )
 

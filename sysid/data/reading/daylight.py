@@ -49,7 +49,7 @@ def to_utc(seconds: Array, origin: int, options: Options, notes: Notes, table: T
 
     def faults(times: Array) -> int:
         intervals = np.diff(times)
-        return np.sum(np.abs(intervals - typical) > typical / 3) + np.sum(intervals < 0)
+        return int(np.sum(np.abs(intervals - typical) > typical / 3) + np.sum(intervals < 0))
 
     for zone in _RULES:
         offsets = _utc_offsets(seconds, origin, zone)

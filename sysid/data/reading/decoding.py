@@ -1,6 +1,7 @@
 """Which encoding a text file has."""
 
 import codecs
+import re
 from collections.abc import Sequence
 from typing import IO
 
@@ -10,6 +11,7 @@ from sysid.data.reading.options import Options, option
 
 BLOCK = 1 << 20
 
+_CONTROL = re.compile(rb"[\0-\x08\x0e-\x19]")
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
@@ -30,7 +32,7 @@ def find_encoding(stream: IO[bytes], source: str, options: Options, notes: Notes
             return encoding
     if options.encoding:
         return options.encoding
-    if b"\0" in start.rstrip(b"\0"):
+    if len(_CONTROL.findall(start.rstrip(b"\0"))) > 1 + len(start) / 50:
         return _unmarked_utf16(start, source)
     block = _first_block_that_is_not_utf8(stream)
     if block is None:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from sysid.common.errors import InputError
-from sysid.data.reading.cells import CLOCK, DATE, is_value, thousands_mark
+from sysid.data.reading.cells import CLOCK, DATE, is_missing, is_value, thousands_mark
 from sysid.data.reading.options import Options
 
 Row = tuple[int, list[str]]  # a line number and its cells
@@ -74,20 +74,14 @@ class Dialect:
 
 
 def find_dialect(lines: Sequence[str], options: Options) -> Dialect:
-    """The delimiter that leaves the most text standing as numbers and times."""
     sample = [line.rstrip("\n") for line in lines if line.strip()][-60:]
     hint = _EXCEL_HINT.fullmatch(lines[0].rstrip("\n"))
-    delimiter = options.delimiter or (hint and hint[1])
-    if not delimiter:
-        # In order of preference, since a comma or a space may also stand inside a value.
-        usual = ["\t", ";", "|", ",", _SPACES, _ONE_COLUMN]
-        candidates = sorted(usual, key=lambda candidate: candidate == options.decimal)
-        delimiter = max(candidates, key=lambda candidate: _score(sample, candidate, options))
+    titles = [line for line in lines if line.strip() and not any(map(is_value, line.split()[:1]))]
+    delimiter = options.delimiter or (hint and hint[1]) or _best_delimiter(sample, titles, options)
     plain = Dialect(delimiter)
     if not plain.spaced or not sample:
         return plain
     joining = Dialect(delimiter, joins_stamps=True)
-    titles = [line for line in lines if line.strip() and not any(map(is_value, line.split()[:1]))]
     for pattern in _NAME_PATTERNS:
         widths = {len(_words(pattern, _COMMENT_MARK.sub("", title, 1))) for title in titles}
         for dialect in (plain, joining):
@@ -110,13 +104,27 @@ def _words(pattern: re.Pattern[str], line: str) -> list[str]:
     return [word.strip('"') for word in pattern.findall(line)]
 
 
-def _score(lines: Sequence[str], delimiter: str, options: Options) -> float:
+def _best_delimiter(sample: Sequence[str], titles: Sequence[str], options: Options) -> str:
+    """The one that leaves the most text standing as numbers and times."""
+    # In order of preference, since a comma or a space may also stand inside a value.
+    candidates = sorted(["\t", ";", "|", ",", _SPACES], key=lambda mark: mark == options.decimal)
+    scores = {candidate: _score(sample, candidate) for candidate in candidates}
+    best = max(scores, key=scores.__getitem__)
+    splits_names = best != _SPACES and scores[best] and any(best in title for title in titles)
+    if splits_names and best != options.decimal:
+        return best
+    # Lines such as 1,5 are two columns unless the comma is known to be the decimal mark.
+    handicap = 1 if options.decimal == "," else 0.9
+    return _ONE_COLUMN if handicap * _score(sample, _ONE_COLUMN) >= scores[best] else best
+
+
+def _score(lines: Sequence[str], delimiter: str) -> int:
     def counts(cell: str) -> bool:
         # "0,5 101,3" is two numbers with decimal commas, not 0, 5101 and 3.
-        return is_value(cell) and not (delimiter == "," and thousands_mark(cell) == " ")
+        split_wrongly = delimiter == "," and thousands_mark(cell) == " "
+        return is_missing(cell) or (is_value(cell) and not split_wrongly)
 
     rows = [Dialect(delimiter).split(line) for line in lines]
     if delimiter != _ONE_COLUMN:
         rows = [row for row in rows if len(row) > 1]
-    characters = sum(len(cell) + 1 for row in rows for cell in map(str.strip, row) if counts(cell))
-    return characters * (0.9 if delimiter == _ONE_COLUMN and options.decimal != "," else 1)
+    return sum(len(cell) + 1 for row in rows for cell in map(str.strip, row) if counts(cell))

@@ -73,7 +73,7 @@ class NumberParser:
 
     def _from_text(self, cells: Sequence[str], lines: Integers) -> Array:
         cells = list(map(str.strip, cells))
-        cells = list(map(self._as_nan.get, cells, cells))  # type: ignore[arg-type]
+        cells = list(map(self._as_nan.get, cells, cells))
         joined = "\0".join(cells)
         if self._mark is None and ("." in joined or "," in joined):
             self._mark = self._decimal_mark(cells, lines)

@@ -1,8 +1,9 @@
 """Filling one run's grid with samples."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from sysid.common.checks import Array, Mask
+from sysid.common.checks import Array
 from sysid.common.errors import InputError
 from sysid.data.reading.notes import Notes
 from sysid.data.reading.options import Options, option
@@ -113,7 +114,7 @@ def _usable_rows(grid: Array, n: int, stretch: Stretch, options: Options) -> tup
     return first, last if known[last].any() else last - 1
 
 
-def _ends(present: Mask) -> tuple[int, int]:
+def _ends(present: ArrayLike) -> tuple[int, int]:
     rows = np.flatnonzero(present)
     return (int(rows[0]), int(rows[-1])) if len(rows) else (0, -1)
 
@@ -126,7 +127,7 @@ def _note_unmeasured(grid: Array, first: int, last: int, stretch: Stretch, notes
         notes.count(what, absent.sum(), f"the gap before {record.place(np.argmax(absent > 0) + 1)}")
     if record.kind == "rows":
         empty = np.isnan(grid[first : last + 1]).all(axis=1)
-        what = f"Empty rows, kept as unmeasured steps for want of {option('skip_empty_rows', True)}"
+        what = f"Empty rows kept as unmeasured steps, which {option('skip_empty_rows')} would skip"
         notes.count(what, empty.sum(), record.place(first + empty.argmax()))
 
 

@@ -12,7 +12,8 @@ from sysid.data.reading.columns import without_unit
 from sysid.data.reading.dialect import Row
 from sysid.data.reading.options import Options, option
 
-_COMMENT = re.compile(r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!|#+$)|%|//", re.IGNORECASE)
+_FAULT = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!|#+$)|[+-]?inf(inity)?", re.I)
+_COMMENT = re.compile(rf"(?!{_FAULT.pattern})(#|%|//)", re.IGNORECASE)
 _NAME_PREFIX = re.compile(r"^(#+\s*|%+\s+|//\s*)")
 _UNIT = re.compile(r"[(\[].*[)\]]|°.|deg ?.|%.*|\w+/\w+|m?s|sec|min|h|[km]?[VAWg]|K|m?bar|k?Pa|rpm")
 _REMARK = re.compile(r"comment|note|remark", re.IGNORECASE)
@@ -55,7 +56,7 @@ def find_layout(rows: Sequence[Row], where: str, options: Options) -> Layout:
             f"{where.rpartition(' ')[0]} has no rows of numbers. If it should have, check "
             f"{option('delimiter')} and {option('encoding')}."
         )
-    shape = _Shape(body, options)
+    shape = _Shape(rows, body, options)
     filled = [row for row in rows if extent(row[1])]
     start = shape.first_sample(filled)
     header = _given_header(filled, where, options) or (
@@ -78,7 +79,8 @@ def find_layout(rows: Sequence[Row], where: str, options: Options) -> Layout:
             below.append(row)
         first_line = [header, *below][-1][0] + 1
     lengths = sorted(map(len, body))
-    width = max(len(names), lengths[len(lengths) * 9 // 10])
+    # Without names, rows that leave off their empty cells must not set the width.
+    width = max(len(names), lengths[len(body) // 2 if names else (len(body) - 1) * 9 // 10])
     used = max(extent(names), *(extent(cells) for cells in body))
     units = max((cells for _, cells in below), key=_unit_count, default=[])
     return Layout(
@@ -96,7 +98,8 @@ def find_layout(rows: Sequence[Row], where: str, options: Options) -> Layout:
 class _Shape:
     """Judges other rows by the columns that hold values in the typical ones."""
 
-    def __init__(self, body: list[list[str]], options: Options) -> None:
+    def __init__(self, rows: Sequence[Row], body: list[list[str]], options: Options) -> None:
+        self._dash_is_missing = sum("-" in cells for _, cells in rows) > 1
         self._missing = {word.lower() for word in options.missing}
         self._wanted = {without_unit(name) for name in options.names}
         self._shortest = min(map(len, body))
@@ -140,6 +143,8 @@ class _Shape:
 
     def is_label_row(self, cells: list[str]) -> bool:
         """Units or the like, where a 1 may stand for no unit. Comments count too."""
+        if set(cells) - {""} == {"-"}:
+            return not self._dash_is_missing
         numbers = [cell for cell in cells if is_value(cell)]
         unitless = set(numbers) <= {"1"} and not is_value(cells[0])
         return self._remark(cells) or (self._tally(cells)[1] > len(numbers) and unitless)
@@ -148,9 +153,9 @@ class _Shape:
         values, words = self._tally(cells)
         if self._remark(cells) or len(cells) < self._shortest:
             return False
-        return not words or (
-            values >= words and extent(cells) >= self._extent and (values > 1 or is_value(cells[0]))
-        )
+        begins_as_sample = is_value(cells[0]) or _FAULT.fullmatch(cells[0]) is not None
+        mostly_values = values > words and 2 * values >= self._extent
+        return not words or mostly_values or (begins_as_sample and values + 1 >= words)
 
     def _is_word(self, cell: str) -> bool:
         return not (is_missing(cell) or cell.lower() in self._missing or is_value(cell))

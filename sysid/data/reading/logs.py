@@ -95,7 +95,7 @@ def read_logs(
     records = [without_repeats(in_order(r, plan.names, notes), plan, notes) for r in records]
     warn_of_suspects(records, plan, notes)
     experiments = merged(records, plan.names, notes) if plan.merges else [[r] for r in records]
-    stretches, step = lay_out(experiments, options, notes)
+    stretches, step = lay_out(experiments, len(plan.states), options, notes)
     _check_grid(stretches, plan)
     grids = [grid for s in stretches if (grid := fill(s, plan, options, notes)) is not None]
     if not grids:

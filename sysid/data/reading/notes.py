@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from itertools import islice
+from typing import SupportsInt
 
 
 class Notes:
@@ -21,7 +22,7 @@ class Notes:
         self.add(sentence)
         self.warnings.append(sentence)
 
-    def count(self, what: str, number: int, where: str) -> None:
+    def count(self, what: str, number: SupportsInt, where: str) -> None:
         """Add `number` more cases of `what`, the first of them at `where`."""
         if number:
             total = self._figures[what] = self._figures.get(what, 0) + int(number)

@@ -1,7 +1,7 @@
 """The reading options, checked once."""
 
 import codecs
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -60,7 +60,7 @@ def checked_options(**given: Any) -> Options:
     states, time = _columns("states", given["states"]), _columns("time", given["time"])
     ignore_time = time == ("none",)
     repeats = given["drop_repeats"]
-    checks = {
+    checks: dict[str, Callable[[str, Any], Any]] = {
         "dt": positive_number,
         "max_gap": positive_number,
         "dates": _dates,

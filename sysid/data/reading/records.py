@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
-from sysid.data.reading.cells import is_missing
 from sysid.data.reading.floats import NumberParser
 from sysid.data.reading.notes import Notes
 from sysid.data.reading.options import Options, option
@@ -116,11 +116,16 @@ def _split(record: Record, runs: Integers, labels: list[str], notes: Notes) -> l
     # "NA" may well be a label, but an empty cell is not.
     unlabelled = np.array([not label for label in labels])[runs]
     if unlabelled.any():
-        if unlabelled[0] or all(map(is_missing, labels)):
+        if unlabelled[0]:
             raise InputError(f"{record.place(0)} has nothing in the column of {option('run')}.")
+        known = pd.Series(runs).mask(unlabelled)
+        above, below = known.ffill().to_numpy(), known.bfill().to_numpy()
+        between = (above != below) & np.isnan(record.values).all(axis=1) & (record.kind == "rows")
+        notes.count("Empty rows skipped", between.sum(), record.place(between.argmax()))
+        unlabelled = unlabelled & ~between
         what = "Rows with no run label, kept with the run above"
         notes.count(what, unlabelled.sum(), record.place(unlabelled.argmax()))
-        runs = runs[np.maximum.accumulate(np.where(unlabelled, 0, np.arange(len(runs))))]
+        record, runs = record.take(~between), above[~between].astype(np.int64)
     blocks = np.concatenate([[0], np.cumsum(np.diff(runs) != 0)])
     # Without times, a label that comes back later is a new run, unless the runs take turns.
     keys = blocks if record.kind == "rows" and 2 * blocks[-1] < len(runs) else runs

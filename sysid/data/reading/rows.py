@@ -112,12 +112,13 @@ class RowTable(Table):
     def _full_width(self, row: Row) -> Row:
         line, cells = row
         width, used = len(self.names), extent(cells)
-        if used > width or (used and len(cells) < self._least):
+        expected = max(self._least, extent(self.names))
+        if (len(cells) > width and used > expected) or (used and len(cells) < self._least):
             raise InputError(
                 f"{self.place(line)} has {max(used, min(len(cells), width))} cells where other "
-                f"rows have {max(self._least, extent(self.names))}, so its values cannot be matched "
-                f"to columns: {_shown(cells)}. Correct the row (write NA for no value, or # before "
-                f"a remark), or check {option('delimiter')}."
+                f"rows have {expected}, so its values cannot be put "
+                f"in columns: {_shown(cells)}. Correct the row (NA for no value, # before a "
+                f"remark), or check {option('delimiter')}."
             )
         if used and len(cells) < extent(self.names):
             self._notes.count("Short rows, taken to end in empty cells", 1, self.place(line))

@@ -204,7 +204,7 @@ def _plain_time(table: Table, taken: list[int]) -> list[int]:
         if len(set(as_text(table.head(column)))) > 1:
             return [column]
     for column in free:
-        name = table.names[column]
+        name = re.sub(r"^(\w+\.)+(?=\w+$)", "", table.names[column])  # a MATLAB struct's field
         called_time = _TIME_NAME.fullmatch(columns.without_unit(name)) and not name.startswith("T_")
         if column > 0 and re.fullmatch(r"(T|Ts|K)(\W.*)?", name):
             called_time = False  # far more often a temperature or a gain

@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 Integers = NDArray[np.int64]
-Cells = Sequence[str] | pd.Series  # text, or a column that has a type of its own
+Cells: TypeAlias = Sequence[str] | pd.Series  # text, or a column that has a type of its own
 Chunk = tuple[Integers, list[Cells]]  # line numbers, and the cells of each chosen column
 
 HEAD_ROWS = 1000

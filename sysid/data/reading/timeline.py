@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from sysid.common.checks import Array
 from sysid.common.errors import InputError
@@ -10,6 +11,7 @@ from sysid.data.reading.clock import OUTAGE, is_regular, mean_step, own_step, st
 from sysid.data.reading.notes import Notes
 from sysid.data.reading.options import Options, option
 from sysid.data.reading.records import Record
+from sysid.data.reading.stamps import DAY
 
 _ENOUGH_INTERVALS = 20  # to judge a run's clock apart from those of the other runs
 
@@ -28,12 +30,12 @@ class Stretch:
 
 
 def lay_out(
-    experiments: list[list[Record]], options: Options, notes: Notes
+    experiments: list[list[Record]], states: int, options: Options, notes: Notes
 ) -> tuple[list[Stretch], float]:
     """The runs, and the dt of their logs."""
     leaders = [group[0] for group in experiments]
     timed = [record for record in leaders if record.kind != "rows"]
-    intervals = np.concatenate([np.diff(record.time) for record in timed] or [[]])
+    intervals = np.concatenate([np.empty(0), *(np.diff(record.time) for record in timed)])
     merging = any(len(group) > 1 for group in experiments)
     step, dt = _steps(leaders, intervals, options, notes, merging)
     regular = is_regular(intervals, step)
@@ -44,6 +46,8 @@ def lay_out(
             stretches.append(Stretch(group, [group[0].time], 1.0))
             continue
         for records in _between_outages(group, limit, notes):
+            if options.hold_inputs and merging:
+                records = _with_held_inputs(records, group, states)
             own = np.diff(records[0].time)
             ticks = (regular and len(own) < _ENOUGH_INTERVALS) or is_regular(own, step)
             if not ticks and options.dt is None and len(own) >= _ENOUGH_INTERVALS:
@@ -71,7 +75,8 @@ def _steps(
         )
     if options.dt and (options.time or merging):
         return options.dt, options.dt
-    step = own_step(intervals)
+    largest = max(np.abs(r.time).max() + DAY * (r.kind != "numbers") for r in records)
+    step = own_step(intervals, 2 * float(np.spacing(largest)))
     if options.dt is None:
         if step is None and len(intervals):
             raise _irregular(records, float(np.median(intervals)))
@@ -90,10 +95,10 @@ def _steps(
 
 def _note_serial_days(record: Record, step: float, notes: Notes) -> None:
     days = record.kind == "numbers" and 30_000 < record.time[0] < 60_000 and step < 0.5
-    if days and abs(86400 * step - round(86400 * step)) < 0.01 and f"{step:.3g}" != repr(step):
+    if days and abs(DAY * step - round(DAY * step)) < 0.01 and f"{step:.3g}" != repr(step):
         notes.add(
             f"The times look like a spreadsheet's day numbers, so dt is in days "
-            f"({86400 * step:.0f} s)."
+            f"({DAY * step:.0f} s)."
         )
 
 
@@ -127,6 +132,23 @@ def _between_outages(group: list[Record], limit: float, notes: Notes) -> list[li
         )
         notes.count(what, len(gaps), runs[1][0].place(0))
     return runs
+
+
+def _with_held_inputs(run: list[Record], group: list[Record], states: int) -> list[Record]:
+    """A file of inputs that are logged on change may have its last row long before this run."""
+    start = min(record.time[0] for record in run)
+    records = {record.channels: record for record in run}
+    for whole in group:
+        before = int(np.searchsorted(whole.time, start))
+        if min(whole.channels) < states or not before:
+            continue
+        own = len(records.get(whole.channels, ()))
+        overtaken = own > 0 and whole.time[before] == start
+        held = whole.take(np.arange(before - 1 + overtaken, before + own))
+        held.time[0] = start
+        held.values[0] = pd.DataFrame(whole.values[: before + overtaken]).ffill().iloc[-1]
+        records[whole.channels] = held
+    return list(records.values())
 
 
 def _positions(records: list[Record], step: float, ticks: bool, notes: Notes) -> list[Array]:
