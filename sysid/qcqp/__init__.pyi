@@ -1,1 +1,13 @@
+from .bounding import Bound as Bound
+from .bounding import bound as bound
+from .descent import sequential as sequential
+from .multistart import solve as solve
+from .optimality import Certificate as Certificate
+from .optimality import certify as certify
+from .optimality import kkt_residual as kkt_residual
 from .problem import QCQP as QCQP
+from .qplib import read_qplib as read_qplib
+from .result import Result as Result
+from .result import Status as Status
+from .theory import Regularity as Regularity
+from .theory import regularity as regularity

@@ -13,8 +13,17 @@ from scipy import sparse
 from sysid.common.checks import Array, Mask, one_of, positive_number
 from sysid.qcqp.lifting import RELAXATIONS, Lifting, cones
 from sysid.qcqp.problem import QCQP
+from sysid.qcqp.scaling import largest_in_rows, unit_for
 
 _TOLERANCES = {"clarabel": 1e-9, "scs": 1e-6}
+
+
+def default_backend(problem: QCQP, relaxation: str) -> str:
+    """Clarabel for its accuracy, until its factorisations grow too large."""
+    m = problem._lower.shape[1]
+    if relaxation == "sdp":
+        return "scs" if problem._quadratic_rows.sum() + m > 40 else "clarabel"
+    return "scs" if problem._pairs.shape[1] * m > 30_000 else "clarabel"
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +37,17 @@ class ConicProgram:
     """(2b)–(2e) or another relaxation's cones, with the bounds on Y and the cuts (48).
 
     Everything but the cones is `rows @ z + offsets`, zero where `equality` and otherwise ≤ 0.
+    The solver measures Y in `unit`s. That changes no relaxation, only the rounding errors.
     """
 
     def __init__(
-        self, problem: QCQP, lifted: Mask, relaxation: str, backend: str, tolerance: float | None
+        self,
+        problem: QCQP,
+        lifted: Mask,
+        relaxation: str,
+        backend: str,
+        tolerance: float | None,
+        unit: float,
     ) -> None:
         one_of("relaxation", relaxation, RELAXATIONS)
         self._backend = one_of("backend", backend, _TOLERANCES)
@@ -48,7 +64,10 @@ class ConicProgram:
         # A cvxpy.Parameter for the cost takes gigabytes to compile at the size of (57). Since z is
         # the only variable, the cost can be written straight into the compiled data instead.
         z = cp.Variable(at.size)
-        q = self.rows @ z + self.offsets
+        self.units = np.where(np.arange(at.size) < at.n * at.m, unit, unit**2)
+        scaled = self.rows @ sparse.diags_array(self.units)
+        self._row_scale = 1 / unit_for(largest_in_rows(scaled))
+        q = (sparse.diags_array(self._row_scale) @ scaled) @ z + self._row_scale * self.offsets
         self._zero, self._nonpositive = q[self.equality] == 0, q[~self.equality] <= 0
         linear = [each for each in (self._zero, self._nonpositive) if each.size]
         # 0 ≤ 1 keeps an unconstrained problem in the form that the solvers take.
@@ -58,15 +77,19 @@ class ConicProgram:
         ).get_problem_data(backend.upper(), canon_backend=cp.SCIPY_CANON_BACKEND, solver_opts={})
         self._cache: dict[str, Any] = {}  # Clarabel's symbolic factorisation
         self._scs: Any = None
+        self._scs_seconds = math.inf
 
     def minimise(self, cost: Array, *, seconds: float = math.inf) -> Outcome:
+        cost = cost * self.units
         if not np.isfinite(cost).all():
             return Outcome("failed")
+        size = unit_for(abs(cost).max())
         run = self._run_scs if self._backend == "scs" else self._run_clarabel
-        solution = self._chain.invert(run(cost, max(seconds, 1e-3)), self._inverse)
+        solution = self._chain.invert(run(cost / size, max(seconds, 1e-3)), self._inverse)
         multipliers = np.zeros(len(self.offsets))
         multipliers[self.equality] = solution.dual_vars.get(self._zero.id, 0.0)
         multipliers[~self.equality] = solution.dual_vars.get(self._nonpositive.id, 0.0)
+        multipliers *= size * self._row_scale
         if solution.status in (cp.INFEASIBLE, cp.UNBOUNDED):
             return Outcome(solution.status, None, multipliers)
         z = next(iter(solution.primal_vars.values()), None)
@@ -74,7 +97,7 @@ class ConicProgram:
             return Outcome("failed")
         nearly = solution.status == cp.OPTIMAL_INACCURATE and self._backend == "clarabel"
         status = "optimal" if solution.status == cp.OPTIMAL or nearly else "inaccurate"
-        return Outcome(status, np.array(z, dtype=float, ndmin=1), multipliers)
+        return Outcome(status, self.units * z, multipliers)
 
     def _run_clarabel(self, cost: Array, seconds: float) -> Any:
         # A tight round is degenerate, so the last digits may be out of reach. The reduced
@@ -92,7 +115,9 @@ class ConicProgram:
 
     def _run_scs(self, cost: Array, seconds: float) -> Any:
         """SCS keeps its factorisation and starts from its last solution; CVXPY would refactor."""
-        if self._scs is None:
+        # Its time limit is fixed with the factorisation, so renew both when the limit is stale.
+        if self._scs is None or seconds < self._scs_seconds / 2:
+            self._scs_seconds = seconds
             self._scs = scs.SCS(
                 {"A": self._data["A"], "b": self._data["b"], "c": cost},
                 dims_to_solver_dict(self._data["dims"]),

@@ -21,6 +21,7 @@ class PenalisedRelaxation:
 
     The default weight is 1 on a row in a quadratic term and 0 on any other, which is then not
     lifted. Only the cost depends on the centre and on η, so `eta` may change between rounds.
+    `unit` is the rough size of Y's entries, for the sake of accuracy.
     A round still running at `deadline`, a reading of `time.perf_counter`, fails.
     """
 
@@ -33,6 +34,7 @@ class PenalisedRelaxation:
         relaxation: str = "parabolic",
         backend: str = "clarabel",
         tolerance: float | None = None,
+        unit: float = 1.0,
         deadline: float = math.inf,
     ) -> None:
         self.eta = positive_number("eta", eta)
@@ -46,7 +48,7 @@ class PenalisedRelaxation:
             )
         self._problem, self._backend = problem, backend
         lifted = problem._quadratic_rows | (self.weights > 0)
-        self._program = ConicProgram(problem, lifted, relaxation, backend, tolerance)
+        self._program = ConicProgram(problem, lifted, relaxation, backend, tolerance, unit)
 
     def solve(self, centre: Array) -> Round:
         at, weights = self._program.lifting, self.eta * self.weights

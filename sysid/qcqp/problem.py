@@ -40,7 +40,8 @@ class QCQP:
     _equality: Mask
     _lower: Array
     _upper: Array
-    _binary: Mask
+    _binary: Mask  # their x² = x are the last constraints
+    _start: Array | None  # a file's starting point
 
     def __init__(
         self,
@@ -123,6 +124,7 @@ class QCQP:
             _lower=low,
             _upper=high,
             _binary=is_binary,
+            _start=None,
         )
         return problem
 
@@ -168,6 +170,12 @@ class QCQP:
         """The rows of Y that are in some quadratic term."""
         return np.bincount(self._pairs.ravel(), minlength=self.shape[0]) > 0
 
+    def _with(self, **fields: Any) -> Self:
+        """A copy with some fields replaced, and the same pairs."""
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__, **fields)
+        return other
+
     def _point(self, name: str, Y: ArrayLike) -> Array:
         point = finite_array(name, Y)
         if point.shape not in (self.shape, self._lower.shape):
@@ -206,3 +214,11 @@ def _binary_mask(binary: ArrayLike | None, shape: tuple[int, ...]) -> Mask:
     if mask.any() and np.prod(shape) > shape[0]:
         raise InputError("Only a vector can have binary entries; write Y as a vector.")
     return np.broadcast_to(mask, shape[0]).copy()
+
+
+def require_problem(problem: Any) -> None:
+    if not isinstance(problem, QCQP):
+        raise InputError(
+            f"problem must be a QCQP, not {type(problem).__name__}. Build one from matrices, or "
+            "read a file with read_qplib."
+        )
