@@ -66,7 +66,9 @@ class ConicProgram:
         z = cp.Variable(at.size)
         self.units = np.where(np.arange(at.size) < at.n * at.m, unit, unit**2)
         scaled = self.rows @ sparse.diags_array(self.units)
-        self._row_scale = 1 / unit_for(largest_in_rows(scaled))
+        # The offset counts too, or a bound of 1e6 that never binds would set the accuracy.
+        sizes = np.maximum(largest_in_rows(scaled), abs(self.offsets) / 100)
+        self._row_scale = 1 / unit_for(sizes)
         q = (sparse.diags_array(self._row_scale) @ scaled) @ z + self._row_scale * self.offsets
         self._zero, self._nonpositive = q[self.equality] == 0, q[~self.equality] <= 0
         linear = [each for each in (self._zero, self._nonpositive) if each.size]

@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from numbers import Real
 
 import numpy as np
@@ -24,6 +26,10 @@ from sysid.qcqp.tightening import with_implied_bounds
 _TIGHT = 1e-7  # (50)
 _RAISE = 5.0
 _CEILING = 1e6  # times the natural η; beyond it the objective is lost in the solver's tolerance
+_TOO_COARSE = (
+    "The last rounds were tight, but rounding errors keep them outside the tolerance. Loosen it, "
+    "or pass the point to `solve` as its start."
+)
 
 
 def sequential(
@@ -86,7 +92,9 @@ def sequential(
     )
 
     def tight(solved: Round) -> bool:
-        return solved.gap < _TIGHT * unit**2 and problem.violation(solved.Y) <= tolerance
+        # In the SOCP relaxation alone, a diagonal with no gap does not force X = YYᵀ.
+        forced = relaxation != "socp" or problem.violation(solved.Y) <= tolerance
+        return solved.gap < _TIGHT * unit**2 and forced
 
     with tqdm(desc="rounds", unit="round", disable=not progress, leave=False) as bar:
         if eta is None:
@@ -95,7 +103,7 @@ def sequential(
             # With a constant objective η cancels.
             eta = search_eta(solver, centre, natural, tight) if natural else 1.0
         solver.eta, solver.deadline = eta, deadline
-        descent = _Descent(solver, ledger, unit, _CEILING * natural, stop, max_rounds, bar)
+        descent = _Descent(solver, ledger, tight, unit, _CEILING * natural, stop, max_rounds, bar)
         while (ending := descent.run(centre, momentum)) is None:
             # The gap is the squared distance by which the last round was torn between points.
             tear = math.sqrt(max(descent.gap, 0) / centre.size)
@@ -109,19 +117,18 @@ def _slope(problem: QCQP, Y: Array) -> float:
     return float(abs(Derivatives(problem).gradient(Y, only_objective)).max())
 
 
+@dataclass
 class _Descent:
-    def __init__(
-        self,
-        solver: PenalisedRelaxation,
-        ledger: Ledger,
-        unit: float,
-        ceiling: float,
-        stop: float,
-        max_rounds: int,
-        bar: tqdm,
-    ) -> None:
-        self.solver, self.ledger, self.bar = solver, ledger, bar
-        self.unit, self.ceiling, self.stop, self.max_rounds = unit, ceiling, stop, max_rounds
+    solver: PenalisedRelaxation
+    ledger: Ledger
+    tight: Callable[[Round], bool]
+    unit: float
+    ceiling: float  # of η
+    stop: float
+    max_rounds: int
+    bar: tqdm
+    Y: Array = field(init=False)  # the last round's
+    gap: float = field(init=False)
 
     def run(self, start: Array, momentum: float) -> tuple[Status, str] | None:
         """Rounds at one η. Returns how the run ends, or None to go on from `Y` with a larger η."""
@@ -130,7 +137,7 @@ class _Descent:
         self.Y, self.gap, before = start, 0.0, None
         for solved in rounds(solver, start, momentum=momentum):
             if solved.failure:
-                if time.perf_counter() > solver.deadline:
+                if time.perf_counter() + solved.seconds > solver.deadline:
                     break
                 if solved.failure == UNBOUNDED and can_raise:
                     return None
@@ -142,24 +149,26 @@ class _Descent:
             self.bar.set_postfix(objective=objective, violation=now.violation, refresh=False)
             self.bar.update()
 
-            if before is not None and self._converged(before, now):
-                return Status.CONVERGED, "The objective stopped improving, by test (51)."
+            exact = ledger.feasible(now) or self.tight(solved)
+            if exact and before is not None and self._converged(before, now):
+                if ledger.feasible(now):
+                    return Status.CONVERGED, "The objective stopped improving, by test (51)."
+                return Status.FEASIBLE, _TOO_COARSE
             if len(ledger.entries) >= self.max_rounds:
                 return Status.FEASIBLE, f"Stopped at max_rounds = {self.max_rounds}."
             if time.perf_counter() > solver.deadline:
                 break
-            if not ledger.feasible(now):
+            if not exact:
                 # The penalty is η(step² + gap): the rounds have settled when it is nearly all gap.
                 slack = math.sqrt(max(solved.gap, 0))
                 if can_raise and step <= 1e-2 * slack + 1e-6 * self.unit:
                     return None
                 if step <= 1e-5 * slack + 1e-9 * self.unit:
                     return Status.FEASIBLE, "The rounds settled on an infeasible point."
-            before = now
+            before = now if exact else None
         return Status.FEASIBLE, "Stopped at the time limit."
 
     def _converged(self, before: Entry, now: Entry) -> bool:
         """(51), with a floor at the solver's accuracy for objectives that tend to zero."""
         floor = 1e-10 * self.solver.eta * self.unit**2
-        close = abs(before.objective - now.objective) <= self.stop * abs(now.objective) + floor
-        return close and self.ledger.feasible(before) and self.ledger.feasible(now)
+        return abs(before.objective - now.objective) <= self.stop * abs(now.objective) + floor

@@ -56,6 +56,8 @@ class QCQP:
         maximise: bool = False,
         name: str = "",
     ) -> None:
+        if not isinstance(maximise, bool | np.bool_):
+            raise InputError(f"maximise must be True or False, not {maximise!r}.")
         stacked = self._from_stacked(
             *stack(objective, equalities, inequalities, shape),
             lower=lower,

@@ -102,15 +102,15 @@ class Ledger:
 
     def result(self, bound: float, status: Status, message: str) -> Result:
         """`status` applies if the best point is feasible and the lower `bound` does not meet it."""
-        if self.feasible(self.best):
-            # A point feasible to the tolerance can be slightly better than any exactly feasible one.
+        if bound == math.inf:
+            status, message = Status.INFEASIBLE, "The relaxation is infeasible, so the problem is."
+        elif not self.feasible(self.best):
+            status, message = Status.NOT_FOUND, f"No feasible point was found. {message}"
+        else:
+            # A point feasible to the tolerance can beat every exactly feasible one.
             bound = min(bound, self.best.objective)
             if self.meets(bound):
                 status, message = Status.OPTIMAL, "The objective meets the bound."
-        elif bound == math.inf:
-            status, message = Status.INFEASIBLE, "The relaxation is infeasible, so the problem is."
-        else:
-            status, message = Status.NOT_FOUND, f"No feasible point was found. {message}"
         sign = self.problem._sign
         return Result(
             self.Y.reshape(self.problem.shape).copy(),

@@ -29,15 +29,15 @@ def with_implied_bounds(problem: QCQP) -> QCQP:
             caps = np.where(a > 0, vertex + reach, np.where(b > 0, room / b, np.inf))
             np.fmax.at(lower, j[usable], floors[usable])
             np.fmin.at(upper, j[usable], caps[usable])
-        if (lower > upper).any():  # infeasible, which the relaxation will prove
-            return problem
-        lower, upper = lower.reshape(problem._lower.shape), upper.reshape(problem._upper.shape)
+        low, high = lower.reshape(problem._lower.shape), upper.reshape(problem._upper.shape)
         # A small gain is not worth a redundant constraint that may bind in a local descent.
-        narrowed = 10 * (upper - lower) <= problem._upper - problem._lower
+        narrowed = 10 * (high - low) <= problem._upper - problem._lower
+    if (low > high).any():  # infeasible, which the relaxation will prove
+        return problem
     narrowed &= ~problem._binary[:, None]
     return problem._with(
-        _lower=np.where(narrowed, lower, problem._lower),
-        _upper=np.where(narrowed, upper, problem._upper),
+        _lower=np.where(narrowed, low, problem._lower),
+        _upper=np.where(narrowed, high, problem._upper),
     )
 
 

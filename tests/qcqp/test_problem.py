@@ -1,0 +1,146 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+
+from sysid import InputError, qcqp
+from sysid.qcqp import QCQP
+from sysid.qcqp.derivatives import Derivatives
+from sysid.qcqp.scaling import Scaled
+from sysid.qcqp.tightening import with_implied_bounds
+
+seeds = st.integers(0, 10_000)
+shapes = st.sampled_from([(1,), (4,), (3, 1), (3, 2)])
+I = np.eye(2)
+
+
+@given(seeds, shapes, st.sampled_from([np.array, sparse.coo_array]), st.booleans())
+def test_functions_follow_the_definition(seed, shape, form, maximise):
+    rng = np.random.default_rng(seed)
+    A, (B, Y) = rng.standard_normal(shape[:1] * 2), rng.standard_normal((2, *shape))
+    q, value = (form(A), form(B), 3.0), np.vdot(Y, A @ Y) + 2 * np.vdot(B, Y) + 3
+    problem = QCQP(q, equalities=[q], inequalities=[(None, None, -1)], maximise=maximise)
+    assert problem.shape == shape
+    assert problem.objective(Y) == pytest.approx(value)
+    assert problem.constraints(Y) == pytest.approx([value, -1])
+    assert problem.violation(Y) == pytest.approx(abs(value))
+
+
+def test_violation_covers_bounds_and_binaries():
+    problem = QCQP(shape=2, lower=[-1, -5], upper=[2, 5], binary=[False, True])
+    assert problem.violation([0, 1]) == 0
+    assert problem.violation([-4, 0]) == 3
+    assert problem.violation([2.5, 0]) == 0.5
+    assert problem.violation([0, 0.5]) == 0.25
+
+
+def test_callers_arrays_are_neither_changed_nor_shared():
+    A, lower = sparse.csr_array(I), np.full(2, -3.0)
+    problem = QCQP((A, None, 0), lower=lower, binary=True, maximise=True)
+    assert (A.toarray() == I).all()
+    assert (lower == -3).all()
+    A.data[:] = 9
+    assert problem.objective([1, 1]) == 2
+
+
+def test_a_huge_sparse_problem_takes_no_quadratic_memory():
+    n = 200_000
+    assert QCQP((sparse.eye_array(n), None, 0)).objective(np.ones(n)) == n
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({}, "give the shape"),
+        ({"objective": I}, "triple"),
+        ({"objective": (np.ones((2, 3)), None, 0)}, "A of the objective"),
+        ({"objective": (I, np.ones(3), 0)}, "must have shape"),
+        ({"objective": (I * np.nan, None, 0)}, "NaN"),
+        ({"objective": (sparse.csr_array(I * 1j), None, 0)}, "complex"),
+        ({"objective": (I, None, [1, 2])}, "one number"),
+        ({"equalities": (I, None, 0)}, "list of triples"),
+        ({"inequalities": [(I, [1, 1], 0), (I, np.ones((2, 2)), 0)]}, r"B of inequalities\[1\]"),
+        ({"shape": 2, "lower": [0, 2], "upper": 1}, "lower is above upper at index 1"),
+        ({"shape": 2, "lower": np.inf}, "lower holds"),
+        ({"shape": 2, "upper": [1, 2, 3]}, "upper must be"),
+        ({"shape": 2, "binary": [0, 1]}, "True or False"),
+        ({"shape": (2, 2), "binary": True}, "vector"),
+        ({"shape": 0}, "whole number"),
+        ({"shape": 2, "maximise": "no"}, "True or False"),
+    ],
+)
+def test_bad_problems_name_the_cause(arguments, cause):
+    with pytest.raises(InputError, match=cause):
+        QCQP(**arguments)
+
+
+@pytest.mark.parametrize(
+    ("function", "options", "cause"),
+    [
+        (qcqp.bound, {"relaxation": "lp"}, "relaxation must be"),
+        (qcqp.bound, {"backend": "mosek"}, "backend must be"),
+        (qcqp.sequential, {"eta": 0}, "eta"),
+        (qcqp.sequential, {"momentum": 1}, "momentum"),
+        (qcqp.sequential, {"weights": [1, -1]}, "weights"),
+        (qcqp.sequential, {"start": [1, 2, 3]}, "start must have shape"),
+        (qcqp.solve, {"time_limit": -1}, "time_limit"),
+        (qcqp.solve, {"seed": -1}, "seed"),
+        (qcqp.solve, {"tolerance": np.nan}, "tolerance"),
+        (qcqp.certify, {"Y": [0, 0], "eta": 1}, "centre"),
+        (qcqp.regularity, {"Y": [0, np.nan]}, "NaN"),
+    ],
+)
+def test_bad_options_name_the_cause(function, options, cause):
+    with pytest.raises(InputError, match=cause):
+        function(QCQP((I, None, 0)), **options)
+    with pytest.raises(InputError, match="must be a QCQP"):
+        function("file.qplib", **options)
+
+
+@given(seeds, shapes)
+def test_derivatives_match_central_differences(random_problem, seed, shape):
+    problem, Y = random_problem(seed, shape=shape)
+    Y, tau = Y.reshape(len(Y), -1), np.arange(4.0)
+    steps = np.eye(Y.size).reshape(-1, *Y.shape)  # of any length, for a quadratic
+    exact = np.transpose([problem._values(Y + h) - problem._values(Y - h) for h in steps]) / 2
+    assert Derivatives(problem).jacobian(Y) == pytest.approx(exact)
+    assert Derivatives(problem).gradient(Y, tau) == pytest.approx(tau @ exact)
+
+
+@given(seeds, shapes)
+def test_scaling_keeps_the_objective(seed, shape):
+    rng = np.random.default_rng(seed)
+    B, lower, Y = rng.standard_normal((3, *shape)) * 50
+    q = rng.standard_normal(shape[:1] * 2), B, 1.0
+    problem = QCQP(q, lower=lower, upper=lower + rng.uniform(1, 99, shape))
+    scaled, Y = Scaled.to_unit_box(problem), Y.reshape(len(Y), -1)
+    assert scaled.factor * scaled.problem.objective(scaled.scale(Y)) == pytest.approx(
+        problem.objective(Y)
+    )
+    assert scaled.unscale(scaled.problem._upper) == pytest.approx(problem._upper)
+
+
+def test_implied_bounds_of_a_simplex_and_an_ellipse():
+    simplex = with_implied_bounds(QCQP(equalities=[(None, [0.5, 1], -1)], lower=0))
+    assert simplex.upper == pytest.approx([1, 0.5])
+    ellipse = with_implied_bounds(QCQP(inequalities=[(np.diag([1, 4]), [-1, 0], -3)]))
+    assert np.append(ellipse.lower, ellipse.upper) == pytest.approx([-1, -1, 3, 1])
+    assert (with_implied_bounds(QCQP(inequalities=[(-I, None, 1)])).upper == np.inf).all()
+
+
+@given(seeds, shapes)
+def test_implied_bounds_keep_every_feasible_point(seed, shape):
+    rng = np.random.default_rng(seed)
+    Y = rng.standard_normal(shape)
+
+    def through_Y():
+        A, B = np.diag(rng.choice([0, 0, 1, 3, -1], shape[0])), rng.integers(-1, 2, shape)
+        return A, B, -np.vdot(Y, A @ Y + 2 * B)
+
+    problem = QCQP(
+        equalities=[through_Y()],
+        inequalities=[through_Y(), through_Y()],
+        lower=np.where(rng.random(shape) < 0.7, Y - rng.choice([0, 1, 100], shape), -np.inf),
+    )
+    assert with_implied_bounds(problem).violation(Y) <= 1e-9

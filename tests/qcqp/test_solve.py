@@ -1,0 +1,132 @@
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+
+from sysid.qcqp import QCQP, Status, kkt_residual, solve
+
+I = np.eye(2)
+KNOWN = {
+    "linear": (QCQP((None, [1, 2], 0), lower=1, upper=2), 6),
+    "constant": (QCQP((None, None, 2), shape=2), 2),
+    "fixed": (QCQP((-I, None, 0), lower=1, upper=1), -2),
+    "zero": (QCQP((I, None, 0)), 0),
+    "outside a ball": (QCQP((I, None, 0), inequalities=[(-I, None, 1)]), 1),
+    "repeated equality": (QCQP((None, [1, 0], 0), equalities=[(I, None, -1)] * 3), -2),
+    "matrix": (QCQP((np.diag([1, -2]), None, 0), equalities=[(I, None, -1)], shape=(2, 3)), -2),
+    "maximum": (QCQP(([[0, 1], [0, 0]], None, 3), inequalities=[(I, None, -2)], maximise=True), 4),
+    "simplex": (QCQP((-I, None, 0), equalities=[(None, [0.5, 0.5], -1)], lower=0), -1),
+    "far away": (QCQP((I, None, 0), inequalities=[(None, [-0.5, 0], 1e6)]), 1e12),
+}
+
+
+@pytest.mark.parametrize(("problem", "optimum"), KNOWN.values(), ids=KNOWN)
+def test_known_optima_are_found_and_proved(problem, optimum):
+    result = solve(problem)
+    assert result.status == Status.OPTIMAL
+    assert (result.objective, result.bound) == pytest.approx((optimum, optimum), rel=1e-5, abs=1e-7)
+    assert (result.objective, result.violation) == (
+        problem.objective(result.Y),
+        problem.violation(result.Y),
+    )
+    assert result.Y.shape == problem.shape
+
+
+@pytest.mark.parametrize(
+    ("radius", "weight", "box"), [(1e3, 1e-9, np.inf), (1e-2, 1e9, np.inf), (1, 1, 1e6)]
+)
+def test_units_do_not_matter(rayleigh, radius, weight, box):
+    A, least = rayleigh
+    sphere = [(np.eye(5) / radius**2, None, -1)]
+    result = solve(QCQP((weight * A, None, 0), equalities=sphere, lower=-box, upper=box))
+    assert result.status == Status.OPTIMAL
+    assert result.objective / (weight * radius**2) == pytest.approx(least, rel=1e-5)
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 10_000), st.sampled_from([(5,), (3, 2)]))
+def test_a_planted_point_is_matched(random_problem, seed, shape):
+    problem, planted = random_problem(seed, shape=shape)
+    result = solve(problem, starts=12)
+    assert result.violation <= 1e-6
+    assert result.bound <= result.objective <= problem.objective(planted)
+    assert kkt_residual(problem, result.Y) < 1e-2
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", ["free", "cardinality", "quadratic"])
+def test_binary_problems_against_enumeration(seed, kind):
+    rng = np.random.default_rng(seed)
+    constraints = {
+        "free": {},
+        "cardinality": {"equalities": [(None, np.ones(8), -6)]},
+        "quadratic": {"inequalities": [(rng.random((8, 8)), None, -6)]},
+    }[kind]
+    problem = QCQP(
+        (rng.standard_normal((8, 8)), None, 0), binary=True, maximise=True, **constraints
+    )
+    points = (x for x in itertools.product((0, 1), repeat=8) if problem.violation(x) == 0)
+    best, result = max(map(problem.objective, points)), solve(problem, starts=20)
+    assert set(result.Y) <= {0, 1}
+    assert result.objective == pytest.approx(best)
+    assert result.bound >= best - 1e-9
+
+
+def test_a_problem_too_large_for_dense_steps():
+    n, rng = 600, np.random.default_rng(0)
+    diagonal = rng.uniform(1, 2, n)
+    diagonal[7] = 0
+    problem = QCQP(
+        (sparse.diags_array(diagonal), None, 1), equalities=[(sparse.eye_array(n), None, -1)]
+    )
+    result = solve(problem, starts=3)
+    assert (result.objective, abs(result.Y[7])) == pytest.approx((1, 1), abs=1e-5)
+    assert result.status in (Status.CONVERGED, Status.OPTIMAL)
+
+
+@pytest.mark.parametrize(
+    ("problem", "status"),
+    [
+        (QCQP((I, None, 0), equalities=[(I, None, 1)]), Status.INFEASIBLE),
+        (QCQP(equalities=[(None, [1, 1], -1)], binary=True), Status.NOT_FOUND),
+        (QCQP((-I, None, 0)), Status.UNBOUNDED),
+        (QCQP((None, [1, 0], 0), inequalities=[(np.diag([1, 0]), [0, -1], 0)]), Status.UNBOUNDED),
+    ],
+)
+def test_failures_say_what_they_are(problem, status):
+    result = solve(problem, starts=8)
+    assert result.status == status
+    assert result.feasible == (result.violation <= 1e-6)
+
+
+def test_the_seed_decides_the_run(random_problem):
+    problem, _ = random_problem(0, shape=(12,))
+    first, again, other = (solve(problem, starts=9, seed=seed).history for seed in (1, 1, 2))
+    assert first.objective.equals(again.objective)
+    assert not first.objective.equals(other.objective)
+    assert {"centre", "relaxation", "rounds", "sdp sample"} <= set(first.source.values)
+
+
+def test_the_time_limit_is_reported(random_problem):
+    problem, planted = random_problem(0, shape=(12,))
+    result = solve(problem, start=planted, time_limit=1e-9)
+    assert (result.status, result.history.sizes["round"]) == (Status.FEASIBLE, 1)
+    assert "time limit" in result.message
+
+
+def test_progress_goes_to_standard_error(capsys):
+    solve(KNOWN["linear"][0], progress=True)
+    printed = capsys.readouterr()
+    assert (printed.out, "starts" in printed.err) == ("", True)
+
+
+@pytest.mark.parametrize("name", ["0018", "1507"])
+def test_qplib_instances(instance, name):
+    problem, paper = instance(name)
+    result = solve(problem, starts=20)
+    assert result.violation <= 1e-6
+    assert paper.parabolic_bound < result.bound < paper.best_known
+    assert result.objective == pytest.approx(paper.best_known, rel=0.005)
