@@ -49,6 +49,7 @@ SAME_LOG = {
     "last line cut short": CLEAN + "8,1",
     "zeros after a power cut": CLEAN + "\0" * 99,
     "remarks": 't,x,u,Comment\n0,1.5,1\n2,,0,"lid, off"\n4,-2.25,1\n6,3,0.5\n',
+    "numbers in remarks": "t,x,u,note\n" + BODY.replace("\n", ",lot 20240314 of 99999 kg\n"),
     "unused remark column": "t,x,u,Comment\n" + BODY,
     "odd spellings": "t,x,u\n0,+15e-1,1.\n2,null,0\n4,−2.25,1\n6,0.3D1,.5\n",
 }

@@ -71,6 +71,13 @@ def test_files_that_do_not_fit_together(write, second, options, message):
         sysid.read_logs(files, **options)
 
 
+def test_what_holds_for_many_files_is_noted_once(write):
+    files = [write("t,x\n0,1\n1,2\n", f"run{number}.csv") for number in range(30)]
+    assert sysid.read_logs(files, states="x")[0].notes == (
+        "Time in run0.csv was taken from column 1 ('t'). So too in 29 more files.",
+    )
+
+
 def test_a_long_outage_splits_the_log(write):
     path = write("t,x\n0,1\n1,2\n2,3\n5000.4,4\n5001.4,5\n")
     assert states(sysid.read_logs(path, states="x")) == [[1, 2, 3], [4, 5]]

@@ -160,6 +160,17 @@ def test_absent_rows_show_even_if_time_is_not_named(read, header):
     assert len(read(content, states=2, time="none").states) == 5
 
 
+def test_a_frames_index_shows_dropped_rows_but_does_not_undo_a_reversal():
+    frame = pd.DataFrame({"x": np.arange(6.0)})
+    assert_array_equal(sysid.read_log(frame.drop(2), states="x").states.T, [[0, 1, nan, 3, 4, 5]])
+    assert_array_equal(sysid.read_log(frame[::-1], states="x").states.T, [[5, 4, 3, 2, 1, 0]])
+
+
+def test_stamps_that_cannot_be_read_are_not_passed_over(read):
+    with pytest.raises(InputError, match=r"line 2.*--dates"):
+        read(stamped(["3. März 2024 10:00", "3. März 2024 10:01"]))
+
+
 def test_a_rising_temperature_is_not_taken_for_time(read):
     assert read("x,T\n1,20\n2,22\n3,24\n4,28\n5,30\n").dt == 1
 

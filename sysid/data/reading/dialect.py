@@ -110,12 +110,23 @@ def _best_delimiter(sample: Sequence[str], titles: Sequence[str], options: Optio
     candidates = sorted(["\t", ";", "|", ",", _SPACES], key=lambda mark: mark == options.decimal)
     scores = {candidate: _score(sample, candidate) for candidate in candidates}
     best = max(scores, key=scores.__getitem__)
+    if best == _SPACES:  # Numbers inside a column of remarks can outweigh the samples.
+        marks = (mark for mark in candidates if mark != options.decimal and scores[mark])
+        best = next((mark for mark in marks if _splits_alike(sample, titles, mark)), best)
     splits_names = best != _SPACES and scores[best] and any(best in title for title in titles)
     if splits_names and best != options.decimal:
         return best
     # Lines such as 1,5 are two columns unless the comma is known to be the decimal mark.
     handicap = 1 if options.decimal == "," else 0.9
     return _ONE_COLUMN if handicap * _score(sample, _ONE_COLUMN) >= scores[best] else best
+
+
+def _splits_alike(sample: Sequence[str], titles: Sequence[str], delimiter: str) -> bool:
+    """Whether the last line of words and the samples have one number of cells."""
+    split = Dialect(delimiter).split
+    wordy = [line for line in titles if not any(map(is_value, split(line)))]
+    later = sample[len(sample) // 2 :]
+    return bool(wordy) and len({len(split(line)) for line in (wordy[-1], *later)}) == 1
 
 
 def _score(lines: Sequence[str], delimiter: str) -> int:

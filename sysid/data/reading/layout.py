@@ -81,7 +81,7 @@ def find_layout(rows: Sequence[Row], where: str, options: Options) -> Layout:
     lengths = sorted(map(len, body))
     # Without names, rows that leave off their empty cells must not set the width.
     width = max(len(names), lengths[len(body) // 2 if names else (len(body) - 1) * 9 // 10])
-    used = max(extent(names), *(extent(cells) for cells in body))
+    used = max(extent(names), (median_high if names else max)(map(extent, body)))
     units = max((cells for _, cells in below), key=_unit_count, default=[])
     return Layout(
         names=names + [""] * (width - len(names)),

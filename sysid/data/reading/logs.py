@@ -90,8 +90,9 @@ def read_logs(
     sources = list(source) if isinstance(source, list | tuple) else [source]
     if not sources:
         raise InputError("Give at least one file to read.")
-    notes = Notes()
-    plan, records = _read(sources, options, notes)
+    names = source_names(sources)
+    notes = Notes(names)
+    plan, records = _read(sources, names, options, notes)
     records = [without_repeats(in_order(r, plan.names, notes), plan, notes) for r in records]
     warn_of_suspects(records, plan, notes)
     experiments = merged(records, plan.names, notes) if plan.merges else [[r] for r in records]
@@ -119,11 +120,13 @@ def read_logs(
     ]
 
 
-def _read(sources: list[Any], options: Options, notes: Notes) -> tuple[Plan, list[Record]]:
+def _read(
+    sources: list[Any], names: list[str], options: Options, notes: Notes
+) -> tuple[Plan, list[Record]]:
     with ExitStack() as files:
         tables = [
             open_table(source, name, options, notes, files)
-            for source, name in zip(sources, source_names(sources), strict=True)
+            for source, name in zip(sources, names, strict=True)
         ]
         plan = select(tables, options, notes)
         rows = [table.rows for table in tables]

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from sysid.common.errors import InputError
-from sysid.data.reading.notes import Notes
+from sysid.data.reading.notes import Notes, listed
 from sysid.data.reading.options import option
 from sysid.data.reading.ordering import without_duplicates
 from sysid.data.reading.records import Record
@@ -39,7 +39,7 @@ def merged(records: list[Record], names: Sequence[str], notes: Notes) -> list[li
             )
         experiments.append(sorted(group, key=len, reverse=True))
     sources = dict.fromkeys(record.tables[0].source for record in records)
-    notes.add(f"Merged on time, since they hold different columns: {', '.join(sources)}.")
+    notes.add(f"Merged on time, since they hold different columns: {listed(sources, 6)}.")
     if not experiments:
         raise InputError(f"No label in the column of {option('run')} is common to all the files.")
     return experiments

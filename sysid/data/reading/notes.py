@@ -1,5 +1,6 @@
 """What the reader skipped, assumed or found suspicious."""
 
+import re
 from collections.abc import Iterable
 from itertools import islice
 from typing import SupportsInt
@@ -8,7 +9,9 @@ from typing import SupportsInt
 class Notes:
     """Sentences in the order they arose. Hundreds of runs still give one line for each kind."""
 
-    def __init__(self) -> None:
+    def __init__(self, sources: Iterable[str]) -> None:
+        longest_first = sorted(sources, key=len, reverse=True)
+        self._any_source = re.compile("|".join(map(re.escape, longest_first)))
         self._sentences: dict[str, str] = {}
         self._figures: dict[str, float] = {}
         self._first: dict[str, str] = {}
@@ -35,7 +38,15 @@ class Notes:
             self._figures[kind], self._sentences[kind] = size, sentence
 
     def sentences(self) -> tuple[str, ...]:
-        return tuple(self._sentences.values())
+        """What holds alike for many files is said once."""
+        alike: dict[str, list[str]] = {}
+        for sentence in self._sentences.values():
+            alike.setdefault(self._any_source.sub("", sentence), []).append(sentence)
+        said: list[str] = []
+        for first, *others in alike.values():
+            many = len(others) > 1
+            said += [f"{first} So too in {len(others)} more files."] if many else [first, *others]
+        return tuple(said)
 
 
 def quoted(text: object, most: int = 60) -> str:

@@ -1,23 +1,15 @@
 """Which column of which table plays which part."""
 
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-
-import numpy as np
-import pandas as pd
 
 from sysid.common.errors import InputError
 from sysid.data.reading import columns
-from sysid.data.reading.cells import is_clock, is_date, is_missing, is_time
+from sysid.data.reading.cells import is_time
 from sysid.data.reading.notes import Notes, listed
 from sysid.data.reading.options import Column, Options, option
-from sysid.data.reading.table import Table, as_text
-
-_TIME_NAME = re.compile(
-    r"(t|ts|time|zeit|temps|tiempo|elapsed)([ _/].*)?|.*time ?(stamp)?|date|datum"
-    r"|sec(ond)?s?|min(ute)?s|hours?|days?|millis|k|step|sample|index"
-)
+from sysid.data.reading.table import Table
+from sysid.data.reading.time_column import holds, plain_time, with_partner
 
 
 @dataclass(frozen=True)
@@ -150,15 +142,15 @@ def _selection(
         )
     matches = [match for request in time if (match := columns.find(table, request))]
     named = list(dict.fromkeys(column for match in matches for column in match.columns))
-    if len(named) > 2 or (len(named) == 2 and not any(_holds(table, c, is_time) for c in named)):
+    if len(named) > 2 or (len(named) == 2 and not any(holds(table, c, is_time) for c in named)):
         raise InputError(
             f"{option('time')} picks {' and '.join(map(table.label, named))} of {table.source}. "
             "Give one column, or a date and a clock."
         )
-    found = named or ([] if options.ignore_time else _plain_time(table, taken))
+    found = named or ([] if options.ignore_time else plain_time(table, taken))
     if time and not found:
         raise columns.not_found(time[0], "time", [table])
-    paired = _with_partner(table, found)
+    paired = with_partner(table, found)
     if paired != named:
         notes.add(
             f"Time in {table.source} was taken from {' and '.join(map(table.label, paired))}."
@@ -192,56 +184,3 @@ def _repeating(selections: list[Selection], states: int, options: Options) -> li
             raise InputError(f"{option('drop_repeats')} names {request!r}, which is not a state.")
         chosen += channels
     return sorted(set(chosen))
-
-
-def _plain_time(table: Table, taken: list[int]) -> list[int]:
-    """A column of stamps that change; else one that is named or placed like a time and counts."""
-    free = [column for column in range(len(table.names)) if column not in taken][:200]
-    if table.index is not None and table.index not in taken:
-        free.insert(0, table.index)
-    stamped = [column for column in free if _holds(table, column, is_time)]
-    for column in stamped:
-        if len(set(as_text(table.head(column)))) > 1:
-            return [column]
-    for column in free:
-        name = re.sub(r"^(\w+\.)+(?=\w+$)", "", table.names[column])  # a MATLAB struct's field
-        called_time = _TIME_NAME.fullmatch(columns.without_unit(name)) and not name.startswith("T_")
-        if column > 0 and re.fullmatch(r"(T|Ts|K)(\W.*)?", name):
-            called_time = False  # far more often a temperature or a gain
-        leads = column == table.index or (column == 0 and re.fullmatch(r"(Unnamed: 0)?", name))
-        if (called_time or leads) and _counts(table, column, evenly=not (called_time and name)):
-            return [column]
-    return []
-
-
-def _counts(table: Table, column: int, *, evenly: bool) -> bool:
-    cells = pd.Series([cell.replace(",", ".") for cell in as_text(table.head(column))], dtype=str)
-    steps = np.diff(pd.to_numeric(cells, errors="coerce").dropna().to_numpy(dtype=float))
-    if not len(steps) or not np.isfinite(steps).all():
-        return False
-    if evenly and column != table.index:
-        typical = np.median(steps)
-        multiples = steps / np.abs(steps).clip(min=abs(typical) / 4 or np.inf).min()
-        whole = np.mean(np.abs(multiples - multiples.round()) < 0.1) > 0.9
-        even = np.mean(np.abs(steps - typical) < 0.2 * abs(typical)) > 0.7
-        return len(steps) > 3 and bool(np.all(steps * typical > 0) and (even or whole))
-    return bool(max(np.mean(steps > 0), np.mean(steps < 0)) > 0.7)
-
-
-def _with_partner(table: Table, time: list[int]) -> list[int]:
-    """A column of dates and its neighbour of clock times belong together, the date first."""
-    if len(time) == 1:
-        for date, clock in ((time[0], time[0] + 1), (time[0] - 1, time[0]), (time[0], time[0] - 1)):
-            inside = min(date, clock) >= 0 and max(date, clock) < len(table.names)
-            if inside and _holds(table, date, _is_day) and _holds(table, clock, is_clock):
-                return [date, clock]
-    return sorted(time, key=lambda column: _holds(table, column, is_clock))
-
-
-def _is_day(cell: str) -> bool:
-    return is_date(cell.removesuffix(" 00:00:00"))
-
-
-def _holds(table: Table, column: int, looks_right: Callable[[str], bool]) -> bool:
-    cells = [cell for cell in as_text(table.head(column)[:50]) if not is_missing(cell)]
-    return 2 * sum(map(looks_right, cells)) > len(cells)

@@ -24,6 +24,7 @@ from sysid.data.reading.workbook import workbook_table
 
 Reader = Callable[[IO[bytes], str, Options, Notes], Table]
 
+_SMALL_FILE = 2_000_000
 _MOST_PIPED_BYTES = 500_000_000
 _READERS: dict[bytes, Reader] = {
     b"PAR1\x15": binary.parquet_table,
@@ -88,7 +89,10 @@ def open_table(source: Any, name: str, options: Options, notes: Notes, files: Ex
 def _opened(path: Any, files: ExitStack) -> IO[bytes]:
     try:
         stream = files.enter_context(open(os.path.expanduser(path), "rb"))  # noqa: SIM115
-        return stream if os.path.isfile(stream.name) else _in_memory(stream, stream.name)
+        if os.fstat(stream.fileno()).st_size > _SMALL_FILE:
+            return stream
+        with stream:  # Hundreds of short runs must not use up the process's open files.
+            return _in_memory(stream, stream.name)
     except InputError:
         raise
     except (OSError, ValueError) as error:

@@ -174,12 +174,13 @@ def _note_jitter(record: Record, counts: Array, step: float, notes: Notes) -> No
     errors = np.abs(intervals - counts * step)
     row = errors.argmax()
     if errors[row] > 1e-3 * step:
+        doubt = f" If the stamps are exact, give a finer {option('dt')}."
         notes.worst(
             "jitter",
             errors[row],
             f"The clock jitters. The largest shift of an interval onto the grid was "
             f"{record.span(float(f'{errors[row]:.3g}'))} ({errors[row] / step:.1%} of a step), at "
-            f"{record.place(row + 1)}.",
+            f"{record.place(row + 1)}.{doubt if errors[row] > step / 10 else ''}",
         )
     pace = mean_step(intervals, step)
     if len(intervals) >= _ENOUGH_INTERVALS and abs(pace / step - 1) > 0.01:

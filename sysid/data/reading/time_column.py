@@ -1,0 +1,88 @@
+"""Recognising a time column that nobody named, so that absent rows do not go unnoticed."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from sysid.common.checks import Array
+from sysid.data.reading.cells import is_clock, is_date, is_missing, is_time
+from sysid.data.reading.columns import without_unit
+from sysid.data.reading.table import Table, as_text
+
+_TIME = re.compile(r"(t|ts|time|zeit|temps|tiempo|elapsed)([ _/].*)?|.*time ?(stamp)?|date|datum")
+_COUNTER = re.compile(r"sec(ond)?s?|minutes|hours?|days?|millis|k|step|sample|index|unnamed: 0|")
+_TEMPERATURE_OR_GAIN = re.compile(r"(T|Ts|K)([\W_].*)?")
+_STRUCT_PREFIX = re.compile(r"^(\w+\.)+(?=\w+$)")
+_MOST_CANDIDATES = 200
+
+
+def plain_time(table: Table, taken: list[int]) -> list[int]:
+    """The first column of stamps that change; else one called time; else one that counts."""
+    candidates = [table.index, *range(min(len(table.names), _MOST_CANDIDATES))]
+    free = [column for column in candidates if column is not None and column not in taken]
+    for fits in (_has_stamps, _is_called_time, _is_counter):
+        for column in free:
+            if fits(table, column):
+                return [column]
+    return []
+
+
+def with_partner(table: Table, time: list[int]) -> list[int]:
+    """A column of dates and its neighbour of clock times belong together, the date first."""
+    if len(time) == 1:
+        (at,) = time
+        for date, clock in ((at, at + 1), (at - 1, at), (at, at - 1), (at + 1, at)):
+            inside = min(date, clock) >= 0 and max(date, clock) < len(table.names)
+            if inside and holds(table, date, _is_day) and holds(table, clock, is_clock):
+                return [date, clock]
+    return sorted(time, key=lambda column: holds(table, column, is_clock))
+
+
+def holds(table: Table, column: int, looks_right: Callable[[str], bool]) -> bool:
+    cells = [cell for cell in as_text(table.head(column)[:50]) if not is_missing(cell)]
+    return 2 * sum(map(looks_right, cells)) > len(cells)
+
+
+def _is_day(cell: str) -> bool:
+    return is_date(cell.removesuffix(" 00:00:00"))
+
+
+def _has_stamps(table: Table, column: int) -> bool:
+    return holds(table, column, is_time) and len(set(as_text(table.head(column)))) > 1
+
+
+def _is_called_time(table: Table, column: int) -> bool:
+    name = _STRUCT_PREFIX.sub("", table.names[column])
+    if _TEMPERATURE_OR_GAIN.fullmatch(name) and (column > 0 or "_" in name):
+        return False
+    if not _TIME.fullmatch(without_unit(name)):
+        return False
+    # Stamps in a form that cannot be read should be reported, not passed over.
+    if holds(table, column, lambda cell: re.search(r"\d:\d\d", cell) is not None):
+        return len(set(as_text(table.head(column)))) > 1
+    steps = _steps(table, column)
+    return abs(np.sign(steps).sum()) > 0.4 * np.count_nonzero(steps)
+
+
+def _is_counter(table: Table, column: int) -> bool:
+    name = table.names[column]
+    if column != table.index and not (_COUNTER.fullmatch(without_unit(name)) and name != "K"):
+        return False
+    steps = _steps(table, column)
+    if name:
+        # A frame's index that runs backwards comes from reversing the rows on purpose.
+        return np.count_nonzero(steps > 0) > 0.7 * len(steps)
+    if column > 0 or len(steps) < 4 or not (np.all(steps > 0) or np.all(steps < 0)):
+        return False
+    with np.errstate(over="ignore", invalid="ignore"):
+        multiples = steps / np.sign(steps[0]) / np.quantile(np.abs(steps), 0.25)
+        even = np.mean(np.abs(multiples - multiples.round()) < 0.2) > 0.9
+    return bool(even and (steps[0] > 0 or not any(table.names)))
+
+
+def _steps(table: Table, column: int) -> Array:
+    cells = pd.Series([cell.replace(",", ".") for cell in as_text(table.head(column))], dtype=str)
+    values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float)
+    return np.diff(values[np.abs(values) < 1e300])
