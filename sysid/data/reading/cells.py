@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 NOT_MEASURED = frozenset({"", "na", "n/a", "nan", "#n/a", "?", "null", "-"})
 
@@ -52,6 +52,10 @@ def is_time(cell: str) -> bool:
 
 def is_value(cell: str) -> bool:
     return is_number(cell) or is_time(cell)
+
+
+def begins_as_sample(cells: Sequence[str]) -> bool:
+    return not cells or is_value(cells[0]) or is_missing(cells[0])
 
 
 def thousands_mark(cell: str) -> str | None:

@@ -6,7 +6,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from sysid.common.errors import InputError
-from sysid.data.reading.cells import CLOCK, DATE, is_missing, is_value, thousands_mark
+from sysid.data.reading.cells import (
+    CLOCK,
+    DATE,
+    begins_as_sample,
+    is_missing,
+    is_value,
+    thousands_mark,
+)
 from sysid.data.reading.options import Options
 
 Row = tuple[int, list[str]]  # a line number and its cells
@@ -76,7 +83,7 @@ class Dialect:
 def find_dialect(lines: Sequence[str], options: Options) -> Dialect:
     sample = [line.rstrip("\n") for line in lines if line.strip()][-60:]
     hint = _EXCEL_HINT.fullmatch(lines[0].rstrip("\n"))
-    titles = [line for line in lines if line.strip() and not any(map(is_value, line.split()[:1]))]
+    titles = [line for line in lines if not begins_as_sample(line.split())]
     delimiter = options.delimiter or (hint and hint[1]) or _best_delimiter(sample, titles, options)
     plain = Dialect(delimiter)
     if not plain.spaced or not sample:
@@ -124,8 +131,8 @@ def _best_delimiter(sample: Sequence[str], titles: Sequence[str], options: Optio
 def _splits_alike(sample: Sequence[str], titles: Sequence[str], delimiter: str) -> bool:
     """Whether the last line of words and the samples have one number of cells."""
     split = Dialect(delimiter).split
-    wordy = [line for line in titles if not any(map(is_value, split(line)))]
     later = sample[len(sample) // 2 :]
+    wordy = [line for line in titles if line not in later and not any(map(is_value, split(line)))]
     return bool(wordy) and len({len(split(line)) for line in (wordy[-1], *later)}) == 1
 
 

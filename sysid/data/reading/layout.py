@@ -153,9 +153,9 @@ class _Shape:
         values, words = self._tally(cells)
         if self._remark(cells) or len(cells) < self._shortest:
             return False
-        begins_as_sample = is_value(cells[0]) or _FAULT.fullmatch(cells[0]) is not None
+        valued_first = is_value(cells[0]) or _FAULT.fullmatch(cells[0]) is not None
         mostly_values = values > words and 2 * values >= self._extent
-        return not words or mostly_values or (begins_as_sample and values + 1 >= words)
+        return not words or mostly_values or (valued_first and values + 1 >= words)
 
     def _is_word(self, cell: str) -> bool:
         return not (is_missing(cell) or cell.lower() in self._missing or is_value(cell))

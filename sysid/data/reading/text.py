@@ -7,7 +7,7 @@ from statistics import median_high
 from typing import IO
 
 from sysid.common.errors import InputError
-from sysid.data.reading.cells import is_missing, is_value
+from sysid.data.reading.cells import begins_as_sample, is_value
 from sysid.data.reading.decoding import BLOCK, find_encoding
 from sysid.data.reading.dialect import Row, find_dialect, spaced_names
 from sysid.data.reading.layout import typical_rows
@@ -73,10 +73,6 @@ def _with_spaced_names(rows: list[Row], lines: list[str]) -> list[Row]:
     """Split again the lines that may be headers, whose names can hold spaces."""
     width = median_high([len(cells) for cells in typical_rows(rows)] or [0])
     return [
-        (number, cells if _begins_as_sample(cells) else spaced_names(line, width) or cells)
+        (number, cells if begins_as_sample(cells) else spaced_names(line, width) or cells)
         for (number, cells), line in zip(rows, lines, strict=True)
     ]
-
-
-def _begins_as_sample(cells: list[str]) -> bool:
-    return not cells or is_value(cells[0]) or is_missing(cells[0])

@@ -73,7 +73,7 @@ def _is_counter(table: Table, column: int) -> bool:
     steps = _steps(table, column)
     if name:
         # A frame's index that runs backwards comes from reversing the rows on purpose.
-        return np.count_nonzero(steps > 0) > 0.7 * len(steps)
+        return bool(np.count_nonzero(steps > 0) > 0.7 * len(steps))
     if column > 0 or len(steps) < 4 or not (np.all(steps > 0) or np.all(steps < 0)):
         return False
     with np.errstate(over="ignore", invalid="ignore"):
