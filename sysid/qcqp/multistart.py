@@ -100,6 +100,10 @@ class _Search:
             sharp = self.polisher.sharpen(found.Y)
             if ledger.rank(ledger.judge(sharp.Y, source)) <= ledger.rank(entry):
                 found = sharp._replace(converged=sharp.converged or found.converged)
+        if not (ledger.feasible(ledger.best) or ledger.feasible(ledger.judge(found.Y, source))):
+            # The objective may have dragged the descent so far out that rounding errors dominate.
+            restored = self.polisher.restore(start)
+            found = min(found, restored, key=lambda each: self.problem.violation(each.Y))
         entry = ledger.add(found.Y, source)
         if found.converged and ledger.feasible(entry) and not self.polisher.at_horizon(found.Y):
             self.converged.append(entry)
@@ -131,6 +135,7 @@ class _Search:
             message += " The descent to the best point converged; a better point may exist."
         elif ledger.feasible(ledger.best):
             message += " The best point is feasible, but no descent converged to it."
+            message += " The problem may be unbounded." * (lower == -math.inf and not self.late())
         return ledger.result(lower, status, message)
 
     def _relax(self) -> Bound:

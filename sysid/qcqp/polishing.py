@@ -39,6 +39,17 @@ class Polisher:
             return found
         return self._descend(flipped, *self._fixing_binaries(flipped))
 
+    def restore(self, start: Array) -> Local:
+        """A feasible point near `start`, if there is one, whatever its objective."""
+        aimless = self._scaled.problem
+        drop = sparse.diags_array(np.append(0.0, np.ones(len(aimless._equality))))
+        aimless = aimless._with(
+            _quadratic=drop @ aimless._quadratic, _linear=drop @ aimless._linear
+        )
+        start = self._rounded(start) if self._problem._binary.any() else start
+        found = self._descend(start, *self._fixing_binaries(start), LocalSolver(aimless))
+        return Local(found.Y, converged=False)
+
     def sharpen(self, Y: Array) -> Local:
         """Descend again without scaling Y, since a very wide box hides the last digits."""
         return self._as_given.minimise(Y, *self._fixing_binaries(Y), self.deadline)
@@ -47,9 +58,13 @@ class Polisher:
         """Whether a descent was stopped for going too far, not by the problem."""
         return bool(abs(Y).max() >= 0.999 * self._horizon)
 
-    def _descend(self, start: Array, lower: Array, upper: Array) -> Local:
+    def _descend(
+        self, start: Array, lower: Array, upper: Array, solver: LocalSolver | None = None
+    ) -> Local:
         scale = self._scaled.scale
-        found = self._in_box.minimise(scale(start), scale(lower), scale(upper), self.deadline)
+        found = (solver or self._in_box).minimise(
+            scale(start), scale(lower), scale(upper), self.deadline
+        )
         return Local(np.clip(self._scaled.unscale(found.Y), lower, upper), found.converged)
 
     def _fixing_binaries(self, Y: Array) -> tuple[Array, Array]:

@@ -102,6 +102,13 @@ def test_failures_say_what_they_are(problem, status):
     assert result.feasible == (result.violation <= 1e-6)
 
 
+def test_an_unbounded_problem_with_equalities_still_gives_a_feasible_point():
+    rng = np.random.default_rng(0)
+    for A, C in rng.standard_normal((3, 2, 4, 4)):
+        result = solve(QCQP((A, None, 0), equalities=[(C, np.ones(4), -1)]), starts=3)
+        assert result.violation <= 1e-6
+
+
 def test_the_seed_decides_the_run(random_problem):
     problem, _ = random_problem(0, shape=(12,))
     first, again, other = (solve(problem, starts=9, seed=seed).history for seed in (1, 1, 2))
