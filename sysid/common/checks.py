@@ -22,7 +22,7 @@ def real_array(name: str, values: ArrayLike) -> Array:
         if np.asarray(values).dtype.kind in "mM":
             raise TypeError("it holds dates or durations")
         if isinstance(values, np.ma.MaskedArray):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         array = np.array(values, dtype=float, order="C")
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a rectangular array of real numbers: {error}") from None

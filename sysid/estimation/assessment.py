@@ -1,0 +1,137 @@
+"""From an estimate in scaled units to a `Fit` in the user's, with the evidence for it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sysid.common.checks import Array
+from sysid.data.log import Log
+from sysid.data.model import Model
+from sysid.estimation.fit import Fit
+from sysid.estimation.history import history
+from sysid.estimation.problem import Problem, state_names
+from sysid.estimation.refinement.least_squares import LeastSquares
+from sysid.estimation.refinement.likelihood import Likelihood
+from sysid.estimation.refinement.parameters import LEAST_VARIANCE, Parameters
+from sysid.estimation.refinement.refine import CLEAN, Estimate
+from sysid.estimation.refinement.stability import spectral_radius
+from sysid.estimation.relaxation.sequence import Record
+from sysid.estimation.scaling import Scaling
+from sysid.estimation.settings import Settings
+from sysid.estimation.status import Status
+from sysid.estimation.structure import entry_limits
+from sysid.estimation.trust.covariance import Uncertainty, uncertainty
+from sysid.estimation.trust.diagnosis import diagnose, listed
+from sysid.estimation.trust.residuals import autocorrelation
+
+_NOT_WHITE = 1e-4  # a p-value; low enough that a right model is seldom blamed
+
+
+def assess(
+    runs: Sequence[Log],
+    settings: Settings,
+    scaling: Scaling,
+    problem: Problem,
+    estimate: Estimate,
+    *,
+    status: Status,
+    records: Sequence[Record],
+    warnings: Sequence[str],
+) -> Fit:
+    """`problem` is scaled and has every row of the runs, so that `states` has too."""
+    n, m, sensors = problem.n, problem.m, problem.sensors
+    at, scale = estimate.parameters, scaling.scale[:n]
+    names = state_names(runs[0], problem.hidden)
+    clean = estimate.rms < CLEAN
+    informative, kept = problem.trimmed(), problem.informative
+    errors = uncertainty(informative, estimate, settings.noise)
+
+    filterable = Parameters(at.theta, at.r, np.maximum(at.q, LEAST_VARIANCE * clean), at.factor)
+    if clean:
+        states, variances = LeastSquares(problem).states(at.theta), np.zeros(problem.samples.shape)
+    else:
+        states, variances = Likelihood(problem).smooth(filterable)
+    diagnosis = diagnose(
+        informative, at, errors, (states[kept], variances[kept]), (*names, *runs[0].input_names)
+    )
+    likelihood = Likelihood(informative)
+    notes = [*warnings, *diagnosis.warnings]
+    if status.success and diagnosis.usable and not clean:
+        notes += _misfit(likelihood, at, names)
+    if settings.structure.stable and spectral_radius(at.theta) > 1 - 1e-4:
+        notes.append(
+            "stable=True holds a pole at the unit circle: the samples alone suggest an integrator "
+            "or an unstable plant. Standard errors do not allow for that constraint."
+        )
+    if status is not Status.FAILED and not diagnosis.usable:
+        status = Status.UNIDENTIFIABLE
+
+    counts = (~problem.unknown).sum(axis=0)
+    log_likelihood = -likelihood.value(filterable.vector()) - float(counts @ np.log(scale))
+    noise_unknowns = np.count_nonzero(at.r) + (len(at.factor) or np.count_nonzero(at.q))
+    theta = scaling.unscale_theta(at.theta)
+    theta = np.hstack([_within_structure(theta[:, : n + m], runs, settings), theta[:, n + m :]])
+    model = Model(
+        theta[:, :n],
+        theta[:, n : n + m],
+        theta[:, -1] if problem.offset else None,
+        runs[0].dt,
+        hidden=problem.hidden,
+        state_names=names,
+        input_names=runs[0].input_names,
+    )
+    return Fit(
+        model=model,
+        status=status,
+        identifiable=diagnosis.identifiable,
+        warnings=tuple(notes),
+        start=estimate.start,
+        history=history(records, scaling, model),
+        covariance=_unscaled_covariance(errors, scaling, m),
+        process_covariance=at.Q * np.outer(scale, scale),
+        sensor_variance=(at.r * scale**2)[:sensors],
+        states=scaling.unscale_states(states),
+        states_stderr=np.sqrt(variances) * scale,
+        log_likelihood=log_likelihood,
+        equations=informative.equations,
+        unknowns=errors.unknowns,
+        bic=float((errors.unknowns + noise_unknowns) * np.log(counts.sum()) - 2 * log_likelihood),
+        logs=tuple(runs),
+        settings=settings,
+    )
+
+
+def _misfit(likelihood: Likelihood, at: Parameters, names: Sequence[str]) -> list[str]:
+    innovations, variances = likelihood.innovations(at)
+    with np.errstate(invalid="ignore"):
+        correlations, p_values = autocorrelation(innovations / np.sqrt(variances))
+    # A long log makes the faintest correlation significant, so it must be sizeable too.
+    sizeable = np.fmax.reduce(np.abs(correlations), axis=0) > 0.1
+    coloured = np.flatnonzero((p_values < _NOT_WHITE) & sizeable)
+    if not len(coloured):
+        return []
+    return [
+        f"The residuals of {listed(names[k] for k in coloured)} are not white: the model misses "
+        "some dynamics, and its standard errors are too small. Hidden states may help."
+    ]
+
+
+def _within_structure(matrices: Array, runs: Sequence[Log], settings: Settings) -> Array:
+    """Scaling there and back can move a known entry or a bound by its last bit."""
+    names = state_names(runs[0], settings.hidden)
+    return np.clip(matrices, *entry_limits(settings.structure, names, runs[0].input_names))
+
+
+def _unscaled_covariance(errors: Uncertainty, scaling: Scaling, m: int) -> Array:
+    """Always with the offset's column, which is zero for a model that has none."""
+    n, d = errors.undetermined.shape
+    half = scaling.unscale_change(errors.covariance.reshape(n, d, n, d))
+    blocks = scaling.unscale_change(half.transpose(2, 3, 0, 1))
+    spare = n + m + 1 - d
+    covariance = np.pad(blocks, ((0, 0), (0, spare)) * 2).reshape(n * (n + m + 1), -1)
+    undetermined = errors.undetermined.copy()
+    if scaling.offset:
+        undetermined[:, -1] |= undetermined[:, scaling.centre != 0].any(axis=1)
+    entries = np.flatnonzero(np.pad(undetermined, ((0, 0), (0, spare))))
+    covariance[entries, entries] = np.inf
+    return covariance

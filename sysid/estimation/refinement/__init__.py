@@ -1,0 +1,1 @@
+"""Local refinement: least squares over the states, then maximum likelihood."""

@@ -1,0 +1,111 @@
+"""Levenberg–Marquardt with bounds, for objectives measured in nats."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from sysid.common.checks import Array
+
+_LEAST_DAMPING = 1e-13
+_MOST_DAMPING = 1e8
+# Along a flat valley steps stay small for ever. A fifth of a nat is well inside the error bars.
+_CRAWL_STEPS, _CRAWL_GAIN = 10, 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """The local model of an objective, and the limits within which a step may trust it."""
+
+    gradient: Array
+    information: Array  # positive semidefinite, in place of the Hessian
+    metric: Array  # the diagonal that damping adds multiples of
+    lower: Array
+    upper: Array
+
+
+class Objective(Protocol):
+    def value(self, point: Array) -> float:
+        """A negative log-likelihood; infinite where it cannot be computed."""
+
+    def quadratic(self, point: Array) -> Quadratic: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Descent:
+    point: Array
+    value: float
+    converged: bool
+
+
+def descend(
+    objective: Objective,
+    start: Array,
+    *,
+    iterations: int,
+    tolerance: float,
+    good_enough: float = -np.inf,
+    damping: float = 1e-3,
+    on_step: Callable[[], None] = lambda: None,
+) -> Descent:
+    """Minimise until a step has less than `tolerance` nats to offer, or the value is good enough."""
+    point, value = start, objective.value(start)
+    if not np.isfinite(value):
+        return Descent(point, np.inf, converged=False)
+    trail = deque([np.inf], maxlen=_CRAWL_STEPS)
+    for _ in range(iterations):
+        if value <= good_enough or trail[0] - value < _CRAWL_GAIN:
+            return Descent(point, value, converged=True)
+        trail.append(value)
+        on_step()
+        model = objective.quadratic(point)
+        growth = 4.0
+        while True:
+            trial, promised = _damped_step(model, point, damping)
+            reached = objective.value(trial) if promised > 0 else np.inf
+            if reached < value or damping > _MOST_DAMPING or 0 <= promised < 0.01 * tolerance:
+                break
+            damping *= growth
+            growth *= 2
+        gained = value - reached
+        if gained > 0:
+            point, value = trial, reached
+            damping *= 0.1 if gained > 0.7 * promised else 1 if gained > 0.25 * promised else 3
+            damping = max(damping, _LEAST_DAMPING)
+        if not gained > tolerance:
+            # Heavy damping also makes steps small, so ask what a lightly damped one would offer.
+            light = min(damping, 1e-6)
+            settled = 0 <= _damped_step(model, point, light)[1] < 100 * tolerance
+            if settled or not gained > 0:
+                return Descent(point, value, converged=settled)
+    return Descent(point, value, converged=value <= good_enough)
+
+
+def _damped_step(model: Quadratic, point: Array, damping: float) -> tuple[Array, float]:
+    """The trial point and the decrease that the model promises there; negative if there is none.
+
+    This is a primal active-set pass: entries that run into a limit stay on it, and the rest adapt.
+    """
+    g, H = model.gradient, model.information
+    below, above = model.lower - point, model.upper - point
+    moving = (below < above) & ~((below >= 0) & (g > 0)) & ~((above <= 0) & (g < 0))
+    step = np.zeros_like(point)
+    while moving.any():
+        matrix = H[np.ix_(moving, moving)] if not moving.all() else H.copy()
+        matrix[np.diag_indices_from(matrix)] += damping * model.metric[moving]
+        try:
+            factor = cho_factor(matrix.T, overwrite_a=True, check_finite=False)
+        except np.linalg.LinAlgError:
+            return point, -1.0
+        pull = g + H @ (step * ~moving)
+        step[moving] = -cho_solve(factor, pull[moving], check_finite=False)
+        blocked = (step < below) | (step > above)
+        if not blocked.any():
+            break
+        step = np.clip(step, below, above)
+        moving &= ~blocked
+    promised = float(-step @ (g + H @ step / 2))
+    return np.clip(point + step, model.lower, model.upper), promised if promised >= 0 else -1.0

@@ -1,0 +1,73 @@
+"""Least squares on the dynamics, with the unknown states eliminated (variable projection).
+
+For each θ the states that minimise Σ‖x[t+1] − θ z[t]‖² through the samples come from one banded
+solve. Both ends of a gap anchor it, so it stays well conditioned where shooting across the gap of an
+unstable system does not. The Gauss–Newton matrix is the Schur complement of the arrow system. The
+minimum is exact on clean data; under noise it is biased, and serves as a start for the likelihood.
+"""
+
+import numpy as np
+
+from sysid.common.checks import Array
+from sysid.estimation.arrow.system import Chain, Weights
+from sysid.estimation.problem import Problem
+from sysid.estimation.refinement.descent import Quadratic
+
+ROUNDING = 1e-14  # the RMS residual, in scaled units, below which nothing can be gained
+_RIDGE = 1e-12  # pins the states that a run has too few samples to fix
+
+
+class LeastSquares:
+    """The objective N·log(RMS residual), for N equations, as a function of the entries of θ."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._count = max(problem.equations, 1)
+        self._chain = Chain(problem.unknown)
+        zero = np.zeros(problem.samples.shape)
+        self._weights = Weights(zero + problem.linked[:, None], zero, zero, zero)
+        self._ridge = zero + _RIDGE
+        self._solved: tuple[Array, Array, Array] | None = None
+
+    def states(self, theta: Array) -> Array:
+        return self._solve(theta)[0]
+
+    def rms(self, theta: Array) -> float:
+        try:
+            return float(np.sqrt(np.sum(self._solve(theta)[1] ** 2) / self._count))
+        except np.linalg.LinAlgError:
+            return np.inf
+
+    def nats(self, rms: float) -> float:
+        return self._count * float(np.log(np.hypot(rms, ROUNDING / 10)))
+
+    def value(self, point: Array) -> float:
+        return self.nats(self.rms(point.reshape(self.problem.n, -1)))
+
+    def quadratic(self, point: Array) -> Quadratic:
+        problem = self.problem
+        theta = point.reshape(problem.n, -1)
+        states, residuals = self._solve(theta)
+        z = problem.regressors(states)
+        variance = np.hypot(self.rms(theta), ROUNDING / 10) ** 2
+        return Quadratic(
+            gradient=-(residuals.T @ z).ravel() / variance,
+            information=self._chain.schur_complement(z) / variance,
+            metric=np.full(point.size, self._count / problem.n**2 / variance),
+            lower=problem.lower.ravel(),
+            upper=problem.upper.ravel(),
+        )
+
+    def _solve(self, theta: Array) -> tuple[Array, Array]:
+        if self._solved is None or not np.array_equal(theta, self._solved[0]):
+            self._solved = None
+            problem = self.problem
+            A = theta[:, : problem.n]
+            self._chain.factor(A, self._weights, self._ridge)
+            states = problem.filled(0.0)
+            residuals = problem.residuals(theta, states)
+            for _ in range(2):  # the second pass removes the rounding and the ridge of the first
+                states += self._chain.solve(residuals @ A - np.roll(residuals, 1, axis=0))
+                residuals = problem.residuals(theta, states)
+            self._solved = theta.copy(), states, residuals
+        return self._solved[1:]

@@ -1,0 +1,1 @@
+"""Starting points, and the search that picks among them."""

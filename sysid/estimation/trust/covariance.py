@@ -1,0 +1,95 @@
+"""The covariance of θ from its information matrix, and the entries that have none."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, eigh, lapack, null_space, orth
+
+from sysid.common.checks import Array, Mask
+from sysid.estimation.problem import Problem
+from sysid.estimation.refinement.least_squares import LeastSquares
+from sysid.estimation.refinement.likelihood import Likelihood
+from sysid.estimation.refinement.refine import Estimate
+
+_SINGULAR = 1e-12  # information, relative to the mean, that is only rounding
+_USELESS = 5.0  # a standard error, in scaled units, that says nothing of an entry
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    covariance: Array  # of θ's entries, row by row; zero for known ones
+    undetermined: Mask  # shaped like θ
+    unknowns: int  # the free entries of θ, less those that only choose the hidden states' basis
+
+
+def uncertainty(problem: Problem, estimate: Estimate, noise: str) -> Uncertainty:
+    free = problem.free.ravel()
+    basis = _basis_changes(problem, estimate.theta)[free]
+    unknowns = int(free.sum()) - basis.shape[1]
+    covariance = np.zeros((free.size, free.size))
+    undetermined = np.zeros(free.size, dtype=bool)
+    information = _information(problem, estimate, noise)[np.ix_(free, free)]
+    if not np.isfinite(information).all() or not information.trace() > 0:
+        return Uncertainty(covariance, problem.free, unknowns)
+
+    level = information.trace() / len(information)
+    inverse, null = _inverse(information / level + basis @ basis.T)
+    if basis.size:
+        across = np.eye(len(basis)) - basis @ basis.T
+        inverse = across @ inverse @ across
+    # The residual is smaller than the noise by the share of it that the fit has absorbed.
+    inverse *= problem.equations / max(problem.equations - unknowns, 1) / level
+    covariance[np.ix_(free, free)] = inverse
+    undetermined[free] = (np.linalg.norm(null, axis=1) > 1e-3) | (inverse.diagonal() > _USELESS**2)
+    return Uncertainty(covariance, undetermined.reshape(problem.free.shape), unknowns)
+
+
+def _information(problem: Problem, estimate: Estimate, noise: str) -> Array:
+    """On θ alone, with the noise parameters estimated too and so eliminated."""
+    if np.isfinite(estimate.rms):
+        return LeastSquares(problem).quadratic(estimate.theta.ravel()).information
+    model = Likelihood(problem, noise).quadratic(estimate.parameters.vector())
+    size = estimate.theta.size
+    others = size + np.flatnonzero((model.lower < model.upper)[size:])
+    unit = model.metric[others] ** -0.5
+    coupling = model.information[:size, others] * unit
+    own = model.information[np.ix_(others, others)] * np.outer(unit, unit) + 1e-8 * np.eye(
+        len(unit)
+    )
+    try:
+        return model.information[:size, :size] - coupling @ cho_solve(cho_factor(own), coupling.T)
+    except (np.linalg.LinAlgError, ValueError):
+        return np.full((size, size), np.nan)
+
+
+def _inverse(matrix: Array) -> tuple[Array, Array]:
+    """The pseudo-inverse of a symmetric matrix with entries of order 1, and its null space."""
+    factor, failed = lapack.dpotrf(matrix)
+    if not failed:
+        upper = lapack.dpotri(factor)[0]
+        if upper.trace() * _SINGULAR < 1:
+            return upper + np.triu(upper, 1).T, np.empty((len(matrix), 0))
+    values, vectors = eigh(matrix)
+    kept = values > _SINGULAR
+    return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T, vectors[:, ~kept]
+
+
+def _basis_changes(problem: Problem, theta: Array) -> Array:
+    """Orthonormal changes of θ that only redefine the hidden states and keep the known entries.
+
+    Adding ε times a state, or the constant, to a hidden state turns θ into θ + ε(Eθ − θE).
+    """
+    n, d = theta.shape
+    changes = []
+    for hidden in range(problem.sensors, n):
+        for source in [*range(n), *[d - 1] * problem.offset]:
+            change = np.zeros((n, d))
+            change[hidden] = theta[source] if source < n else np.eye(d)[-1]
+            change[:, source] -= theta[:, hidden]
+            changes.append(change.ravel())
+    if not changes:
+        return np.empty((n * d, 0))
+    tangents = np.transpose(changes)
+    if not problem.free.all():
+        tangents = tangents @ null_space(tangents[~problem.free.ravel()], rcond=1e-9)
+    return orth(tangents) if tangents.size else tangents

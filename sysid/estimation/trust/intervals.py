@@ -1,0 +1,70 @@
+"""Confidence intervals for poles and steady-state gains, by first-order propagation."""
+
+import itertools
+from numbers import Real
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import stdtrit
+
+from sysid.common.checks import Array
+from sysid.common.errors import InputError
+from sysid.data.model import Model
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def pole_table(model: Model, covariance: Array, quantile: float) -> "pd.DataFrame":
+    import pandas as pd
+
+    n = len(model.A)
+    poles, right = np.linalg.eig(model.A)
+    order = np.lexsort((-poles.imag, -np.abs(poles)))
+    poles, left, right = poles[order], np.linalg.pinv(right)[order], right.T[order]
+    slopes = np.zeros((n, n, len(covariance) // n), dtype=complex)
+    slopes[:, :, :n] = left[:, :, None] * right[:, None, :]  # dλ = wᵀ dA v, with wᵀv = 1
+    outward = np.exp(-1j * np.angle(poles))[:, None, None]
+    columns = {}
+    for name, value, slope in (
+        ("real", poles.real, slopes.real),
+        ("imag", poles.imag, slopes.imag),
+        ("modulus", np.abs(poles), (outward * slopes).real),
+    ):
+        half = quantile * _spread(slope, covariance)
+        columns |= {name: value, f"{name}_low": value - half, f"{name}_high": value + half}
+    with np.errstate(divide="ignore"):
+        columns["time_constant"] = -model.dt / np.log(np.abs(poles))
+    return pd.DataFrame(columns).rename_axis("pole")
+
+
+def gain_table(model: Model, covariance: Array, quantile: float) -> "pd.DataFrame":
+    import pandas as pd
+
+    n, m = model.B.shape
+    gains = model.gains
+    # G = C R B with R = (I − A)⁻¹, so dG = C R (dA·R B + dB).
+    R = np.linalg.inv(np.eye(n) - model.A) if np.isfinite(gains).all() else np.full((n, n), np.nan)
+    steady = np.vstack([R @ model.B, np.eye(m), np.zeros((1, m))])
+    slopes = np.einsum("ia,bj->ijab", model.C @ R, steady).reshape(gains.size, n, n + m + 1)
+    half = quantile * _spread(slopes, covariance)
+    pairs = list(itertools.product(model.state_names[: len(gains)], model.input_names))
+    return pd.DataFrame(
+        {"gain": gains.ravel(), "low": gains.ravel() - half, "high": gains.ravel() + half},
+        index=pd.MultiIndex.from_tuples(pairs, names=["state", "input"]),
+    )
+
+
+def two_sided(level: float, spare: int) -> float:
+    """Student's quantile for an interval of that level, with `spare` degrees of freedom."""
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return float(stdtrit(max(spare, 1), (1 + level) / 2))
+
+
+def _spread(slopes: Array, covariance: Array) -> Array:
+    """Standard errors; infinite for whatever depends on an entry of infinite variance."""
+    slopes = slopes.reshape(len(slopes), len(covariance))
+    unknown = np.isinf(covariance.diagonal())
+    variance = np.sum(slopes @ np.where(np.isinf(covariance), 0, covariance) * slopes, axis=1)
+    return np.where(slopes[:, unknown].any(axis=1), np.inf, np.sqrt(np.maximum(variance, 0)))

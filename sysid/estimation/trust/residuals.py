@@ -1,0 +1,43 @@
+"""Tests of the filter's standardised innovations, which are white when the model is right."""
+
+import numpy as np
+from scipy.special import chdtrc, ndtr
+
+from sysid.common.checks import Array
+
+LAGS = 20
+
+
+def autocorrelation(residuals: Array) -> tuple[Array, Array]:
+    """Each channel's correlations (lags, n) over its own samples, and their Ljung–Box p-values."""
+    correlations = np.full((LAGS, residuals.shape[1]), np.nan)
+    p_values = np.full(residuals.shape[1], np.nan)
+    for k, channel in enumerate(residuals.T):
+        e = channel[np.isfinite(channel)]
+        lags = np.arange(1, min(LAGS, len(e) // 4) + 1)
+        if len(lags) and e @ e > 0:
+            found = np.array([e[lag:] @ e[:-lag] for lag in lags]) / (e @ e)
+            correlations[: len(lags), k] = found
+            statistic = len(e) * (len(e) + 2) * np.sum(found**2 / (len(e) - lags))
+            p_values[k] = chdtrc(len(lags), statistic)
+    return correlations, p_values
+
+
+def input_correlation(
+    residuals: Array, inputs: Array, step_in_run: np.ndarray
+) -> tuple[Array, Array]:
+    """Correlations (lags, n, m) with earlier inputs, and a p-value (n, m) for the largest.
+
+    Later inputs are left out, because under feedback they rightly depend on the residual. The
+    p-value is Bonferroni's, which holds however the inputs are correlated in time.
+    """
+    seen = np.isfinite(residuals)
+    e, u = np.where(seen, residuals, 0.0), inputs - inputs.mean(axis=0)
+    correlations = np.empty((LAGS, residuals.shape[1], inputs.shape[1]))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        for lag in range(1, LAGS + 1):
+            earlier = np.roll(u, lag, axis=0) * (step_in_run >= lag)[:, None]
+            power = np.sum(e * e, axis=0)[:, None] * (seen.T @ earlier**2)
+            correlations[lag - 1] = e.T @ earlier / np.sqrt(power)
+    largest = np.fmax.reduce(np.abs(correlations), axis=0) * np.sqrt(seen.sum(axis=0))[:, None]
+    return correlations, np.minimum(2 * LAGS * ndtr(-largest), 1.0)
