@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Model:
-    """x[t+1] = A x[t] + B u[t] + offset, with y = C x measuring all but the last `hidden` states."""
+    """x[t+1] = A x[t] + B u[t] + offset, and y = C x is all but the last `hidden` states."""
 
     A: Array
     B: Array
@@ -118,6 +118,16 @@ class Model:
             inputs=[name.replace(".", "_") for name in self.input_names],
             outputs=states[: len(self.C)],
         )
+
+    def __repr__(self) -> str:
+        from sysid.data.display import model_text
+
+        return model_text(self)
+
+    def _repr_html_(self) -> str:
+        from sysid.data.display import model_html
+
+        return model_html(self)
 
     def _continuous(self) -> tuple[Array, Array]:
         from scipy.linalg import logm

@@ -77,3 +77,13 @@ class Fit:
         from sysid.estimation.storage import save_fit
 
         save_fit(self, path)
+
+    def __repr__(self) -> str:
+        from sysid.estimation.summary import fit_text
+
+        return fit_text(self)
+
+    def _repr_html_(self) -> str:
+        from sysid.estimation.summary import fit_html
+
+        return fit_html(self)

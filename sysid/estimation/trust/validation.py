@@ -51,6 +51,11 @@ class Validation:
     model: Model
     logs: tuple[Log, ...]
 
+    def __repr__(self) -> str:
+        from sysid.estimation.summary import validation_text
+
+        return validation_text(self)
+
 
 def validate(fit: Fit, log: Log | Iterable[Log], *, horizon: int = 10) -> Validation:
     """Simulate and predict `log` with the fitted model, and test what is left over."""
