@@ -1,0 +1,161 @@
+"""How a fit and a validation print. `most` limits each table's size; None shows everything."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from sysid.common.checks import Array
+from sysid.data.display import (
+    MOST,
+    counted,
+    dimensions,
+    equation,
+    gain_section,
+    in_reading_order,
+    labels,
+    matrix_sections,
+    number,
+    percent,
+    pole_section,
+    with_error,
+)
+from sysid.data.tables import Section, Table, as_html, as_text
+from sysid.estimation.status import Status
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from sysid.estimation.fit import Fit
+    from sysid.estimation.trust.validation import Validation
+
+SIGNIFICANT = 0.01  # the p-value below which a test of the residuals is said to fail
+
+
+class Trial(NamedTuple):
+    """One way of running the model against the samples."""
+
+    name: str
+    values: Array
+    fit: Array
+
+
+def fit_text(fit: "Fit") -> str:
+    return as_text(fit_sections(fit))
+
+
+def fit_html(fit: "Fit") -> str:
+    return as_html(fit_sections(fit))
+
+
+def validation_text(check: "Validation") -> str:
+    return as_text([*warning_section(check.warnings), score_section(check)])
+
+
+def fit_sections(fit: "Fit") -> list[Section]:
+    evidence = f"{counted(fit.unknowns, 'unknown')} from {counted(fit.equations, 'equation')}"
+    return [
+        Section(f"Status: {fit.status}", notes=[fit.status.meaning]),
+        *warning_section(fit.warnings),
+        Section(f"Model {equation(fit.model)}", notes=[f"{dimensions(fit.model)}; {evidence}"]),
+        *in_reading_order(fit.model, estimate_sections(fit), invariant_sections(fit)),
+    ]
+
+
+def warning_section(warnings: tuple[str, ...]) -> list[Section]:
+    return [Section("Warnings", notes=[f"- {text}" for text in warnings])] if warnings else []
+
+
+def estimate_sections(fit: "Fit", most: int | None = MOST) -> list[Section]:
+    """An entry's error means nothing in an arbitrary basis, and is rounding in an exact fit."""
+    stderr = fit.stderr
+    plain = fit.model.hidden or fit.status is Status.EXACT
+    return matrix_sections(fit.model, None if plain else (stderr.A, stderr.B, stderr.offset), most)
+
+
+def invariant_sections(fit: "Fit", most: int | None = MOST) -> list[Section]:
+    """Poles and steady-state gains."""
+    model, gains = fit.model, fit.model.gains
+    if fit.status is Status.EXACT:
+        exact_gains = gain_section(model, lambda i, j: number(gains[i, j], 6), most)
+        return [pole_section(model, None, most), *exact_gains]
+    poles = fit.pole_intervals()
+    limits = list(zip(poles.modulus_low, poles.modulus_high, strict=True))
+    half = fit.gain_intervals().high.to_numpy().reshape(gains.shape) - gains
+    return [
+        pole_section(model, limits, most),
+        *gain_section(
+            model, lambda i, j: with_error(gains[i, j], half[i, j]), most, " (± 95% interval)"
+        ),
+    ]
+
+
+def hardest_test(check: "Validation") -> Trial:
+    """The free simulation, unless the model is so unstable that it only runs away."""
+    if runs_away(check):
+        return Trial(f"{check.horizon}-step forecast", check.forecast, check.forecast_fit)
+    return Trial("free simulation", check.simulated, check.simulation_fit)
+
+
+def runs_away(check: "Validation") -> bool:
+    """`validate` warns of an unstable model only if it grows much within the log."""
+    return bool(abs(check.model.poles[0]) > 1 and check.warnings)
+
+
+def mean_fit(fits: Array) -> float:
+    """Over the states that have a fit."""
+    scored = fits[~np.isnan(fits)]
+    return float(scored.mean()) if len(scored) else np.nan
+
+
+def score_section(check: "Validation", title: str = "Fit", most: int | None = MOST) -> Section:
+    model = check.model
+    names = labels(model.state_names[: len(model.C)], most)
+    fits = {
+        "free simulation": check.simulation_fit,
+        f"{check.horizon}-step forecast": check.forecast_fit,
+        "1-step prediction": check.prediction_fit,
+    }
+    cells = [
+        [*(percent(fit[k]) for fit in fits.values()), _residuals(check, k)]
+        for k in range(len(names))
+    ]
+    cells.append([*(percent(mean_fit(fit)) for fit in fits.values()), ""])
+    for row in cells if runs_away(check) else ():
+        row[0] = "runs away"
+    shown = list(range(len(names)))
+    notes = [
+        "100% is perfect, and 0% is no better than the mean. A free simulation uses the inputs "
+        "alone and is the hard test. Forecasts and predictions are corrected by earlier samples, "
+        "so on a slow plant they flatter any model."
+    ]
+    if most and len(names) > 2 * most:
+        shown = sorted(np.argsort(hardest_test(check).fit)[:most])
+        notes.insert(0, f"The {most} states that fit worst are shown, of {len(names)}.")
+    shown += [len(names)] * (len(names) > 1)
+    rows = [[*names, "(mean)"][k] for k in shown]
+    return Section(title, Table(rows, [*fits, "residuals"], [cells[k] for k in shown]), notes)
+
+
+def _residuals(check: "Validation", state: int) -> str:
+    if np.isnan(check.whiteness_p[state]):
+        return "not tested"
+    with_inputs = check.input_correlation_p[state]
+    follows = np.any(with_inputs * len(with_inputs) < SIGNIFICANT)  # Bonferroni over the inputs
+    white = "white" if check.whiteness_p[state] >= SIGNIFICANT else "not white"
+    return white + ", follow inputs" * bool(follows)
+
+
+def order_section(orders: "pd.DataFrame") -> Section:
+    """The table of `compare_orders`."""
+    cells = [
+        [str(unknowns), f"{bic:.1f}", percent(simulation), percent(prediction), status]
+        for unknowns, bic, simulation, prediction, status in orders[
+            ["unknowns", "bic", "simulation_fit", "prediction_fit", "status"]
+        ].itertuples(index=False)
+    ]
+    columns = ["unknowns", "BIC", "free simulation", "1-step prediction", "status"]
+    return Section(
+        "Orders",
+        Table([str(order) for order in orders.index], columns, cells, "hidden"),
+        ["A lower BIC is better. The fits are on held-out data, averaged over the states."],
+    )

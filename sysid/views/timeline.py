@@ -1,0 +1,78 @@
+"""Drawing against time: runs end to end, and no more points than a picture can show."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from sysid.common.checks import Array
+from sysid.common.errors import InputError
+from sysid.data.log import Log
+from sysid.views.style import GREY, INK
+
+_BUCKETS = 1500  # about the width of a picture in pixels
+_MOST_RUNS = 150  # more dividers than this would hide the data
+
+
+class Timeline:
+    """Draws arrays that have a value for each row of `logs`, showing only `rows`."""
+
+    def __init__(self, logs: Sequence[Log], rows: slice = slice(None)) -> None:
+        run = np.repeat(np.arange(len(logs)), [len(log.states) for log in logs])
+        if not isinstance(rows, slice) or rows.step not in (None, 1) or len(run[rows]) < 2:
+            raise InputError(f"rows must be a slice of at least 2 of the {len(run):,} rows.")
+        self._rows, self._run = rows, run[rows]
+        self._time = np.arange(len(run))[rows] * logs[0].dt
+        runs = f", {len(logs):,} runs end to end" if len(logs) > 1 else ""
+        self.label = f"time (dt = {logs[0].dt:.4g}{runs})"
+
+    def frame(self, axes: Axes) -> None:
+        axes.set_xlim(self._time[0], self._time[-1])
+        starts = self._time[1:][np.diff(self._run) > 0]
+        if 0 < len(starts) <= _MOST_RUNS:
+            across = axes.get_xaxis_transform()
+            axes.vlines(starts, 0, 1, transform=across, color=GREY, linewidth=0.4, alpha=0.6)
+            axes.xaxis.grid(False)
+
+    def line(self, axes: Axes, values: Array, **style: Any) -> None:
+        values = values[self._rows]
+        kept = _extremes(values)
+        axes.plot(*self._broken(kept, values[kept]), **style)
+
+    def dots(self, axes: Axes, values: Array, **style: Any) -> None:
+        values = values[self._rows]
+        seen = np.flatnonzero(np.isfinite(values))
+        typical = seen[:: 1 + len(seen) // (4 * _BUCKETS)]
+        kept = np.union1d(typical, seen[_extremes(values[seen])])
+        size = 3.5 if len(kept) <= 300 else 2.5 if len(kept) <= 1500 else 1.5
+        look = {"color": INK, "markersize": size, "markeredgewidth": 0, "rasterized": True}
+        axes.plot(self._time[kept], values[kept], "o", **look | style)
+
+    def band(self, axes: Axes, centre: Array, half: Array, **style: Any) -> None:
+        """The band leaves the limits alone: before a first sample it may be of any width."""
+        low, high = (centre - half)[self._rows], (centre + half)[self._rows]
+        kept = np.arange(0, len(low), 1 + len(low) // (2 * _BUCKETS))
+        edges = np.fmin.reduceat(low, kept), np.fmax.reduceat(high, kept)
+        limits = axes.get_ylim()
+        axes.fill_between(*self._broken(kept, *edges), linewidth=0, rasterized=True, **style)
+        axes.set_ylim(limits)
+
+    def _broken(self, kept: np.ndarray, *series: Array) -> list[Array]:
+        """Time and `series`, with NaN between runs so that no line joins them."""
+        breaks = 1 + np.flatnonzero(np.diff(self._run[kept]))
+        if len(breaks) > len(kept) / 2:
+            breaks = breaks[:0]  # Runs of under a pixel would otherwise vanish.
+        return [np.insert(values, breaks, np.nan) for values in (self._time[kept], *series)]
+
+
+def _extremes(values: Array) -> np.ndarray:
+    """Where each bucket has its least and greatest value, so that thinning loses no spike."""
+    if len(values) <= 4 * _BUCKETS:
+        return np.arange(len(values))
+    size = -(-len(values) // _BUCKETS)
+    buckets = np.pad(values, (0, -len(values) % size), mode="edge").reshape(-1, size)
+    least = np.where(np.isnan(buckets), np.inf, buckets).argmin(axis=1)
+    greatest = np.where(np.isnan(buckets), -np.inf, buckets).argmax(axis=1)
+    starts = size * np.arange(len(buckets))
+    return np.union1d(starts + least, starts + greatest)
