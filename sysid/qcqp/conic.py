@@ -1,6 +1,7 @@
 """A relaxation's feasible set as a CVXPY problem, compiled once for any linear cost."""
 
 import math
+import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,7 @@ from sysid.qcqp.problem import QCQP
 from sysid.qcqp.scaling import largest_in_rows, unit_for
 
 _TOLERANCES = {"clarabel": 1e-9, "scs": 1e-6}
+_CAREFUL = {"max_step_fraction": 0.8, "static_regularization_constant": 1e-7}
 
 
 def default_backend(problem: QCQP, relaxation: str) -> str:
@@ -102,18 +104,26 @@ class ConicProgram:
         return Outcome(status, self.units * z, multipliers)
 
     def _run_clarabel(self, cost: Array, seconds: float) -> Any:
-        # A tight round is degenerate, so the last digits may be out of reach. The reduced
-        # tolerances say how many we can do without.
-        options: dict[str, float] = {}
-        for name in ("tol_gap_abs", "tol_gap_rel", "tol_feas"):
-            options |= {name: self._tolerance, f"reduced_{name}": max(self._tolerance, 1e-6)}
-        return self._chain.solver.solve_via_data(
-            self._data | {"c": cost},
-            warm_start=True,
-            verbose=False,
-            solver_opts=options | {"time_limit": seconds},
-            solver_cache=self._cache,
-        )
+        """In a tight round every cone binds at once, so the last digits are often out of reach.
+
+        The reduced tolerances say how many we can do without. A round that breaks down
+        before that is solved again with shorter steps.
+        """
+        deadline = time.perf_counter() + seconds
+        for enough, cache, care in ((1e-6, self._cache, {}), (1e-5, None, _CAREFUL)):
+            options = care | {"time_limit": max(deadline - time.perf_counter(), 1e-3)}
+            for name in ("tol_gap_abs", "tol_gap_rel", "tol_feas"):
+                options |= {name: self._tolerance, f"reduced_{name}": max(self._tolerance, enough)}
+            solution = self._chain.solver.solve_via_data(
+                self._data | {"c": cost},
+                warm_start=True,
+                verbose=False,
+                solver_opts=options,
+                solver_cache=cache,
+            )
+            if str(solution.status) not in ("NumericalError", "InsufficientProgress"):
+                break
+        return solution
 
     def _run_scs(self, cost: Array, seconds: float) -> Any:
         """SCS keeps its factorisation and starts from its last solution; CVXPY would refactor."""

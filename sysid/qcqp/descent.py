@@ -14,7 +14,6 @@ from sysid.common.checks import Array, positive_number, whole_number
 from sysid.common.errors import InputError
 from sysid.qcqp.bounding import bound
 from sysid.qcqp.conic import default_backend
-from sysid.qcqp.derivatives import Derivatives
 from sysid.qcqp.loop import Round, rounds
 from sysid.qcqp.penalised import UNBOUNDED, PenalisedRelaxation
 from sysid.qcqp.penalty import natural_eta, search_eta
@@ -75,21 +74,26 @@ def sequential(
         return ledger.result(lower, Status.FEASIBLE, "")
     if start is None and relaxed.Y is not None:
         centre = relaxed.Y.reshape(centre.shape)
-    size, typical = float(abs(centre).max()), typical_unit(with_implied_bounds(problem))
-    unit = unit_for(size) if size > 1e-3 * typical else typical
+    unit = typical_unit(with_implied_bounds(problem))
+    size = float(abs(centre).max())
+    if size > 10 * unit or (start is not None and 0 < size < 1e-3 * unit):
+        unit = unit_for(size)
     natural = natural_eta(problem, unit)
-    # A symmetric problem's relaxation sits at the centre of symmetry, which no round can leave.
-    rng = np.random.default_rng(0)
-    if start is None and _slope(problem, centre) <= 1e-4 * natural * unit:
-        centre = centre + 0.1 * unit * rng.standard_normal(centre.shape)
     solver = PenalisedRelaxation(
         problem,
+        eta=2 * natural or 1.0,
         weights=weights,
         relaxation=relaxation,
         backend=backend,
         unit=unit,
         deadline=deadline,
     )
+    rng = np.random.default_rng(0)
+    if start is None and not ledger.meets(lower, centre):
+        # A symmetric problem's relaxation sits at the centre of symmetry, which no round leaves.
+        probe = solver.solve(centre)
+        if not probe.failure and abs(probe.Y - centre).max() <= 1e-4 * unit:
+            centre = centre + 0.1 * unit * rng.standard_normal(centre.shape)
 
     def tight(solved: Round) -> bool:
         # In the SOCP relaxation alone, a diagonal with no gap does not force X = YYᵀ.
@@ -110,11 +114,6 @@ def sequential(
             centre = descent.Y + 0.1 * tear * rng.standard_normal(centre.shape)
             solver.eta *= _RAISE
     return ledger.result(lower, *ending)
-
-
-def _slope(problem: QCQP, Y: Array) -> float:
-    only_objective = np.eye(1, len(problem._constant))[0]
-    return float(abs(Derivatives(problem).gradient(Y, only_objective)).max())
 
 
 @dataclass

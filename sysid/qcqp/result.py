@@ -93,12 +93,13 @@ class Ledger:
     def feasible(self, entry: Entry) -> bool:
         return entry.violation <= self.tolerance
 
-    def meets(self, bound: float) -> bool:
-        """Whether the best point is as good as this lower bound on the minimised function."""
-        objective = self.best.objective
+    def meets(self, bound: float, Y: Array | None = None) -> bool:
+        """Whether Y, or the best point, is as good as a lower bound on the minimised function."""
+        entry = self.best if Y is None else self.judge(Y, "")
+        objective = entry.objective
         # A constant term must not widen the margin, and an optimum of zero must still have one.
         size = min(abs(objective), abs(objective - self.problem._constant[0]))
-        return self.feasible(self.best) and objective - bound <= _CLOSED * size + self._floor
+        return self.feasible(entry) and objective - bound <= _CLOSED * size + self._floor
 
     def result(self, bound: float, status: Status, message: str) -> Result:
         """`status` applies if the best point is feasible and the lower `bound` does not meet it."""

@@ -81,6 +81,14 @@ def test_table_2(instance, name):
     assert (history.eta == paper.eta).all()
 
 
+@pytest.mark.parametrize(("name", "rounds_"), [("0343", 8), ("1143", 22)])
+def test_degenerate_rounds_are_solved(instance, name, rounds_):
+    problem, paper = instance(name)
+    result = sequential(problem, eta=paper.eta, max_rounds=rounds_)
+    assert "max_rounds" in result.message
+    assert result.history.gap.max() < 1e-6
+
+
 def test_the_search_finds_the_least_eta_that_is_tight(random_problem):
     problem, Y = random_problem(3, box=np.inf)
     eta = sequential(problem, start=Y, max_rounds=1).history.eta.item()
