@@ -28,8 +28,9 @@ def model_html(model: "Model") -> str:
 
 
 def _model_sections(model: "Model") -> list[Section]:
-    gains = gain_section(model, lambda i, j, gains=model.gains: number(gains[i, j]))
-    parts = in_reading_order(model, matrix_sections(model), [pole_section(model), *gains])
+    gains = model.gains
+    invariants = [pole_section(model), *gain_section(model, lambda i, j: number(gains[i, j]))]
+    parts = in_reading_order(model, matrix_sections(model), invariants)
     return [Section(f"Model {equation(model)}", notes=[dimensions(model)]), *parts]
 
 
@@ -79,19 +80,19 @@ def pole_section(
     upper = np.flatnonzero(poles.imag >= 0)
     oscillates = bool(np.angle(poles).any())
     columns = ["modulus", *["95% interval"] * bool(limits), "time constant"]
-    columns += ["period", "damping"] * oscillates
+    in_steps = abs(model.dt - 1) > 0.01
+    columns += ["in steps"] * in_steps + ["period", "damping"] * oscillates
     rows, cells = [], []
     for k in upper[: most and 2 * most]:
         pole, modulus = poles[k], abs(poles[k])
         digits = 4 + _nines(modulus)
-        rows.append(
-            f"{pole.real:.{digits}g}" + (f" ± {pole.imag:.4g}j" if pole.imag else ""),
-        )
+        rows.append(f"{pole.real:.{digits}g}" + (f" ± {pole.imag:.4g}j" if pole.imag else ""))
         decay, angle = -math.log(max(modulus, 1e-300)), abs(np.angle(pole))
         lasting = number(model.dt / decay) if decay > 0 else "unstable" if decay else "infinite"
         row = [f"{modulus:.{digits}g}"]
         row += [interval(max(limits[k][0], 0), limits[k][1], digits)] if limits else []
         row.append(lasting if modulus else "0")
+        row += [number(1 / decay, 3) if decay > 0 and modulus else ""] * in_steps
         if angle:
             row += [number(math.tau * model.dt / angle), f"{decay / math.hypot(decay, angle):.2f}"]
         cells.append(row + [""] * (len(columns) - len(row)))

@@ -21,6 +21,7 @@ from sysid.data.display import (
 )
 from sysid.data.tables import Section, Table, as_html, as_text
 from sysid.estimation.status import Status
+from sysid.estimation.trust.diagnosis import listed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,14 +49,16 @@ def fit_html(fit: "Fit") -> str:
 
 
 def validation_text(check: "Validation") -> str:
-    return as_text([*warning_section(check.warnings), score_section(check)])
+    return as_text(
+        [*warning_section(check.warnings), score_section(check), residual_section(check)]
+    )
 
 
-def fit_sections(fit: "Fit") -> list[Section]:
+def fit_sections(fit: "Fit", more_warnings: tuple[str, ...] = ()) -> list[Section]:
     evidence = f"{counted(fit.unknowns, 'unknown')} from {counted(fit.equations, 'equation')}"
     return [
         Section(f"Status: {fit.status}", notes=[fit.status.meaning]),
-        *warning_section(fit.warnings),
+        *warning_section(fit.warnings + more_warnings),
         Section(f"Model {equation(fit.model)}", notes=[f"{dimensions(fit.model)}; {evidence}"]),
         *in_reading_order(fit.model, estimate_sections(fit), invariant_sections(fit)),
     ]
@@ -101,6 +104,12 @@ def runs_away(check: "Validation") -> bool:
     return bool(abs(check.model.poles[0]) > 1 and check.warnings)
 
 
+def was_fitted(fit: "Fit", check: "Validation") -> bool:
+    """Whether the validation has a run that the fit had too."""
+    fitted = {log.states.tobytes() for log in fit.logs}
+    return any(log.states.tobytes() in fitted for log in check.logs)
+
+
 def mean_fit(fits: Array) -> float:
     """Over the states that have a fit."""
     scored = fits[~np.isnan(fits)]
@@ -115,11 +124,8 @@ def score_section(check: "Validation", title: str = "Fit", most: int | None = MO
         f"{check.horizon}-step forecast": check.forecast_fit,
         "1-step prediction": check.prediction_fit,
     }
-    cells = [
-        [*(percent(fit[k]) for fit in fits.values()), _residuals(check, k)]
-        for k in range(len(names))
-    ]
-    cells.append([*(percent(mean_fit(fit)) for fit in fits.values()), ""])
+    cells = [[percent(fit[k]) for fit in fits.values()] for k in range(len(names))]
+    cells.append([percent(mean_fit(fit)) for fit in fits.values()])
     for row in cells if runs_away(check) else ():
         row[0] = "runs away"
     shown = list(range(len(names)))
@@ -133,20 +139,35 @@ def score_section(check: "Validation", title: str = "Fit", most: int | None = MO
         notes.insert(0, f"The {most} states that fit worst are shown, of {len(names)}.")
     shown += [len(names)] * (len(names) > 1)
     rows = [[*names, "(mean)"][k] for k in shown]
-    return Section(title, Table(rows, [*fits, "residuals"], [cells[k] for k in shown]), notes)
+    return Section(title, Table(rows, list(fits), [cells[k] for k in shown]), notes)
 
 
-def _residuals(check: "Validation", state: int) -> str:
-    if np.isnan(check.whiteness_p[state]):
-        return "not tested"
-    with_inputs = check.input_correlation_p[state]
-    follows = np.any(with_inputs * len(with_inputs) < SIGNIFICANT)  # Bonferroni over the inputs
-    white = "white" if check.whiteness_p[state] >= SIGNIFICANT else "not white"
-    return white + ", follow inputs" * bool(follows)
+def residual_section(check: "Validation", title: str = "Residuals") -> Section:
+    """Each verdict allows for the number of channels tested, by Bonferroni's rule."""
+    states, inputs = check.model.state_names, check.model.input_names
+    tested = ~np.isnan(check.whiteness_p)
+    if not tested.any():
+        return Section(title, notes=["Not tested: they are no more than rounding, or too few."])
+    coloured = np.flatnonzero(check.whiteness_p * tested.sum() < SIGNIFICANT)
+    follows = check.input_correlation_p * tested.sum() * len(inputs) < SIGNIFICANT
+    notes = [
+        f"- Not white for {listed(states[k] for k in coloured)}: some dynamics or noise are missed."
+        if len(coloured)
+        else "- White, as they are for a right model."
+    ]
+    if follows.any():
+        effects = listed(states[k] for k in np.flatnonzero(follows.any(axis=1)))
+        causes = listed(inputs[j] for j in np.flatnonzero(follows.any(axis=0)))
+        notes.append(f"- Correlated with {causes} for {effects}: part of that effect is missed.")
+    elif inputs:
+        notes.append("- Not correlated with earlier inputs.")
+    if not tested.all():
+        notes.append(f"- Not tested for {listed(states[k] for k in np.flatnonzero(~tested))}.")
+    return Section(title, notes=notes)
 
 
-def order_section(orders: "pd.DataFrame") -> Section:
-    """The table of `compare_orders`."""
+def order_section(orders: "pd.DataFrame", fitted: int) -> Section:
+    """The table of `compare_orders`, beside a model that has `fitted` hidden states."""
     cells = [
         [str(unknowns), f"{bic:.1f}", percent(simulation), percent(prediction), status]
         for unknowns, bic, simulation, prediction, status in orders[
@@ -157,5 +178,8 @@ def order_section(orders: "pd.DataFrame") -> Section:
     return Section(
         "Orders",
         Table([str(order) for order in orders.index], columns, cells, "hidden"),
-        ["A lower BIC is better. The fits are on held-out data, averaged over the states."],
+        [
+            "A lower BIC is better. The fits are on held-out data, averaged over the states. "
+            f"The model above has {counted(fitted, 'hidden state')}."
+        ],
     )

@@ -39,7 +39,7 @@ def plot_samples(
     model, timeline = result.model, Timeline(result.logs, rows)
     chosen = _positions(states, model.state_names[: len(model.C)])
     inputs = model.input_names if max(len(chosen), len(model.input_names)) <= _STACKED else ()
-    figure, panels = time_panels(timeline, len(chosen), short=len(inputs))
+    figure, panels = _time_panels(timeline, len(chosen), short=len(inputs))
 
     for k, axes in zip(chosen, panels, strict=False):
         samples = np.concatenate([log.states[:, k] for log in result.logs])
@@ -50,7 +50,7 @@ def plot_samples(
             axes.set_title(f"fit {percent(test.fit[k])}", loc="right", fontsize=9, color=ORANGE)
         band = {"color": SKY, "alpha": 0.35, "label": "its 95% band"}
         timeline.band(axes, smoothed[:, k], 1.96 * stderr[:, k], **band)
-        name_panel(axes, model.state_names[k], len(chosen))
+        _name_panel(axes, model.state_names[k], len(chosen))
     for j, axes in enumerate(panels[len(chosen) :]):
         values = np.concatenate([log.inputs[:, j] for log in result.logs])
         timeline.line(axes, values, color=GREY, linewidth=1, drawstyle="steps-post")
@@ -101,7 +101,7 @@ def plot_errors(
     return figure
 
 
-def time_panels(timeline: Timeline, count: int, *, short: int = 0) -> tuple[Figure, list[Axes]]:
+def _time_panels(timeline: Timeline, count: int, *, short: int = 0) -> tuple[Figure, list[Axes]]:
     """A figure of `count` panels against time, followed by some `short` ones."""
     columns = _columns(count)
     heights = [2.0 if columns == 1 else 1.45] * -(-count // columns) + [1.0] * short
@@ -118,7 +118,7 @@ def time_panels(timeline: Timeline, count: int, *, short: int = 0) -> tuple[Figu
     return figure, panels
 
 
-def name_panel(axes: Axes, name: str, count: int) -> None:
+def _name_panel(axes: Axes, name: str, count: int) -> None:
     """Title one of `count` panels, leaving room on its right."""
     axes.set_title(literal(name, 70 // _columns(count)), loc="left", fontsize=10, weight="bold")
 

@@ -23,9 +23,9 @@ class Timeline:
         if not isinstance(rows, slice) or rows.step not in (None, 1) or len(run[rows]) < 2:
             raise InputError(f"rows must be a slice of at least 2 of the {len(run):,} rows.")
         self._rows, self._run = rows, run[rows]
-        self._time = np.arange(len(run))[rows] * logs[0].dt
-        runs = f", {len(logs):,} runs end to end" if len(logs) > 1 else ""
-        self.label = f"time (dt = {logs[0].dt:.4g}{runs})"
+        unit, label = time_axis(logs[0].dt, len(run))
+        self._time = np.arange(len(run))[rows] * unit
+        self.label = label + ", runs end to end" * (len(logs) > 1)
 
     def frame(self, axes: Axes) -> None:
         axes.set_xlim(self._time[0], self._time[-1])
@@ -46,16 +46,18 @@ class Timeline:
         typical = seen[:: 1 + len(seen) // (4 * _BUCKETS)]
         kept = np.union1d(typical, seen[_extremes(values[seen])])
         size = 3.5 if len(kept) <= 300 else 2.5 if len(kept) <= 1500 else 1.5
-        look = {"color": INK, "markersize": size, "markeredgewidth": 0, "rasterized": True}
-        axes.plot(self._time[kept], values[kept], "o", **look | style)
+        style.setdefault("color", INK)
+        axes.plot(self._time[kept], values[kept], "o", ms=size, mew=0, rasterized=True, **style)
 
     def band(self, axes: Axes, centre: Array, half: Array, **style: Any) -> None:
         """The band leaves the limits alone: before a first sample it may be of any width."""
         low, high = (centre - half)[self._rows], (centre + half)[self._rows]
         kept = np.arange(0, len(low), 1 + len(low) // (2 * _BUCKETS))
-        edges = np.fmin.reduceat(low, kept), np.fmax.reduceat(high, kept)
+        time, low, high = self._broken(
+            kept, np.fmin.reduceat(low, kept), np.fmax.reduceat(high, kept)
+        )
         limits = axes.get_ylim()
-        axes.fill_between(*self._broken(kept, *edges), linewidth=0, rasterized=True, **style)
+        axes.fill_between(time, low, high, linewidth=0, rasterized=True, **style)
         axes.set_ylim(limits)
 
     def _broken(self, kept: np.ndarray, *series: Array) -> list[Array]:
@@ -64,6 +66,13 @@ class Timeline:
         if len(breaks) > len(kept) / 2:
             breaks = breaks[:0]  # Runs of under a pixel would otherwise vanish.
         return [np.insert(values, breaks, np.nan) for values in (self._time[kept], *series)]
+
+
+def time_axis(dt: float, steps: int) -> tuple[float, str]:
+    """The length of a step on the axis, and its label. Nobody reads millions of seconds."""
+    if dt > 1 and dt * steps > 1e5:
+        return 1.0, f"steps of dt = {dt:.6g}"
+    return dt, f"time (dt = {dt:.4g})"
 
 
 def _extremes(values: Array) -> np.ndarray:

@@ -1,0 +1,111 @@
+"""`sysid identify`: the flags. `identifying` does the work."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import click
+
+from sysid.cli.reading import reading_options
+
+_MODEL_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+
+def _orders(context: click.Context, option: click.Parameter, text: str | None) -> list[int]:
+    orders: set[int] = set()
+    for part in [] if text is None else text.split(","):
+        span = re.fullmatch(r"([0-9]{1,2})(?:-([0-9]{1,2}))?", part.strip())
+        if not span or int(span[1]) > int(span[2] or span[1]):
+            raise click.BadParameter("give numbers of hidden states, such as 0-3 or 0,2,4.")
+        orders.update(range(int(span[1]), int(span[2] or span[1]) + 1))
+    return sorted(orders)
+
+
+@click.command()
+@click.argument("files", metavar="FILE...", nargs=-1, required=True)
+@reading_options
+@click.option(
+    "--out",
+    metavar="DIR",
+    type=click.Path(path_type=Path),
+    help="Write fit.nc, model.json, states.csv, samples.png and report.html here.",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
+@click.option(
+    "--offset/--no-offset", default=True, show_default=True, help="Estimate a constant term."
+)
+@click.option(
+    "--noise",
+    type=click.Choice(["both", "process", "measurement"]),
+    default="both",
+    show_default=True,
+    help="Whether noise disturbs the states, the sensors or both.",
+)
+@click.option(
+    "--hidden",
+    metavar="K",
+    type=click.IntRange(0, 99),
+    help="Extra states that no sensor measures, for lags and delays.  [default: 0]",
+)
+@click.option(
+    "--orders",
+    metavar="0-3",
+    callback=_orders,
+    help="Compare these numbers of hidden states. Without --hidden, fit the one of least BIC.",
+)
+@click.option(
+    "--known",
+    metavar="RULE",
+    multiple=True,
+    help="Fix entries: 'A[T1,T2]=0' means T2 does not act on T1. * is every row or column. "
+    "May be repeated.",
+)
+@click.option(
+    "--bounds",
+    metavar="RULE",
+    multiple=True,
+    help="Bound entries: 'A[T1,T1]=0:1', 'B=0:inf'. May be repeated.",
+)
+@click.option("--stable", is_flag=True, help="Keep every pole inside the unit circle.")
+@click.option("--start", type=_MODEL_FILE, help="Start from this model.json or fit.nc.")
+@click.option(
+    "--truth",
+    type=_MODEL_FILE,
+    help="Print error (59) against this model, and with --out plot it against round.",
+)
+@click.option(
+    "--horizon",
+    metavar="STEPS",
+    type=click.IntRange(min=2),
+    default=10,
+    show_default=True,
+    help="How far ahead the forecast that scores the model looks.",
+)
+@click.option(
+    "--refine/--no-refine",
+    default=True,
+    show_default=True,
+    help="--no-refine runs the rounds of (57) alone, with no other start and no polish.",
+)
+@click.option(
+    "--backend",
+    type=click.Choice(["structured", "scs", "clarabel"]),
+    help="What solves a round.  [default: structured]",
+)
+@click.option("--plain-penalty", is_flag=True, help="(57) as printed: no rescaling and no slack.")
+@click.option("--momentum", type=float, help="Extrapolation between rounds; 0 is Algorithm 1.")
+@click.option("--max-rounds", type=click.IntRange(min=1), help="The most rounds to run.")
+def command(**flags: Any) -> None:
+    """Find x[t+1] = A x[t] + B u[t] + offset from logs with missing samples.
+
+    \b
+      sysid identify run.csv --states T1,T2 --inputs Q1,Q2 --out result
+
+    Several files are runs of one system, or merge on time if they hold different columns. The exit
+    code is 1 if the fit did not converge or the log does not determine the model, which is still
+    printed and saved.
+    """
+    from sysid.cli.identifying import Request, identify_files
+
+    if not identify_files(Request(**flags)).status.success:
+        raise click.exceptions.Exit(1)

@@ -1,0 +1,123 @@
+"""What the commands print and write: text, strict JSON, and a folder of results."""
+
+import json
+import math
+import os
+import sys
+import tempfile
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from sysid.cli.reading import summary_lines
+from sysid.common.errors import InputError
+from sysid.common.files import FilePath, WriteError, atomic_write, refuse_overwrite, write_csv
+from sysid.data.tables import Section, as_text, printable
+
+if TYPE_CHECKING:
+    from sysid.common.checks import Array
+    from sysid.data.log import Log
+
+Writers = Mapping[str, Callable[[Path], object]]
+
+
+def check_folder(folder: Path, names: Iterable[str], inputs: Iterable[FilePath]) -> None:
+    """Refuse now, and not after the work, if `names` cannot be written. This creates nothing."""
+    outputs = [folder / name for name in names]
+    refuse_overwrite(outputs, inputs)
+    nearest = next(place for place in (folder, *folder.parents) if os.path.lexists(place))
+    try:
+        if not nearest.is_dir():
+            raise NotADirectoryError(f"{nearest} is not a folder")
+        tempfile.TemporaryFile(dir=nearest).close()
+        for output in filter(Path.exists, outputs):
+            if output.is_dir() or not os.access(output, os.W_OK):
+                raise PermissionError(
+                    f"{output} is {'a folder' if output.is_dir() else 'read-only'}"
+                )
+    except OSError as error:
+        raise InputError(
+            f"Cannot write in {folder}: {error.strerror or error}. Choose another --out."
+        ) from None
+
+
+def write_folder(folder: Path, writers: Writers) -> None:
+    """No file is replaced until all are written, so a failure leaves the older set whole."""
+    with ExitStack() as staged:
+        for name, write in writers.items():
+            temporary = staged.enter_context(atomic_write(folder / name))
+            try:
+                write(temporary)
+            except WriteError as error:
+                raise WriteError(str(error).replace(str(temporary), str(folder / name))) from None
+
+
+def deliver(text: str, folder: Path | None, writers: Writers, *, as_json: bool) -> None:
+    """Save first, since a reader may close the pipe; but print even if saving fails."""
+    try:
+        if folder:
+            write_folder(folder, writers)
+    finally:
+        echo(text)
+    if folder and not as_json:
+        echo(f"\nSaved in {printable(str(folder))}: {', '.join(writers)}")
+
+
+def echo(text: str) -> None:
+    """A name that the terminal's encoding lacks is spelled out."""
+    encoding = sys.stdout.encoding or "utf-8"
+    click.echo(text.encode(encoding, "backslashreplace").decode(encoding))
+
+
+def summary_text(logs: "Sequence[Log]", sections: Iterable[Section]) -> str:
+    return "\n".join([*map(printable, summary_lines(logs)), "", as_text(sections)])
+
+
+def title_of(files: Sequence[str]) -> str:
+    """For a report, which may be passed on: file names without their folders."""
+    names = [Path(file).name for file in files]
+    return ", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(names) - 1} more files"
+
+
+def json_text(fields: Mapping[str, Any]) -> str:
+    """One object, a field a line. JSON has no NaN or infinity, so they become null."""
+    lines = (
+        f"  {json.dumps(name)}: {json.dumps(_plain(value), allow_nan=False)}"
+        for name, value in fields.items()
+    )
+    return "{\n" + ",\n".join(lines) + "\n}"
+
+
+def json_writer(fields: Mapping[str, Any]) -> Callable[[Path], object]:
+    return lambda path: path.write_text(json_text(fields) + "\n", encoding="utf-8")
+
+
+def _plain(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping):
+        return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_series(
+    path: Path, logs: "Sequence[Log]", names: Sequence[str], series: "Mapping[str, Array]"
+) -> None:
+    """A row a step and, for each of `names`, a column from each series. Keys are name suffixes."""
+    import numpy as np
+    import pandas as pd
+
+    lengths = [len(log.states) for log in logs]
+    runs = np.repeat(np.arange(1, len(logs) + 1), lengths)
+    columns: list[tuple[str, np.ndarray]] = [("run", runs)] if len(logs) > 1 else []
+    # Rounded, or else the third step of 0.1 would be at 0.30000000000000004.
+    times = np.concatenate([np.arange(length) for length in lengths]) * logs[0].dt
+    columns.append(("time", times.round(12 - math.ceil(math.log10(times.max())))))
+    for k, name in enumerate(names):
+        columns += [(name + suffix, values[:, k]) for suffix, values in series.items()]
+    frame = pd.DataFrame({at: values for at, (_, values) in enumerate(columns)})
+    write_csv(path, frame.set_axis([name for name, _ in columns], axis="columns"))

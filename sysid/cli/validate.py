@@ -1,0 +1,154 @@
+"""`sysid validate`: check a saved fit against logs."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from sysid.cli import output
+from sysid.cli.reading import load_logs, reading_options
+from sysid.common.errors import InputError
+from sysid.data.tables import Section
+
+if TYPE_CHECKING:
+    from sysid import Fit, Log, Validation
+
+_OUTPUTS = ("validation.json", "validation.csv", "validation.png", "validation.html")
+_NO_CLOCK = "With no time column"  # how the reader's note begins
+
+
+@click.command()
+@click.argument("saved", metavar="FIT", type=click.Path(path_type=Path))
+@click.argument("files", metavar="FILE...", nargs=-1, required=True)
+@reading_options
+@click.option(
+    "--horizon",
+    metavar="STEPS",
+    type=click.IntRange(min=2),
+    default=10,
+    show_default=True,
+    help="How far ahead to forecast, which is the test for an unstable model.",
+)
+@click.option(
+    "--out",
+    metavar="DIR",
+    type=click.Path(path_type=Path),
+    help="Write validation.json, .csv, .png and .html here.",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
+def command(
+    saved: Path,
+    files: tuple[str, ...],
+    reading: dict[str, Any],
+    horizon: int,
+    out: Path | None,
+    as_json: bool,
+) -> None:
+    """Check a saved fit against logs that it has not seen.
+
+    FIT is the fit.nc that `sysid identify --out` wrote, or its folder. Columns are found by the
+    fit's channel names unless --states and --inputs say otherwise. The exit code is 1 if the fit
+    itself was not a success.
+    """
+    import sysid
+    from sysid.cli.records import validation_fields
+    from sysid.estimation import summary
+
+    saved = saved / "fit.nc" if saved.is_dir() else saved
+    if out:
+        output.check_folder(out, _OUTPUTS, [saved, *files])
+    fit = sysid.load(saved)
+    logs = _read(files, reading, fit.logs[0])
+    check = sysid.validate(fit, logs, horizon=horizon)
+
+    fields = validation_fields(fit, check)
+    doubt = Section(f"Status of the fit: {fit.status}", notes=[fit.status.meaning])
+    sections = [
+        *[doubt] * (not fit.status.success),
+        *summary.warning_section(fields["warnings"]),
+        summary.score_section(check, "Fit" + " to the fitted log" * summary.was_fitted(fit, check)),
+        summary.residual_section(check),
+    ]
+    text = output.json_text(fields) if as_json else output.summary_text(logs, sections)
+    writers = _writers(fit, check, fields, output.title_of(files)) if out else {}
+    output.deliver(text, out, writers, as_json=as_json)
+    if not fit.status.success:
+        raise click.exceptions.Exit(1)
+
+
+def _read(files: Sequence[str], reading: dict[str, Any], fitted: "Log") -> "list[Log]":
+    """The logs, with the fit's channels in the fit's order."""
+    from sysid import Log
+
+    try:
+        logs = load_logs(files, reading, states=fitted.state_names, inputs=fitted.input_names)
+    except InputError as error:
+        if "no column" not in str(error) or {"states", "inputs"} <= set(reading):
+            raise
+        raise InputError(
+            f"{error} The fit's channel names stand in for --states and --inputs where they are "
+            "not given, so give both if this file names its columns otherwise, or not at all."
+        ) from None
+    first, notes = logs[0], list(logs[0].notes)
+    states = _order("state", first.state_names, fitted.state_names, notes)
+    inputs = _order("input", first.input_names, fitted.input_names, notes)
+    # A file with a clock keeps its own step, so that a different rate is refused and not hidden.
+    unclocked = [note for note in notes if note.startswith(_NO_CLOCK)]
+    dt = first.dt
+    if unclocked and dt == 1 and "dt" not in reading:
+        dt = fitted.dt
+        notes[notes.index(unclocked[0])] = (
+            f"{_NO_CLOCK}, each row was taken as one of the fit's steps."
+        )
+    return [
+        Log(
+            log.states[:, states],
+            log.inputs[:, inputs],
+            dt,
+            state_names=fitted.state_names,
+            input_names=fitted.input_names,
+            notes=notes,
+        )
+        for log in logs
+    ]
+
+
+def _order(kind: str, given: Sequence[str], wanted: Sequence[str], notes: list[str]) -> list[int]:
+    """Channels pair up by name, and those left over by position."""
+    if len(given) != len(wanted):
+        raise InputError(
+            f"The fit has the {kind}s {list(wanted)}, but --{kind}s gives {list(given)}. "
+            "Give one column for each."
+        )
+    others = (at for at, name in enumerate(given) if name not in wanted)
+    order = [given.index(name) if name in given else next(others) for name in wanted]
+    notes += [
+        f"The {kind} {given[at]!r} was taken to be the fit's {name!r}."
+        for at, name in zip(order, wanted, strict=True)
+        if given[at] != name
+    ]
+    return order
+
+
+def _writers(fit: "Fit", check: "Validation", fields: dict[str, Any], title: str) -> output.Writers:
+    import numpy as np
+
+    import sysid
+    from sysid.views.style import save_figure
+
+    series = {
+        "": np.concatenate([log.states for log in check.logs]),
+        " simulated": check.simulated,
+        " forecast": check.forecast,
+        " predicted": check.predicted,
+        " smoothed": check.smoothed,
+        " stderr": check.smoothed_stderr,
+    }
+    writers = (
+        output.json_writer(fields),
+        lambda path: output.write_series(path, check.logs, check.logs[0].state_names, series),
+        lambda path: save_figure(sysid.plot_samples(check), path),
+        lambda path: sysid.write_report(fit, check, path, title=title),
+    )
+    return dict(zip(_OUTPUTS, writers, strict=True))

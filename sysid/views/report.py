@@ -1,0 +1,211 @@
+"""One self-contained HTML page about a fit."""
+
+import base64
+import io
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from sysid.common.errors import InputError
+from sysid.common.files import FilePath, atomic_write
+from sysid.common.version import __version__
+from sysid.data import display
+from sysid.data.display import counted, number, percent
+from sysid.data.log import Log
+from sysid.data.tables import Section, Table, printable
+from sysid.estimation import summary
+from sysid.estimation.fit import Fit
+from sysid.estimation.status import Status
+from sysid.estimation.trust.validation import Validation
+from sysid.views import diagnostics
+from sysid.views.plots import plot_samples
+from sysid.views.style import any_script
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_CLOSE_ROWS = 500  # a log over three times as long also gets a close view of so many rows
+_MOST_PANELS = 6  # states in the residual plots and in the close view
+_POOR_FIT = 50.0  # percent
+_HEADLINES = {
+    Status.EXACT: "The model reproduces the log exactly",
+    Status.CONVERGED: "The fit converged",
+    Status.UNIDENTIFIABLE: "Do not rely on this model: the log does not determine it",
+    Status.NOT_CONVERGED: "Do not rely on this model: the fit did not converge",
+    Status.STALLED: "Do not rely on this model: the rounds stalled",
+    Status.FAILED: "Do not rely on this model: the fit failed",
+}
+
+
+def write_report(
+    fit: Fit,
+    validation: Validation,
+    path: FilePath,
+    *,
+    title: str = "",
+    orders: "pd.DataFrame | None" = None,
+) -> None:
+    """Write one HTML file, with its pictures inside and no scripts.
+
+    `validation` is `validate(fit, logs)`, best on logs that the fit has not seen; the page says
+    if it is the fitted log. `title` heads the page, and `orders` is a table of `compare_orders`.
+    """
+    if not isinstance(fit, Fit) or not isinstance(validation, Validation):
+        raise InputError("Call write_report(fit, validate(fit, log), path).")
+    if not np.array_equal(validation.model.A, fit.model.A):
+        raise InputError("The validation is of another model. Pass validate(fit, log).")
+    other_log = not summary.was_fitted(fit, validation)
+    model = fit.model
+    longest = max(len(log.states) for log in fit.logs)
+    page = _template().render(
+        title=title,
+        version=__version__,
+        fit=fit,
+        other_log=other_log,
+        equation=display.equation(model),
+        dimensions=display.dimensions(model),
+        **_verdict(fit, validation, other_log),
+        model_sections=display.in_reading_order(
+            model, summary.estimate_sections(fit, None), summary.invariant_sections(fit, None)
+        ),
+        orders=None if orders is None else summary.order_section(orders, model.hidden),
+        scores=summary.score_section(validation, "", None),
+        **_samples(validation),
+        **_residuals(validation),
+        poles=_picture(diagnostics.plot_poles(fit)),
+        steps=_picture(diagnostics.plot_steps(model, longest)) if model.B.size else None,
+        steps_cut=len(model.C) > diagnostics.STEP_STATES
+        or model.B.shape[1] > diagnostics.STEP_INPUTS,
+        **_convergence(fit),
+        data=[
+            _data_section("Fitted to", fit.logs, fit),
+            *([_data_section("Validated on", validation.logs)] if other_log else []),
+        ],
+        settings=_settings_section(fit),
+    )
+    with atomic_write(path) as temporary:
+        temporary.write_text(page, encoding="utf-8")
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("sysid.views", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("report.html")
+
+
+def _picture(figure: Figure) -> str:
+    """SVG whose text is left to the browser, which has fonts for names in any script."""
+    image = io.BytesIO()
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "sysid"}), any_script():
+        figure.savefig(image, format="svg", dpi=170, metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+
+
+def _verdict(fit: Fit, check: Validation, other_log: bool) -> dict[str, Any]:
+    test, model = summary.hardest_test(check), fit.model
+    score = summary.mean_fit(test.fit)
+    warnings = [*fit.warnings, *check.warnings]
+    headline = _HEADLINES[fit.status]
+    if score < _POOR_FIT:
+        warnings.insert(0, f"The {test.name} follows the samples poorly: {percent(score)} fit.")
+        headline += f", but its {test.name} is poor" * fit.status.success
+    elif warnings and fit.status.success:
+        headline += f", with {counted(len(warnings), 'warning')}"
+    slowest = abs(model.poles[0])
+    samples = sum(np.isfinite(log.states).sum() for log in fit.logs)
+    share = samples / sum(log.states.size for log in fit.logs)
+    return {
+        "headline": headline,
+        "tone": "bad" if not fit.status.success else "caution" if warnings else "good",
+        "warnings": warnings,
+        "figures": [
+            (percent(score), f"{test.name} fit, on {'another' if other_log else 'the fitted'} log"),
+            ("Stable" if slowest < 1 else "Unstable", f"largest pole modulus {slowest:.6g}"),
+            ("Yes" if fit.identifiable else "No", "the log determines the model"),
+            (f"{samples:,}", f"samples, {100 * share:.3g}% of the log's cells"),
+        ],
+    }
+
+
+def _samples(check: Validation) -> dict[str, Any]:
+    close = None
+    if sum(len(log.states) for log in check.logs) > 3 * _CLOSE_ROWS:
+        states = check.logs[0].state_names[:_MOST_PANELS]
+        close = _picture(plot_samples(check, states=states, rows=slice(_CLOSE_ROWS)))
+    return {"samples": _picture(plot_samples(check)), "close": close, "close_rows": _CLOSE_ROWS}
+
+
+def _residuals(check: Validation) -> dict[str, Any]:
+    tested = np.flatnonzero(~np.isnan(check.whiteness_p))
+    shown = sorted(tested[np.argsort(check.whiteness_p[tested])[:_MOST_PANELS]])
+    findings = summary.residual_section(check).notes
+    return {
+        "residuals": _picture(diagnostics.plot_residuals(check, shown)) if shown else None,
+        "findings": [note.removeprefix("- ") for note in findings],
+        "residuals_cut": len(shown) < len(tested),
+    }
+
+
+def _convergence(fit: Fit) -> dict[str, Any]:
+    history = fit.history
+    rounds = history.sizes["round"]
+    columns = ["objective", "gap", "violation", "seconds"]
+    cells = [[number(history[name].item(k), 3) for name in columns] for k in range(rounds)]
+    table = Table([str(k + 1) for k in range(rounds)], columns, cells, "round")
+    return {
+        "rounds": counted(rounds, "round"),
+        "convergence": _picture(diagnostics.plot_convergence(fit)) if rounds > 3 else None,
+        "round_table": Section("", table) if 0 < rounds <= 3 else None,
+    }
+
+
+def _data_section(title: str, logs: Sequence[Log], fit: Fit | None = None) -> Section:
+    """What was read and, given the `fit`, the noise that was found in it."""
+    states = np.concatenate([log.states for log in logs])
+    counts = np.isfinite(states).sum(axis=0)
+    columns = {
+        "samples": [f"{count:,}" for count in counts],
+        "measured": [f"{100 * count / len(states):.3g}%" for count in counts],
+        "least": [number(value) for value in np.fmin.reduce(states)],
+        "greatest": [number(value) for value in np.fmax.reduce(states)],
+    }
+    if fit:
+        process = fit.process_covariance.diagonal()[: len(counts)]
+        columns["sensor noise (σ)"] = [number(value**0.5, 3) for value in fit.sensor_variance]
+        columns["process noise (σ)"] = [number(value**0.5, 3) for value in process]
+    table = Table(logs[0].state_names, list(columns), list(zip(*columns.values(), strict=True)))
+    size = f"{counted(len(states), 'row')} in {counted(len(logs), 'run')}"
+    inputs = f"Inputs: {', '.join(logs[0].input_names) or 'none'}."
+    notes = dict.fromkeys(note for log in logs for note in log.notes)
+    return Section(f"{title} {size}", table, [inputs, *notes])
+
+
+def _settings_section(fit: Fit) -> Section:
+    settings, rounds, structure = fit.settings, fit.settings.relaxation, fit.settings.structure
+    known = sum(np.isfinite(M).sum() for M in (structure.A, structure.B) if M is not None)
+    bounded = any(np.isfinite(side).any() for side in (*structure.A_bounds, *structure.B_bounds))
+    asked = {
+        "offset": settings.offset,
+        "noise": settings.noise,
+        "hidden states": settings.hidden,
+        "known entries": known,
+        "bounds": bounded,
+        "stable": structure.stable,
+        "refine": settings.refine,
+        "backend": rounds.backend,
+        "penalty": "balanced" if rounds.balanced else "plain",
+        "momentum": rounds.momentum,
+        "max rounds": rounds.max_rounds,
+    }
+    words = {k: ("no", "yes")[v] if isinstance(v, bool) else v for k, v in asked.items()}
+    return Section("Settings", notes=[" · ".join(f"{k}: {v}" for k, v in words.items())])
