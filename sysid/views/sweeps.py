@@ -36,8 +36,8 @@ def plot_sweep(result: xr.Dataset, *, tolerance: float | None = None) -> Figure:
     scores = {"error": "error (59)"}
     if "simulation_error" in result:
         scores = {
-            "error": "held-out error of the states",
-            "simulation_error": "and of a simulation",
+            "error": "held-out error: states",
+            "simulation_error": "held-out error: free simulation",
         }
     # The first of these that varies has a line for each value, and the others a column each.
     varied = [name for name in ("method", "pattern", "noise") if cells[name].nunique() > 1]

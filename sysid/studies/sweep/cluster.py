@@ -1,8 +1,10 @@
 """Solving cells on a dask.distributed cluster."""
 
 import sys
+import threading
 import uuid
 from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -38,14 +40,30 @@ def connected(scheduler: Any, client: Any) -> Iterator["Client"]:
             "Pass a distributed.Client as client."
         )
     try:
-        client = distributed.Client(scheduler, timeout=_PATIENCE, set_as_default=False)
+        client = _connect(scheduler)
     except (OSError, ValueError, ImportError) as error:
         raise InputError(
             f"Cannot reach a Dask scheduler at {scheduler}: {str(error) or 'it does not answer'}. "
-            "Check the address, or start one with `dask scheduler`."
+            "Check the address (the usual port is 8786), or start one with `dask scheduler`."
         ) from None
     with client:
         yield client
+
+
+def _connect(address: str) -> "Client":
+    """In a thread that can be abandoned, since Dask waits for ever on an open but silent port."""
+    from distributed import Client
+
+    answer: Future[Client] = Future()
+
+    def attempt() -> None:
+        try:
+            answer.set_result(Client(address, timeout=_PATIENCE, set_as_default=False))
+        except Exception as error:
+            answer.set_exception(error)
+
+    threading.Thread(target=attempt, daemon=True).start()
+    return answer.result(timeout=2 * _PATIENCE)
 
 
 def run_on_cluster(

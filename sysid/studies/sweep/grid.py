@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from sysid.common.checks import one_of, positive_number, whole_number
 from sysid.common.errors import InputError
+from sysid.data.limits import MAX_ROWS
 from sysid.studies.patterns import PATTERNS
 from sysid.studies.sweep.methods import METHODS
 
@@ -104,6 +105,8 @@ def _ratio(value: Any) -> float:
         raise InputError(
             f"A ratio is the share measured, so at most 1, not {ratio:g}. One in four is 0.25."
         )
+    if ratio < 1 / MAX_ROWS:
+        raise InputError(f"The ratio {ratio:g} keeps only the first row of any log. Raise it.")
     return ratio
 
 

@@ -175,7 +175,7 @@ def thin(runs: Sequence[Log], ratio: float, pattern: str, seed: int = 0) -> tupl
             every = min(round(1 / ratio), len(rows))
             rows = rows[seed % max(min(every, len(rows) - every), 1) :]
         kept = np.zeros(run.states.shape, dtype=bool)
-        kept[rows] = kept_cells((len(rows), kept.shape[1]), ratio, pattern, rng)
+        kept[rows] = kept_cells((len(rows), len(run.state_names)), ratio, pattern, rng)
         kept, states, inputs = kept[rows[0] :], run.states[rows[0] :], run.inputs[rows[0] :]
         names: dict[str, Any] = {"state_names": run.state_names, "input_names": run.input_names}
         thinned.append(Log(np.where(kept, states, np.nan), inputs, run.dt, **names))
