@@ -87,7 +87,7 @@ def identify_files(request: Request) -> Fit:
 
     fields = fit_fields(fit, check)
     sections = [
-        *summary.fit_sections(fit, check.warnings),
+        *summary.fit_sections(fit, check),
         summary.score_section(check, "Fit to the same log"),
         summary.residual_section(check),
     ]

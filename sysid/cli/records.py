@@ -8,6 +8,7 @@ from sysid.common.errors import InputError
 from sysid.data.model import Model
 from sysid.estimation.fit import Fit
 from sysid.estimation.storage import load
+from sysid.estimation.summary import all_warnings
 from sysid.estimation.trust.validation import Validation
 
 
@@ -29,7 +30,7 @@ def fit_fields(fit: Fit, check: Validation) -> dict[str, Any]:
         "status": str(fit.status),
         "message": fit.status.meaning,
         "identifiable": fit.identifiable,
-        "warnings": fit.warnings + check.warnings,
+        "warnings": all_warnings(fit, check),
         **model_fields(fit.model),
         "stderr": vars(fit.stderr),
         "poles": fit.pole_intervals().to_dict("records"),
@@ -49,7 +50,7 @@ def fit_fields(fit: Fit, check: Validation) -> dict[str, Any]:
 def validation_fields(fit: Fit, check: Validation) -> dict[str, Any]:
     return {
         "status": str(fit.status),
-        "warnings": fit.warnings + check.warnings,
+        "warnings": all_warnings(fit, check),
         "states": fit.logs[0].state_names,
         "inputs": fit.model.input_names,
         "dt": fit.model.dt,

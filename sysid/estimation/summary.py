@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from sysid.estimation.trust.validation import Validation
 
 SIGNIFICANT = 0.01  # the p-value below which a test of the residuals is said to fail
+_POOR_FIT = 30.0  # percent; about half of the variance is then left unexplained
 
 
 class Trial(NamedTuple):
@@ -54,14 +55,28 @@ def validation_text(check: "Validation") -> str:
     )
 
 
-def fit_sections(fit: "Fit", more_warnings: tuple[str, ...] = ()) -> list[Section]:
+def fit_sections(fit: "Fit", check: "Validation | None" = None) -> list[Section]:
     evidence = f"{counted(fit.unknowns, 'unknown')} from {counted(fit.equations, 'equation')}"
     return [
         Section(f"Status: {fit.status}", notes=[fit.status.meaning]),
-        *warning_section(fit.warnings + more_warnings),
+        *warning_section(all_warnings(fit, check) if check else fit.warnings),
         Section(f"Model {equation(fit.model)}", notes=[f"{dimensions(fit.model)}; {evidence}"]),
         *in_reading_order(fit.model, estimate_sections(fit), invariant_sections(fit)),
     ]
+
+
+def all_warnings(fit: "Fit", check: "Validation") -> tuple[str, ...]:
+    """A fit may well converge to a model that is of no use, so that is said first."""
+    test = hardest_test(check)
+    poor = (
+        f"The {test.name} follows the samples poorly, with a fit of {percent(mean_fit(test.fit))}. "
+        "An input may be missing, the plant may not be linear, or hidden states may help."
+    )
+    return (*[poor] * is_poor(check), *fit.warnings, *check.warnings)
+
+
+def is_poor(check: "Validation") -> bool:
+    return mean_fit(hardest_test(check).fit) < _POOR_FIT
 
 
 def warning_section(warnings: tuple[str, ...]) -> list[Section]:
@@ -71,14 +86,14 @@ def warning_section(warnings: tuple[str, ...]) -> list[Section]:
 def estimate_sections(fit: "Fit", most: int | None = MOST) -> list[Section]:
     """An entry's error means nothing in an arbitrary basis, and is rounding in an exact fit."""
     stderr = fit.stderr
-    plain = fit.model.hidden or fit.status is Status.EXACT
+    plain = fit.model.hidden or _errors_negligible(fit)
     return matrix_sections(fit.model, None if plain else (stderr.A, stderr.B, stderr.offset), most)
 
 
 def invariant_sections(fit: "Fit", most: int | None = MOST) -> list[Section]:
     """Poles and steady-state gains."""
     model, gains = fit.model, fit.model.gains
-    if fit.status is Status.EXACT:
+    if _errors_negligible(fit):
         exact_gains = gain_section(model, lambda i, j: number(gains[i, j], 6), most)
         return [pole_section(model, None, most), *exact_gains]
     poles = fit.pole_intervals()
@@ -90,6 +105,15 @@ def invariant_sections(fit: "Fit", most: int | None = MOST) -> list[Section]:
             model, lambda i, j: with_error(gains[i, j], half[i, j]), most, " (± 95% interval)"
         ),
     ]
+
+
+def _errors_negligible(fit: "Fit") -> bool:
+    """Whether noise-free samples leave no doubt about the digits that are printed."""
+    stderr, model = fit.stderr, fit.model
+    pairs = ((stderr.A, model.A), (stderr.B, model.B))
+    tiny = all(np.all(e <= 1e-7 * np.abs(values).max(initial=0)) for e, values in pairs)
+    sure = np.all(stderr.offset <= 1e-7 * np.abs(fit.states).max(axis=0))
+    return fit.status is Status.EXACT or bool(tiny and sure)
 
 
 def hardest_test(check: "Validation") -> Trial:
@@ -130,11 +154,11 @@ def score_section(check: "Validation", title: str = "Fit", most: int | None = MO
         row[0] = "runs away"
     shown = list(range(len(names)))
     notes = [
-        "100% is perfect, and 0% is no better than the mean. A free simulation uses the inputs "
-        "alone and is the hard test. Forecasts and predictions are corrected by earlier samples, "
-        "so on a slow plant they flatter any model."
+        "100% is perfect, and 0% is no better than the mean. A free simulation runs on the inputs "
+        "alone from a fitted first state, and is the hard test. Forecasts and predictions are "
+        "corrected by earlier samples, so on a slow plant they flatter any model."
     ]
-    if most and len(names) > 2 * most:
+    if most and len(names) > most + 2:
         shown = sorted(np.argsort(hardest_test(check).fit)[:most])
         notes.insert(0, f"The {most} states that fit worst are shown, of {len(names)}.")
     shown += [len(names)] * (len(names) > 1)

@@ -81,10 +81,12 @@ def plot_poles(fit: Fit) -> Figure:
     return figure
 
 
-def plot_steps(model: Model, longest: int) -> Figure:
-    """Each measured state after a unit step in each input, for at most `longest` steps."""
-    steps, responses = step_responses(model, longest)
-    unit, label = time_axis(model.dt, steps[-1])
+def plot_steps(fit: Fit, last: int) -> Figure:
+    """Each measured state for `last` steps after a unit step in each input."""
+    model = fit.model
+    steps, responses = step_responses(model, last)
+    unit, label = time_axis(model.dt, last)
+    unknown = np.isinf(fit.gain_intervals()["high"].to_numpy()).reshape(len(model.C), -1)
     rows, columns = min(len(model.C), STEP_STATES), min(model.B.shape[1], STEP_INPUTS)
     figure = new_figure(10, 0.7 + rows * (3 if rows == 1 else 1.9 if rows < 4 else 1.3))
     grid = figure.subplots(rows, columns, sharex=True, squeeze=False)
@@ -92,7 +94,9 @@ def plot_steps(model: Model, longest: int) -> Figure:
     for (i, j), axes in np.ndenumerate(grid):
         marker = "o" if len(steps) <= 40 else ""
         tidy(axes).plot(steps * unit, responses[:, i, j], color=BLUE, marker=marker, markersize=3)
-        if gains is not None:
+        if unknown[i, j]:
+            axes.text(0.5, 0.3, "not determined", transform=axes.transAxes, ha="center", c=ORANGE)
+        elif gains is not None:
             axes.axhline(gains[i, j], color=GREY, linestyle="--", linewidth=0.9)
         if i == 0:
             name = literal(model.input_names[j], 80 // columns)
@@ -105,11 +109,21 @@ def plot_steps(model: Model, longest: int) -> Figure:
     return figure
 
 
-def step_responses(model: Model, longest: int) -> tuple[np.ndarray, Array]:
-    """Steps, and the responses (steps, n, m) until they settle or have plainly run away."""
+def step_spans(model: Model, longest: int) -> list[int]:
+    """Steps until the responses settle or plainly run away, but not beyond the `longest` run.
+
+    A second, shorter span follows if a slow pole would hide a fast rise.
+    """
     rate = abs(math.log(max(abs(model.poles[0]), 1e-3)))
     span = (5 if abs(model.poles[0]) < 1 else 3) / max(rate, 1e-12)
     last = max(math.ceil(min(span + 2 * model.hidden, longest)), 10)
+    sizes = np.abs(step_responses(model, last)[1][:, : len(model.C)])
+    early = sizes[: len(sizes) // 30 + 1].max(axis=0) > 0.5 * sizes.max(axis=0)
+    return [last, last // 20] if last >= 200 and early.any() else [last]
+
+
+def step_responses(model: Model, last: int) -> tuple[np.ndarray, Array]:
+    """A few hundred steps up to `last`, and the responses (steps, n, m) at them."""
     stride = math.ceil(last / _STEP_POINTS)
     n, m = model.B.shape
     held = np.block([[model.A, model.B], [np.zeros((m, n)), np.eye(m)]])
@@ -132,7 +146,8 @@ def plot_convergence(fit: Fit) -> Figure:
     for axes, (name, title), colour in zip(panels, titles.items(), cycle(COLOURS)):
         values = history[name].to_numpy()
         tidy(axes).plot(history["round"], values, color=colour, marker="o", markersize=3)
-        if (values > 0).any():
+        positive = values[values > 0]
+        if len(positive) and positive.max() > 30 * positive.min():
             axes.set_yscale("log", nonpositive="mask")
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         axes.set_title(title, fontsize=10)

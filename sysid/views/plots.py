@@ -43,13 +43,21 @@ def plot_samples(
 
     for k, axes in zip(chosen, panels, strict=False):
         samples = np.concatenate([log.states[:, k] for log in result.logs])
-        timeline.dots(axes, samples, label="samples", zorder=3)
-        timeline.line(axes, smoothed[:, k], color=BLUE, linewidth=0.9, label="smoothed state")
+        timeline.dots(axes, samples, label="samples")
+        # A model that strays far leaves the panel, so that the samples can still be seen.
+        low, high = _reach(samples)
+        near = low - 10 * (high - low), high + 10 * (high - low)
+        state = np.clip(smoothed[:, k], *near)
+        timeline.line(axes, state, color=BLUE, linewidth=0.9, label="smoothed state")
         if test:
-            timeline.line(axes, test.values[:, k], color=ORANGE, linewidth=1.2, label=test.name)
+            modelled = np.clip(test.values[:, k], *near)
+            timeline.line(axes, modelled, color=ORANGE, linewidth=1.2, label=test.name)
             axes.set_title(f"fit {percent(test.fit[k])}", loc="right", fontsize=9, color=ORANGE)
+        bottom, top = axes.get_ylim()
+        if bottom < high and top > low:
+            axes.set_ylim(max(bottom, low), min(top, high))
         band = {"color": SKY, "alpha": 0.35, "label": "its 95% band"}
-        timeline.band(axes, smoothed[:, k], 1.96 * stderr[:, k], **band)
+        timeline.band(axes, state, 1.96 * stderr[:, k], **band)
         _name_panel(axes, model.state_names[k], len(chosen))
     for j, axes in enumerate(panels[len(chosen) :]):
         values = np.concatenate([log.inputs[:, j] for log in result.logs])
@@ -121,6 +129,15 @@ def _time_panels(timeline: Timeline, count: int, *, short: int = 0) -> tuple[Fig
 def _name_panel(axes: Axes, name: str, count: int) -> None:
     """Title one of `count` panels, leaving room on its right."""
     axes.set_title(literal(name, 70 // _columns(count)), loc="left", fontsize=10, weight="bold")
+
+
+def _reach(samples: np.ndarray) -> tuple[float, float]:
+    """The range of the samples, and as much again on either side."""
+    if np.isnan(samples).all():
+        return -1e100, 1e100
+    low, high = np.nanmin(samples), np.nanmax(samples)
+    margin = max(high - low, 1e-6 * abs(high)) or 1.0
+    return low - margin, high + margin
 
 
 def _columns(panels: int) -> int:

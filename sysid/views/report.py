@@ -30,7 +30,6 @@ if TYPE_CHECKING:
 
 _CLOSE_ROWS = 500  # a log over three times as long also gets a close view of so many rows
 _MOST_PANELS = 6  # states in the residual plots and in the close view
-_POOR_FIT = 50.0  # percent
 _HEADLINES = {
     Status.EXACT: "The model reproduces the log exactly",
     Status.CONVERGED: "The fit converged",
@@ -61,6 +60,7 @@ def write_report(
     other_log = not summary.was_fitted(fit, validation)
     model = fit.model
     longest = max(len(log.states) for log in fit.logs)
+    spans = diagnostics.step_spans(model, longest) if model.B.size else []
     page = _template().render(
         title=title,
         version=__version__,
@@ -77,7 +77,7 @@ def write_report(
         **_samples(validation),
         **_residuals(validation),
         poles=_picture(diagnostics.plot_poles(fit)),
-        steps=_picture(diagnostics.plot_steps(model, longest)) if model.B.size else None,
+        steps=[_picture(diagnostics.plot_steps(fit, last)) for last in spans],
         steps_cut=len(model.C) > diagnostics.STEP_STATES
         or model.B.shape[1] > diagnostics.STEP_INPUTS,
         **_convergence(fit),
@@ -114,10 +114,9 @@ def _picture(figure: Figure) -> str:
 def _verdict(fit: Fit, check: Validation, other_log: bool) -> dict[str, Any]:
     test, model = summary.hardest_test(check), fit.model
     score = summary.mean_fit(test.fit)
-    warnings = [*fit.warnings, *check.warnings]
+    warnings = summary.all_warnings(fit, check)
     headline = _HEADLINES[fit.status]
-    if score < _POOR_FIT:
-        warnings.insert(0, f"The {test.name} follows the samples poorly: {percent(score)} fit.")
+    if summary.is_poor(check):
         headline += f", but its {test.name} is poor" * fit.status.success
     elif warnings and fit.status.success:
         headline += f", with {counted(len(warnings), 'warning')}"
@@ -131,7 +130,9 @@ def _verdict(fit: Fit, check: Validation, other_log: bool) -> dict[str, Any]:
         "figures": [
             (percent(score), f"{test.name} fit, on {'another' if other_log else 'the fitted'} log"),
             ("Stable" if slowest < 1 else "Unstable", f"largest pole modulus {slowest:.6g}"),
-            ("Yes" if fit.identifiable else "No", "the log determines the model"),
+            ("Unique", "the log determines the model")
+            if fit.identifiable
+            else ("Not unique", "other models fit the log as well"),
             (f"{samples:,}", f"samples, {100 * share:.3g}% of the log's cells"),
         ],
     }

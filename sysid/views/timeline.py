@@ -12,6 +12,7 @@ from sysid.data.log import Log
 from sysid.views.style import GREY, INK
 
 _BUCKETS = 1500  # about the width of a picture in pixels
+_DENSE = 1000  # more points than this are smaller as pixels than as vectors
 _MOST_RUNS = 150  # more dividers than this would hide the data
 
 
@@ -46,8 +47,17 @@ class Timeline:
         typical = seen[:: 1 + len(seen) // (4 * _BUCKETS)]
         kept = np.union1d(typical, seen[_extremes(values[seen])])
         size = 3.5 if len(kept) <= 300 else 2.5 if len(kept) <= 1500 else 1.5
-        style.setdefault("color", INK)
-        axes.plot(self._time[kept], values[kept], "o", ms=size, mew=0, rasterized=True, **style)
+        # A few dots lie over the lines, but a cloud would hide them.
+        style = {"color": INK, "zorder": 3 if len(kept) <= _DENSE else 1.5} | style
+        axes.plot(
+            self._time[kept],
+            values[kept],
+            "o",
+            ms=size,
+            mew=0,
+            rasterized=len(kept) > _DENSE,
+            **style,
+        )
 
     def band(self, axes: Axes, centre: Array, half: Array, **style: Any) -> None:
         """The band leaves the limits alone: before a first sample it may be of any width."""
@@ -57,7 +67,7 @@ class Timeline:
             kept, np.fmin.reduceat(low, kept), np.fmax.reduceat(high, kept)
         )
         limits = axes.get_ylim()
-        axes.fill_between(time, low, high, linewidth=0, rasterized=True, **style)
+        axes.fill_between(time, low, high, linewidth=0, rasterized=len(kept) > _DENSE, **style)
         axes.set_ylim(limits)
 
     def _broken(self, kept: np.ndarray, *series: Array) -> list[Array]:
