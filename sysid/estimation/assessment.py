@@ -1,6 +1,7 @@
 """From an estimate in scaled units to a `Fit` in the user's, with the evidence for it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,19 +13,17 @@ from sysid.estimation.history import history
 from sysid.estimation.problem import Problem, state_names
 from sysid.estimation.refinement.least_squares import LeastSquares
 from sysid.estimation.refinement.likelihood import Likelihood
-from sysid.estimation.refinement.parameters import LEAST_VARIANCE, Parameters
+from sysid.estimation.refinement.parameters import LEAST_VARIANCE
 from sysid.estimation.refinement.refine import CLEAN, Estimate
-from sysid.estimation.refinement.stability import spectral_radius
+from sysid.estimation.refinement.simulation import cut_at_long_gaps
 from sysid.estimation.relaxation.sequence import Record
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.settings import Settings
 from sysid.estimation.status import Status
 from sysid.estimation.structure import entry_limits
+from sysid.estimation.trust.cautions import cautions
 from sysid.estimation.trust.covariance import Uncertainty, uncertainty
-from sysid.estimation.trust.diagnosis import diagnose, listed
-from sysid.estimation.trust.residuals import autocorrelation
-
-_NOT_WHITE = 1e-4  # a p-value; low enough that a right model is seldom blamed
+from sysid.estimation.trust.diagnosis import diagnose
 
 
 def assess(
@@ -43,31 +42,28 @@ def assess(
     at, scale = estimate.parameters, scaling.scale[:n]
     names = state_names(runs[0], problem.hidden)
     clean = estimate.rms < CLEAN
-    informative, kept = problem.trimmed(), problem.informative
-    errors = uncertainty(informative, estimate, settings.noise)
+    filterable = cut_at_long_gaps(problem, at.theta)
+    used = problem if clean else filterable
+    informative, kept = used.trimmed(), used.informative
+    errors = uncertainty(informative, estimate)
 
-    filterable = Parameters(at.theta, at.r, np.maximum(at.q, LEAST_VARIANCE * clean), at.factor)
+    floored = replace(at, q=np.maximum(at.q, LEAST_VARIANCE * clean))
+    likelihood = Likelihood(filterable.trimmed())
     if clean:
         states, variances = LeastSquares(problem).states(at.theta), np.zeros(problem.samples.shape)
     else:
-        states, variances = Likelihood(problem).smooth(filterable)
-    diagnosis = diagnose(
-        informative, at, errors, (states[kept], variances[kept]), (*names, *runs[0].input_names)
-    )
-    likelihood = Likelihood(informative)
+        states, variances = Likelihood(filterable).smooth(at)
+    channels = (*names, *runs[0].input_names)
+    smoothed = states[kept], variances[kept]
+    diagnosis = diagnose(informative, estimate, errors, smoothed, channels, optimal=status.success)
     notes = [*warnings, *diagnosis.warnings]
     if status.success and diagnosis.usable and not clean:
-        notes += _misfit(likelihood, at, names)
-    if settings.structure.stable and spectral_radius(at.theta) > 1 - 1e-4:
-        notes.append(
-            "stable=True holds a pole at the unit circle: the samples alone suggest an integrator "
-            "or an unstable plant. Standard errors do not allow for that constraint."
-        )
+        notes += cautions(likelihood, estimate, errors, channels)
     if status is not Status.FAILED and not diagnosis.usable:
         status = Status.UNIDENTIFIABLE
 
     counts = (~problem.unknown).sum(axis=0)
-    log_likelihood = -likelihood.value(filterable.vector()) - float(counts @ np.log(scale))
+    log_likelihood = -likelihood.value(floored.vector()) - float(counts @ np.log(scale))
     noise_unknowns = np.count_nonzero(at.r) + (len(at.factor) or np.count_nonzero(at.q))
     theta = scaling.unscale_theta(at.theta)
     theta = np.hstack([_within_structure(theta[:, : n + m], runs, settings), theta[:, n + m :]])
@@ -99,21 +95,6 @@ def assess(
         logs=tuple(runs),
         settings=settings,
     )
-
-
-def _misfit(likelihood: Likelihood, at: Parameters, names: Sequence[str]) -> list[str]:
-    innovations, variances = likelihood.innovations(at)
-    with np.errstate(invalid="ignore"):
-        correlations, p_values = autocorrelation(innovations / np.sqrt(variances))
-    # A long log makes the faintest correlation significant, so it must be sizeable too.
-    sizeable = np.fmax.reduce(np.abs(correlations), axis=0) > 0.1
-    coloured = np.flatnonzero((p_values < _NOT_WHITE) & sizeable)
-    if not len(coloured):
-        return []
-    return [
-        f"The residuals of {listed(names[k] for k in coloured)} are not white: the model misses "
-        "some dynamics, and its standard errors are too small. Hidden states may help."
-    ]
 
 
 def _within_structure(matrices: Array, runs: Sequence[Log], settings: Settings) -> Array:

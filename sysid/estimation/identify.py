@@ -105,7 +105,7 @@ def identify_with(
             status = Status.EXACT if estimate.rms < EXACT else converged
         else:
             theta = rounds.advance(settings.relaxation.max_rounds)
-            refiner = Refiner(problem, settings.noise, on_step=ticker("refinement"))
+            refiner = Refiner(problem, on_step=ticker("refinement"))
             estimate = refiner.least_squares("relaxation", theta, iterations=0)
             status = rounds.status or Status.NOT_CONVERGED
 

@@ -19,7 +19,7 @@ import numpy as np
 from scipy.linalg.blas import dsyrk
 
 from sysid.common.checks import Array, Mask
-from sysid.estimation.arrow.kernels import factor_chain, solve_chain, whiten_border
+from sysid.estimation.arrow.kernels import factor_chain, mirror_upper, solve_chain, whiten_border
 
 _CHUNK_ROWS = 384  # enough for SYRK's full rate, and few enough to stay in cache
 
@@ -82,4 +82,5 @@ class Chain:
             )
             if filled:
                 dsyrk(-1.0, rows[:filled].T, beta=1.0, c=schur, overwrite_c=True)
-        return np.triu(schur) + np.triu(schur, 1).T
+        mirror_upper(schur)
+        return schur

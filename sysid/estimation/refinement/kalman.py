@@ -98,22 +98,6 @@ def run_filter(
 
 
 @compiled
-def run_simulation(theta: Array, drive: Array, first: Mask, begin: Array) -> Array:
-    """The states with no noise and no samples, from the row of `begin` at each run's start."""
-    n = len(theta)
-    states = begin.copy()
-    for t in range(1, len(states)):
-        for i in range(0 if first[t] else n):
-            total = 0.0
-            for j in range(n):
-                total += theta[i, j] * states[t - 1, j]
-            for j in range(drive.shape[1]):
-                total += theta[i, n + j] * drive[t - 1, j]
-            states[t, i] = total
-    return states
-
-
-@compiled
 def run_smoother(
     A: Array, r: Array, samples: Array, first: Mask, means: Array, covariances: Array
 ) -> Array:

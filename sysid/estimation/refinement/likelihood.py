@@ -15,24 +15,22 @@ def initial_variance(problem: Problem) -> Array:
     For one run it is so wide that the state is simply estimated. Over many short runs a wide prior
     would bias θ a little in each, so it narrows to the spread of the states themselves.
     """
-    starts = np.flatnonzero(problem.first)
+    starts = np.flatnonzero(problem.first & problem.linked)
     squares = np.full(problem.n, 1 / problem.n)
     for k in range(problem.sensors):
         seen = np.flatnonzero(~problem.unknown[:, k])
-        if len(seen):
+        if len(seen) and len(starts):
             earliest = seen[np.minimum(np.searchsorted(seen, starts), len(seen) - 1)]
             squares[k] = max(squares[k], np.mean(problem.samples[earliest, k] ** 2))
-    return squares * (1 + 10 / len(starts))
+    return squares * (1 + 10 / max(len(starts), 1))
 
 
 class Likelihood:
-    """−log L as a function of `Parameters.vector`."""
+    """−log L as a function of `Parameters.vector`. A variance that is exactly zero stays so."""
 
-    def __init__(self, problem: Problem, noise: str = "both") -> None:
+    def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self._data = (initial_variance(problem), problem.samples, problem.drive, problem.first)
-        self._has_r = (np.arange(problem.n) < problem.sensors) & (noise != "process")
-        self._has_q = np.full(problem.n, noise != "measurement")
 
     def parameters(self, point: Array) -> Parameters:
         return Parameters.from_vector(point, self.problem.lower.shape)
@@ -53,8 +51,8 @@ class Likelihood:
         np.maximum(metric.theta, 1e-3 * metric.theta.mean(axis=1, keepdims=True), out=metric.theta)
         # A variance may fall a hundredfold in a step, so that it nears zero quickly but safely.
         variances, unbounded = np.append(at.r, at.q), np.full(len(at.factor), np.inf)
-        free = np.append(self._has_r, self._has_q & (not len(at.factor)))
-        least = np.where(free, np.maximum(variances / 100, LEAST_VARIANCE), variances)
+        free = np.append(at.r > 0, (at.q > 0) & (not len(at.factor)))
+        least = np.where(free, np.clip(at.floor, variances / 100, variances), variances)
         most = np.where(free, np.inf, variances)
         return Quadratic(
             gradient=gradient,
@@ -63,6 +61,20 @@ class Likelihood:
             lower=np.concatenate([problem.lower.ravel(), least, -unbounded]),
             upper=np.concatenate([problem.upper.ravel(), most, unbounded]),
         )
+
+    def information(self, at: Parameters, wanted: np.ndarray) -> Array:
+        """Fisher's information on these entries of the vector, when the rest are estimated too."""
+        model = self.quadratic(at.vector())
+        if not np.isfinite(model.information).all():
+            return np.zeros((len(wanted), len(wanted)))
+        others = np.setdiff1d(np.flatnonzero(model.lower < model.upper), wanted)
+        unit = model.metric[others] ** -0.5
+        values, vectors = np.linalg.eigh(
+            model.information[np.ix_(others, others)] * np.outer(unit, unit)
+        )
+        shared = (model.information[np.ix_(wanted, others)] * unit) @ vectors
+        lost = shared / (np.abs(values) + 1e-8) @ shared.T
+        return model.information[np.ix_(wanted, wanted)] - lost
 
     def _derivatives(self, at: Parameters) -> tuple[Array, Array]:
         """The filter's gradient and information, carried over to the entries of the vector."""
@@ -89,10 +101,11 @@ class Likelihood:
             information[last, last] += bend[np.ix_(i, i)] * (j[:, None] == j)
         return gradient, information
 
-    def with_noise(self, theta: Array, ratio: float) -> Parameters:
-        """θ with independent noises and q = ratio·r, both scaled to suit the innovations."""
-        r, q = self._has_r * min(1 / ratio, 1.0), self._has_q * min(ratio, 1.0)
-        level, least = 1e-4, LEAST_VARIANCE * max(ratio, 1 / ratio)
+    def with_noise(self, theta: Array, sensor: float, process: float) -> Parameters:
+        """θ with independent noises in this proportion, scaled to suit the innovations."""
+        n = self.problem.n
+        r, q = sensor * (np.arange(n) < self.problem.sensors), np.full(n, process)
+        level, least = 1e-4, LEAST_VARIANCE / min(sensor or 1, process or 1)
         for _ in range(3):
             e, S = self.innovations(Parameters(theta, level * r, level * q, np.empty(0)))
             with np.errstate(all="ignore"):

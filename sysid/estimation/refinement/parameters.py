@@ -42,9 +42,12 @@ class Parameters:
     def Q(self) -> Array:
         return np.diag(self.q) + self.G @ self.G.T
 
+    @property
+    def floor(self) -> float:
+        """The least variance. Without one, a noise-free channel makes the likelihood unbounded."""
+        return max(LEAST_VARIANCE, 1e-8 * float(np.mean(self.Q.diagonal() + self.r)))
+
     def correlated(self) -> "Parameters":
         """Nearly the same model, with disturbances that are free to act on several states."""
         G = np.diag(np.sqrt(self.q + 1e-3 * (self.q + self.r).mean()))
-        return replace(
-            self, q=np.full_like(self.q, LEAST_VARIANCE), factor=G[np.tril_indices_from(G)]
-        )
+        return replace(self, q=np.full_like(self.q, self.floor), factor=G[np.tril_indices_from(G)])

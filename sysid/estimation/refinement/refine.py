@@ -8,6 +8,7 @@ import numpy as np
 from sysid.common.checks import Array
 from sysid.estimation.problem import Problem
 from sysid.estimation.refinement.descent import Descent, Objective, descend
+from sysid.estimation.refinement.fence import Fenced
 from sysid.estimation.refinement.least_squares import ROUNDING, LeastSquares
 from sysid.estimation.refinement.likelihood import Likelihood
 from sysid.estimation.refinement.parameters import Parameters
@@ -20,6 +21,15 @@ _BARRIER_WEIGHTS = (1.0, 0.1, 0.01, 0.001)  # in nats; the last one's pull on θ
 
 
 @dataclass(frozen=True, eq=False)
+class Feedback:
+    """A controller that acted on disturbances which the log does not show."""
+
+    inputs: tuple[int, ...]
+    information: Array | None = None  # on θ, if the controller was fitted along with the plant
+    dithered: bool = True
+
+
+@dataclass(frozen=True, eq=False)
 class Estimate:
     """A candidate model in scaled units, and the name of the start that it came from."""
 
@@ -28,6 +38,8 @@ class Estimate:
     value: float  # of the objective that it was refined on
     converged: bool
     rms: float = np.inf  # the least-squares residual, if that was the objective
+    by_simulation: bool = False  # preferred to a likelier optimum that simulates far worse
+    feedback: Feedback | None = None
 
     @property
     def theta(self) -> Array:
@@ -38,27 +50,33 @@ class Refiner:
     """Descents on one problem. With `stable`, every iterate of theirs is a stable model."""
 
     def __init__(
-        self, problem: Problem, noise: str, *, stable: bool = False, on_step: Callable[[], None]
+        self, problem: Problem, *, stable: bool = False, on_step: Callable[[], None]
     ) -> None:
         self.problem, self.stable, self._on_step = problem, stable, on_step
-        self.likelihood = Likelihood(problem, noise)
+        self.likelihood = Likelihood(problem)
+        self._fenced = Fenced(self.likelihood, problem.free)
+
+    def on(self, problem: Problem) -> "Refiner":
+        return Refiner(problem, stable=self.stable, on_step=self._on_step)
 
     def least_squares(self, start: str, theta: Array, iterations: int) -> Estimate:
         objective = LeastSquares(self.problem)
-        point = self.problem.clip(theta).ravel()
-        found = self._descend(objective, point, iterations, 1e-2, objective.nats(ROUNDING))
+        fenced, point = Fenced(objective, self.problem.free), self.problem.clip(theta).ravel()
+        found = self._descend(fenced, point, iterations, 1e-2, objective.nats(ROUNDING))
         theta = found.point.reshape(theta.shape)
         rms = objective.rms(theta) if np.isfinite(found.value) else np.inf
         noise = Parameters(theta, np.zeros(len(theta)), np.full(len(theta), rms**2), np.empty(0))
         return Estimate(start, noise, found.value, found.converged or rms < EXACT, rms)
 
     def unrefined(self, start: str, parameters: Parameters) -> Estimate:
-        return Estimate(start, parameters, self.likelihood.value(parameters.vector()), False)
+        return Estimate(start, parameters, self._fenced.value(parameters.vector()), False)
 
     def maximum_likelihood(self, estimate: Estimate, iterations: int) -> Estimate:
-        found = self._descend(self.likelihood, estimate.parameters.vector(), iterations, 1e-4)
+        found = self._descend(self._fenced, estimate.parameters.vector(), iterations, 1e-4)
         parameters = self.likelihood.parameters(found.point)
-        return Estimate(estimate.start, parameters, found.value, found.converged)
+        return replace(
+            estimate, parameters=parameters, value=found.value, converged=found.converged
+        )
 
     def _descend(
         self,

@@ -14,6 +14,7 @@ from sysid.estimation.relaxation.penalty import Penalty
 from sysid.estimation.relaxation.program import Point, Program
 from sysid.qcqp.loop import Round
 
+_CORRECTORS = 2
 _TO_BOUNDARY = 0.99
 _PATIENCE = 20  # iterations without a better iterate
 _MOST_ITERATIONS = 150
@@ -98,8 +99,22 @@ def _advance(point: Point, newton: Newton) -> Point:
     length = min(1.0, _reach(point, predictor))
     predicted = (point.s + length * predictor.s) @ (point.lam + length * predictor.lam)
     target = (predicted / products.sum()) ** 3 * products.mean()
-    corrector = newton.step(target - products - predictor.s * predictor.lam)
-    return point.moved(corrector, min(1.0, _TO_BOUNDARY * _reach(point, corrector)))
+    aim = target - products - predictor.s * predictor.lam
+    step = newton.step(aim)
+    reach = _reach(point, step)
+    # Gondzio's correctors: a solve costs little next to the factorisation, so spend a few on pulling
+    # the products that would block a longer step back towards the target.
+    for _ in range(_CORRECTORS):
+        if reach > 0.95:
+            break
+        length = min(1.0, reach + 0.15)
+        ahead = (point.s + length * step.s) * (point.lam + length * step.lam)
+        aim += np.maximum(np.clip(ahead, target / 10, target * 10) - ahead, -10 * target)
+        longer = newton.step(aim)
+        if not (further := _reach(point, longer)) > 1.02 * reach:
+            break
+        step, reach = longer, further
+    return point.moved(step, min(1.0, _TO_BOUNDARY * reach))
 
 
 def _reach(point: Point, step: Point) -> float:

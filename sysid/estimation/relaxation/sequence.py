@@ -17,8 +17,7 @@ from sysid.estimation.status import Status
 from sysid.qcqp.loop import Round, RoundSolver, rounds
 
 _EXACT = 1e-10  # RMS residual of the dynamics, relative to the samples
-_SETTLED = 1e-7  # RMS step, likewise
-_TIGHT = 1e-6  # tr(X − YYᵀ) for each step of the log, likewise
+_SETTLED = {"structured": 1e-7, "clarabel": 1e-6, "scs": 1e-5}  # RMS step, as each can resolve it
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,9 +86,12 @@ class Rounds:
     def _verdict(self, result: Round, violation: float) -> Status | None:
         if violation < _EXACT:
             return Status.EXACT
-        if _rms(result.Y - self._Y) < _SETTLED * _rms(result.Y):
+        resolution = _SETTLED[self._options.backend]
+        improving = len(self.records) < 2 or violation < self.records[-2].violation / 2
+        still = _rms(result.Y - self._Y) < resolution * _rms(result.Y)
+        if still and not improving:
             # A small step is not feasibility: the round must be tight too, as in (50).
-            tight = result.gap < _TIGHT * len(self._problem.samples) * self._size**2
+            tight = result.gap < 10 * resolution * len(self._problem.samples) * self._size**2
             return Status.CONVERGED if tight else Status.STALLED
         return Status.NOT_CONVERGED if len(self.records) >= self._options.max_rounds else None
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from sysid.estimation.problem import Problem
 from sysid.estimation.refinement.refine import CLEAN, Estimate, Refiner
+from sysid.estimation.search.folding import folded
 from sysid.estimation.search.starts import Start
 
 _AGREEMENT = 3  # starts that must reach the best minimum before the search trusts it
@@ -26,7 +27,6 @@ def survey(refiner: Refiner, starts: Iterable[Start]) -> Survey:
     """Least squares from each start, until one fits exactly or enough agree on the best minimum."""
     tried: list[Start] = []
     votes: dict[Estimate, int] = {}
-    agreed = False
     for name, theta in starts:
         tried.append((name, theta))
         found = refiner.least_squares(name, theta, iterations=80)
@@ -34,25 +34,32 @@ def survey(refiner: Refiner, starts: Iterable[Start]) -> Survey:
             return Survey(tried, [found], agreed=True)
         twin = next((known for known in votes if _same(known, found)), found)
         votes[twin] = votes.get(twin, 0) + 1
-        agreed = votes[min(votes, key=lambda known: known.value)] >= _AGREEMENT
-        if agreed and len(tried) >= _FEWEST_STARTS:
-            break
-    return Survey(tried, sorted(votes, key=lambda known: known.value), agreed)
+        best, *others = sorted(votes, key=lambda known: known.value)
+        # The modes come from a global search, so a clear win of theirs needs no seconding.
+        clear = best.start == "modes" and all(other.rms > 2 * best.rms for other in others)
+        if len(tried) >= _FEWEST_STARTS and (clear or votes[best] >= _AGREEMENT):
+            return Survey(tried, [best, *others], agreed=True)
+    return Survey(tried, [best, *others], agreed=len(tried) == 1)
 
 
-def race(refiner: Refiner, field: list[Estimate]) -> Estimate:
-    """Maximum likelihood in heats, each longer than the last and with fewer runners."""
+def race(refiner: Refiner, field: list[Estimate]) -> list[Estimate]:
+    """Maximum likelihood in heats, each longer than the last and with fewer runners.
+
+    Gives the winner, then the others that ran, as far as they got.
+    """
     problem = refiner.problem
+    dropped: list[Estimate] = []
     for heat, (iterations, places) in enumerate(_HEATS):
-        field = _ranked(problem, field)[:places]
-        # Half a nat a sample is a misfit 1.6 times larger. The allowance shrinks as the heats go on.
-        allowance = 20 + problem.equations * 2 / 4**heat
+        ranked = _ranked(problem, field)
+        # Two nats a sample is a misfit seven times larger. The allowance shrinks with each heat.
+        worst = ranked[0].value + 20 + problem.equations * 2 / 4**heat
+        going = [runner for runner in ranked[:places] if not runner.value > worst]
+        dropped += [runner for runner in ranked if heat and runner not in going]
         field = [
             runner if runner.converged else refiner.maximum_likelihood(runner, iterations)
-            for runner in field
-            if not runner.value > field[0].value + allowance
+            for runner in going
         ]
-    return field[0]
+    return field + dropped
 
 
 def _ranked(problem: Problem, field: list[Estimate]) -> list[Estimate]:
@@ -68,19 +75,19 @@ def _ranked(problem: Problem, field: list[Estimate]) -> list[Estimate]:
 
 
 def score(problem: Problem, estimate: Estimate) -> float:
-    """−log L, with handicaps for what must win clearly and not by chance.
+    return estimate.value + handicap(problem, estimate)
+
+
+def handicap(problem: Problem, estimate: Estimate) -> float:
+    """Nats against what must win clearly and not by chance.
 
     Correlated disturbances pay for their extra parameters as in the BIC. A model that oscillates
     unseen between the samples pays in proportion to the log, because so does its luck when the
     noise model is wrong.
     """
     extra = max(len(estimate.parameters.factor) - problem.n, 0)
-    rows = np.flatnonzero(~problem.unknown.all(axis=1))
-    gap = np.median(np.diff(rows)) if len(rows) > 1 else 1
-    poles = np.linalg.eigvals(estimate.theta[:, : problem.n])
-    unseen = (np.abs(np.angle(poles)) * gap > 1.01 * np.pi) & (np.abs(poles) > 0.5)
-    handicap = extra * np.log(problem.equations + 1) / 2
-    return estimate.value + handicap + (5 + 0.05 * problem.equations) * bool(unseen.any())
+    unseen = folded(problem, estimate.theta) is not None
+    return extra * np.log(problem.equations + 1) / 2 + (5 + 0.05 * problem.equations) * unseen
 
 
 def _same(one: Estimate, other: Estimate) -> bool:

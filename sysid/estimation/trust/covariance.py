@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, eigh, lapack, null_space, orth
+from scipy.linalg import eigh, lapack, null_space, orth
 
 from sysid.common.checks import Array, Mask
 from sysid.estimation.problem import Problem
@@ -12,7 +12,7 @@ from sysid.estimation.refinement.likelihood import Likelihood
 from sysid.estimation.refinement.refine import Estimate
 
 _SINGULAR = 1e-12  # information, relative to the mean, that is only rounding
-_USELESS = 5.0  # a standard error, in scaled units, that says nothing of an entry
+_USELESS = 30.0  # a standard error, in scaled units, that says nothing of an entry
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,44 +22,40 @@ class Uncertainty:
     unknowns: int  # the free entries of θ, less those that only choose the hidden states' basis
 
 
-def uncertainty(problem: Problem, estimate: Estimate, noise: str) -> Uncertainty:
+def uncertainty(problem: Problem, estimate: Estimate) -> Uncertainty:
     free = problem.free.ravel()
     basis = _basis_changes(problem, estimate.theta)[free]
     unknowns = int(free.sum()) - basis.shape[1]
     covariance = np.zeros((free.size, free.size))
     undetermined = np.zeros(free.size, dtype=bool)
-    information = _information(problem, estimate, noise)[np.ix_(free, free)]
+    information = _information(problem, estimate)[np.ix_(free, free)]
     if not np.isfinite(information).all() or not information.trace() > 0:
         return Uncertainty(covariance, problem.free, unknowns)
 
-    level = information.trace() / len(information)
-    inverse, null = _inverse(information / level + basis @ basis.T)
+    level = np.full(len(information), information.trace() / len(information))
+    information += np.median(information.diagonal()) * basis @ basis.T
+    if not np.isfinite(estimate.rms):
+        # Sensors can differ in precision by many orders, so judge each entry on its own scale.
+        level = np.maximum(information.diagonal(), 1.0)
+    unit = np.outer(level, level) ** -0.5
+    inverse, null = _inverse(information * unit)
+    inverse *= unit
     if basis.size:
         across = np.eye(len(basis)) - basis @ basis.T
         inverse = across @ inverse @ across
     # The residual is smaller than the noise by the share of it that the fit has absorbed.
-    inverse *= problem.equations / max(problem.equations - unknowns, 1) / level
+    inverse *= problem.equations / max(problem.equations - unknowns, 1)
     covariance[np.ix_(free, free)] = inverse
     undetermined[free] = (np.linalg.norm(null, axis=1) > 1e-3) | (inverse.diagonal() > _USELESS**2)
     return Uncertainty(covariance, undetermined.reshape(problem.free.shape), unknowns)
 
 
-def _information(problem: Problem, estimate: Estimate, noise: str) -> Array:
-    """On θ alone, with the noise parameters estimated too and so eliminated."""
+def _information(problem: Problem, estimate: Estimate) -> Array:
+    if estimate.feedback and estimate.feedback.information is not None:
+        return estimate.feedback.information
     if np.isfinite(estimate.rms):
         return LeastSquares(problem).quadratic(estimate.theta.ravel()).information
-    model = Likelihood(problem, noise).quadratic(estimate.parameters.vector())
-    size = estimate.theta.size
-    others = size + np.flatnonzero((model.lower < model.upper)[size:])
-    unit = model.metric[others] ** -0.5
-    coupling = model.information[:size, others] * unit
-    own = model.information[np.ix_(others, others)] * np.outer(unit, unit) + 1e-8 * np.eye(
-        len(unit)
-    )
-    try:
-        return model.information[:size, :size] - coupling @ cho_solve(cho_factor(own), coupling.T)
-    except (np.linalg.LinAlgError, ValueError):
-        return np.full((size, size), np.nan)
+    return Likelihood(problem).information(estimate.parameters, np.arange(estimate.theta.size))
 
 
 def _inverse(matrix: Array) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from scipy.linalg import eigh
 from sysid.common.checks import Array, Mask
 from sysid.estimation.problem import Problem
 from sysid.estimation.refinement.parameters import Parameters
+from sysid.estimation.refinement.refine import Estimate
 from sysid.estimation.trust.covariance import Uncertainty
 from sysid.estimation.trust.roots import aliasing
 
@@ -26,16 +27,29 @@ class Diagnosis:
 
 def diagnose(
     problem: Problem,
-    at: Parameters,
+    estimate: Estimate,
     errors: Uncertainty,
     smoothed: tuple[Array, Array],
     names: Sequence[str],
+    *,
+    optimal: bool,
 ) -> Diagnosis:
-    """`names` are those of the states and then the inputs; `smoothed` is (means, variances)."""
+    """`names` are those of the states and then the inputs; `smoothed` is (means, variances).
+
+    The tests that weigh an effect against the noise are left out unless the fit is `optimal`.
+    """
+    at, feedback = estimate.parameters, estimate.feedback
     faults = _too_few_samples(problem, errors, names)
     if errors.undetermined.any():
         faults += _poor_inputs(problem, errors.undetermined, names)
-    faults = faults or _feedback(problem, at, smoothed, names)
+    if optimal and not faults:
+        undithered = feedback.inputs if feedback and not feedback.dithered else ()
+        if following := _following_inputs(problem, at, smoothed) or undithered:
+            faults.append(
+                f"The inputs {listed(names[problem.n + j] for j in following)} follow the states, "
+                "as under feedback with no dither, so A cannot be told from B. Add an independent "
+                "signal (dither) to them, change the set point, or give B."
+            )
     if errors.undetermined.any() and not faults:
         faults.append(_entries(problem, errors.undetermined, names, "does not determine"))
 
@@ -43,7 +57,7 @@ def diagnose(
     vague = (errors.covariance.diagonal() > _VAGUE**2).reshape(problem.free.shape)
     if vague.any() and not faults:
         cautions.append(_entries(problem, vague, names, "only loosely determines"))
-    roots = None if problem.equations <= errors.unknowns else aliasing(problem, at)
+    roots = aliasing(problem, at) if optimal and problem.equations > errors.unknowns else None
     if roots:
         k = roots.period
         choice = "The slowest was taken, which is right if the plant does not oscillate faster "
@@ -94,9 +108,9 @@ def _poor_inputs(problem: Problem, undetermined: Mask, names: Sequence[str]) -> 
     return faults
 
 
-def _feedback(
-    problem: Problem, at: Parameters, smoothed: tuple[Array, Array], names: Sequence[str]
-) -> list[str]:
+def _following_inputs(
+    problem: Problem, at: Parameters, smoothed: tuple[Array, Array]
+) -> tuple[int, ...]:
     """Find a mixture of inputs that the states predict to within their own noise."""
     n, sensors = problem.n, problem.sensors
     rows = np.flatnonzero(problem.linked & ~problem.unknown[:, :sensors].any(axis=1))
@@ -124,12 +138,8 @@ def _feedback(
         mixtures = mixtures[:, (ratios < 1) & explained]
         if mixtures.size:
             share = np.abs(mixtures / np.abs(mixtures).max(axis=0)).max(axis=1)
-            return [
-                f"The inputs {listed(names[n + j] for j in u[share > 0.1])} follow the states, as "
-                "under feedback with no dither, so A cannot be told from B. Add an independent "
-                "signal (dither) to them, change the set point, or give B."
-            ]
-    return []
+            return tuple(u[share > 0.1])
+    return ()
 
 
 def _entries(problem: Problem, entries: Mask, names: Sequence[str], verb: str) -> str:

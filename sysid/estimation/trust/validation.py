@@ -12,16 +12,20 @@ from sysid.data.model import Model
 from sysid.data.names import channel_names
 from sysid.estimation.fit import Fit
 from sysid.estimation.problem import Problem, pose
-from sysid.estimation.refinement.kalman import run_simulation
 from sysid.estimation.refinement.likelihood import Likelihood
 from sysid.estimation.refinement.parameters import Parameters
+from sysid.estimation.refinement.residuals import autocorrelation, input_correlation
+from sysid.estimation.refinement.simulation import (
+    cut_at_long_gaps,
+    fit_percent,
+    runs_away,
+    simulate,
+)
 from sysid.estimation.resources import check_memory, single_blas_thread
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.settings import Settings
-from sysid.estimation.trust.residuals import autocorrelation, input_correlation
 
 _LEAST_NOISE = 1e-12  # a variance in scaled units, so that an exact fit can be filtered
-_RUNAWAY = 1e3  # growth over a run past which a free simulation shows only the instability
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -73,22 +77,22 @@ def validate(fit: Fit, log: Log | Iterable[Log], *, horizon: int = 10) -> Valida
     samples = unscaled.samples[:, :sensors]
 
     with single_blas_thread(), np.errstate(all="ignore"):  # an unstable model may overflow
-        likelihood = Likelihood(problem)
+        filterable = cut_at_long_gaps(problem, at.theta)
+        likelihood = Likelihood(filterable)
         smoothed, variances = likelihood.smooth(at)
         predicted = likelihood.predict(at)[0]
         innovations, innovation_variances = likelihood.innovations(at)
 
-        longest = problem.step_in_run.max()
-        runaway = np.abs(model.poles[0]) ** longest > _RUNAWAY
+        runaway = runs_away(problem, at.theta)
         # With no process noise, the smoothed first state is the one whose simulation fits best.
         rigid = Parameters(at.theta, np.full(n, 1e-10), np.zeros(n), np.empty(0))
         begin = smoothed if runaway else likelihood.smooth(rigid)[0]
-        simulated = run_simulation(at.theta, problem.drive, problem.first, begin)
+        simulated = simulate(problem, at.theta, begin)
 
-        informed = _informed(problem)
+        informed = _informed(filterable)
         predicted[~informed.any(axis=1)] = np.nan
         forecast = predicted
-        for _ in range(min(horizon - 1, longest + 1)):
+        for _ in range(min(horizon - 1, problem.step_in_run.max() + 1)):
             forecast = np.roll(problem.regressors(forecast) @ at.theta.T, 1, axis=0)
             forecast[problem.first] = np.nan
         simulated, predicted, forecast, smoothed = (
@@ -108,12 +112,12 @@ def validate(fit: Fit, log: Log | Iterable[Log], *, horizon: int = 10) -> Valida
         with_inputs, independence = input_correlation(tested, inputs, problem.step_in_run)
         return Validation(
             simulated=simulated,
-            simulation_fit=_fit_percent(samples, simulated, np.isfinite(samples)),
+            simulation_fit=fit_percent(samples, simulated, np.isfinite(samples)),
             predicted=predicted,
-            prediction_fit=_fit_percent(samples, predicted, ~np.isnan(samples + predicted)),
+            prediction_fit=fit_percent(samples, predicted, ~np.isnan(samples + predicted)),
             horizon=horizon,
             forecast=forecast,
-            forecast_fit=_fit_percent(samples, forecast, ~np.isnan(samples + forecast)),
+            forecast_fit=fit_percent(samples, forecast, ~np.isnan(samples + forecast)),
             smoothed=smoothed,
             smoothed_stderr=(np.sqrt(variances) * scaling.scale[:n])[:, :sensors],
             residuals=residuals,
@@ -166,15 +170,6 @@ def _informed(problem: Problem) -> np.ndarray:
     before = np.cumsum(seen, axis=0) - seen
     before -= before[np.arange(len(seen)) - problem.step_in_run]
     return (before > 0) & (before.sum(axis=1, keepdims=True) >= problem.n)
-
-
-def _fit_percent(samples: Array, estimates: Array, scored: np.ndarray) -> Array:
-    """−∞ where the estimates overflow, and NaN for a state with nothing to score."""
-    mean = np.sum(samples, axis=0, where=scored) / scored.sum(axis=0)
-    spread = np.sum((samples - mean) ** 2, axis=0, where=scored)
-    error = np.sum((samples - estimates) ** 2, axis=0, where=scored)
-    fit = 100 * (1 - np.sqrt(np.where(np.isnan(error), np.inf, error) / spread))
-    return np.where(spread > 0, fit, np.nan)
 
 
 def _runaway_warning(horizon: int) -> str:

@@ -3,9 +3,18 @@
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
-from sysid.common.checks import Array
+from sysid.common.checks import Array, Mask
 
 LAGS = 20
+_NOT_WHITE = 1e-4  # a p-value; low enough that a right model is seldom blamed
+
+
+def coloured(innovations: Array, variances: Array) -> Mask:
+    """The channels whose residuals are clearly not white."""
+    with np.errstate(all="ignore"):
+        correlations, p_values = autocorrelation(innovations / np.sqrt(variances))
+    # A long log makes the faintest correlation significant, so it must be sizeable too.
+    return (p_values < _NOT_WHITE) & (np.fmax.reduce(np.abs(correlations), axis=0) > 0.1)
 
 
 def autocorrelation(residuals: Array) -> tuple[Array, Array]:
