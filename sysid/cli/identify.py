@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from sysid.cli import output
 from sysid.cli.reading import reading_options
 
 _MODEL_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -30,7 +31,7 @@ def _orders(context: click.Context, option: click.Parameter, text: str | None) -
     type=click.Path(path_type=Path),
     help="Write fit.nc, model.json, states.csv, samples.png and report.html here.",
 )
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
+@output.json_option
 @click.option(
     "--offset/--no-offset", default=True, show_default=True, help="Estimate a constant term."
 )
@@ -73,14 +74,7 @@ def _orders(context: click.Context, option: click.Parameter, text: str | None) -
     type=_MODEL_FILE,
     help="Print error (59) against this model, and with --out plot it against round.",
 )
-@click.option(
-    "--horizon",
-    metavar="STEPS",
-    type=click.IntRange(min=2),
-    default=10,
-    show_default=True,
-    help="How far ahead the forecast that scores the model looks.",
-)
+@output.horizon_option
 @click.option(
     "--refine/--no-refine",
     default=True,

@@ -23,6 +23,18 @@ if TYPE_CHECKING:
 
 Writers = Mapping[str, Callable[[Path], object]]
 
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON object and nothing else."
+)
+horizon_option = click.option(
+    "--horizon",
+    metavar="STEPS",
+    type=click.IntRange(min=2),
+    default=10,
+    show_default=True,
+    help="How far ahead to forecast, which is the test for an unstable model.",
+)
+
 
 def check_folder(folder: Path, names: Iterable[str], inputs: Iterable[FilePath]) -> None:
     """Refuse now, and not after the work, if `names` cannot be written. This creates nothing."""

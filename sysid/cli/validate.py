@@ -22,21 +22,14 @@ _NO_CLOCK = "With no time column"  # how the reader's note begins
 @click.argument("saved", metavar="FIT", type=click.Path(path_type=Path))
 @click.argument("files", metavar="FILE...", nargs=-1, required=True)
 @reading_options
-@click.option(
-    "--horizon",
-    metavar="STEPS",
-    type=click.IntRange(min=2),
-    default=10,
-    show_default=True,
-    help="How far ahead to forecast, which is the test for an unstable model.",
-)
+@output.horizon_option
 @click.option(
     "--out",
     metavar="DIR",
     type=click.Path(path_type=Path),
     help="Write validation.json, .csv, .png and .html here.",
 )
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
+@output.json_option
 def command(
     saved: Path,
     files: tuple[str, ...],

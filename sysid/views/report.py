@@ -66,6 +66,7 @@ def write_report(
         version=__version__,
         fit=fit,
         other_log=other_log,
+        undetermined=not model.hidden and np.isinf(fit.covariance.diagonal()).any(),
         equation=display.equation(model),
         dimensions=display.dimensions(model),
         **_verdict(fit, validation, other_log),
@@ -130,9 +131,9 @@ def _verdict(fit: Fit, check: Validation, other_log: bool) -> dict[str, Any]:
         "figures": [
             (percent(score), f"{test.name} fit, on {'another' if other_log else 'the fitted'} log"),
             ("Stable" if slowest < 1 else "Unstable", f"largest pole modulus {slowest:.6g}"),
-            ("Unique", "the log determines the model")
+            ("Identifiable", "the log determines the model")
             if fit.identifiable
-            else ("Not unique", "other models fit the log as well"),
+            else ("Ambiguous", "other models fit the log as well"),
             (f"{samples:,}", f"samples, {100 * share:.3g}% of the log's cells"),
         ],
     }
