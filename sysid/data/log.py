@@ -109,4 +109,4 @@ def _labels(table: object, names: Sequence[str] | None) -> Sequence[str] | None:
 def _refuse(bad: Mask, kind: str, names: Sequence[str], fault: str, cure: str) -> None:
     if bad.any():
         row, column = np.unravel_index(bad.argmax(), bad.shape)
-        raise InputError(f"{kind} {names[column]!r} is {fault} at row index {row}. {cure}")
+        raise InputError(f"{kind} {names[int(column)]!r} is {fault} at row index {row}. {cure}")

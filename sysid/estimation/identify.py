@@ -82,7 +82,10 @@ def identify_with(
         whole = scaling.apply(whole)
         problem = whole.trimmed()
         part = survey_portion(problem) if settings.refine else problem
-        if problem.stable and stable_start(problem, problem.clip(0 * problem.free)) is None:
+        if (
+            problem.stable
+            and stable_start(problem, problem.clip(np.zeros(problem.free.shape))) is None
+        ):
             raise InputError(
                 "The constraints contradict each other: stable=True, but no stable A was found "
                 "with these known entries and bounds. Drop stable, or loosen A."
@@ -119,8 +122,8 @@ def identify_with(
 
 
 def _check_posed(problem: Problem, names: Sequence[str]) -> None:
-    for name, never in zip(names, problem.unknown.all(axis=0), strict=False):
-        if never:
+    for k, name in enumerate(names):
+        if problem.unknown[:, k].all():
             raise InputError(
                 f"State {name!r} is never measured. Leave it out; a state that no sensor measures "
                 "is added with hidden=1 (--hidden 1)."

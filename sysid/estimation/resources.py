@@ -46,7 +46,7 @@ def _memory() -> float:
 
 
 def single_blas_thread() -> AbstractContextManager:
-    """The products are small, and NumPy's and SciPy's idle threads would spin against each other."""
+    """The products are small, and NumPy's and SciPy's idle threads spin against each other."""
     return _thread_pools().limit(limits=1, user_api="blas")
 
 

@@ -118,14 +118,9 @@ def _errors_negligible(fit: "Fit") -> bool:
 
 def hardest_test(check: "Validation") -> Trial:
     """The free simulation, unless the model is so unstable that it only runs away."""
-    if runs_away(check):
+    if check.runaway:
         return Trial(f"{check.horizon}-step forecast", check.forecast, check.forecast_fit)
     return Trial("free simulation", check.simulated, check.simulation_fit)
-
-
-def runs_away(check: "Validation") -> bool:
-    """`validate` warns of an unstable model only if it grows much within the log."""
-    return bool(abs(check.model.poles[0]) > 1 and check.warnings)
 
 
 def was_fitted(fit: "Fit", check: "Validation") -> bool:
@@ -150,7 +145,7 @@ def score_section(check: "Validation", title: str = "Fit", most: int | None = MO
     }
     cells = [[percent(fit[k]) for fit in fits.values()] for k in range(len(names))]
     cells.append([percent(mean_fit(fit)) for fit in fits.values()])
-    for row in cells if runs_away(check) else ():
+    for row in cells if check.runaway else ():
         row[0] = "runs away"
     shown = list(range(len(names)))
     notes = [

@@ -35,7 +35,7 @@ class Weights:
 
 
 class Chain:
-    """Eliminates the states, for one pattern of unknown entries and one set of weights at a time."""
+    """Eliminates the states, for one pattern of unknown entries and any weights."""
 
     def __init__(self, unknown: Mask) -> None:
         steps, width = unknown.shape

@@ -51,7 +51,7 @@ def descend(
     damping: float = 1e-3,
     on_step: Callable[[], None] = lambda: None,
 ) -> Descent:
-    """Minimise until a step has less than `tolerance` nats to offer, or the value is good enough."""
+    """Minimise until a step offers less than `tolerance` nats, or the value is good enough."""
     point, value = start, objective.value(start)
     if not np.isfinite(value):
         return Descent(point, np.inf, converged=False)

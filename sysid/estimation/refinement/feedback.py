@@ -1,8 +1,8 @@
 """Logs taken under feedback from states that the log leaves out.
 
-The likelihood takes the inputs as given. If a controller acted on a disturbance between two samples,
-they are not: they carry news of the process noise, and ignoring that biases A and B. The cure is to
-model those inputs too, as extra states that are always measured and share the process noise.
+The likelihood takes the inputs as given. If a controller acted on a disturbance between two
+samples, they are not: they carry news of the process noise, and ignoring that biases A and B. The
+cure is to model those inputs too, as extra states that are always measured and share that noise.
 """
 
 from dataclasses import replace
@@ -13,12 +13,12 @@ from scipy.special import chdtrc
 from sysid.common.checks import Array, Mask
 from sysid.estimation.problem import Problem
 from sysid.estimation.refinement.likelihood import Likelihood
-from sysid.estimation.refinement.parameters import LEAST_VARIANCE, Parameters
+from sysid.estimation.refinement.parameters import Parameters
 from sysid.estimation.refinement.refine import Estimate, Feedback, Refiner
 from sysid.estimation.refinement.residuals import coloured
 
 _CHANCE = 0.01  # a p-value
-_LARGEST_JOINT = 20  # states and reacting inputs; a step costs the fifth power of this
+_LARGEST_JOINT = 20  # states and inputs; a step costs the fifth power of this
 _NO_DITHER = 0.15  # the share of an input's news that does not come from the process noise
 _MOST_EQUATIONS = 50_000
 
@@ -52,44 +52,39 @@ def with_controller(refiner: Refiner, estimate: Estimate) -> Estimate:
     reacting = reacting_inputs(problem, at)
     if not reacting.any():
         return estimate
-    feedback = Feedback(tuple(np.flatnonzero(reacting)))
-    estimate = replace(estimate, feedback=feedback)
+    named = tuple(np.flatnonzero(reacting).tolist())
+    unresolved = replace(estimate, feedback=Feedback(named))
     if problem.stable or problem.n + problem.m > _LARGEST_JOINT:
-        return estimate
+        return unresolved
 
     # An input that reacts too little to be noticed still biases the fit, so take in all that vary
     # at every step. One that moves in steps is a set point, which no such model describes.
     changes = np.diff(problem.drive[:, : problem.m], axis=0) != 0
-    modelled = problem.n + np.flatnonzero(reacting | (changes.mean(axis=0) > 0.9))
+    modelled = np.flatnonzero(reacting | (changes.mean(axis=0) > 0.9))
     k, d = len(modelled), at.theta.shape[1]
-    order = np.concatenate([modelled, np.setdiff1d(np.arange(d), modelled)])
-    joint = _joint_problem(problem, order, k)
+    order = np.append(problem.n + modelled, np.setdiff1d(np.arange(d), problem.n + modelled))
+    joint = refiner.on(_joint_problem(problem, order, k))
     z = problem.regressors(refiner.likelihood.smooth(at)[0])[:, order]
-    start = _joint_start(joint, z, at.theta[:, order], at)
-    solver = refiner.on(joint)
-    found = solver.maximum_likelihood(solver.unrefined(estimate.start, start), 200)
-    # A controller that saw only the logged samples does no harm, and the plain fit is then better.
-    plain = estimate.value + _cost_given_samples(refiner.likelihood, at, modelled - problem.n)
-    if found.value > plain:
-        return replace(estimate, feedback=None)
-    if not found.converged or coloured(*solver.likelihood.innovations(found.parameters)).any():
-        return estimate
+    start = _joint_start(joint.problem, z, at.theta[:, order], at)
+    found = joint.maximum_likelihood(joint.unrefined(estimate.start, start), 100)
+    if found.value > estimate.value + _cost_given_samples(refiner.likelihood, at, modelled):
+        return estimate  # a controller that saw only the logged samples does no harm
+    if not found.converged or coloured(*joint.likelihood.innovations(found.parameters)).any():
+        return unresolved
 
-    entries = np.arange(joint.lower.size).reshape(-1, d)[k:, np.argsort(order)]
-    Q = found.parameters.Q
-    G = np.linalg.cholesky(Q[k:, k:] + LEAST_VARIANCE * np.eye(problem.n))
-    plant = Parameters(
-        theta=found.theta.ravel()[entries],
-        r=found.parameters.r[k:],
-        q=found.parameters.q[k:],
-        factor=G[np.tril_indices_from(G)],
-    )
-    information = solver.likelihood.information(found.parameters, entries.ravel())
-    dither = Q[:k, :k] - Q[:k, k:] @ np.linalg.solve(Q[k:, k:], Q[k:, :k])
-    feedback = Feedback(
-        feedback.inputs, information, (dither.diagonal() > _NO_DITHER * Q.diagonal()[:k]).any()
-    )
+    entries = np.arange(found.theta.size).reshape(-1, d)[k:, np.argsort(order)]
+    r, Q = found.parameters.r, found.parameters.Q
+    plant = Parameters.from_covariance(found.theta.ravel()[entries], r[k:], Q[k:, k:])
+    information = joint.likelihood.information(found.parameters, entries.ravel())
+    feedback = Feedback(named, information, _dithered(Q, k))
     return replace(estimate, parameters=plant, converged=True, feedback=feedback)
+
+
+def _dithered(Q: Array, k: int) -> bool:
+    """Whether the first k states have news of their own, beyond a plausible gain on the others'."""
+    plant = Q[k:, k:] + 1e-3 * Q[:k, :k].diagonal().mean() * np.eye(len(Q) - k)
+    own = Q[:k, :k] - Q[:k, k:] @ np.linalg.solve(plant, Q[k:, :k])
+    return bool((own.diagonal() > _NO_DITHER * Q.diagonal()[:k]).any())
 
 
 def _cost_given_samples(likelihood: Likelihood, at: Parameters, modelled: np.ndarray) -> float:

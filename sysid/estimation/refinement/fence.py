@@ -18,7 +18,7 @@ _FENCE = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Fenced:
-    """An objective whose point starts with the entries of θ, plus the fence around the free ones."""
+    """An objective whose point starts with the entries of θ, plus a fence round the free ones."""
 
     objective: Objective
     free: Mask

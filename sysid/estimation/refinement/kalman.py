@@ -77,7 +77,7 @@ def run_filter(
 ) -> tuple[Array, Array]:
     """Every sample's innovation and its variance, NaN where there is no sample.
 
-    `means` and `covariances` receive each step's prediction from earlier rows, unless they are empty.
+    `means` and `covariances` receive each step's prediction from earlier rows, if not empty.
     """
     steps, n = samples.shape
     x, P, AP, gain = np.zeros(n), np.zeros((n, n)), np.zeros((n, n + 1)), np.zeros(n)

@@ -1,8 +1,8 @@
 """Least squares on the dynamics, with the unknown states eliminated (variable projection).
 
 For each θ the states that minimise Σ‖x[t+1] − θ z[t]‖² through the samples come from one banded
-solve. Both ends of a gap anchor it, so it stays well conditioned where shooting across the gap of an
-unstable system does not. The Gauss–Newton matrix is the Schur complement of the arrow system. The
+solve. Both ends of a gap anchor it, so it stays well conditioned where shooting across the gap of
+an unstable system does not. The Gauss–Newton matrix is the arrow system's Schur complement. The
 minimum is exact on clean data; under noise it is biased, and serves as a start for the likelihood.
 """
 

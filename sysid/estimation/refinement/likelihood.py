@@ -95,7 +95,7 @@ class Likelihood:
             gradient[last] = gradient[last] @ chain
             information[:, last] = information[:, last] @ chain
             information[last] = chain.T @ information[last]
-            # Where Q is singular the information in G vanishes, and the bend of GGᵀ is all there is.
+            # Where Q is singular the information in G vanishes, and only the bend of GGᵀ is left.
             values, vectors = np.linalg.eigh(by_Q + by_Q.T)
             bend = (vectors * np.abs(values)) @ vectors.T
             information[last, last] += bend[np.ix_(i, i)] * (j[:, None] == j)
@@ -114,7 +114,7 @@ class Likelihood:
         return Parameters(theta, level * r, level * q, np.empty(0))
 
     def innovations(self, at: Parameters) -> tuple[Array, Array]:
-        """Each sample less its prediction from all that came before it, and the variance of that."""
+        """Each sample less its prediction from all earlier ones, and the variance of that."""
         return run_filter(at.theta, at.Q, at.r, *self._data, np.empty((0, 0)), np.empty((0, 0, 0)))
 
     def predict(self, at: Parameters) -> tuple[Array, Array]:

@@ -31,6 +31,12 @@ class Parameters:
         theta, r, q, factor = np.split(vector, [n * d, n * d + n, n * d + 2 * n])
         return cls(theta.reshape(shape), r, q, factor)
 
+    @classmethod
+    def from_covariance(cls, theta: Array, r: Array, Q: Array) -> "Parameters":
+        """Q must be positive definite."""
+        G = np.asarray(np.linalg.cholesky(Q), dtype=float)
+        return cls(theta, r, np.zeros(len(Q)), G[np.tril_indices_from(G)])
+
     @property
     def G(self) -> Array:
         G = np.zeros((len(self.q),) * 2)

@@ -19,7 +19,7 @@ def runs_away(problem: Problem, theta: Array) -> bool:
 
 
 def cut_at_long_gaps(problem: Problem, theta: Array) -> Problem:
-    """End a run at any outage that an unstable model cannot be filtered across in floating point."""
+    """End a run at any outage too long to filter an unstable model across in floating point."""
     seen = ~problem.unknown.all(axis=1)
     rows = np.flatnonzero(seen)
     gaps = np.diff(rows)

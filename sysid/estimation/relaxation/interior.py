@@ -77,7 +77,7 @@ class StructuredSolver:
             iterations=iteration,
             primal_residual=primal / self._size,
             dual_residual=dual / max(1.0, self._size),
-            duality_gap=point.s @ point.lam / (abs(at.objective) + floor),
+            duality_gap=float(point.s @ point.lam) / (abs(at.objective) + floor),
         )
 
     def _why(self, best: InteriorRound) -> str:
@@ -102,8 +102,8 @@ def _advance(point: Point, newton: Newton) -> Point:
     aim = target - products - predictor.s * predictor.lam
     step = newton.step(aim)
     reach = _reach(point, step)
-    # Gondzio's correctors: a solve costs little next to the factorisation, so spend a few on pulling
-    # the products that would block a longer step back towards the target.
+    # Gondzio's correctors: a solve costs little next to the factorisation, so spend a few on
+    # pulling the products that would block a longer step back towards the target.
     for _ in range(_CORRECTORS):
         if reach > 0.95:
             break

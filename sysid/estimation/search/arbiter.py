@@ -1,9 +1,9 @@
 """A second opinion on the likelihood's winner, from free simulation.
 
-On a real plant no model of the class is true. The likelihood then rewards whatever predicts the next
-sample, and may spend a pole on a slow disturbance at the cost of the response to the inputs. Fitting
-the simulation itself is no cure, since it chases the disturbances instead. So the estimate is always
-an optimum of the likelihood, and simulation only picks among optima, when it finds a gross failure.
+On a real plant no model of the class is true. The likelihood then rewards whatever predicts the
+next sample, and may spend a pole on a slow disturbance at the cost of the response to the inputs.
+Fitting the simulation itself is no cure, since it chases the disturbances instead. So the estimate
+is always an optimum of the likelihood, and simulation only picks among optima on a gross failure.
 """
 
 from collections.abc import Iterable

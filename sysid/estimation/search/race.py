@@ -39,10 +39,10 @@ def survey(refiner: Refiner, starts: Iterable[Start]) -> Survey:
         clear = best.start == "modes" and all(other.rms > 2 * best.rms for other in others)
         if len(tried) >= _FEWEST_STARTS and (clear or votes[best] >= _AGREEMENT):
             return Survey(tried, [best, *others], agreed=True)
-    return Survey(tried, [best, *others], agreed=len(tried) == 1)
+    return Survey(tried, [best, *others], agreed=False)
 
 
-def race(refiner: Refiner, field: list[Estimate]) -> list[Estimate]:
+def race(refiner: Refiner, field: list[Estimate], *, narrow: bool) -> list[Estimate]:
     """Maximum likelihood in heats, each longer than the last and with fewer runners.
 
     Gives the winner, then the others that ran, as far as they got.
@@ -53,7 +53,11 @@ def race(refiner: Refiner, field: list[Estimate]) -> list[Estimate]:
         ranked = _ranked(problem, field)
         # Two nats a sample is a misfit seven times larger. The allowance shrinks with each heat.
         worst = ranked[0].value + 20 + problem.equations * 2 / 4**heat
-        going = [runner for runner in ranked[:places] if not runner.value > worst]
+        going = [
+            runner
+            for runner in ranked[: max(places // 4, 1) if narrow else places]
+            if not runner.value > worst
+        ]
         dropped += [runner for runner in ranked if heat and runner not in going]
         field = [
             runner if runner.converged else refiner.maximum_likelihood(runner, iterations)

@@ -23,7 +23,7 @@ def interpolated(problem: Problem) -> Array:
 
 
 def regress(problem: Problem, states: Array) -> Array:
-    """The least-squares θ for these states, with its known entries held and clipped to its bounds."""
+    """The least-squares θ for these states, with known entries held, clipped to its bounds."""
     z = problem.regressors(states)[problem.linked]
     following = np.roll(states, -1, axis=0)[problem.linked]
     theta = np.where(problem.free, 0.0, problem.lower)

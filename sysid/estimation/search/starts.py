@@ -1,4 +1,4 @@
-"""The starting points, in the order in which they are tried. Each is computed only when asked for."""
+"""The starting points, in the order they are tried. Each is computed only when asked for."""
 
 from collections.abc import Collection, Iterator
 
@@ -16,7 +16,8 @@ Start = tuple[str, Array]
 
 STARTS = ("relaxation", "interpolation", "identity", "modes", "restart")
 _LATER_ROUNDS = (3, 8, 20)
-_RESTARTS = 12
+_MOST_RESTARTS = 12
+_RESTART_BUDGET = 3000  # entries of θ, summed over the restarts
 
 
 class Origins:
@@ -60,7 +61,8 @@ def _measured_starts(problem: Problem, rounds: Rounds, kinds: Collection[str]) -
         if rounds.status is None:
             yield "relaxation", rounds.advance(until)
     rng = np.random.default_rng(0)
-    for attempt in range(_RESTARTS if "restart" in kinds else 0):
+    restarts = min(_MOST_RESTARTS, _RESTART_BUDGET // problem.lower.size - 1)
+    for attempt in range(restarts if "restart" in kinds else 0):
         # Slow plants have A near I and fast ones near 0, so scatter around both in turn.
         centre, spread = ((1.0, 0.4), (0.0, 0.8))[attempt % 2]
         theta = centre * identity

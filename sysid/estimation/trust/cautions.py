@@ -40,12 +40,14 @@ def cautions(
             f"disturbances of the states, as under feedback. {outcome} Add more dither, or log "
             "every sample that the controller sees."
         )
-    channels = np.flatnonzero(coloured(*likelihood.innovations(estimate.parameters)))
-    if len(channels) and not joint:
+    channels = np.flatnonzero(coloured(*likelihood.innovations(estimate.parameters))).tolist()
+    if channels and not joint:
         found.append(
             f"The residuals of {listed(names[k] for k in channels)} are not white: the model "
             "misses some dynamics, and its standard errors are too small. Hidden states may help."
         )
+        if spectral_radius(estimate.theta) > 1:
+            found.append("The model is unstable. If the plant is not, fit it with stable=True.")
     if estimate.by_simulation:
         found.append(
             "The likelihood has several optima. The highest simulates this log far worse than "

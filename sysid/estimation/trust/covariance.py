@@ -1,6 +1,6 @@
 """The covariance of θ from its information matrix, and the entries that have none."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import eigh, lapack, null_space, orth
@@ -10,6 +10,7 @@ from sysid.estimation.problem import Problem
 from sysid.estimation.refinement.least_squares import LeastSquares
 from sysid.estimation.refinement.likelihood import Likelihood
 from sysid.estimation.refinement.refine import Estimate
+from sysid.estimation.refinement.simulation import runs_away
 
 _SINGULAR = 1e-12  # information, relative to the mean, that is only rounding
 _USELESS = 30.0  # a standard error, in scaled units, that says nothing of an entry
@@ -45,7 +46,8 @@ def uncertainty(problem: Problem, estimate: Estimate) -> Uncertainty:
         inverse = across @ inverse @ across
     # The residual is smaller than the noise by the share of it that the fit has absorbed.
     inverse *= problem.equations / max(problem.equations - unknowns, 1)
-    covariance[np.ix_(free, free)] = inverse
+    bias = inverse @ _feedback_pull(problem, estimate)[free]
+    covariance[np.ix_(free, free)] = inverse + np.outer(bias, bias)
     undetermined[free] = (np.linalg.norm(null, axis=1) > 1e-3) | (inverse.diagonal() > _USELESS**2)
     return Uncertainty(covariance, undetermined.reshape(problem.free.shape), unknowns)
 
@@ -56,6 +58,21 @@ def _information(problem: Problem, estimate: Estimate) -> Array:
     if np.isfinite(estimate.rms):
         return LeastSquares(problem).quadratic(estimate.theta.ravel()).information
     return Likelihood(problem).information(estimate.parameters, np.arange(estimate.theta.size))
+
+
+def _feedback_pull(problem: Problem, estimate: Estimate) -> Array:
+    """The force that biases an unstable plant's fit if its controller knew more than the log does.
+
+    The likelihood's term ½Σ log S corrects for what the filter cannot know of the state. Inputs from
+    a controller that saw the true state betray it, and then that term pulls θ away instead. A log
+    hardly tells which controller it had, so the errors allow for the whole pull.
+    """
+    joint = estimate.feedback and estimate.feedback.information is not None
+    if joint or np.isfinite(estimate.rms) or not runs_away(problem, estimate.theta):
+        return np.zeros(estimate.theta.size)
+    silent = replace(problem, samples=0 * problem.samples, drive=0 * problem.drive)
+    gradient = Likelihood(silent).quadratic(estimate.parameters.vector()).gradient
+    return np.nan_to_num(gradient[: estimate.theta.size])
 
 
 def _inverse(matrix: Array) -> tuple[Array, Array]:

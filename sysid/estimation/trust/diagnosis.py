@@ -78,7 +78,7 @@ def _too_few_samples(problem: Problem, errors: Uncertainty, names: Sequence[str]
     if problem.equations > errors.unknowns:
         return []
     counts = (~problem.unknown).sum(axis=0)[: problem.sensors]
-    rarest = listed(names[k] for k in np.flatnonzero(counts == counts.min()))
+    rarest = listed(names[k] for k in np.flatnonzero(counts == counts.min()).tolist())
     return [
         f"There are too few samples: {problem.equations} equations for {errors.unknowns} unknowns, "
         f"so many models fit. Measure more often (there are {counts.min()} samples of {rarest}), "
@@ -95,7 +95,7 @@ def _poor_inputs(problem: Problem, undetermined: Mask, names: Sequence[str]) -> 
     faults = [
         f"Input {names[n + j]!r} is constant, so its effect cannot be told"
         f"{' from the offset' * problem.offset}. Vary it during the log, or leave it out."
-        for j in np.flatnonzero(constant)
+        for j in np.flatnonzero(constant).tolist()
     ]
     varying = np.flatnonzero(suspect & ~constant)
     values, vectors = np.linalg.eigh(gram[np.ix_(varying, varying)])
@@ -144,8 +144,8 @@ def _following_inputs(
 
 def _entries(problem: Problem, entries: Mask, names: Sequence[str], verb: str) -> str:
     labels = [*names, "the offset"]
-    causes = listed(labels[j] for j in np.flatnonzero(entries.any(axis=0)))
-    effects = listed(names[i] for i in np.flatnonzero(entries.any(axis=1)))
+    causes = listed(labels[j] for j in np.flatnonzero(entries.any(axis=0)).tolist())
+    effects = listed(names[i] for i in np.flatnonzero(entries.any(axis=1)).tolist())
     return (
         f"The log {verb} the effect of {causes} on {effects}. Excite the plant more, measure these "
         f"channels more often, {'use fewer hidden states, ' * bool(problem.hidden)}or give known "

@@ -25,7 +25,7 @@ def pole_table(model: Model, covariance: Array, quantile: float) -> "pd.DataFram
     slopes = np.zeros((n, n, len(covariance) // n), dtype=complex)
     slopes[:, :, :n] = left[:, :, None] * right[:, None, :]  # dλ = wᵀ dA v, with wᵀv = 1
     outward = np.exp(-1j * np.angle(poles))[:, None, None]
-    columns = {}
+    columns: dict[str, Array] = {}
     for name, value, slope in (
         ("real", poles.real, slopes.real),
         ("imag", poles.imag, slopes.imag),

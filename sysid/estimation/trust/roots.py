@@ -58,7 +58,7 @@ def aliasing(problem: Problem, at: Parameters) -> Aliasing | None:
 
     # Known zeros can rule out turning any one pole and still allow turning them all.
     for alike in changes.values():
-        for change in [*alike, sum(alike)]:
+        for change in [*alike, np.sum(alike, axis=0)]:
             rival = at.theta + change
             if np.abs(rival - problem.clip(rival)).max() < 1e-3:
                 return Aliasing(k, bool(np.abs(np.angle(doubtful)).max() * k < np.pi))

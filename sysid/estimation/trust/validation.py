@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sysid.common.checks import Array, whole_number
+from sysid.common.checks import Array, Mask, whole_number
 from sysid.common.errors import InputError
 from sysid.data.log import Log, as_runs, same_step
 from sysid.data.model import Model
@@ -51,6 +51,7 @@ class Validation:
     whiteness_p: Array  # (n,); small if the residuals are not white
     input_correlation: Array  # (lags, n, m), with the inputs 1, 2, … steps earlier
     input_correlation_p: Array  # (n, m); small if an input's effect is left in the residuals
+    runaway: bool  # the model is so unstable that its simulation means nothing
     warnings: tuple[str, ...]
     model: Model
     logs: tuple[Log, ...]
@@ -125,6 +126,7 @@ def validate(fit: Fit, log: Log | Iterable[Log], *, horizon: int = 10) -> Valida
             whiteness_p=whiteness,
             input_correlation=with_inputs,
             input_correlation_p=independence,
+            runaway=runaway,
             warnings=(_runaway_warning(horizon),) if runaway else (),
             model=model,
             logs=runs,
@@ -159,17 +161,16 @@ def _scaled(fit: Fit) -> tuple[Scaling, Parameters]:
     scale = scaling.scale[: trained.n]
     theta = np.column_stack([model.A, model.B, *[model.offset] * trained.offset])
     r = np.pad(fit.sensor_variance, (0, model.hidden)) / scale**2
-    floor = np.full(trained.n, _LEAST_NOISE)
-    G = np.linalg.cholesky(fit.process_covariance / np.outer(scale, scale) + np.diag(floor))
-    return scaling, Parameters(scaling.scale_theta(theta), r, 0 * floor, G[np.tril_indices_from(G)])
+    Q = fit.process_covariance / np.outer(scale, scale) + _LEAST_NOISE * np.eye(trained.n)
+    return scaling, Parameters.from_covariance(scaling.scale_theta(theta), r, Q)
 
 
-def _informed(problem: Problem) -> np.ndarray:
+def _informed(problem: Problem) -> Mask:
     """Where a run has had a sample of this state, and enough in all to fix every state."""
-    seen = ~problem.unknown[:, : problem.sensors]
-    before = np.cumsum(seen, axis=0) - seen
+    seen: Mask = ~problem.unknown[:, : problem.sensors]
+    before: np.ndarray = np.cumsum(seen, axis=0) - seen
     before -= before[np.arange(len(seen)) - problem.step_in_run]
-    return (before > 0) & (before.sum(axis=1, keepdims=True) >= problem.n)
+    return np.logical_and(before > 0, before.sum(axis=1, keepdims=True) >= problem.n)
 
 
 def _runaway_warning(horizon: int) -> str:
