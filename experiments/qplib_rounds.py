@@ -4,6 +4,7 @@ import click
 
 from experiments.qplib_data import feasible_points, gap, instances, load, save, save_trace
 from sysid import qcqp
+from sysid.qcqp.descent import TIGHT
 
 RESULTS = "qplib-table2.csv"
 
@@ -23,7 +24,7 @@ def main(names):
             "eta": paper.eta,
             "last_eta": history.eta.iloc[-1],
             "status": result.status,
-            "i_feas": history.index[history.gap < 1e-7].min(),  # (50)
+            "i_feas": history.index[history.gap < TIGHT].min(),
             "i_stop": len(history),
             "seconds": round(seconds, 1),
             "objective": result.objective,

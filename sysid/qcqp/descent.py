@@ -22,7 +22,7 @@ from sysid.qcqp.result import Entry, Ledger, Result, Status, deadline_after
 from sysid.qcqp.scaling import nearest_origin, typical_unit, unit_for
 from sysid.qcqp.tightening import with_implied_bounds
 
-_TIGHT = 1e-7  # (50)
+TIGHT = 1e-6  # (50) has 1e-7, but Clarabel's own error in the gap reaches 9e-7 on QPLIB
 _RAISE = 5.0
 _CEILING = 1e6  # times the natural η; beyond it the objective is lost in the solver's tolerance
 _TOO_COARSE = (
@@ -98,7 +98,7 @@ def sequential(
     def tight(solved: Round) -> bool:
         # In the SOCP relaxation alone, a diagonal with no gap does not force X = YYᵀ.
         forced = relaxation != "socp" or problem.violation(solved.Y) <= tolerance
-        return solved.gap < _TIGHT * unit**2 and forced
+        return solved.gap < TIGHT * unit**2 and forced
 
     with tqdm(desc="rounds", unit="round", disable=not progress, leave=False) as bar:
         if eta is None:

@@ -96,7 +96,7 @@ def test_the_search_finds_the_least_eta_that_is_tight(random_problem):
 
     def tight(eta):
         trial = islice(rounds(PenalisedRelaxation(problem, eta=eta), Y[:, None]), 10)
-        return any(solved.gap < 1e-7 for solved in trial)
+        return any(solved.gap < 1e-6 for solved in trial)
 
     assert eta == pytest.approx(next(filter(tight, ladder)))
 
