@@ -6,6 +6,7 @@ import numpy as np
 
 from sysid.common.checks import Array, one_of, positive_number, whole_number
 from sysid.common.errors import InputError
+from sysid.data.limits import check_size
 from sysid.data.log import Log
 from sysid.data.model import Model
 from sysid.studies.patterns import PATTERNS, kept_cells
@@ -43,6 +44,7 @@ def lqr_case(
     n = whole_number("n", n, least=1)
     m = whole_number("m", m, least=1)
     steps = whole_number("steps", steps, least=2)
+    check_size(steps, n, m)
     process_noise = positive_number("process_noise", process_noise, or_zero=True)
     sensor_noise = positive_number("sensor_noise", sensor_noise, or_zero=True)
     if ratio is None:

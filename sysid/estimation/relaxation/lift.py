@@ -34,14 +34,18 @@ def lift(
 class GeneralSolver:
     """A `RoundSolver` for the same round as `StructuredSolver`, by CVXPY with SCS or Clarabel."""
 
-    def __init__(self, problem: Problem, penalty: Penalty, *, backend: str) -> None:
+    def __init__(
+        self, problem: Problem, penalty: Penalty, *, backend: str, tolerance: float | None = None
+    ) -> None:
         from sysid.qcqp.penalised import PenalisedRelaxation
 
         qcqp = _as_qcqp(problem, penalty.slack)
         n, lifted = problem.n, np.count_nonzero(~problem.complete)
         weights = np.zeros(qcqp.shape[0])
         weights[:n], weights[n : n + lifted] = penalty.weight, 1
-        self._relaxation = PenalisedRelaxation(qcqp, weights=weights, backend=backend)
+        self._relaxation = PenalisedRelaxation(
+            qcqp, weights=weights, backend=backend, tolerance=tolerance
+        )
         self._rows = len(weights)
 
     def solve(self, centre: Array) -> Round:

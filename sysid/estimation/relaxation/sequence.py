@@ -64,6 +64,7 @@ class Rounds:
         self._size = float(np.sqrt(np.nanmean(problem.samples**2))) or 1.0
         self._rounds = rounds(solver, self._Y, momentum=options.momentum)
         self._theta = self._scaled(theta)
+        self._still = False
         self.failure = ""
 
     def advance(self, until: int) -> Array:
@@ -87,9 +88,10 @@ class Rounds:
         if violation < _EXACT:
             return Status.EXACT
         resolution = _SETTLED[self._options.backend]
-        improving = len(self.records) < 2 or violation < self.records[-2].violation / 2
         still = _rms(result.Y - self._Y) < resolution * _rms(result.Y)
-        if still and not improving:
+        # It takes two small steps, because the first may come from a centre thrown far ahead.
+        settled, self._still = still and self._still, still
+        if settled:
             # A small step is not feasibility: the round must be tight too, as in (50).
             tight = result.gap < 10 * resolution * len(self._problem.samples) * self._size**2
             return Status.CONVERGED if tight else Status.STALLED

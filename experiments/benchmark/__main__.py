@@ -1,0 +1,58 @@
+"""Run the benchmark, print its tables as Markdown, and keep them in figures/benchmark.json."""
+
+import json
+from pathlib import Path
+
+import click
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+import sysid
+from experiments.benchmark import hard, real_logs, scale, speed, trust
+from sysid.common.files import atomic_write
+
+SECTIONS = {
+    "round": speed.one_round,
+    "paper-case": speed.paper_case,
+    "noisy": speed.noisy_logs,
+    "rows": scale.many_rows,
+    "states": scale.many_states,
+    "hard": hard.clean,
+    "hard-noisy": hard.noisy,
+    "logs": real_logs.with_gaps,
+    "hidden": real_logs.with_hidden_states,
+    "coverage": trust.coverage,
+    "optimum": trust.against_true_start,
+}
+
+
+def markdown(rows):
+    table = pd.DataFrame(rows).map(lambda cell: f"{cell:.3g}" if isinstance(cell, float) else cell)
+    lines = [table.columns, ["---"] * table.shape[1], *table.replace("nan", "").values]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+@click.command()
+@click.argument("sections", nargs=-1, type=click.Choice(list(SECTIONS)))
+@click.option("--out", type=Path, default=Path(__file__).parents[2] / "figures")
+def main(sections, out):
+    """Measure these SECTIONS, or all. Times are CPU seconds on one thread."""
+    path = out / "benchmark.json"
+    out.mkdir(parents=True, exist_ok=True)
+    sysid.identify(sysid.lqr_case(n=2, m=1, steps=101, sensor_noise=0.01).log)  # compile first
+    for name in sections or SECTIONS:
+        if SECTIONS[name].__module__ == real_logs.__name__ and not real_logs.available():
+            click.echo(f"Skipping {name}: set SYSID_DATA to the folder of reference data.")
+            continue
+        with threadpool_limits(1):
+            rows = list(SECTIONS[name]())
+        click.echo(f"\n## {name}\n\n{markdown(rows)}")
+        results = (json.loads(path.read_text()) if path.exists() else {}) | {name: rows}
+        with atomic_write(path) as temporary:
+            temporary.write_text(json.dumps(results, indent=1) + "\n")
+        if name in ("rows", "states") and {"rows", "states"} <= set(results):
+            scale.plot(results["rows"], results["states"], out / "benchmark-scale.png")
+
+
+if __name__ == "__main__":
+    main()
