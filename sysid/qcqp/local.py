@@ -12,9 +12,10 @@ from scipy import optimize
 from sysid.common.checks import Array, Mask
 from sysid.qcqp.derivatives import Derivatives
 from sysid.qcqp.problem import QCQP
+from sysid.qcqp.scaling import objective_size
 
 _DENSE_WORK = 3e7  # n²(n + constraints), the cost of an SQP step
-_FEASIBLE = 1e-9
+_FEASIBLE, _NEARLY_FEASIBLE = 1e-9, 1e-6
 
 
 class Local(NamedTuple):
@@ -44,8 +45,12 @@ class LocalSolver:
                 found = self._sqp(start, lower, upper, deadline)
                 if found.converged:
                     return found
-                # SQP needs independent equalities and consistent linearisations.
+                # SQP needs independent equalities and consistent linearisations, and these do not.
                 start = found.Y if np.isfinite(found.Y).all() else start
+                start = self._gauss_newton(start, lower, upper, deadline)
+                feasible = self.problem.violation(start) <= _NEARLY_FEASIBLE
+                if not (feasible and objective_size(self.problem)):
+                    return Local(start, feasible)
             found = self._augmented_lagrangian(start, lower, upper, deadline)
         return found if np.isfinite(found.Y).all() else Local(start, False)
 
@@ -77,6 +82,30 @@ class LocalSolver:
             options={"maxiter": 500, "ftol": 1e-10},
         )
         return Local(np.clip(at.point(found.x), lower, upper), bool(found.success))
+
+    def _gauss_newton(self, start: Array, lower: Array, upper: Array, deadline: float) -> Array:
+        """Minimise the sum of the squared violations."""
+        free = (lower < upper).ravel()
+        at = _Evaluations(self.problem, self.derivatives, start, free)
+
+        def missed(x: Array) -> Mask:
+            return self.problem._equality | (at.values(x)[1:] > 0)
+
+        if self.problem.violation(start) in (0, math.inf):
+            return start
+        found = optimize.least_squares(
+            lambda x: at.values(x)[1:] * missed(x),
+            start.ravel()[free],
+            jac=lambda x: at.jacobian(x)[1:] * missed(x)[:, None],
+            bounds=(lower.ravel()[free], upper.ravel()[free]),
+            method="trf",
+            callback=_stop_at(deadline),
+            ftol=1e-5,
+            xtol=1e-14,
+            gtol=1e-14,
+            max_nfev=150,
+        )
+        return at.point(found.x)
 
     def _augmented_lagrangian(
         self, start: Array, lower: Array, upper: Array, deadline: float

@@ -109,6 +109,11 @@ def test_an_unbounded_problem_with_equalities_still_gives_a_feasible_point():
         assert result.violation <= 1e-6
 
 
+def test_more_equations_than_unknowns(random_problem):
+    problem, planted = random_problem(0, shape=(6,), equalities=15, inequalities=0, box=np.inf)
+    assert pytest.approx(planted, abs=1e-6) == solve(problem, starts=12).Y
+
+
 def test_the_seed_decides_the_run(random_problem):
     problem, _ = random_problem(0, shape=(12,))
     first, again, other = (solve(problem, starts=9, seed=seed).history for seed in (1, 1, 2))
