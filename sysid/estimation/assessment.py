@@ -13,7 +13,6 @@ from sysid.estimation.history import history
 from sysid.estimation.problem import Problem, state_names
 from sysid.estimation.refinement.least_squares import LeastSquares
 from sysid.estimation.refinement.likelihood import Likelihood
-from sysid.estimation.refinement.parameters import LEAST_VARIANCE
 from sysid.estimation.refinement.refine import CLEAN, Estimate
 from sysid.estimation.refinement.simulation import cut_at_long_gaps
 from sysid.estimation.relaxation.sequence import Record
@@ -47,7 +46,7 @@ def assess(
     informative, kept = used.trimmed(), used.informative
     errors = uncertainty(informative, estimate)
 
-    floored = replace(at, q=np.maximum(at.q, LEAST_VARIANCE * clean))
+    floored = replace(at, q=np.maximum(at.q, CLEAN**2 * clean))  # or L would be infinite
     likelihood = Likelihood(filterable.trimmed())
     if clean:
         states, variances = LeastSquares(problem).states(at.theta), np.zeros(problem.samples.shape)

@@ -82,14 +82,7 @@ def identify_with(
         whole = scaling.apply(whole)
         problem = whole.trimmed()
         part = survey_portion(problem) if settings.refine else problem
-        if (
-            problem.stable
-            and stable_start(problem, problem.clip(np.zeros(problem.free.shape))) is None
-        ):
-            raise InputError(
-                "The constraints contradict each other: stable=True, but no stable A was found "
-                "with these known entries and bounds. Drop stable, or loosen A."
-            )
+        _check_stabilisable(problem)
 
         given = None if start is None else scaling.scale_theta(_theta_of(start, problem))
         origins = Origins(part, given)
@@ -131,6 +124,14 @@ def _check_posed(problem: Problem, names: Sequence[str]) -> None:
     if not problem.trimmed().linked.any():
         raise InputError(
             "There are too few samples: no run has states measured at two different times."
+        )
+
+
+def _check_stabilisable(problem: Problem) -> None:
+    if problem.stable and stable_start(problem, problem.clip(np.zeros(problem.free.shape))) is None:
+        raise InputError(
+            "The constraints contradict each other: stable=True, but no stable A was found with "
+            "these known entries and bounds. Drop stable, or loosen A."
         )
 
 

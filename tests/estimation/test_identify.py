@@ -89,7 +89,7 @@ def test_the_estimate_agrees_with_em_and_finds_both_noise_levels(plants):
 
 
 def test_sensor_noise_alone_does_not_bias_A_as_it_does_least_squares(plants):
-    truth, x, u = plants.run(steps=2000, sensor=0.5)
+    truth, x, u = plants.run(steps=10_000, sensor=1.0)
     fit = sysid.identify(sysid.Log(x, u), noise="measurement")
     assert not fit.process_covariance.any()
     assert np.abs((fit.model.A - truth.A) / fit.stderr.A).max() < 3.5
@@ -128,10 +128,10 @@ def test_hundreds_of_bursts_whose_sensors_take_turns(plants, noise, enough):
 
 @pytest.mark.parametrize(("noise", "enough"), [(0.0, 1e-8), (0.002, 0.02)])
 def test_a_long_outage_of_an_unstable_plant(noise, enough):
-    case = sysid.lqr_case(n=4, m=3, steps=900, every=2, sensor_noise=noise)
+    case = sysid.lqr_case(n=4, m=3, steps=1100, every=2, sensor_noise=noise)
     assert abs(case.truth.poles[0]) > 1.1
     x = case.log.states.copy()
-    x[:5] = x[300:600] = x[-200:] = np.nan
+    x[:200] = x[400:700] = x[-200:] = np.nan
     log = sysid.Log(x, case.log.inputs)
     fit = sysid.identify(log)
     assert fit.status.success

@@ -61,7 +61,10 @@ def descend(
             return Descent(point, value, converged=True)
         trail.append(value)
         on_step()
-        model = objective.quadratic(point)
+        try:
+            model = objective.quadratic(point)
+        except np.linalg.LinAlgError:
+            return Descent(point, value, converged=False)
         growth = 4.0
         while True:
             trial, promised = _damped_step(model, point, damping)

@@ -103,7 +103,7 @@ class Likelihood:
 
     def with_noise(self, theta: Array, sensor: float, process: float) -> Parameters:
         """θ with independent noises in this proportion, scaled to suit the innovations."""
-        n = self.problem.n
+        n, theta = self.problem.n, np.ascontiguousarray(theta)  # one compiled filter serves all
         r, q = sensor * (np.arange(n) < self.problem.sensors), np.full(n, process)
         level, least = 1e-4, LEAST_VARIANCE / min(sensor or 1, process or 1)
         for _ in range(3):

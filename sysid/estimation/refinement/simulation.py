@@ -21,15 +21,12 @@ def runs_away(problem: Problem, theta: Array) -> bool:
 def cut_at_long_gaps(problem: Problem, theta: Array) -> Problem:
     """End a run at any outage too long to filter an unstable model across in floating point."""
     seen = ~problem.unknown.all(axis=1)
-    rows = np.flatnonzero(seen)
-    gaps = np.diff(rows)
-    if not len(gaps):
-        return problem
+    gaps = np.diff(np.flatnonzero(seen), prepend=-1, append=len(seen))
     growth = np.log(max(spectral_radius(theta), 1.0)) * gaps
     long = (growth > np.log(_UNFILTERABLE)) & (gaps > 3 * np.median(gaps))
-    if not long.any():
-        return problem
-    return replace(problem, linked=problem.linked & ~np.r_[False, long, False][np.cumsum(seen)])
+    return (
+        replace(problem, linked=problem.linked & ~long[np.cumsum(seen)]) if long.any() else problem
+    )
 
 
 def simulate(problem: Problem, theta: Array, begin: Array) -> Array:

@@ -16,7 +16,8 @@ from sysid.estimation.search.starts import Start
 def survey_portion(problem: Problem) -> Problem:
     """The part for the rounds and the starts: all of a small log, and enough of a large one."""
     affordable = 2e8 / problem.lower.size**2  # a Newton step costs (entries of θ)² an equation
-    return problem.portion(int(max(3 * problem.lower.size, min(affordable, 4000))))
+    in_enough_rows = problem.equations * 8000 / len(problem.samples)
+    return problem.portion(int(max(3 * problem.lower.size, min(affordable, in_enough_rows, 4000))))
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,7 +44,8 @@ def gain_table(model: Model, covariance: Array, quantile: float) -> "pd.DataFram
     n, m = model.B.shape
     gains = model.gains
     # G = C R B with R = (I − A)⁻¹, so dG = C R (dA·R B + dB).
-    R = np.linalg.inv(np.eye(n) - model.A) if np.isfinite(gains).all() else np.full((n, n), np.nan)
+    settles = gains.size and np.isfinite(gains).all()
+    R = np.linalg.inv(np.eye(n) - model.A) if settles else np.full((n, n), np.nan)
     steady = np.vstack([R @ model.B, np.eye(m), np.zeros((1, m))])
     slopes = np.einsum("ia,bj->ijab", model.C @ R, steady).reshape(gains.size, n, n + m + 1)
     half = quantile * _spread(slopes, covariance)
