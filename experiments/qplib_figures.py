@@ -27,9 +27,9 @@ def draw(axes, name, traces):
     note = f"  (no point from {', '.join(without)})" if without else ""
     axes.set_title(f"QPLIB {name}{note}", fontsize=10)
     axes.set_yscale("symlog", linthresh=0.1, linscale=0.6)
-    axes.set(xscale="log", xlim=(0.008, 40), ylim=(-0.04, 200))
+    axes.set(xscale="log", xlim=(0.008, 250), ylim=(-0.04, 200))
     axes.set_yticks([0, 0.1, 1, 10, 100], ["0", "0.1", "1", "10", "100"])
-    axes.set_xticks([0.01, 0.1, 1, 10], ["0.01", "0.1", "1", "10"])
+    axes.set_xticks([0.01, 0.1, 1, 10, 100], ["0.01", "0.1", "1", "10", "100"])
     axes.grid(alpha=0.25)
 
 
