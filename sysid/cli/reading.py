@@ -12,6 +12,8 @@ from sysid.common.files import FilePath
 if TYPE_CHECKING:
     from sysid.data.log import Log
 
+_MOST_LINES = 6  # more channels than this share a line of the summary
+
 # Each flag is the keyword of `read_logs` that has the same name.
 _OPTIONS: dict[str, dict[str, Any]] = {
     "states": {
@@ -111,9 +113,16 @@ def summary_lines(logs: "Sequence[Log]") -> list[str]:
     runs = f" in {len(logs):,} runs of {span}" if len(logs) > 1 else ""
     width = max(map(len, first.state_names))
     lines = [f"Read {sum(lengths):,} rows{runs}, dt = {first.dt:.6g}"]
-    for name, share in zip(first.state_names, measured, strict=True):
-        lines.append(f"  state  {name:<{width}}  {_percent(share):>6} measured")
-    lines += [f"  input  {name}" for name in first.input_names]
+    shares = [_percent(share) for share in measured]
+    if len(shares) > _MOST_LINES and len(set(shares)) == 1:
+        lines.append(f"  states {', '.join(first.state_names)}: each {shares[0]} measured")
+    else:
+        for name, share in zip(first.state_names, shares, strict=True):
+            lines.append(f"  state  {name:<{width}}  {share:>6} measured")
+    if len(first.input_names) > _MOST_LINES:
+        lines.append(f"  inputs {', '.join(first.input_names)}")
+    else:
+        lines += [f"  input  {name}" for name in first.input_names]
     notes = list(dict.fromkeys(note for log in logs for note in log.notes))
     lines += [f"  note   {note}" for note in notes]
     return lines

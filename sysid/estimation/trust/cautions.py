@@ -29,6 +29,7 @@ def cautions(
     feedback = estimate.feedback
     joint = feedback and feedback.information is not None  # its own residuals were white
     if feedback:
+        reacting = listed(names[problem.n + j] for j in feedback.inputs)
         outcome = (
             "A linear controller was fitted along with the plant, which removes most of the bias "
             "that this causes; the standard errors are still somewhat small."
@@ -36,9 +37,8 @@ def cautions(
             else "If the controller saw states that the log leaves out, A and B are biased."
         )
         found.append(
-            f"The inputs {listed(names[problem.n + j] for j in feedback.inputs)} react to "
-            f"disturbances of the states, as under feedback. {outcome} Add more dither, or log "
-            "every sample that the controller sees."
+            f"Disturbances of the states show in {reacting}, as under feedback. {outcome} Add more "
+            "dither, or log every sample that the controller sees."
         )
     channels = np.flatnonzero(coloured(*likelihood.innovations(estimate.parameters))).tolist()
     if channels and not joint:

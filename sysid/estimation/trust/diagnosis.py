@@ -46,9 +46,9 @@ def diagnose(
         undithered = feedback.inputs if feedback and not feedback.dithered else ()
         if following := _following_inputs(problem, at, smoothed) or undithered:
             faults.append(
-                f"The inputs {listed(names[problem.n + j] for j in following)} follow the states, "
-                "as under feedback with no dither, so A cannot be told from B. Add an independent "
-                "signal (dither) to them, change the set point, or give B."
+                f"The states predict {listed(names[problem.n + j] for j in following)}, as under "
+                "feedback with no dither, so A cannot be told from B. Add an independent signal "
+                "(dither) to the inputs, change the set point, or give B."
             )
     if errors.undetermined.any() and not faults:
         faults.append(_entries(problem, errors.undetermined, names, "does not determine"))
