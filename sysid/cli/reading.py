@@ -94,12 +94,21 @@ def reading_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def load_logs(
-    files: Sequence[FilePath], reading: Mapping[str, Any], **defaults: Any
+    files: Sequence[FilePath],
+    reading: Mapping[str, Any],
+    *,
+    model_dt: float | None = None,
+    **defaults: Any,
 ) -> "list[Log]":
-    """The runs in `files`. `defaults`, such as a fit's `states`, stand in for absent flags."""
-    from sysid.data.reading import read_logs
+    """The runs in `files`. `defaults`, such as a fit's `states`, stand in for absent flags.
+
+    `model_dt` is the step of a model that the logs are to test.
+    """
+    from sysid.data.reading.logs import read_logs, read_logs_for_model
 
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # They are notes too.
+        if model_dt:
+            return read_logs_for_model(list(files), model_dt, **{**defaults, **reading})
         return read_logs(list(files), **{**defaults, **reading})
 
 

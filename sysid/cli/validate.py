@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from sysid import Fit, Log, Validation
 
 _OUTPUTS = ("validation.json", "validation.csv", "validation.png", "validation.html")
-_NO_CLOCK = "With no time column"  # how the reader's note begins
 
 
 @click.command()
@@ -60,7 +59,7 @@ def command(
     sections = [
         *[doubt] * (not fit.status.success),
         *summary.warning_section(fields["warnings"]),
-        summary.score_section(check, "Fit" + " to the fitted log" * summary.was_fitted(fit, check)),
+        summary.score_section(check, "Fit" + " to the fitted log" * (not check.held_out)),
         summary.residual_section(check),
     ]
     text = output.json_text(fields) if as_json else output.summary_text(logs, sections)
@@ -73,11 +72,14 @@ def command(
 def _read(files: Sequence[str], reading: dict[str, Any], fitted: "Log") -> "list[Log]":
     """The logs, with the fit's channels in the fit's order."""
     from sysid import Log
+    from sysid.data.reading.columns import ChannelNotFoundError
 
     try:
-        logs = load_logs(files, reading, states=fitted.state_names, inputs=fitted.input_names)
-    except InputError as error:
-        if "no column" not in str(error) or {"states", "inputs"} <= set(reading):
+        logs = load_logs(
+            files, reading, model_dt=fitted.dt, states=fitted.state_names, inputs=fitted.input_names
+        )
+    except ChannelNotFoundError as error:
+        if {"states", "inputs"} <= set(reading):
             raise
         raise InputError(
             f"{error} The fit's channel names stand in for --states and --inputs where they are "
@@ -86,19 +88,11 @@ def _read(files: Sequence[str], reading: dict[str, Any], fitted: "Log") -> "list
     first, notes = logs[0], list(logs[0].notes)
     states = _order("state", first.state_names, fitted.state_names, notes)
     inputs = _order("input", first.input_names, fitted.input_names, notes)
-    # A file with a clock keeps its own step, so that a different rate is refused and not hidden.
-    unclocked = [note for note in notes if note.startswith(_NO_CLOCK)]
-    dt = first.dt
-    if unclocked and dt == 1 and "dt" not in reading:
-        dt = fitted.dt
-        notes[notes.index(unclocked[0])] = (
-            f"{_NO_CLOCK}, each row was taken as one of the fit's steps."
-        )
     return [
         Log(
             log.states[:, states],
             log.inputs[:, inputs],
-            dt,
+            log.dt,
             state_names=fitted.state_names,
             input_names=fitted.input_names,
             notes=notes,

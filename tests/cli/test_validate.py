@@ -43,10 +43,36 @@ def test_summary_and_outputs(run, other):
     assert "would overwrite" in run("validate fit.nc out/validation.csv --out out", code=2)
 
 
-@pytest.mark.parametrize("step", [1.0, 2.0])
+@pytest.mark.parametrize("step", [0.25, 2.0])
 def test_another_rate_is_refused(run, other, step):
     other.assign(time=step * np.arange(len(other))).to_csv("other.csv", index=False)
     assert f"dt=0.5 but the log has dt={step:g}" in run("validate fit.nc other.csv", code=2)
+
+
+def test_dt_moves_a_faster_log_onto_the_fits_grid(run, table, other):
+    between = other.assign(time=other.time + 0.25, T1=np.nan, T2=np.nan)[:-1]
+    pd.concat([other, between]).sort_values("time").to_csv("other.csv", index=False)
+    assert_scores(run("validate fit.nc other.csv --dt 0.5 --json"), table)
+
+
+@pytest.mark.parametrize("flags", ["", "--dt 0.5"])
+def test_a_counter_is_not_relabelled(run, table, other, flags):
+    other.assign(time=np.arange(len(other))).to_csv("other.csv", index=False)
+    assert "--time none" in run(f"validate fit.nc other.csv {flags}", code=2)
+    assert_scores(run(f"validate fit.nc other.csv {flags} --time none --json"), table)
+
+
+def test_a_stored_step_is_not_relabelled(run, other):
+    np.savez("other.npz", dt=1.0, **other.drop(columns="time"))
+    assert "dt=0.5 but the log has dt=1" in run("validate fit.nc other.npz", code=2)
+    assert "stores a step of 1" in run("validate fit.nc other.npz --dt 0.5", code=2)
+
+
+def test_only_a_missing_channel_brings_up_the_fits_names(run, other):
+    other.rename(columns={"T1": "top"}).to_csv("other.csv", index=False)
+    assert "fit's channel names" in run("validate fit.nc other.csv", code=2)
+    message = run("validate fit.nc other.csv --states top,T2 --time clock", code=2)
+    assert "fit's channel names" not in message
 
 
 def test_a_file_with_no_header_or_clock_takes_numbers_and_the_fits_step(run, table, other):

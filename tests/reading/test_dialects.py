@@ -166,6 +166,72 @@ def test_decimal_marks_and_thousands(read, content, options, expected):
     assert_array_equal(read(content, **options).states[:, 0], expected)
 
 
+@pytest.mark.parametrize(("mark", "decimal"), [(".", ","), (",", ".")])
+@pytest.mark.parametrize(
+    "values",
+    [[997, 999, 1001, 1003], [-1003, -1001, -999], [0, 500, 1500], [1001, 1002] * 30_000 + [999]],
+    ids=["rising", "negative", "steps", "far into the file"],
+)
+def test_values_that_point_to_thousands_need_the_decimal_mark(read, mark, decimal, values):
+    content = "u;x\n" + "".join(f"0;{value:,}\n" for value in values).replace(",", mark)
+    with pytest.raises(InputError, match=r"column 2.*may separate thousands.*--decimal"):
+        read(content)
+    assert read(content + "0;NA\n", decimal=decimal).states[:-1, 0].tolist() == values
+
+
+@pytest.mark.parametrize("mark", ".,")
+@pytest.mark.parametrize(
+    "cells", ["20.125 20.250", "0 1.500 0", "1.875 2 2.125", "999 1.001 0.5", "-999 1.001 1.003"]
+)
+@pytest.mark.filterwarnings("ignore:.*far from its other values")
+def test_three_decimals_between_semicolons_are_decimals(read, mark, cells):
+    content = "u;x\n" + "".join(f"0;{cell}\n" for cell in cells.replace(".", mark).split())
+    assert read(content).states[:, 0].tolist() == list(map(float, cells.split()))
+
+
+def ending_in(cells):
+    return "u;x\n" + "\n".join(f"{row};{cell}" for row, cell in enumerate(cells.split()))
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        "139.60 139.70 139.80 139.90 1",
+        "139,60 139,70 139,80 139,90 140,0",
+        "199.65 199.7 199.8 199.95 2",
+        "1396 1397 1398 1399 140",
+        "1.5e-03 2.5e-03 1.1e-03 1.2e-03 1.3e-0",
+        "1.5e-03 2.5e-03 1.1e-03 1.2e-03 1.3e",
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_line_cut_inside_its_last_cell_is_skipped(read, cells, encoding):
+    log = read(ending_in(cells).encode(encoding))
+    assert log.states[:, 0].tolist() == [float(c) for c in cells.replace(",", ".").split()[:-1]]
+    assert "line 6 as cut short" in " ".join(log.notes)
+    assert len(read(ending_in(cells), states="u").states) == 5
+
+
+def test_a_cut_stamp_is_skipped(read):
+    log = read("x,t" + "".join(f"\n{row},10:00:{row}0" for row in range(6))[:-1])
+    assert (log.dt, log.states[:, 0].tolist()) == (10, [0, 1, 2, 3, 4])
+
+
+@pytest.mark.parametrize(
+    ("cells", "after"),
+    [
+        ("139.60 139.70 139.80 139.90 140.00", ""),
+        ("139.6 139.7 139.8 139.9 140", ""),
+        ("100 100 100 100 0", ""),
+        ("13 12 11 10 9", ""),
+        ("139.60 139.70 139.80 139.90 1", "\n"),
+        ("139.60 139.70 139.80 139.90 1", "\nEnd of export"),
+    ],
+)
+def test_a_whole_last_line_is_kept(read, cells, after):
+    assert read(ending_in(cells) + after).states[:, 0].tolist() == list(map(float, cells.split()))
+
+
 @pytest.mark.parametrize("content", ["x\n1\n\n3\n\n", "x,y\n1,2\n,\n3,4\n,\n", "x,y\n1,2\n\n3,4\n"])
 def test_without_time_an_empty_row_is_a_step(read, content):
     assert_array_equal(read(content).states[:, 0], [1, nan, 3])

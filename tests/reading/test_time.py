@@ -175,11 +175,86 @@ def test_a_rising_temperature_is_not_taken_for_time(read):
     assert read("x,T\n1,20\n2,22\n3,24\n4,28\n5,30\n").dt == 1
 
 
-def test_dt_only_labels_the_steps_of_a_time_column_that_was_not_named(read):
-    with pytest.warns(UserWarning, match="name the column in time"):
-        log = read("t,x\n0,1\n100,2\n200,3\n400,4\n", dt=0.1)
-    assert log.dt == 0.1
-    assert_array_equal(log.states[:, 0], [1, 2, 3, nan, 4])
+@pytest.mark.parametrize("name", ["T", "Ts", "T (°C)", "t (°C)", "t_out", "T_s", "T room"])
+def test_a_leading_temperature_is_not_taken_for_time(read, name):
+    log = read(f"{name},x\n20,1\n20.5,2\n21,3\n22,4\n22.5,5\n")
+    assert (log.dt, log.states[:, 0].tolist()) == (1, [1, 2, 3, 4, 5])
+    assert "If it is the time, name it in time (--time)" in " ".join(log.notes)
+
+
+@pytest.mark.parametrize(
+    ("header", "start"),
+    [
+        ("T,x", 0),
+        ("t_rel,x", 0),
+        ("TS,x", 1_700_000_000),
+        ("T (s),x", 20),
+        ("T,x\nmin,K", 20),
+        ("t_ms,x", 20),
+        ("t,x", 20),
+    ],
+)
+def test_a_short_name_is_time_on_evidence(read, header, start):
+    log = read(header + "".join(f"\n{start + 2 * step},{step}" for step in (0, 1, 2, 4, 5)))
+    assert log.dt == 2
+    assert_array_equal(log.states[:, 0], [0, 1, 2, nan, 4, 5])
+
+
+@pytest.mark.parametrize("start", ["11:57", "09:58", "23:58"])
+@pytest.mark.parametrize("step", [1, 20, 60, 900])
+@pytest.mark.parametrize("as_numbers", [False, True])
+def test_clock_times_without_colons(read, start, step, as_numbers):
+    stamps = pd.date_range(f"2024-03-15 {start}", periods=200, freq=f"{step}s").strftime("%H%M%S")
+    log = counted(stamps.astype(int)) if as_numbers else read(stamped(stamps))
+    assert (log.dt, log.states[:, 0].tolist()) == (step, list(range(200)))
+    assert "HHMMSS" in " ".join(log.notes)
+
+
+@pytest.mark.parametrize("step", [1, 20, 50, 100, 10_000])
+def test_plain_numbers_are_not_taken_for_a_clock(step):
+    log = counted(110_000 + step * np.array([0, 1, 2, 4, 5, 6]))
+    assert log.dt == step
+    assert_array_equal(log.states[:, 0], [0, 1, 2, nan, 3, 4, 5])
+
+
+def test_asks_what_a_clock_of_four_digits_counts(read):
+    content = stamped([15, 30, 45, 100, 115, 130])
+    with pytest.raises(InputError, match=r"--dates %H%M.*--dates %M%S.*--time"):
+        read(content)
+    for dates, dt in (("%H%M", 900), ("%M%S", 15)):
+        log = read(content, dates=dates)
+        assert (log.dt, log.states[:, 0].tolist()) == (dt, list(range(6)))
+    with pytest.warns(UserWarning, match="plain numbers"):
+        assert len(read(content, time="t", dt=5).states) == 24
+
+
+@pytest.mark.parametrize("time", [None, "t"])
+@pytest.mark.parametrize("step", [1, 0.5, 100])
+def test_dt_is_the_grid_whether_time_is_found_or_named(read, time, step):
+    log = read(stamped(step * np.arange(7)), time=time, dt=2 * step)
+    assert (log.dt, log.states[:, 0].tolist()) == (2 * step, [0, 2, 4, 6])
+
+
+@pytest.mark.parametrize(("name", "step"), [("t", 2), ("Time (s)", 1), ("hours", 1)])
+def test_a_finer_grid_on_a_found_column_is_pointed_out(read, name, step):
+    content = f"{name},x,u\n0,1,0\n{step},2,1\n{2 * step},3,0\n"
+    with pytest.warns(UserWarning, match="--time none"):
+        assert_array_equal(read(content, dt=step / 2).states[:, 0], [1, nan, 2, nan, 3])
+    with pytest.raises(InputError, match=f"larger dt.*rows are {step} apart"):
+        read(content, inputs="u", dt=step / 2)
+
+
+@pytest.mark.parametrize(("name", "dt"), [("t", 0.1), ("k", 0.1), ("sample", 60), ("", 2)])
+def test_dt_is_the_step_of_a_row_counter(read, name, dt):
+    log = read(f"{name},x\n0,1\n1,2\n2,3\n4,4\n5,5\n", dt=dt)
+    assert log.dt == dt
+    assert_array_equal(log.states[:, 0], [1, 2, 3, nan, 4, 5])
+    assert "seems to count rows" in " ".join(log.notes)
+
+
+def test_dt_does_not_thin_a_frame_by_its_own_index():
+    log = sysid.read_log(pd.DataFrame({"x": np.arange(9.0)}), states="x", dt=2)
+    assert (log.dt, log.states[:, 0].tolist()) == (2, list(range(9)))
 
 
 def test_duplicates_that_agree_become_one_row(read):

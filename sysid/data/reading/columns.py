@@ -55,6 +55,10 @@ _COMPARISONS: tuple[tuple[Callable[[str], str], Callable[[str], str]], ...] = (
 )
 
 
+class ChannelNotFoundError(InputError):
+    """No column is the state or input that was asked for."""
+
+
 @dataclass(frozen=True)
 class Match:
     columns: list[int]
@@ -103,11 +107,12 @@ def not_found(request: Column, role: str, tables: Sequence[Table]) -> InputError
     )
     message = f"{missing} no column {request!r}, which {option(role)} asks for."
     names = [name for table in tables for name in table.names if name]
+    error = ChannelNotFoundError if role in ("states", "inputs") else InputError
     if isinstance(request, int):
-        return InputError(f"{message} Columns are numbered from 1 to {len(tables[0].names)}.")
+        return error(f"{message} Columns are numbered from 1 to {len(tables[0].names)}.")
     if close := difflib.get_close_matches(request, names, n=1):
         message += f" Did you mean {close[0]!r}?"
-    return InputError(f"{message} {choices(tables)}")
+    return error(f"{message} {choices(tables)}")
 
 
 def choices(tables: Sequence[Table]) -> str:

@@ -26,6 +26,7 @@ from sysid.data.reading.table import Cells, Integers, Table
 _OTHER_MARK = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}
 _NOT_FINITE = re.compile(r"[+-]?(inf|infinity|nan)", re.IGNORECASE | re.ASCII)
+_NEARER_AS_THOUSANDS = 1000**0.5
 _TO_PYTHON = str.maketrans(",−dD", ".-ee")
 
 
@@ -36,6 +37,8 @@ class NumberParser:
         self._table, self._column, self._notes = table, column, notes
         self._mark = options.decimal
         self._groups_thousands = options.decimal is not None
+        self._guess: tuple[str, int] | None = None  # the cell, if the mark rests on one like 1.234
+        self._least_marked, self._most_bare = np.full(2, np.inf), np.zeros(2)  # for each sign
         self._words = NOT_MEASURED | {word.lower() for word in options.missing}
         self._as_nan = {
             spelling: "nan" for word in self._words for spelling in (word, word.upper())
@@ -79,6 +82,12 @@ class NumberParser:
             self._mark = self._decimal_mark(cells, lines)
             if self._mark == ",":
                 self._notes.add(f"Numbers in {self._table.source} were read with a decimal comma.")
+        values = self._floats(cells, joined, lines)
+        if self._guess:
+            self._check_guess(cells, values, *self._guess)
+        return values
+
+    def _floats(self, cells: Sequence[str], joined: str, lines: Integers) -> Array:
         # `float` would also take 1_000, which no logger means as a number.
         if _OTHER_MARK[self._mark or "."] not in joined and "_" not in joined:
             pointed = joined.replace(",", ".").split("\0") if self._mark == "," else cells
@@ -97,11 +106,25 @@ class NumberParser:
         if row is None:
             return None
         mark = cells[row][-4]
-        if mark == "." and "," not in self._table.decimal_marks:
-            return mark
-        if self._table.decimal_marks == {mark}:
-            return mark
-        raise self._doubt(cells[row], lines[row])
+        seen = self._table.decimal_marks
+        if seen != {mark} and (mark == "," or "," in seen):
+            raise self._doubt(cells[row], lines[row])
+        if mark not in self._table.sure_marks:
+            self._guess = cells[row], lines[row]
+        return mark
+
+    def _check_guess(self, cells: Sequence[str], values: Array, cell: str, line: int) -> None:
+        """In 997, 999, 1.001 the numbers without a mark lie where thousands would put the rest."""
+        marked = np.array([cell[-4] in other for other in cells], dtype=bool)
+        bare = ~marked & (np.abs(values) < 1000) & ~np.isin(values, self._sentinels)
+        signed = np.array([values, -values])
+        least = signed.min(axis=1, where=marked & (signed > 0), initial=np.inf)
+        self._least_marked = np.minimum(self._least_marked, least)
+        self._most_bare = np.maximum(self._most_bare, signed.max(axis=1, where=bare, initial=0))
+        if np.any(self._most_bare / _NEARER_AS_THOUSANDS > self._least_marked):
+            if not decimal_marks(cells):
+                raise self._doubt(cell, line)
+            self._guess = None
 
     def _one(self, cell: str, line: int) -> float:
         if cell.lower() in self._words:

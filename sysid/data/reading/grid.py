@@ -163,6 +163,9 @@ def _close_holes(
         cure = f"Give {option('hold_inputs', True)} to hold each input's last value forward"
         if record.kind == "rows" and np.isnan(grid[row]).all():
             cure += f", or {option('skip_empty_rows', True)} if empty rows are not samples"
+        if options.dt and len(position) > 1 and (apart := np.median(np.diff(position))) > 1.5:
+            spacing = record.span(apart * stretch.step)
+            cure += f", or a larger {option('dt')}: by the time column, rows are {spacing} apart"
         raise InputError(
             f"Input {name!r} has no value at {where}, and is missing at {holes[first:].sum():,} of "
             f"{len(holes) - first:,} steps. Inputs must be known at every step. {cure}."

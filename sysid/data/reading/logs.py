@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 from sysid.common.errors import InputError
@@ -86,7 +87,16 @@ def read_logs(
         header: The line of the column names, from 1, or 0 for none.
         sheet: A workbook's sheet, by name or by number from 1.
     """
-    options = checked_options(**locals())
+    return _logs(source, checked_options(**locals()))
+
+
+def read_logs_for_model(source: Any, model_dt: float, **given: Any) -> list[Log]:
+    """As `read_logs`, but rows with no clock are the model's steps, and no clock is relabelled."""
+    options = checked_options(**{**(read_logs.__kwdefaults__ or {}), **given})
+    return _logs(source, replace(options, model_dt=model_dt))
+
+
+def _logs(source: Any, options: Options) -> list[Log]:
     sources = list(source) if isinstance(source, list | tuple) else [source]
     if not sources:
         raise InputError("Give at least one file to read.")
@@ -105,7 +115,7 @@ def read_logs(
             f"{option('states')}, and {option('dt')}. {' '.join(notes.sentences())}"
         )
     for warning in notes.warnings:
-        warnings.warn(warning, stacklevel=2)
+        warnings.warn(warning, stacklevel=3)
     n, sentences = len(plan.states), notes.sentences()
     return [
         Log(

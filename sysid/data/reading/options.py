@@ -47,6 +47,7 @@ class Options:
     decimal: str | None
     header: int | None
     sheet: Column | None
+    model_dt: float | None = None  # no keyword: the step of a model that the log is to test
 
     @property
     def names(self) -> list[str]:

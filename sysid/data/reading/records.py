@@ -24,6 +24,7 @@ class Record:
     channels: tuple[int, ...]
     kind: str  # "rows", or the kind of `Times`
     origin: int
+    time_column: int | None  # in the first of `tables`
     label: str | None  # from the run column
     tables: tuple[Table, ...]
     owners: Integers  # which table each row came from, and its line there
@@ -60,6 +61,7 @@ def read_records(
         channels=tuple(selection.channels),
         kind=times.kind,
         origin=times.origin,
+        time_column=selection.time[0] if selection.time else None,
         label=None,
         tables=(table,),
         owners=np.broadcast_to(np.int64(0), len(lines)),

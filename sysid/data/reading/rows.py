@@ -1,6 +1,7 @@
 """Tables that arrive row by row: text files and sheets."""
 
 import re
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
@@ -13,9 +14,11 @@ from sysid.data.reading.layout import extent, find_layout, is_comment
 from sysid.data.reading.notes import Notes, quoted
 from sysid.data.reading.options import Options, option
 from sysid.data.reading.table import Cells, Chunk, Table
+from sysid.data.reading.truncation import looks_cut
 
 _CHUNK_CELLS = 100_000
 _MOST_FOOTER_LINES = 10
+_RECENT_ROWS = 200
 _NUMBER_STARTS = frozenset("0123456789-+.")
 _SUMMARY = re.compile(
     r"((grand |sub)?totals?|sum|summe|gesamt|mean|average|avg|(min|max)(imum)?|std|count):?",
@@ -37,13 +40,18 @@ class RowTable(Table):
         count: int,
         row_word: str,
         aligned: bool = False,
+        open_ended: bool = False,
     ) -> None:
-        """In an `aligned` table, runs of spaces separate the cells, so none can be left empty."""
+        """In an `aligned` table, runs of spaces separate the cells, so none can be left empty.
+
+        In an `open_ended` one, nothing follows the last cell to show that it is whole.
+        """
         start = [(line, [cell.strip() for cell in cells]) for line, cells in start]
         layout = find_layout(start, f"{source} {row_word}", options)
         super().__init__(source, layout.names, count, row_word, layout.units)
         self._layout, self._rows, self._notes = layout, rows, notes
         self._least = len(self.names) if aligned else layout.least_cells
+        self._open_ended, self._last_line = open_ended, 0
         self._skip_empty = options.skip_empty_rows
         self._headers = {_squeezed(row[1]) for row in (layout.header, *layout.below) if row}
         samples = [row for row in start if row[0] >= layout.first_line]
@@ -57,6 +65,8 @@ class RowTable(Table):
     def chunks(self, columns: Sequence[int]) -> Iterator[Chunk]:
         self._note_layout()
         samples = self._samples()
+        if self._open_ended:
+            samples = self._without_cut_line(samples, columns)
         while chunk := list(islice(samples, max(_CHUNK_CELLS // len(self.names), 200))):
             lines = np.array([line for line, _ in chunk])
             yield lines, [self._column([cells[at] for _, cells in chunk]) for at in columns]
@@ -68,7 +78,7 @@ class RowTable(Table):
         """Rows of full width. What may be a footer is held back until a sample follows it."""
         width, first_line = len(self.names), self._layout.first_line
         held: list[Row] = []
-        started = False
+        started, line = False, 0
         for row in self._rows:
             line, cells = row
             if started and len(cells) == width and cells[0][:1] in _NUMBER_STARTS and not held:
@@ -88,6 +98,7 @@ class RowTable(Table):
             else:
                 yield from map(self._full_width, [*held, row])
                 held, started = [], True
+        self._last_line = line
         footer = [row for row in held if extent(row[1])]
         if len(footer) > _MOST_FOOTER_LINES:
             yield from map(self._full_width, held)
@@ -95,6 +106,24 @@ class RowTable(Table):
             self._note_skipped(footer, "at the end, as no complete sample")
             empty = len(held) - len(footer)
             self._notes.count("Empty rows skipped", empty, self.place(held[0][0]))
+
+    def _without_cut_line(self, samples: Iterator[Row], columns: Sequence[int]) -> Iterator[Row]:
+        recent = deque(islice(samples, 1), maxlen=_RECENT_ROWS)
+        for row in samples:
+            yield recent[-1]
+            recent.append(row)
+        if not recent:
+            return
+        line, cells = recent[-1]
+        at = extent(cells) - 1
+        *above, cell = (row[at].strip() for _, row in recent)
+        if line == self._last_line and at in columns and looks_cut(cell, above):
+            self._notes.add(
+                f"Skipped {self.place(line)} as cut short: the file stops at {quoted(cell)}, which "
+                "is shorter than the cells above it. If it is whole, add a line end after it."
+            )
+        else:
+            yield line, cells
 
     def _is_remark(self, cells: list[str]) -> bool:
         if self._layout.has_comments and is_comment(cells):

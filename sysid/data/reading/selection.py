@@ -9,7 +9,7 @@ from sysid.data.reading.cells import is_time
 from sysid.data.reading.notes import Notes, listed
 from sysid.data.reading.options import Column, Options, option
 from sysid.data.reading.table import Table
-from sysid.data.reading.time_column import holds, plain_time, with_partner
+from sysid.data.reading.time_column import holds, passed_over, plain_time, with_partner
 
 
 @dataclass(frozen=True)
@@ -150,6 +150,11 @@ def _selection(
     found = named or ([] if options.ignore_time else plain_time(table, taken))
     if time and not found:
         raise columns.not_found(time[0], "time", [table])
+    if not found and not options.ignore_time and (rising := passed_over(table, taken)):
+        notes.add(
+            f"In {table.source}, {table.label(rising[0])} rises steadily but may be a temperature. "
+            f"If it is the time, name it in {option('time')}."
+        )
     paired = with_partner(table, found)
     if paired != named:
         notes.add(

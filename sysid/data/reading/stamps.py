@@ -17,9 +17,8 @@ from sysid.data.reading.daylight import to_utc
 from sysid.data.reading.floats import NumberParser
 from sysid.data.reading.notes import Notes, quoted
 from sysid.data.reading.options import DATE_ORDERS, Options, option
+from sysid.data.reading.packed_clock import DAY, PACKED_WIDTHS, ticks_more_evenly, unpacked
 from sysid.data.reading.table import Cells, Integers, Table, as_text
-
-DAY = 86400
 
 _CLOCK = re.compile(
     r"(\d{1,9}):(\d\d?)(?::(\d\d?))?(?:[.,:](\d+))?\s*(?:([ap])\.?m\.?)?"
@@ -76,7 +75,7 @@ class TimeParser:
     def finish(self, lines: Integers, *, needs_calendar: bool) -> Times:
         """`needs_calendar` says that the date itself matters, not only the time elapsed."""
         if self._numbers:
-            return Times(np.concatenate(self._parts), "numbers")
+            return self._numbers_or_clock(np.concatenate(self._parts))
         days, seconds, offsets = np.concatenate(self._parts).T
         timed, dated, zoned = ~np.isnan(seconds), ~np.isnan(days), ~np.isnan(offsets)
         for present, what in ((dated, "date"), (zoned, "time zone")):
@@ -101,6 +100,31 @@ class TimeParser:
             values[timed] = to_utc(values[timed], origin, self._options, self._notes, self._table)
         anchored = zoned.any() or self._options.timezone
         return Times(values, "dates with a zone" if anchored else "local dates", origin)
+
+    def _numbers_or_clock(self, numbers: Array) -> Times:
+        seconds = unpacked(numbers)
+        if seconds is None:
+            return Times(numbers, "numbers")
+        times = f"Times such as {np.nanmax(numbers):.10g} in {self._table.source}"
+        has_hours = np.nanmax(numbers) >= 10_000
+        if not ticks_more_evenly(seconds, numbers):
+            if np.nanmin(numbers) >= 10_000:
+                self._notes.add(
+                    f"{times} were read as plain numbers. If they are clock times, give "
+                    f"{option('dates', '%H%M%S')}."
+                )
+            return Times(numbers, "numbers")
+        if has_hours:
+            self._notes.add(f"{times} were read as hours, minutes and seconds (HHMMSS).")
+            return Times(self._across_midnight(seconds), "clock times")
+        doubt = (
+            f"{times} skip from 59 to 00, like a clock without its colons. If they are one, give "
+            f"{option('dates', '%H%M')} or {option('dates', '%M%S')}."
+        )
+        if not self._options.time:
+            raise InputError(f"{doubt} If not, name the column in {option('time')}.")
+        self._notes.warn(f"{doubt} They were read as plain numbers.")
+        return Times(numbers, "numbers")
 
     def _text_parts(self, texts: Sequence[str], lines: Integers) -> Array:
         return np.array(list(map(self._text_part, texts, lines))).reshape(-1, 3)
@@ -143,6 +167,8 @@ class TimeParser:
     def _formatted_parts(self, texts: Sequence[str], lines: Integers) -> Array:
         cells = pd.Series([None if is_missing(text) else text.strip() for text in texts])
         pattern = str(self._format)
+        if width := PACKED_WIDTHS.get(pattern):  # Stored as a number, 00:15 has become 15.
+            cells = cells.map(lambda cell: cell.removesuffix(".0").zfill(width), na_action="ignore")
         try:
             stamps = pd.to_datetime(cells, format=pattern, errors="coerce", utc="%z" in pattern)
         except (ValueError, re.error) as error:

@@ -27,6 +27,7 @@ class Table(ABC):
     index: int | None = None  # the column that was a frame's index or an array's coordinate
     dt: float | None = None  # a step stored beside the samples
     decimal_marks: frozenset[str] = frozenset()  # those that the file is seen to use
+    sure_marks: frozenset[str] = frozenset()  # those of them that cannot separate thousands
 
     @abstractmethod
     def head(self, column: int) -> Cells:

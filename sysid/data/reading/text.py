@@ -20,6 +20,7 @@ from sysid.data.reading.table import HEAD_ROWS, Table
 def text_table(stream: IO[bytes], source: str, options: Options, notes: Notes) -> Table:
     encoding = find_encoding(stream, source, options, notes)
     count = _line_count(stream, source)
+    ending = _last_character(stream)
     lines = _lines(stream, source, encoding, strict=options.encoding is not None)
     first_lines = list(islice(lines, HEAD_ROWS))
     if not any(line.strip() for line in first_lines):
@@ -36,7 +37,9 @@ def text_table(stream: IO[bytes], source: str, options: Options, notes: Notes) -
         count=count,
         row_word="line",
         aligned=dialect.spaced,
+        open_ended=ending not in '\r\n\t "' + dialect.delimiter,
     )
+    table.sure_marks = table.decimal_marks | ({"."} if dialect.delimiter == "," else set())
     if dialect.delimiter == ";" and not table.decimal_marks:
         # Semicolons separate cells just where the comma is the decimal mark.
         cells = (cell for column in range(len(table.names)) for cell in table.head(column))
@@ -67,6 +70,12 @@ def _line_count(stream: IO[bytes], source: str) -> int:
         feeds, returns = feeds + block.count(b"\n"), returns + block.count(b"\r")
         read += len(block)
     return max(feeds, returns) * size // max(read, 1)
+
+
+def _last_character(stream: IO[bytes]) -> str:
+    """Right for ASCII characters in any encoding, since the wide ones only add zeros."""
+    stream.seek(max(stream.seek(0, io.SEEK_END) - 4, 0))
+    return stream.read().rstrip(b"\0")[-1:].decode("latin-1")
 
 
 def _with_spaced_names(rows: list[Row], lines: list[str]) -> list[Row]:

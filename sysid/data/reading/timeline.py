@@ -7,11 +7,13 @@ import pandas as pd
 
 from sysid.common.checks import Array
 from sysid.common.errors import InputError
+from sysid.data.log import same_step
 from sysid.data.reading.clock import OUTAGE, is_regular, mean_step, own_step, step_counts
 from sysid.data.reading.notes import Notes
 from sysid.data.reading.options import Options, option
+from sysid.data.reading.packed_clock import DAY
 from sysid.data.reading.records import Record
-from sysid.data.reading.stamps import DAY
+from sysid.data.reading.time_column import has_no_unit, is_called_row_number
 
 _ENOUGH_INTERVALS = 20  # to judge a run's clock apart from those of the other runs
 
@@ -59,13 +61,15 @@ def lay_out(
 def _steps(
     records: list[Record], intervals: Array, options: Options, notes: Notes, merging: bool
 ) -> tuple[float, float]:
-    """The grid's step in the time column's unit, and dt. They differ only as noted below."""
+    """The grid's step in the time column's unit, and dt. They differ only for a row counter."""
     untimed = [record for record in records if record.kind == "rows"]
+    if options.model_dt and options.dt:
+        _keep_stored_steps(untimed, options.dt)
     if len(untimed) == len(records):
         stored = {record.tables[0].dt for record in records}
         if len(stored) > 1 and options.dt is None:
             raise InputError(f"The files store different steps. Say which in {option('dt')}.")
-        dt = options.dt or stored.pop() or 1.0
+        dt = options.dt or stored.pop() or options.model_dt or 1.0
         notes.add(f"With no time column, each row was taken as one step of dt = {dt:g}.")
         return dt, dt
     if untimed and options.dt is None:
@@ -77,20 +81,62 @@ def _steps(
         return options.dt, options.dt
     largest = max(np.abs(r.time).max() + DAY * (r.kind != "numbers") for r in records)
     step = own_step(intervals, 2 * float(np.spacing(largest)))
+    wanted = options.dt or options.model_dt
+    if step and wanted and abs(step / wanted - 1) >= 0.05 and not (options.time or merging):
+        timed = [record for record in records if record.kind != "rows"]
+        if all(_counts_rows(record, step, wanted) for record in timed):
+            _note_counter(timed[0], wanted, options, notes)
+            return step, wanted
+        if options.dt:
+            _note_new_grid(timed[0], step, wanted, notes)
     if options.dt is None:
         if step is None and len(intervals):
             raise _irregular(records, float(np.median(intervals)))
         _note_serial_days(records[0], step or 1.0, notes)
         return step or 1.0, step or 1.0
-    if step is None or abs(step / options.dt - 1) < 0.05:
-        return options.dt, options.dt
-    # Nobody named this time column, so dt need not be in its unit. It only shows absent rows.
-    notes.warn(
-        f"Rows are {records[0].span(step)} apart by the time column, and that was taken as one "
-        f"step of dt = {options.dt:g}. To move them onto a new grid instead, name the column in "
-        f"{option('time')}."
+    return options.dt, options.dt
+
+
+def _keep_stored_steps(records: list[Record], dt: float) -> None:
+    for table in (record.tables[0] for record in records):
+        if table.dt and not same_step(table.dt, dt):
+            raise InputError(
+                f"{table.source} stores a step of {table.dt:g}, and has no time column by which "
+                f"to move its rows onto a grid of {option('dt')} = {dt:g}. Add one."
+            )
+
+
+def _counts_rows(record: Record, step: float, dt: float) -> bool:
+    """Whether a column that was found only numbers the rows, so that dt is no grid on it."""
+    table, column = record.tables[0], record.time_column
+    if column is None or record.kind != "numbers" or np.any(record.time % 1):
+        return False
+    if is_called_row_number(table, column):
+        return step == 1 or dt < 1
+    return has_no_unit(table, column) and step == 1 and dt < 1
+
+
+def _note_counter(record: Record, dt: float, options: Options, notes: Notes) -> None:
+    table = record.tables[0]
+    counter = f"In {table.source}, {table.label(record.time_column or 0)} seems to count rows"
+    if options.model_dt:
+        raise InputError(
+            f"{counter}, so it does not show that they are dt = {dt:g} apart. If they are, give "
+            f"{option('time', 'none')}. If it is the time, name it in {option('time')}, and give "
+            f"the model's step in {option('dt')}."
+        )
+    notes.add(
+        f"{counter}, so each row was taken as one step of dt = {dt:g}. If it is the time, name "
+        f"it in {option('time')}."
     )
-    return step, options.dt
+
+
+def _note_new_grid(record: Record, step: float, dt: float, notes: Notes) -> None:
+    # A finer grid is more often a mistake of units than a wish.
+    (notes.warn if dt < step else notes.add)(
+        f"Rows are {record.span(step)} apart by the time column, and were put on a grid of dt = "
+        f"{record.span(dt)}. To take each row as one step instead, give {option('time', 'none')}."
+    )
 
 
 def _note_serial_days(record: Record, step: float, notes: Notes) -> None:
