@@ -154,14 +154,15 @@ def _summary(result: "xr.Dataset") -> str:
     cells = result.to_dataframe().reset_index()
     keys = [name for name in ("method", "pattern", "noise", "ratio") if name in result.dims]
     scores = [name for name in ("error", "simulation_error") if name in result]
-    rows = [[*keys, "reached", *(name.replace("_", " ") for name in scores), "worst", "status"]]
+    rows = [[*keys, "reached", "error", "worst", *["simulation error"] * len(scores[1:]), "status"]]
     for values, group in cells.groupby(keys, sort=False):
         rows.append(
             [
                 *(value if isinstance(value, str) else f"{value:.4g}" for value in values),
                 f"{group['reached'].mean():.4g}",
-                *(f"{group[name].median():.2g}" for name in scores),
+                f"{group['error'].median():.2g}",
                 f"{group['error'].max():.2g}",
+                *(f"{group[name].median():.2g}" for name in scores[1:]),
                 ", ".join(f"{n} {status}" for status, n in Counter(group["status"]).most_common()),
             ]
         )
