@@ -20,7 +20,7 @@ from sysid.estimation.scaling import Scaling
 from sysid.estimation.settings import Settings
 from sysid.estimation.status import Status
 from sysid.estimation.structure import entry_limits
-from sysid.estimation.trust.cautions import cautions
+from sysid.estimation.trust.cautions import cautions, outliers
 from sysid.estimation.trust.covariance import Uncertainty, uncertainty
 from sysid.estimation.trust.diagnosis import diagnose
 
@@ -46,16 +46,19 @@ def assess(
     informative, kept = used.trimmed(), used.informative
     errors = uncertainty(informative, estimate)
 
+    leverage = errors.unknowns / max(informative.equations, 1)
     floored = replace(at, q=np.maximum(at.q, CLEAN**2 * clean))  # or L would be infinite
     likelihood = Likelihood(filterable.trimmed())
     if clean:
         states, variances = LeastSquares(problem).states(at.theta), np.zeros(problem.samples.shape)
     else:
-        states, variances = Likelihood(filterable).smooth(at)
+        states, variances = Likelihood(filterable).smooth(at, leverage)
     channels = (*names, *runs[0].input_names)
     smoothed = states[kept], variances[kept]
     diagnosis = diagnose(informative, estimate, errors, smoothed, channels, optimal=status.success)
-    notes = [*warnings, *diagnosis.warnings]
+    # A glitch can be the cause of any other fault, so it comes first.
+    glitches = outliers(likelihood, estimate, names) if settings.refine and not clean else []
+    notes = [*warnings, *glitches, *diagnosis.warnings]
     if status.success and diagnosis.usable and not clean:
         notes += cautions(likelihood, estimate, errors, channels)
     if status is not Status.FAILED and not diagnosis.usable:

@@ -43,7 +43,7 @@ class Fit:
     process_covariance: Array
     sensor_variance: Array  # of each measured state
     states: Array  # smoothed: the best estimate at every step, given all the samples
-    states_stderr: Array  # their uncertainty, taking the model as known
+    states_stderr: Array  # with an average allowance for the model's own error
     log_likelihood: float
     equations: int  # samples, less those spent on initial states
     unknowns: int  # estimated entries of the model, not counting the noise's

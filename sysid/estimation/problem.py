@@ -22,6 +22,7 @@ class Problem:
     samples: Array  # (T, n), NaN where not measured, as hidden states never are
     drive: Array  # (T, ·): the inputs, then a column of ones if there is an offset
     linked: Mask  # (T,): row t + 1 follows row t in the same run
+    row: NDArray[np.intp]  # (T,): the index of each row in the user's runs, end to end
     lower: Array  # limits on θ; equal where an entry is known
     upper: Array
     offset: bool
@@ -99,7 +100,11 @@ class Problem:
         """The problem on some of the rows. A run breaks wherever rows are left out."""
         linked = self.linked & np.roll(keep, -1)
         return replace(
-            self, samples=self.samples[keep], drive=self.drive[keep], linked=linked[keep]
+            self,
+            samples=self.samples[keep],
+            drive=self.drive[keep],
+            linked=linked[keep],
+            row=self.row[keep],
         )
 
     def portion(self, equations: int) -> "Problem":
@@ -135,6 +140,7 @@ def pose(runs: Sequence[Log], settings: Settings) -> Problem:
         samples=widened(np.vstack([run.states for run in runs]), hidden, np.nan),
         drive=widened(np.vstack([run.inputs for run in runs]), int(offset), 1.0),
         linked=linked,
+        row=np.arange(len(linked)),
         lower=widened(lower, int(offset), -np.inf),
         upper=widened(upper, int(offset), np.inf),
         offset=bool(offset),

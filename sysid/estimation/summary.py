@@ -123,12 +123,6 @@ def hardest_test(check: "Validation") -> Trial:
     return Trial("free simulation", check.simulated, check.simulation_fit)
 
 
-def was_fitted(fit: "Fit", check: "Validation") -> bool:
-    """Whether the validation has a run that the fit had too."""
-    fitted = {log.states.tobytes() for log in fit.logs}
-    return any(log.states.tobytes() in fitted for log in check.logs)
-
-
 def mean_fit(fits: Array) -> float:
     """Over the states that have a fit."""
     scored = fits[~np.isnan(fits)]

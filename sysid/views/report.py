@@ -57,7 +57,7 @@ def write_report(
         raise InputError("Call write_report(fit, validate(fit, log), path).")
     if not np.array_equal(validation.model.A, fit.model.A):
         raise InputError("The validation is of another model. Pass validate(fit, log).")
-    other_log = not summary.was_fitted(fit, validation)
+    other_log = validation.held_out
     model = fit.model
     longest = max(len(log.states) for log in fit.logs)
     spans = diagnostics.step_spans(model, longest) if model.B.size else []

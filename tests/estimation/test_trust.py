@@ -163,3 +163,49 @@ def test_a_log_of_other_channels_or_another_step_is_refused(plants, options, cau
     fit = sysid.identify(sysid.Log(x, u, state_names=["a", "b"]))
     with pytest.raises(sysid.InputError, match=cause):
         sysid.validate(fit, sysid.Log(x, u, **options))
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("hidden", [0, 1])
+def test_a_clean_log_that_leaves_a_state_free_is_not_exact(plants, hidden, seed):
+    _, x, u = plants.run(truth=sysid.Model([[0.9, 0.05], [0.02, 0.97]], [[0.2], [0]]), seed=seed)
+    if not hidden:
+        x[np.setdiff1d(np.arange(400), [30, 390]), 1] = np.nan
+    assert sysid.identify(sysid.Log(x, u), hidden=hidden).status == "unidentifiable"
+
+
+def test_sensors_that_take_turns_cannot_tell_a_free_response_from_its_twin(plants):
+    A = [[0.95, 0.2], [-0.2, 0.95]]
+    for B, identifiable in ((np.empty((2, 0)), False), ([[1], [0]], True)):
+        _, x, u = plants.run(steps=100, truth=sysid.Model(A, B))
+        x[::2, 0] = x[1::2, 1] = np.nan
+        assert sysid.identify(sysid.Log(x, u)).identifiable == identifiable
+
+
+@pytest.mark.parametrize("row", [0, 200])
+def test_a_glitch_is_named_with_its_row(plants, row):
+    _, x, u = plants.run(sensor=0.02)
+    x += 100
+    x[row, 1] = 0
+    fit = sysid.identify(sysid.Log(plants.every(2, x), u))
+    assert said(fit, "outliers", "'x2'", f"row index {row})")
+
+
+def test_large_entries_that_the_log_determines_are_not_shrunk(plants):
+    rng = np.random.default_rng(0)
+    inputs = rng.standard_normal((400, 1)) + 0.01 * rng.standard_normal((400, 2))
+    truth, x, u = plants.run(truth=sysid.Model([[0.9]], [[1, -1]]), inputs=inputs, sensor=0.003)
+    fit = sysid.identify(sysid.Log(plants.every(3, x), u))
+    np.testing.assert_allclose(fit.model.B, truth.B, rtol=0.03)
+
+
+def test_bands_on_a_new_log_allow_for_the_models_own_error(plants):
+    inside = []
+    for seed in range(20):
+        truth, x, u = plants.run(2, 1, seed=seed, sensor=0.1)
+        fit = sysid.identify(sysid.Log(plants.cells(0.4, x), u), noise="measurement")
+        (_, y, u), (_, x, _) = (plants.run(seed=99, truth=truth, sensor=s) for s in (0.1, 0))
+        check = sysid.validate(fit, sysid.Log(plants.cells(0.4, y), u))
+        assert check.held_out
+        inside.append(np.abs(check.smoothed - x) < 1.96 * check.smoothed_stderr)
+    assert np.mean(inside) > 0.85

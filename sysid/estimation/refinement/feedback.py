@@ -16,6 +16,7 @@ from sysid.estimation.refinement.likelihood import Likelihood
 from sysid.estimation.refinement.parameters import Parameters
 from sysid.estimation.refinement.refine import Estimate, Feedback, Refiner
 from sysid.estimation.refinement.residuals import coloured
+from sysid.estimation.refinement.simulation import runs_away
 
 _CHANCE = 0.01  # a p-value
 _LARGEST_JOINT = 20  # states and inputs; a step costs the fifth power of this
@@ -54,7 +55,9 @@ def with_controller(refiner: Refiner, estimate: Estimate) -> Estimate:
         return estimate
     named = tuple(np.flatnonzero(reacting).tolist())
     unresolved = replace(estimate, feedback=Feedback(named))
-    if problem.stable or problem.n + problem.m > _LARGEST_JOINT:
+    # An input that acts within its own step looks the same as feedback, and the cure would then do
+    # harm. Only an unstable plant proves that there is a controller.
+    if not runs_away(problem, at.theta) or problem.n + problem.m > _LARGEST_JOINT:
         return unresolved
 
     # An input that reacts too little to be noticed still biases the fit, so take in all that vary

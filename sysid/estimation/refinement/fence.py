@@ -2,8 +2,8 @@
 
 In scaled units a model's entries are of order 1. When states are nearly collinear, the likelihood
 can gain a little by huge entries that cancel, and such models simulate badly. Inside the fence the
-cost is exactly zero, so an ordinary fit is plain maximum likelihood; outside, it is that of a
-Gaussian prior, which a log that does determine an entry easily outweighs.
+cost is exactly zero, so an ordinary fit is plain maximum likelihood. Outside it is that of a Cauchy
+prior, whose pull fades with distance: an entry that the log shows to be large is left alone.
 """
 
 from dataclasses import dataclass, replace
@@ -24,13 +24,22 @@ class Fenced:
     free: Mask
 
     def value(self, point: Array) -> float:
-        return self.objective.value(point) + float(np.sum(self._beyond(point) ** 2) / 2)
+        return self.objective.value(point) + float(np.log1p(_beyond(point, self.free) ** 2).sum())
 
     def quadratic(self, point: Array) -> Quadratic:
-        model, beyond = self.objective.quadratic(point), self._beyond(point)
-        information = model.information + np.diag(beyond != 0)
-        return replace(model, gradient=model.gradient + beyond, information=information)
+        model = self.objective.quadratic(point)
+        pull, stiffness = fence_pull(point, self.free)
+        information = model.information + np.diag(stiffness)
+        return replace(model, gradient=model.gradient + pull, information=information)
 
-    def _beyond(self, point: Array) -> Array:
-        theta = point[: self.free.size] * self.free.ravel()
-        return np.pad(theta - np.clip(theta, -_FENCE, _FENCE), (0, len(point) - len(theta)))
+
+def fence_pull(point: Array, free: Mask) -> tuple[Array, Array]:
+    """The fence's gradient, and the curvature of the parabola that touches it from above."""
+    beyond = _beyond(point, free)
+    stiffness = 2 * (beyond != 0) / (1 + beyond**2)
+    return stiffness * beyond, stiffness
+
+
+def _beyond(point: Array, free: Mask) -> Array:
+    theta = point[: free.size] * free.ravel()
+    return np.pad(theta - np.clip(theta, -_FENCE, _FENCE), (0, len(point) - len(theta)))

@@ -38,6 +38,9 @@ class LeastSquares:
         except np.linalg.LinAlgError:
             return np.inf
 
+    def variance(self, theta: Array) -> float:
+        return float(np.hypot(self.rms(theta), ROUNDING / 10) ** 2)
+
     def nats(self, rms: float) -> float:
         return self._count * float(np.log(np.hypot(rms, ROUNDING / 10)))
 
@@ -49,7 +52,7 @@ class LeastSquares:
         theta = point.reshape(problem.n, -1)
         states, residuals = self._solve(theta)
         z = problem.regressors(states)
-        variance = np.hypot(self.rms(theta), ROUNDING / 10) ** 2
+        variance = self.variance(theta)
         return Quadratic(
             gradient=-(residuals.T @ z).ravel() / variance,
             information=self._chain.schur_complement(z) / variance,
@@ -58,6 +61,11 @@ class LeastSquares:
             upper=problem.upper.ravel(),
         )
 
+    def response(self, theta: Array, direction: Array) -> Array:
+        """How the residuals move with θ, after the states have adapted: the Jacobian's product."""
+        z = self.problem.regressors(self.states(theta))
+        return self._absorb(theta[:, : len(theta)], -z @ direction.T * self._weights.rr)[1]
+
     def _solve(self, theta: Array) -> tuple[Array, Array]:
         if self._solved is None or not np.array_equal(theta, self._solved[0]):
             self._solved = None
@@ -65,9 +73,15 @@ class LeastSquares:
             A = theta[:, : problem.n]
             self._chain.factor(A, self._weights, self._ridge)
             states = problem.filled(0.0)
-            residuals = problem.residuals(theta, states)
-            for _ in range(2):  # the second pass removes the rounding and the ridge of the first
-                states += self._chain.solve(residuals @ A - np.roll(residuals, 1, axis=0))
-                residuals = problem.residuals(theta, states)
-            self._solved = theta.copy(), states, residuals
+            change, residuals = self._absorb(A, problem.residuals(theta, states))
+            self._solved = theta.copy(), states + change, residuals
         return self._solved[1:]
+
+    def _absorb(self, A: Array, residuals: Array) -> tuple[Array, Array]:
+        """The change of the unknown states that best cancels these residuals, and what is left."""
+        change, rest = np.zeros(residuals.shape), residuals
+        for _ in range(2):  # the second pass removes the rounding and the ridge of the first
+            change += self._chain.solve(rest @ A - np.roll(rest, 1, axis=0))
+            moved = np.roll(change, -1, axis=0) - change @ A.T
+            rest = residuals + moved * self._weights.rr
+        return change, rest

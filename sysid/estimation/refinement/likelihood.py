@@ -124,10 +124,21 @@ class Likelihood:
         run_filter(at.theta, at.Q, at.r, *self._data, means, covariances)
         return means, covariances
 
-    def smooth(self, at: Parameters) -> tuple[Array, Array]:
-        """The mean and variance of each state, given every sample."""
+    def smooth(self, at: Parameters, leverage: float = 0.0) -> tuple[Array, Array]:
+        """The mean and variance of each state, given every sample.
+
+        An estimated θ adds to a prediction's variance, on average, its `leverage` (unknowns over
+        equations) times the innovations' variance. Hidden states get no such allowance.
+        """
         problem = self.problem
         means, covariances = self.predict(at)
         A = np.array(at.theta[:, : problem.n], order="C")
         variances = run_smoother(A, at.r, problem.samples, problem.first, means, covariances)
-        return means, np.maximum(variances, 0)
+        np.maximum(variances, 0, out=variances)
+        if leverage:
+            spreads = self.innovations(at)[1]
+            for k in np.flatnonzero(~problem.unknown.all(axis=0)):
+                seen = ~problem.unknown[:, k]
+                variances[:, k] += min(leverage, 1) * np.median(spreads[seen, k])
+                variances[seen, k] = np.minimum(variances[seen, k], at.r[k])
+        return means, variances

@@ -17,8 +17,11 @@ def coloured(innovations: Array, variances: Array) -> Mask:
     return (p_values < _NOT_WHITE) & (np.fmax.reduce(np.abs(correlations), axis=0) > 0.1)
 
 
-def autocorrelation(residuals: Array) -> tuple[Array, Array]:
-    """Each channel's correlations (lags, n) over its own samples, and their Ljung–Box p-values."""
+def autocorrelation(residuals: Array, allowance: float = 0.0) -> tuple[Array, Array]:
+    """Each channel's correlations (lags, n) over its own samples, and their Ljung–Box p-values.
+
+    Only the part of a correlation beyond `allowance` is tested.
+    """
     correlations = np.full((LAGS, residuals.shape[1]), np.nan)
     p_values = np.full(residuals.shape[1], np.nan)
     for k, channel in enumerate(residuals.T):
@@ -27,18 +30,20 @@ def autocorrelation(residuals: Array) -> tuple[Array, Array]:
         if len(lags) and e @ e > 0:
             found = np.array([e[lag:] @ e[:-lag] for lag in lags]) / (e @ e)
             correlations[: len(lags), k] = found
-            statistic = len(e) * (len(e) + 2) * np.sum(found**2 / (len(e) - lags))
+            excess = np.maximum(np.abs(found) - allowance, 0)
+            statistic = len(e) * (len(e) + 2) * np.sum(excess**2 / (len(e) - lags))
             p_values[k] = chdtrc(len(lags), statistic)
     return correlations, p_values
 
 
 def input_correlation(
-    residuals: Array, inputs: Array, step_in_run: np.ndarray
+    residuals: Array, inputs: Array, step_in_run: np.ndarray, inflation: float
 ) -> tuple[Array, Array]:
     """Correlations (lags, n, m) with earlier inputs, and a p-value (n, m) for the largest.
 
     Later inputs are left out, because under feedback they rightly depend on the residual. The
-    p-value is Bonferroni's, which holds however the inputs are correlated in time.
+    p-value is Bonferroni's, which holds however the inputs are correlated in time. `inflation`
+    multiplies the variance that a correlation has by chance.
     """
     seen = np.isfinite(residuals)
     e, u = np.where(seen, residuals, 0.0), inputs - inputs.mean(axis=0)
@@ -49,4 +54,4 @@ def input_correlation(
             power = np.sum(e * e, axis=0)[:, None] * (seen.T @ earlier**2)
             correlations[lag - 1] = e.T @ earlier / np.sqrt(power)
     largest = np.fmax.reduce(np.abs(correlations), axis=0) * np.sqrt(seen.sum(axis=0))[:, None]
-    return correlations, np.minimum(2 * LAGS * ndtr(-largest), 1.0)
+    return correlations, np.minimum(2 * LAGS * ndtr(-largest / np.sqrt(inflation)), 1.0)

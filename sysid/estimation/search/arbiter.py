@@ -15,10 +15,12 @@ from sysid.estimation.refinement.refine import Estimate, Refiner
 from sysid.estimation.refinement.residuals import coloured
 from sysid.estimation.refinement.simulation import fit_percent, runs_away, simulate
 from sysid.estimation.search.race import score
+from sysid.estimation.search.regression import interpolated
 
 _GROSS = 10.0  # points of simulation fit
 _CLOSE = 0.15  # nats a sample
 _MOST_RIVALS = 4
+_STRETCHES = 4
 
 
 def arbitrate(refiner: Refiner, best: Estimate, rivals: Iterable[Estimate]) -> Estimate:
@@ -41,10 +43,15 @@ def arbitrate(refiner: Refiner, best: Estimate, rivals: Iterable[Estimate]) -> E
 
 
 def _simulation_fit(refiner: Refiner, estimate: Estimate) -> float:
+    """From several points of the log, and from the samples there, as a user would start it."""
     problem = refiner.problem
     if not np.isfinite(estimate.value):
         return -np.inf
     begin = refiner.likelihood.smooth(estimate.parameters)[0]
-    fits = fit_percent(problem.samples, simulate(problem, estimate.theta, begin), ~problem.unknown)
+    begin[:, : problem.sensors] = interpolated(problem)[:, : problem.sensors]
+    length = max(len(begin) // _STRETCHES, 50)
+    stretches = replace(problem, linked=problem.linked & ((problem.step_in_run + 1) % length > 0))
+    simulated = simulate(stretches, estimate.theta, begin)
+    fits = fit_percent(problem.samples, simulated, ~problem.unknown)
     scored = fits[~np.isnan(fits)]
     return float(scored.mean()) if len(scored) else -np.inf

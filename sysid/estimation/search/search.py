@@ -35,11 +35,11 @@ class Search:
             found = survey(self._refiner(part), starts)
             if found.minima[0].rms < CLEAN and (clean := self._clean(found.minima[0])):
                 return clean
-            # Under noise least squares is biased. Where its minima scatter or cannot be checked
-            # against each other, it may have led the starts astray, so those run as they were too.
+            # Under noise least squares is biased and may lead a start astray, so some starts run as
+            # they were too, and more of them if its minima scatter.
             minima = [(estimate.start, estimate.theta) for estimate in found.minima]
-            rivals = minima[:1] if found.agreed else minima[:3] + found.tried[:6]
-            best = self._by_likelihood(rivals, doubtful=len(rivals) > 2)
+            rivals = minima[:1] + found.tried[:2] if found.agreed else minima[:3] + found.tried[:6]
+            best = self._by_likelihood(rivals, doubtful=len(rivals) > 3)
         noise = max(best.parameters.Q.diagonal()[: part.sensors].max(), best.parameters.r.max())
         return (noise < 100 * CLEAN**2 and self._clean(best)) or best
 

@@ -12,6 +12,7 @@ from sysid.estimation.trust.covariance import Uncertainty
 from sysid.estimation.trust.diagnosis import listed
 
 _THIN = 2  # equations for each unknown
+_WILD = 8.0  # typical residuals
 
 
 def cautions(
@@ -34,11 +35,12 @@ def cautions(
             "A linear controller was fitted along with the plant, which removes most of the bias "
             "that this causes; the standard errors are still somewhat small."
             if joint
-            else "If the controller saw states that the log leaves out, A and B are biased."
+            else "If so, and the controller saw states that the log leaves out, A and B are biased."
         )
         found.append(
-            f"Disturbances of the states show in {reacting}, as under feedback. {outcome} Add more "
-            "dither, or log every sample that the controller sees."
+            f"Surprises in the states show in {reacting} at the same step, as under feedback. "
+            f"{outcome} Add more dither, or log every sample that the controller sees. If there is "
+            "no controller, the inputs act within their own step: move them one row earlier."
         )
     channels = np.flatnonzero(coloured(*likelihood.innovations(estimate.parameters))).tolist()
     if channels and not joint:
@@ -59,3 +61,28 @@ def cautions(
             "or an unstable plant. Standard errors do not allow for that constraint."
         )
     return found
+
+
+def outliers(likelihood: Likelihood, estimate: Estimate, names: Sequence[str]) -> list[str]:
+    """Samples far from their prediction, or so far from the rest that the fit bent to them."""
+    problem = likelihood.problem
+    innovations, variances = likelihood.innovations(estimate.parameters)
+    suspects = []
+    for k in range(problem.sensors):
+        rows = np.flatnonzero(~problem.unknown[:, k])
+        if len(rows) < 10:
+            continue
+        y = problem.samples[rows, k]
+        surprise = np.abs(innovations[rows, k]) / np.sqrt(variances[rows, k])
+        low, high = np.sort(y)[[1, -2]]
+        wild = np.maximum(low - y, y - high) > 1.5 * (high - low)
+        wild |= surprise > _WILD * np.quantile(surprise, 0.9) / 1.64  # a Gaussian's σ, robustly
+        if wild.any():
+            row = problem.row[rows[wild.argmax()]]
+            suspects.append(f"{names[k]!r} ({wild.sum()}, the first at row index {row})")
+    if not suspects:
+        return []
+    return [
+        f"Some samples look like outliers: {'; '.join(suspects)}. One glitch can ruin a fit. If "
+        "that is what they are, mark them as not measured and fit again."
+    ]

@@ -9,7 +9,7 @@ from scipy.linalg import eigh
 from sysid.common.checks import Array, Mask
 from sysid.estimation.problem import Problem
 from sysid.estimation.refinement.parameters import Parameters
-from sysid.estimation.refinement.refine import Estimate
+from sysid.estimation.refinement.refine import CLEAN, Estimate
 from sysid.estimation.trust.covariance import Uncertainty
 from sysid.estimation.trust.roots import aliasing
 
@@ -42,13 +42,15 @@ def diagnose(
     faults = _too_few_samples(problem, errors, names)
     if errors.undetermined.any():
         faults += _poor_inputs(problem, errors.undetermined, names)
-    if optimal and not faults:
+    # On a clean log the rank is decisive, and this test only explains it.
+    if optimal and not faults and (estimate.rms >= CLEAN or errors.undetermined.any()):
         undithered = feedback.inputs if feedback and not feedback.dithered else ()
         if following := _following_inputs(problem, at, smoothed) or undithered:
             faults.append(
                 f"The states predict {listed(names[problem.n + j] for j in following)}, as under "
-                "feedback with no dither, so A cannot be told from B. Add an independent signal "
-                "(dither) to the inputs, change the set point, or give B."
+                "feedback with no dither or inputs too slow for the plant to lag behind, so A "
+                "cannot be told from B. Add an independent, faster signal (dither) to the inputs, "
+                "change the set point, or give B."
             )
     if errors.undetermined.any() and not faults:
         faults.append(_entries(problem, errors.undetermined, names, "does not determine"))
@@ -62,7 +64,7 @@ def diagnose(
         k = roots.period
         choice = "The slowest was taken, which is right if the plant does not oscillate faster "
         cautions.append(
-            f"The samples of {listed(names[: problem.sensors])} are always a multiple of {k} "
+            f"The samples of {listed(names[: problem.sensors])} are each a multiple of {k} "
             f"steps apart and the inputs do not vary enough in between, so the log fixes A^{k} but "
             f"not A: another root of A^{k} fits as well. "
             + (choice + "than it is sampled. ")
@@ -130,7 +132,7 @@ def _following_inputs(
         inputs = problem.drive[np.ix_(rows, u)]
         gain = np.linalg.lstsq(given, inputs)[0]
         rest, F = inputs - given @ gain, gain[: len(x)]
-        total = inputs.T @ inputs / len(rows)
+        total = np.atleast_2d(np.cov(inputs.T, bias=True))
         allowed = 1.5 * (F.T * noise[x]) @ F + _DEPENDENT * (total + 1e-6 * np.eye(len(u)))
         unexplained = rest.T @ rest / (len(rows) - given.shape[1])
         ratios, mixtures = eigh(unexplained, allowed)

@@ -28,7 +28,7 @@ def aliasing(problem: Problem, at: Parameters) -> Aliasing | None:
     rows = np.flatnonzero(~problem.unknown.all(axis=1))
     k = int(np.gcd.reduce(np.diff(rows)[np.diff(np.cumsum(problem.first)[rows]) == 0], initial=0))
     if k < 2:
-        return None
+        return _taking_turns(problem, at)
     starts = np.flatnonzero((problem.step_in_run % k == 0) & problem.linked)
     starts = starts[:: 1 + len(starts) // _MOST_BLOCKS]
     blocks = problem.drive[starts[:, None] + np.arange(k)[::-1]]  # the latest input first
@@ -63,3 +63,27 @@ def aliasing(problem: Problem, at: Parameters) -> Aliasing | None:
             if np.abs(rival - problem.clip(rival)).max() < 1e-3:
                 return Aliasing(k, bool(np.abs(np.angle(doubtful)).max() * k < np.pi))
     return None
+
+
+def _taking_turns(problem: Problem, at: Parameters) -> Aliasing | None:
+    """Sensors that each keep to even or to odd steps cannot tell a free response of A from −DAD.
+
+    D holds −1 for the sensors on odd steps. Any input that acts on the states tells the two apart.
+    """
+    n = problem.n
+    spread = np.sqrt(at.Q.diagonal() + at.r + 1e-16)
+    if (np.abs(at.theta[:, n : n + problem.m]) > spread[:, None]).any():
+        return None
+    signs = (-1.0) ** problem.step_in_run[:, None] * ~problem.unknown
+    starts = np.flatnonzero(problem.first)
+    sides = np.add.reduceat(signs, starts)
+    if (np.abs(sides) < np.add.reduceat(np.abs(signs), starts)).any():
+        return None
+    agreement = np.sign(sides).T @ np.sign(sides)  # a run may begin on either foot
+    if (np.abs(agreement) < (sides != 0).T.astype(float) @ (sides != 0)).any():
+        return None
+    D = np.where(agreement[0] < 0, -1.0, 1.0)
+    rival = np.hstack([-D[:, None] * at.theta[:, :n] * D, at.theta[:, n:]])
+    if np.abs(rival - problem.clip(rival)).max() > 1e-3:
+        return None
+    return Aliasing(2, bool((np.linalg.eigvals(at.theta[:, :n]).real > 0).all()))

@@ -51,6 +51,7 @@ class Validation:
     whiteness_p: Array  # (n,); small if the residuals are not white
     input_correlation: Array  # (lags, n, m), with the inputs 1, 2, … steps earlier
     input_correlation_p: Array  # (n, m); small if an input's effect is left in the residuals
+    held_out: bool  # none of these runs was fitted
     runaway: bool  # the model is so unstable that its simulation means nothing
     warnings: tuple[str, ...]
     model: Model
@@ -75,12 +76,17 @@ def validate(fit: Fit, log: Log | Iterable[Log], *, horizon: int = 10) -> Valida
     unscaled = pose(runs, settings)
     problem = scaling.apply(unscaled)
     n, sensors = problem.n, problem.sensors
+    leverage = fit.unknowns / max(fit.equations, 1)
+    # The model's own error shows in a new log's residuals, and must not count against it.
+    fitted = {run.states.tobytes() for run in fit.logs}
+    unseen = not any(run.states.tobytes() in fitted for run in runs)
+    inflation = 1 + unseen * problem.equations / max(fit.equations, 1)
     samples = unscaled.samples[:, :sensors]
 
     with single_blas_thread(), np.errstate(all="ignore"):  # an unstable model may overflow
         filterable = cut_at_long_gaps(problem, at.theta)
         likelihood = Likelihood(filterable)
-        smoothed, variances = likelihood.smooth(at)
+        smoothed, variances = likelihood.smooth(at, leverage)
         predicted = likelihood.predict(at)[0]
         innovations, innovation_variances = likelihood.innovations(at)
 
@@ -108,9 +114,11 @@ def validate(fit: Fit, log: Log | Iterable[Log], *, horizon: int = 10) -> Valida
         )
         # What rounding leaves of an exact model is not noise, and testing it would mean nothing.
         tested = residuals * (np.fmax.reduce(np.abs(residuals), axis=0) > 0.01)
-        correlations, whiteness = autocorrelation(tested)
+        correlations, whiteness = autocorrelation(tested, allowance=3 * unseen * leverage)
         inputs = problem.drive[:, : problem.m]
-        with_inputs, independence = input_correlation(tested, inputs, problem.step_in_run)
+        with_inputs, independence = input_correlation(
+            tested, inputs, problem.step_in_run, inflation
+        )
         return Validation(
             simulated=simulated,
             simulation_fit=fit_percent(samples, simulated, np.isfinite(samples)),
@@ -126,6 +134,7 @@ def validate(fit: Fit, log: Log | Iterable[Log], *, horizon: int = 10) -> Valida
             whiteness_p=whiteness,
             input_correlation=with_inputs,
             input_correlation_p=independence,
+            held_out=unseen,
             runaway=runaway,
             warnings=(_runaway_warning(horizon),) if runaway else (),
             model=model,
