@@ -102,7 +102,9 @@ def assess(
 def _within_structure(matrices: Array, runs: Sequence[Log], settings: Settings) -> Array:
     """Scaling there and back can move a known entry or a bound by its last bit."""
     names = state_names(runs[0], settings.hidden)
-    return np.clip(matrices, *entry_limits(settings.structure, names, runs[0].input_names))
+    return np.clip(
+        matrices, *entry_limits(settings.structure, names, runs[0].input_names, settings.hidden)
+    )
 
 
 def _unscaled_covariance(errors: Uncertainty, scaling: Scaling, m: int) -> Array:

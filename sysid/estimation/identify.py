@@ -11,7 +11,7 @@ from sysid.data.model import Model
 from sysid.estimation.assessment import assess
 from sysid.estimation.fit import Fit
 from sysid.estimation.problem import Problem, pose
-from sysid.estimation.refinement.refine import EXACT, Refiner
+from sysid.estimation.refinement.refine import EXACT, Refiner, is_stable
 from sysid.estimation.refinement.stability import stable_start
 from sysid.estimation.relaxation.sequence import Rounds
 from sysid.estimation.resources import check_memory, progress_ticker, single_blas_thread
@@ -104,13 +104,20 @@ def identify_with(
             refiner = Refiner(problem, on_step=ticker("refinement"))
             estimate = refiner.least_squares("relaxation", theta, iterations=0)
             status = rounds.status or Status.NOT_CONVERGED
+        warnings = [rounds.failure] if rounds.failure else []
+        if problem.stable and not is_stable(estimate):
+            status = Status.FAILED
+            warnings.append(
+                "The model is unstable in spite of stable=True. Only the refinement can enforce "
+                "that, as it is not a quadratic constraint: leave the refinement on."
+            )
 
         ticker("standard errors")()
         return assess(
             *(runs, settings, scaling, whole, estimate),
             status=status,
             records=rounds.records,
-            warnings=[rounds.failure] if rounds.failure else [],
+            warnings=warnings,
         )
 
 

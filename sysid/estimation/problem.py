@@ -129,7 +129,9 @@ def state_names(log: Log, hidden: int) -> tuple[str, ...]:
 def pose(runs: Sequence[Log], settings: Settings) -> Problem:
     """The problem in the log's own units."""
     structure, hidden, offset = settings.structure, settings.hidden, settings.offset
-    lower, upper = entry_limits(structure, state_names(runs[0], hidden), runs[0].input_names)
+    lower, upper = entry_limits(
+        structure, state_names(runs[0], hidden), runs[0].input_names, hidden
+    )
     linked = np.ones(sum(len(run.states) for run in runs), dtype=bool)
     linked[np.cumsum([len(run.states) for run in runs]) - 1] = False
 

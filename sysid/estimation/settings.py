@@ -52,8 +52,3 @@ class Settings:
         for name, kind in (("structure", Structure), ("relaxation", Parabolic)):
             if not isinstance(given := getattr(self, name), kind):
                 raise InputError(f"{name} must be a sysid.{kind.__name__}, not {given!r}.")
-        if self.structure.stable and not self.refine:
-            raise InputError(
-                "The rounds alone cannot enforce stable=True, which is not a quadratic "
-                "constraint. Leave the refinement on, or drop stable."
-            )

@@ -36,5 +36,5 @@ _MEANINGS = {
         "The rounds stopped moving without reproducing the samples, because of noise or a local "
         "solution. Let the refinement finish the fit."
     ),
-    Status.FAILED: "A round of the relaxation could not be solved. The warnings say why.",
+    Status.FAILED: "The rounds of the relaxation gave no usable model. The warnings say why.",
 }

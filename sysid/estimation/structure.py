@@ -18,7 +18,8 @@ class Structure:
 
     `A` and `B` hold the known entries, with NaN where an entry is free. `A_bounds` and `B_bounds`
     are (lower, upper), each a number, a matrix or None; NaN or infinity leaves an entry unbounded.
-    `stable` keeps every pole inside the unit circle. Hidden states follow the measured ones.
+    `stable` keeps every pole inside the unit circle. Hidden states follow the measured ones,
+    and are free if a matrix leaves them out.
     """
 
     A: Array | None
@@ -46,11 +47,11 @@ class Structure:
 
 
 def entry_limits(
-    structure: Structure, states: Sequence[str], inputs: Sequence[str]
+    structure: Structure, states: Sequence[str], inputs: Sequence[str], hidden: int
 ) -> tuple[Array, Array]:
     """Lower and upper limits on [A B]. They are equal where an entry is known."""
-    A_low, A_high = _limits("A", structure.A, structure.A_bounds, states, states)
-    B_low, B_high = _limits("B", structure.B, structure.B_bounds, states, inputs)
+    A_low, A_high = _limits("A", structure.A, structure.A_bounds, states, states, (hidden, hidden))
+    B_low, B_high = _limits("B", structure.B, structure.B_bounds, states, inputs, (hidden, 0))
     return np.hstack([A_low, B_low]), np.hstack([A_high, B_high])
 
 
@@ -76,16 +77,23 @@ def _limits(
     bounds: tuple[Array, Array],
     rows: Sequence[str],
     columns: Sequence[str],
+    hidden: tuple[int, int],
 ) -> tuple[Array, Array]:
     shape = (len(rows), len(columns))
-    given = (np.array(np.nan) if known is None else known, *bounds)
-    for label, matrix in zip((name, f"{name}_bounds", f"{name}_bounds"), given, strict=True):
+
+    def expanded(label: str, matrix: Array, free: float) -> Array:
+        if matrix.shape == (shape[0] - hidden[0], shape[1] - hidden[1]):
+            return np.pad(matrix, [(0, extra) for extra in hidden], constant_values=free)
         if matrix.shape not in ((), shape):
             raise InputError(
-                f"Structure's {label} has shape {matrix.shape}, but {name} has shape {shape}: one "
-                "row for each state, hidden ones included."
+                f"Structure's {label} has shape {matrix.shape}, but {name} has shape {shape}: give "
+                "one row for each state."
             )
-    value, lower, upper = (np.broadcast_to(matrix, shape) for matrix in given)
+        return np.broadcast_to(matrix, shape)
+
+    value = expanded(name, np.array(np.nan) if known is None else known, np.nan)
+    lower = expanded(f"{name}_bounds", bounds[0], -np.inf)
+    upper = expanded(f"{name}_bounds", bounds[1], np.inf)
     empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
     for i, j in np.argwhere(empty | (value < lower) | (value > upper)):
         claim = "cannot lie" if empty[i, j] else f"is given as {value[i, j]:g}, which is not"

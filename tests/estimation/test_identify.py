@@ -167,7 +167,6 @@ def test_a_refinement_cut_short_does_not_pass_for_success(plants, monkeypatch):
         ({"offset": "no"}, "offset"),
         ({"structure": np.eye(3)}, "Structure"),
         ({"start": sysid.Model(np.eye(2))}, "3 states and 2 inputs"),
-        ({"refine": False, "structure": sysid.Structure(stable=True)}, "cannot enforce"),
     ],
 )
 def test_bad_options_are_refused(plants, options, cause):

@@ -60,6 +60,22 @@ def test_a_stable_fit_is_the_constrained_optimum_and_not_a_patch(plants):
     assert cost(np.hstack([fit.model.A, fit.model.B])) < best + 1e-3 < cost(patched)
 
 
+def test_the_rounds_alone_never_pass_off_an_unstable_model_as_stable(plants):
+    options = {"refine": False, "structure": sysid.Structure(stable=True)}
+    assert sysid.identify(sysid.Log(*plants.run()[1:]), **options).status == "exact"
+    fit = sysid.identify(sysid.lqr_case(n=4, m=3, steps=101).log, **options)
+    assert fit.status == "failed"
+    assert "in spite of stable=True" in fit.warnings[0]
+
+
+def test_a_structure_that_leaves_out_the_hidden_states_leaves_them_free(plants):
+    truth, x, u = plants.run(2, 1)
+    structure = sysid.Structure(A_bounds=([[0.0]], None), B=truth.B[:1])
+    fit = sysid.identify(sysid.Log(x[:, :1], u), hidden=1, structure=structure)
+    assert fit.model.B[0, 0] == truth.B[0, 0]
+    np.testing.assert_allclose(fit.model.poles, truth.poles, atol=1e-7)
+
+
 def test_stability_changes_nothing_where_it_does_not_bind(plants):
     log = sysid.Log(*plants.run(sensor=0.1)[1:])
     stable = sysid.identify(log, structure=sysid.Structure(stable=True))

@@ -59,7 +59,22 @@ class _Gaps:
         modes = (inverse @ vectors[:, :, -1:])[:, :, 0] / values[:, -1:]
         return values[:, -1] ** -0.5, modes, M
 
-    def polish(self, poles: Complex, reach: float) -> Complex:
+    def likely_poles(self) -> Complex:
+        """The local minima of the misfit over the upper half-plane, some of them more than once."""
+        # λᵍ turns once as the angle moves by 2π/g, which sets how fine the grid must be.
+        spacing = min(0.12, 0.6 / float(np.median(self.lengths)))
+        angles = np.linspace(0, np.pi, int(np.pi / spacing) + 1)
+        radii = np.concatenate([np.arange(0.05, 0.6, 0.1), np.exp(np.arange(-0.5, 0.7, spacing))])
+        grid = radii[:, None] * np.exp(1j * angles)
+        misfit = np.array([self.misfits(ring)[0] for ring in grid])
+        # Close poles share a valley, so the lowest points are seeds as well as the local minima.
+        order = np.argsort(misfit, axis=None)
+        seeds = (misfit <= minimum_filter(misfit, size=3, mode="mirror")).ravel()[order]
+        seeds[: 12 * self.n + 1] = True
+        poles = self._polished(grid.ravel()[order[seeds][: 40 * self.n]], spacing)
+        return np.where(np.abs(poles.imag) < 1e-4, poles.real, poles.real + 1j * np.abs(poles.imag))
+
+    def _polished(self, poles: Complex, reach: float) -> Complex:
         """Gauss–Newton on λ, with (b, w) eliminated."""
         poles = poles.copy()
         active = np.arange(len(poles))
@@ -99,16 +114,7 @@ def modal_start(problem: Problem) -> Array | None:
     order = np.argsort(lengths, kind="stable")[: _GAPS_PER_UNKNOWN * unknowns]
     gaps = _Gaps(problem, starts[order], lengths[order])
 
-    # λᵍ turns once as the angle moves by 2π/g, which sets how fine the grid must be.
-    spacing = min(0.12, 0.6 / np.median(gaps.lengths))
-    angles = np.linspace(0, np.pi, int(np.pi / spacing) + 1)
-    radii = np.concatenate([np.arange(0.05, 0.6, 0.1), np.exp(np.arange(-0.5, 0.7, spacing))])
-    grid = radii[:, None] * np.exp(1j * angles)
-    misfit = np.array([gaps.misfits(ring)[0] for ring in grid])
-    seeds = misfit <= minimum_filter(misfit, size=3, mode="mirror")
-    seeds |= misfit <= np.sort(misfit, axis=None)[min(12 * n, misfit.size - 1)]
-    poles = gaps.polish(grid[seeds], spacing)
-    poles = np.where(np.abs(poles.imag) < 1e-4, poles.real, poles.real + 1j * np.abs(poles.imag))
+    poles = gaps.likely_poles()
     misfits, modes, _ = gaps.misfits(poles)
 
     # Each mode gives wᵀθ = (λwᵀ, bᵀ). Take the best ones whose directions are new.

@@ -1,0 +1,44 @@
+"""What outside programs rely on, and the direction of imports."""
+
+import ast
+import re
+from pathlib import Path
+
+import sysid
+
+LAYERS = {
+    "common": set(),
+    "qcqp": {"common"},
+    "data": {"common"},
+    "estimation": {"common", "qcqp", "data"},
+    "studies": {"common", "data", "estimation"},
+    "views": {"common", "data", "estimation"},
+}
+ROOT = Path(__file__).parents[1]
+
+
+def test_the_public_names_are_these_and_all_resolve():
+    assert {name for name in sysid.__all__ if getattr(sysid, name)} == set(
+        """Case Fit InputError Log Model Parabolic Status Structure Validation __version__
+        compare_orders identify lift load lqr_case model_error plot_errors plot_samples plot_sweep
+        qcqp read_log read_logs sweep validate write_report""".split()  # noqa: SIM905
+    )
+
+
+def test_imports_run_one_way():
+    for layer, allowed in LAYERS.items():
+        for path in (ROOT / "sysid" / layer).rglob("*.py"):
+            imported = {
+                node.module.split(".")[1]
+                for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+                if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("sysid.")
+            }
+            assert imported <= allowed | {layer}, path
+
+
+def test_the_readmes_example_runs(capsys):
+    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+    exec(example, {})
+    status, error = capsys.readouterr().out.split()
+    assert status == "exact"
+    assert float(error) < 1e-8
