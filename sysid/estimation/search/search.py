@@ -17,7 +17,7 @@ def survey_portion(problem: Problem) -> Problem:
     """The part for the rounds and the starts: all of a small log, and enough of a large one."""
     affordable = 2e8 / problem.lower.size**2  # a Newton step costs (entries of θ)² an equation
     in_enough_rows = problem.equations * 8000 / len(problem.samples)
-    return problem.portion(int(max(3 * problem.lower.size, min(affordable, in_enough_rows, 4000))))
+    return problem.portion(int(max(2 * problem.lower.size, min(affordable, in_enough_rows, 4000))))
 
 
 @dataclass(frozen=True, eq=False)
