@@ -195,9 +195,10 @@ def varmax(log, *, warm=False):
         if warm:
             first = interpolation(sysid.Log(y, u))
             start = np.r_[first.offset, first.A.ravel(), first.B.ravel(), np.full(2 * n, 0.05)]
-        found = system.fit(
-            start, method="bfgs" if warm else "lbfgs", maxiter=200, disp=False, cov_type="none"
-        ).params
+        method = "bfgs" if warm else "lbfgs"
+        found = system.fit(start, method=method, maxiter=200, disp=False, return_params=True)
+    if warm and not np.isfinite(found).all():  # it diverged, and its start is the best it had
+        found = start
     offset, A, B = np.split(found[: n * (1 + n + m)], [n, n + n * n])
     theta = np.hstack([A.reshape(n, n), B.reshape(n, m)]) * scale[:n, None] / scale
     return _model(np.column_stack([theta, offset * scale[:n] + centre[:n] - theta @ centre]), n, m)
