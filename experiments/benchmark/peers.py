@@ -174,7 +174,7 @@ def ipopt(log, seconds):
 def varmax(log, *, warm=False):
     """statsmodels' VAR(1) with measurement error and lagged inputs, on standardised data.
 
-    `warm` is the best setting found for it: BFGS from the interpolated fit, with A unconstrained.
+    `warm` is a second setting: BFGS from the interpolated fit, with A unconstrained.
     """
     from statsmodels.tsa.statespace.varmax import VARMAX
 
