@@ -5,6 +5,7 @@ samples, they are not: they carry news of the process noise, and ignoring that b
 cure is to model those inputs too, as extra states that are always measured and share that noise.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -100,7 +101,7 @@ def _cost_given_samples(likelihood: Likelihood, at: Parameters, modelled: np.nda
     rows = problem.linked & ~problem.first
     inputs = problem.drive[np.ix_(rows, modelled)]
     rest = inputs - known[rows] @ np.linalg.lstsq(known[rows], inputs)[0]
-    spread = np.linalg.slogdet(2 * np.pi * np.e * rest.T @ rest / len(rest))[1]
+    spread = np.linalg.slogdet(math.tau * math.e * rest.T @ rest / len(rest))[1]
     return float(len(rows) * spread / 2)
 
 
