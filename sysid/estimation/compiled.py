@@ -10,6 +10,8 @@ from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+NOTICE = "sysid: compiling its inner loops; later runs reuse them."
+
 # Sums may be reordered and fused, but NaN keeps its meaning: it marks what was not measured.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
 
@@ -33,7 +35,7 @@ class _Announcer(event.Listener):
 
 @cache
 def _announce() -> None:
-    print("sysid: compiling its inner loops; later runs reuse them.", file=sys.stderr)
+    print(NOTICE, file=sys.stderr)
 
 
 event.register("numba:compile", _Announcer())

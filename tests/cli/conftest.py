@@ -7,6 +7,7 @@ from click.testing import CliRunner
 
 import sysid
 from sysid.cli.main import main
+from sysid.estimation.compiled import NOTICE
 
 
 def _refuse(token):
@@ -21,7 +22,9 @@ def run(tmp_path, monkeypatch):
     def run(line, *words, code=0):
         result = CliRunner().invoke(main, [*line.split(), *words], catch_exceptions=False)
         assert result.exit_code == code, result.output
-        assert (result.stdout if code == 2 else result.stderr) == ""
+        # Whichever test first needs the compiled loops gets the notice.
+        aside = result.stderr.replace(NOTICE + "\n", "")
+        assert (result.stdout if code == 2 else aside) == ""
         if code == 2:
             return result.stderr
         if "--json" in line:
