@@ -5,6 +5,7 @@ from click.testing import CliRunner
 
 import sysid
 from sysid.cli.main import main
+from sysid.estimation.compiled import NOTICE
 from sysid.studies.sweep import methods
 
 SMALL = "--n 2 --m 1 --steps 41"
@@ -28,7 +29,7 @@ def test_the_command_writes_what_the_function_returns(run, small):
 
 def test_only_several_values_add_a_dimension(run):
     line = "--ratios 0.5 --seeds 4-5 --patterns cells --methods default,interpolation --quiet"
-    assert not run(f"{line} {SMALL} --out s.nc").stderr
+    assert run(f"{line} {SMALL} --out s.nc").stderr in ("", NOTICE + "\n")
     saved = xr.load_dataset("s.nc")
     assert dict(saved.error.sizes) == {"ratio": 1, "seed": 2, "method": 2}
     assert saved.seed.values.tolist() == [4, 5]
