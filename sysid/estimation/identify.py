@@ -148,4 +148,4 @@ def _theta_of(start: Model, problem: Problem) -> Array:
         raise InputError(
             f"start must be a sysid.Model with {shape[0]} states and {shape[1]} inputs."
         )
-    return np.column_stack([start.A, start.B, *[start.offset] * problem.offset])
+    return problem.theta_of(start)

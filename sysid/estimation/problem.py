@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from sysid.common.checks import Array, Mask
 from sysid.data.log import Log
+from sysid.data.model import Model
 from sysid.estimation.settings import Settings
 from sysid.estimation.structure import entry_limits
 
@@ -57,10 +58,19 @@ class Problem:
         return ~np.roll(self.linked, 1)
 
     @cached_property
+    def sampled(self) -> Mask:
+        """The rows with at least one sample."""
+        return np.asarray(~self.unknown.all(axis=1))
+
+    @cached_property
+    def run(self) -> NDArray[np.intp]:
+        """The number of each row's run, from 1."""
+        return np.cumsum(self.first)
+
+    @cached_property
     def informative(self) -> Mask:
         """The rows from each run's first sample to its last. The others tell nothing about θ."""
-        seen = ~self.unknown.all(axis=1)
-        run = np.cumsum(self.first)
+        seen, run = self.sampled, self.run
         after_first = np.maximum.accumulate(np.where(seen, run, 0)) == run
         before_last = np.minimum.accumulate(np.where(seen, run, run[-1] + 1)[::-1])[::-1] == run
         return after_first & before_last
@@ -88,6 +98,9 @@ class Problem:
         """x[t+1] − θ z[t], and zero in the last row of a run."""
         following = np.roll(states, -1, axis=0)
         return (following - self.regressors(states) @ theta.T) * self.linked[:, None]
+
+    def theta_of(self, model: Model) -> Array:
+        return np.column_stack([model.A, model.B, *[model.offset] * self.offset])
 
     def clip(self, theta: Array) -> Array:
         return np.clip(theta, self.lower, self.upper)

@@ -20,7 +20,7 @@ def runs_away(problem: Problem, theta: Array) -> bool:
 
 def cut_at_long_gaps(problem: Problem, theta: Array) -> Problem:
     """End a run at any outage too long to filter an unstable model across in floating point."""
-    seen = ~problem.unknown.all(axis=1)
+    seen = problem.sampled
     gaps = np.diff(np.r_[-1, np.flatnonzero(seen), len(problem.linked)])
     growth = np.log(max(spectral_radius(theta), 1.0)) * gaps
     long = (growth > np.log(_UNFILTERABLE)) & (gaps > 3 * np.median(gaps))

@@ -14,7 +14,7 @@ def folded(problem: Problem, theta: Array) -> Array | None:
     The twin has the same steady state and, over a typical gap, the same free response.
     """
     n = problem.n
-    rows = np.flatnonzero(~problem.unknown.all(axis=1))
+    rows = np.flatnonzero(problem.sampled)
     gap = np.median(np.diff(rows)) if len(rows) > 1 else 1
     poles, modes = np.linalg.eig(theta[:, :n])
     unseen = (np.abs(np.angle(poles)) * gap > 1.01 * np.pi) & (np.abs(poles) > _LASTING)

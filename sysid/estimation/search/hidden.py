@@ -89,7 +89,7 @@ def _random_lags(problem: Problem, measured: Array, rng: np.random.Generator) ->
 
 def _shifted(problem: Problem, series: Array, shifts: range) -> Array:
     """Copies of `series` side by side, each shifted in time and held at the ends of its run."""
-    run = np.cumsum(problem.first) - 1
+    run = problem.run - 1
     begin, end = np.flatnonzero(problem.first)[run], np.flatnonzero(~problem.linked)[run]
     time = np.arange(len(series))
     return np.hstack([series[np.clip(time + shift, begin, end)] for shift in shifts])

@@ -105,7 +105,7 @@ def modal_start(problem: Problem) -> Array | None:
     """θ from the n modes that fit best, or None if the log has too few complete rows."""
     n = problem.n
     rows = np.flatnonzero(problem.complete)
-    same_run = np.diff(np.cumsum(problem.first)[rows]) == 0
+    same_run = np.diff(problem.run[rows]) == 0
     usable = same_run & (np.diff(rows) <= _LONGEST_GAP)
     starts, lengths = rows[:-1][usable], np.diff(rows)[usable]
     unknowns = problem.lower.shape[1]

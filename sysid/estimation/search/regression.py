@@ -10,7 +10,7 @@ def interpolated(problem: Problem) -> Array:
     """The states joined by straight lines within each run; zero where a run never measures one."""
     steps = len(problem.samples)
     time = np.arange(steps)[:, None]
-    run = np.cumsum(problem.first)
+    run = problem.run
     before = np.maximum.accumulate(np.where(problem.unknown, -1, time), axis=0)
     after = np.minimum.accumulate(np.where(problem.unknown, steps, time)[::-1], axis=0)[::-1]
     run_of = np.append(run, 0)  # indices −1 and T both mean that there is no such sample

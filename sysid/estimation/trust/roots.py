@@ -25,8 +25,8 @@ class Aliasing:
 
 def aliasing(problem: Problem, at: Parameters) -> Aliasing | None:
     """None if no other root is found that fits the samples and obeys the user's structure."""
-    rows = np.flatnonzero(~problem.unknown.all(axis=1))
-    k = int(np.gcd.reduce(np.diff(rows)[np.diff(np.cumsum(problem.first)[rows]) == 0], initial=0))
+    rows = np.flatnonzero(problem.sampled)
+    k = int(np.gcd.reduce(np.diff(rows)[np.diff(problem.run[rows]) == 0], initial=0))
     if k < 2:
         return _taking_turns(problem, at)
     starts = np.flatnonzero((problem.step_in_run % k == 0) & problem.linked)

@@ -168,7 +168,7 @@ def _scaled(fit: Fit) -> tuple[Scaling, Parameters]:
     samples[:, trained.sensors :] = np.nan_to_num(fit.states[:, trained.sensors :])
     scaling = Scaling.of(replace(trained, samples=samples, hidden=0))
     scale = scaling.scale[: trained.n]
-    theta = np.column_stack([model.A, model.B, *[model.offset] * trained.offset])
+    theta = trained.theta_of(model)
     r = np.pad(fit.sensor_variance, (0, model.hidden)) / scale**2
     Q = fit.process_covariance / np.outer(scale, scale) + _LEAST_NOISE * np.eye(trained.n)
     return scaling, Parameters.from_covariance(scaling.scale_theta(theta), r, Q)
