@@ -15,7 +15,7 @@ demo: $(READY)
 		--truth demo/truth.json --out demo
 
 figure4: $(READY)
-	$(BIN)/python -m experiments.figure4
+	$(BIN)/python -m experiments.paper.figure4
 
 benchmark: $(READY)
 	$(BIN)/pip install --quiet --editable ".[peers]"

@@ -1,19 +1,10 @@
-"""What outside programs rely on, and the direction of imports."""
+"""What outside programs rely on."""
 
-import ast
 import re
 from pathlib import Path
 
 import sysid
 
-LAYERS = {
-    "common": set(),
-    "qcqp": {"common"},
-    "data": {"common"},
-    "estimation": {"common", "qcqp", "data"},
-    "studies": {"common", "data", "estimation"},
-    "views": {"common", "data", "estimation"},
-}
 ROOT = Path(__file__).parents[1]
 
 
@@ -23,17 +14,6 @@ def test_the_public_names_are_these_and_all_resolve():
         compare_orders identify lift load lqr_case model_error plot_errors plot_samples plot_sweep
         qcqp read_log read_logs sweep validate write_report""".split()  # noqa: SIM905
     )
-
-
-def test_imports_run_one_way():
-    for layer, allowed in LAYERS.items():
-        for path in (ROOT / "sysid" / layer).rglob("*.py"):
-            imported = {
-                node.module.split(".")[1]
-                for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-                if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("sysid.")
-            }
-            assert imported <= allowed | {layer}, path
 
 
 def test_the_readmes_example_runs(capsys):

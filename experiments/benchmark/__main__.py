@@ -1,4 +1,4 @@
-"""Run the benchmark, print its tables as Markdown, and keep them in figures/benchmark.json."""
+"""Run the benchmark, print its tables as Markdown, and keep them in figures/benchmark/."""
 
 import json
 from pathlib import Path
@@ -34,7 +34,7 @@ def markdown(rows):
 
 @click.command()
 @click.argument("sections", nargs=-1, type=click.Choice(list(SECTIONS)))
-@click.option("--out", type=Path, default=Path(__file__).parents[2] / "figures")
+@click.option("--out", type=Path, default=Path(__file__).parents[2] / "figures" / "benchmark")
 def main(sections, out):
     """Measure these SECTIONS, or all. Times are CPU seconds on one thread."""
     path = out / "benchmark.json"

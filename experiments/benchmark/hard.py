@@ -5,9 +5,9 @@ import numpy as np
 import sysid
 from experiments.benchmark import peers
 from experiments.benchmark.measure import timed
-from sysid.estimation.identify import identify_with
-from sysid.estimation.search.starts import STARTS
-from sysid.estimation.settings import Settings
+from sysid.data.settings import Settings
+from sysid.estimation.starts.origins import STARTS
+from sysid.fitting.identify import identify_with
 
 FIRST_SEED = 5000  # the estimator was developed on other seeds
 KINDS = {

@@ -9,15 +9,15 @@ from scipy.linalg.blas import dsyrk
 import sysid
 from experiments.benchmark import peers
 from experiments.benchmark.measure import fastest, in_fresh_process, open_loop_case, timed
-from sysid.estimation.arrow import system
-from sysid.estimation.problem import pose
-from sysid.estimation.relaxation import newton
-from sysid.estimation.relaxation.interior import StructuredSolver
-from sysid.estimation.relaxation.layout import stack
-from sysid.estimation.relaxation.lift import GeneralSolver
-from sysid.estimation.relaxation.penalty import Penalty
-from sysid.estimation.scaling import Scaling
-from sysid.estimation.settings import Settings
+from sysid.data.settings import Settings
+from sysid.posing.problem import pose
+from sysid.posing.scaling import Scaling
+from sysid.relaxation import newton
+from sysid.relaxation.arrow import system
+from sysid.relaxation.interior import StructuredSolver
+from sysid.relaxation.lift import GeneralSolver
+from sysid.relaxation.penalty import Penalty
+from sysid.relaxation.variable import stack
 
 TIME_LIMIT = 20  # seconds, for EM and Ipopt
 

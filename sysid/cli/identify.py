@@ -99,7 +99,7 @@ def command(**flags: Any) -> None:
     code is 1 if the fit did not converge or the log does not determine the model, which is still
     printed and saved.
     """
-    from sysid.cli.identifying import Request, identify_files
+    from sysid.cli.fit_request import Request, identify_files
 
     if not identify_files(Request(**flags)).status.success:
         raise click.exceptions.Exit(1)

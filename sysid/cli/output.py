@@ -15,7 +15,7 @@ import click
 from sysid.cli.reading import summary_lines
 from sysid.common.errors import InputError
 from sysid.common.files import FilePath, WriteError, atomic_write, refuse_overwrite, write_csv
-from sysid.data.tables import Section, as_text, printable
+from sysid.common.tables import Section, as_text, printable
 
 if TYPE_CHECKING:
     from sysid.common.checks import Array

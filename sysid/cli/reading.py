@@ -104,7 +104,7 @@ def load_logs(
 
     `model_dt` is the step of a model that the logs are to test.
     """
-    from sysid.data.reading.logs import read_logs, read_logs_for_model
+    from sysid.reading.logs import read_logs, read_logs_for_model
 
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # They are notes too.
         if model_dt:

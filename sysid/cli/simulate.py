@@ -45,7 +45,7 @@ def command(out: Path, **options: Any) -> None:
     import numpy as np
 
     from sysid import lqr_case
-    from sysid.cli.records import model_fields
+    from sysid.cli.json_fields import model_fields
 
     case = lqr_case(**options)
     log = case.log

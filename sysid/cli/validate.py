@@ -9,7 +9,7 @@ import click
 from sysid.cli import output
 from sysid.cli.reading import load_logs, reading_options
 from sysid.common.errors import InputError
-from sysid.data.tables import Section
+from sysid.common.tables import Section
 
 if TYPE_CHECKING:
     from sysid import Fit, Log, Validation
@@ -44,8 +44,8 @@ def command(
     itself was not a success.
     """
     import sysid
-    from sysid.cli.records import validation_fields
-    from sysid.estimation import summary
+    from sysid.cli.json_fields import validation_fields
+    from sysid.views import summary
 
     saved = saved / "fit.nc" if saved.is_dir() else saved
     if out:
@@ -72,7 +72,7 @@ def command(
 def _read(files: Sequence[str], reading: dict[str, Any], fitted: "Log") -> "list[Log]":
     """The logs, with the fit's channels in the fit's order."""
     from sysid import Log
-    from sysid.data.reading.columns import ChannelNotFoundError
+    from sysid.reading.lookup import ChannelNotFoundError
 
     try:
         logs = load_logs(

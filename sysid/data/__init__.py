@@ -1,1 +1,1 @@
-"""Logs, models and the files that they come from."""
+"""The values that users hold: logs, models, prior knowledge and options."""

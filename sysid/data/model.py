@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from sysid.common.checks import Array, finite_array, positive_number, whole_number
 from sysid.common.errors import InputError
+from sysid.common.printing import Printed
 from sysid.data.names import channel_names
 
 if TYPE_CHECKING:
@@ -16,8 +17,10 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Model:
+class Model(Printed):
     """x[t+1] = A x[t] + B u[t] + offset, and y = C x is all but the last `hidden` states."""
+
+    _view = "sysid.views.display:model_sections"
 
     A: Array
     B: Array
@@ -118,16 +121,6 @@ class Model:
             inputs=[name.replace(".", "_") for name in self.input_names],
             outputs=states[: len(self.C)],
         )
-
-    def __repr__(self) -> str:
-        from sysid.data.display import model_text
-
-        return model_text(self)
-
-    def _repr_html_(self) -> str:
-        from sysid.data.display import model_html
-
-        return model_html(self)
 
     def _continuous(self) -> tuple[Array, Array]:
         from scipy.linalg import logm

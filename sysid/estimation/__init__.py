@@ -1,1 +1,1 @@
-"""From a log to a fit: scale, relax, refine, and say how far to trust the result."""
+"""From a scaled problem to an estimate: start, refine, choose."""

@@ -1,1 +1,1 @@
-"""Plots and the report. Nothing here computes an estimate."""
+"""All text, plots and HTML. Nothing here computes an estimate."""

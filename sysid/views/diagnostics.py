@@ -13,11 +13,11 @@ from scipy.special import ndtri
 
 from sysid.common.checks import Array
 from sysid.data.model import Model
-from sysid.estimation.fit import Fit
-from sysid.estimation.summary import SIGNIFICANT
-from sysid.estimation.trust.validation import Validation
+from sysid.fitting.fit import Fit
+from sysid.fitting.validation import Validation
 from sysid.views.style import BLUE, COLOURS, GREY, ORANGE, SKY, literal, new_figure, tidy
-from sysid.views.timeline import Timeline, time_axis
+from sysid.views.summary import SIGNIFICANT
+from sysid.views.time_axis import Timeline, time_axis
 
 STEP_STATES, STEP_INPUTS = 8, 5  # the most that the grid of step responses shows
 _STEP_POINTS = 400

@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from sysid.common.checks import real_array
 from sysid.common.errors import InputError
-from sysid.data.display import percent
-from sysid.estimation.fit import Fit
-from sysid.estimation.summary import hardest_test
-from sysid.estimation.trust.validation import Validation
+from sysid.fitting.fit import Fit
+from sysid.fitting.validation import Validation
+from sysid.views.display import percent
 from sysid.views.style import BLUE, COLOURS, GREY, INK, ORANGE, SKY, literal, new_figure, tidy
-from sysid.views.timeline import Timeline
+from sysid.views.summary import hardest_test
+from sysid.views.time_axis import Timeline
 
 _STACKED = 4  # up to this many states, and as many inputs, are drawn in one column
 

@@ -12,16 +12,14 @@ from matplotlib.figure import Figure
 
 from sysid.common.errors import InputError
 from sysid.common.files import FilePath, atomic_write
+from sysid.common.tables import Section, Table, printable
 from sysid.common.version import __version__
-from sysid.data import display
-from sysid.data.display import counted, number, percent
 from sysid.data.log import Log
-from sysid.data.tables import Section, Table, printable
-from sysid.estimation import summary
-from sysid.estimation.fit import Fit
-from sysid.estimation.status import Status
-from sysid.estimation.trust.validation import Validation
-from sysid.views import diagnostics
+from sysid.data.status import Status
+from sysid.fitting.fit import Fit
+from sysid.fitting.validation import Validation
+from sysid.views import diagnostics, display, summary
+from sysid.views.display import counted, number, percent
 from sysid.views.plots import plot_samples
 from sysid.views.style import any_script
 

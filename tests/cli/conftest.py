@@ -7,7 +7,7 @@ from click.testing import CliRunner
 
 import sysid
 from sysid.cli.main import main
-from sysid.estimation.compiled import NOTICE
+from sysid.common.compiled import NOTICE
 
 
 def _refuse(token):

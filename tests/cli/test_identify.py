@@ -10,7 +10,7 @@ import pytest
 
 import sysid
 from sysid.cli import identify
-from sysid.estimation.settings import BACKENDS, NOISE_MODELS
+from sysid.data.settings import BACKENDS, NOISE_MODELS
 
 IDENTIFY = "identify log.csv --states T1,T2 --inputs Q"
 

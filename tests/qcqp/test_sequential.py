@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from sysid.qcqp import QCQP, Status, sequential
-from sysid.qcqp.loop import Round, rounds
-from sysid.qcqp.penalised import INFEASIBLE, UNBOUNDED, PenalisedRelaxation
+from sysid.qcqp.penalisation.loop import Round, rounds
+from sysid.qcqp.penalisation.penalised import INFEASIBLE, UNBOUNDED, PenalisedRelaxation
 
 
 @pytest.fixture

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from sysid.qcqp import QCQP, certify, kkt_residual, regularity, sequential
 from sysid.qcqp.derivatives import pencil
-from sysid.qcqp.loop import rounds
-from sysid.qcqp.penalised import PenalisedRelaxation
+from sysid.qcqp.penalisation.loop import rounds
+from sysid.qcqp.penalisation.penalised import PenalisedRelaxation
 
 seeds = st.integers(0, 10_000)
 shapes = st.sampled_from([(4,), (3, 2)])

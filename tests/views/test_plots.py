@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sysid
 from sysid.views.diagnostics import step_responses, step_spans
 from sysid.views.style import new_figure
-from sysid.views.timeline import Timeline
+from sysid.views.time_axis import Timeline
 
 
 def curves(axes):

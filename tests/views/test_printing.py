@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sysid
-from sysid.data.display import with_error
-from sysid.estimation.summary import all_warnings, residual_section
+from sysid.views.display import with_error
+from sysid.views.summary import all_warnings, residual_section
 
 
 def row_after(text, start):

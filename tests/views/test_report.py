@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import pytest
 
 import sysid
-from sysid.data.display import with_error
+from sysid.views.display import with_error
 
 
 class Page(HTMLParser):

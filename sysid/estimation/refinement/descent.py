@@ -3,35 +3,17 @@
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from sysid.common.checks import Array
+from sysid.likelihood.objective import Objective, Quadratic
 
 _LEAST_DAMPING = 1e-13
 _MOST_DAMPING = 1e8
 # Along a flat valley steps stay small for ever. A fifth of a nat is well inside the error bars.
 _CRAWL_STEPS, _CRAWL_GAIN = 10, 0.2
-
-
-@dataclass(frozen=True, eq=False)
-class Quadratic:
-    """The local model of an objective, and the limits within which a step may trust it."""
-
-    gradient: Array
-    information: Array  # positive semidefinite, in place of the Hessian
-    metric: Array  # the diagonal that damping adds multiples of
-    lower: Array
-    upper: Array
-
-
-class Objective(Protocol):
-    def value(self, point: Array) -> float:
-        """A negative log-likelihood; infinite where it cannot be computed."""
-
-    def quadratic(self, point: Array) -> Quadratic: ...
 
 
 @dataclass(frozen=True, eq=False)

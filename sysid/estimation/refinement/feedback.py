@@ -12,12 +12,12 @@ import numpy as np
 from scipy.special import chdtrc
 
 from sysid.common.checks import Array, Mask
-from sysid.estimation.problem import Problem
-from sysid.estimation.refinement.likelihood import Likelihood
-from sysid.estimation.refinement.parameters import Parameters
 from sysid.estimation.refinement.refine import Estimate, Feedback, Refiner
-from sysid.estimation.refinement.residuals import coloured
 from sysid.estimation.refinement.simulation import runs_away
+from sysid.likelihood.likelihood import Likelihood
+from sysid.likelihood.parameters import Parameters
+from sysid.likelihood.residuals import coloured
+from sysid.posing.problem import Problem
 
 _CHANCE = 0.01  # a p-value
 _LARGEST_JOINT = 20  # states and inputs; a step costs the fifth power of this

@@ -9,9 +9,9 @@ minimum is exact on clean data; under noise it is biased, and serves as a start 
 import numpy as np
 
 from sysid.common.checks import Array
-from sysid.estimation.arrow.system import Chain, Weights
-from sysid.estimation.problem import Problem
-from sysid.estimation.refinement.descent import Quadratic
+from sysid.likelihood.objective import Quadratic
+from sysid.posing.problem import Problem
+from sysid.relaxation.arrow.system import Chain, Weights
 
 ROUNDING = 1e-14  # the RMS residual, in scaled units, below which nothing can be gained
 _RIDGE = 1e-12  # pins the states that a run has too few samples to fix

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sysid.common.checks import Array
-from sysid.estimation.problem import Problem
-from sysid.estimation.refinement.descent import Descent, Objective, descend
-from sysid.estimation.refinement.fence import Fenced
+from sysid.estimation.refinement.descent import Descent, descend
 from sysid.estimation.refinement.least_squares import ROUNDING, LeastSquares
-from sysid.estimation.refinement.likelihood import Likelihood
-from sysid.estimation.refinement.parameters import Parameters
+from sysid.estimation.refinement.prior import Fenced
 from sysid.estimation.refinement.stability import RADIUS, Stabilised, spectral_radius, stable_start
+from sysid.likelihood.likelihood import Likelihood
+from sysid.likelihood.objective import Objective
+from sysid.likelihood.parameters import Parameters
+from sysid.posing.problem import Problem
 
 EXACT = 1e-9  # an RMS residual, in scaled units, that is only rounding
 CLEAN = 1e-6  # below this the noise is too small for the filter to tell its kinds apart

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from sysid.common.checks import Array, Mask
-from sysid.estimation.compiled import compiled
-from sysid.estimation.problem import Problem
+from sysid.common.compiled import compiled
 from sysid.estimation.refinement.stability import spectral_radius
+from sysid.posing.problem import Problem
 
 _RUNAWAY = 1e3  # growth over a run past which a simulation shows only the instability
 _UNFILTERABLE = 3e4  # growth over a gap; the covariance grows by its square

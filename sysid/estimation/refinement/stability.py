@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sysid.common.checks import Array
-from sysid.estimation.problem import Problem
-from sysid.estimation.refinement.descent import Objective, Quadratic, descend
+from sysid.estimation.refinement.descent import descend
+from sysid.likelihood.objective import Objective, Quadratic
+from sysid.posing.problem import Problem
 
 RADIUS = 1 - 1e-6  # the margin keeps the poles inside through rounding and rescaling
 

@@ -1,1 +1,1 @@
-"""Starting points, and the search that picks among them."""
+"""Choosing among the optima that the starts lead to."""

@@ -12,10 +12,10 @@ from dataclasses import replace
 import numpy as np
 
 from sysid.estimation.refinement.refine import Estimate, Refiner
-from sysid.estimation.refinement.residuals import coloured
 from sysid.estimation.refinement.simulation import fit_percent, runs_away, simulate
 from sysid.estimation.search.race import score
-from sysid.estimation.search.regression import interpolated
+from sysid.estimation.starts.regression import interpolated
+from sysid.likelihood.residuals import coloured
 
 _GROSS = 10.0  # points of simulation fit
 _CLOSE = 0.15  # nats a sample

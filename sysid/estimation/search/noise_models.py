@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from sysid.estimation.refinement.refine import Estimate, Refiner
-from sysid.estimation.refinement.residuals import coloured
 from sysid.estimation.search.arbiter import arbitrate
-from sysid.estimation.search.folding import folded
 from sysid.estimation.search.race import handicap, race, score
-from sysid.estimation.search.starts import Start
+from sysid.estimation.search.slow_twin import folded
+from sysid.estimation.starts.origins import Start
+from sysid.likelihood.residuals import coloured
 
 # The proportions of sensor and process noise to start from. Real logs have optima at either end.
 _SHARES = {

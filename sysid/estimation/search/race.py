@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sysid.estimation.problem import Problem
 from sysid.estimation.refinement.refine import CLEAN, Estimate, Refiner
-from sysid.estimation.search.folding import folded
-from sysid.estimation.search.starts import Start
+from sysid.estimation.search.slow_twin import folded
+from sysid.estimation.starts.origins import Start
+from sysid.posing.problem import Problem
 
 _AGREEMENT = 3  # starts that must reach the best minimum before the search trusts it
 _FEWEST_STARTS = 4

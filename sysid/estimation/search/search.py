@@ -3,14 +3,14 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-from sysid.estimation.problem import Problem
 from sysid.estimation.refinement.feedback import with_controller
 from sysid.estimation.refinement.refine import CLEAN, Estimate, Refiner, is_stable
 from sysid.estimation.refinement.simulation import cut_at_long_gaps
 from sysid.estimation.refinement.stability import stable_start
 from sysid.estimation.search.noise_models import likeliest
 from sysid.estimation.search.race import survey
-from sysid.estimation.search.starts import Start
+from sysid.estimation.starts.origins import Start
+from sysid.posing.problem import Problem
 
 
 def survey_portion(problem: Problem) -> Problem:

@@ -10,12 +10,12 @@ import numpy as np
 from sysid.common.checks import Array
 from sysid.data.log import Log
 from sysid.data.model import Model
-from sysid.estimation.fit import Fit
-from sysid.estimation.identify import identify_with
-from sysid.estimation.problem import pose
-from sysid.estimation.scaling import Scaling
-from sysid.estimation.search.regression import interpolated, regress
-from sysid.estimation.settings import Settings
+from sysid.data.settings import Settings
+from sysid.estimation.starts.regression import interpolated, regress
+from sysid.fitting.fit import Fit
+from sysid.fitting.identify import identify_with
+from sysid.posing.problem import pose
+from sysid.posing.scaling import Scaling
 from sysid.studies.cases import lqr_case
 
 

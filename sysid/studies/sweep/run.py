@@ -14,8 +14,8 @@ from sysid.common.errors import InputError
 from sysid.common.files import FilePath
 from sysid.data.limits import check_size
 from sysid.data.log import Log, as_runs
-from sysid.estimation.resources import check_memory
-from sysid.estimation.settings import Parabolic, Settings
+from sysid.data.settings import Parabolic, Settings
+from sysid.fitting.resources import check_memory
 from sysid.studies.sweep.cluster import connected, run_on_cluster
 from sysid.studies.sweep.grid import Grid, Outcome
 from sysid.studies.sweep.local import run_locally

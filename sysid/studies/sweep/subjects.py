@@ -11,8 +11,8 @@ import numpy as np
 from sysid.common.checks import Array
 from sysid.common.errors import InputError
 from sysid.data.log import Log
-from sysid.estimation.resources import single_blas_thread
-from sysid.estimation.settings import Settings
+from sysid.data.settings import Settings
+from sysid.fitting.resources import single_blas_thread
 from sysid.studies.cases import lqr_case, model_error
 from sysid.studies.patterns import kept_cells
 from sysid.studies.sweep.grid import Cell, Grid, Outcome

@@ -1,0 +1,1 @@
+"""The paper's Sections 3.1 and 3.2, and `solve` beside its peers."""

@@ -1,0 +1,193 @@
+"""What `sysid identify` does with its flags."""
+
+import sys
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import sysid
+from sysid.cli import output
+from sysid.cli.entries import structure_of
+from sysid.cli.json_fields import fit_fields, read_model
+from sysid.cli.reading import load_logs
+from sysid.common.errors import InputError
+from sysid.common.tables import Section
+from sysid.data.log import Log
+from sysid.data.model import Model
+from sysid.fitting.fit import Fit
+from sysid.fitting.validation import Validation
+from sysid.posing.problem import state_names
+from sysid.views import summary
+from sysid.views.display import counted
+
+_OUTPUTS = ("fit.nc", "model.json", "states.csv", "samples.png", "report.html")
+_ERROR_PLOT = "errors.png"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The flags, which `sysid identify --help` describes."""
+
+    files: tuple[str, ...]
+    reading: dict[str, Any]
+    out: Path | None
+    as_json: bool
+    offset: bool
+    noise: str
+    hidden: int | None
+    orders: list[int]
+    known: tuple[str, ...]
+    bounds: tuple[str, ...]
+    stable: bool
+    start: Path | None
+    truth: Path | None
+    horizon: int
+    refine: bool
+    backend: str | None
+    plain_penalty: bool
+    momentum: float | None
+    max_rounds: int | None
+
+    def options(self, log: Log, hidden: int) -> dict[str, Any]:
+        """The keywords of `identify`. The structure's size depends on `hidden`."""
+        rounds = {name: getattr(self, name) for name in ("backend", "momentum", "max_rounds")}
+        given = {name: value for name, value in rounds.items() if value is not None}
+        return {
+            "offset": self.offset,
+            "noise": self.noise,
+            "structure": structure_of(
+                self.known,
+                self.bounds,
+                stable=self.stable,
+                states=state_names(log, hidden),
+                inputs=log.input_names,
+            ),
+            "relaxation": sysid.Parabolic(balanced=not self.plain_penalty, **given),
+            "refine": self.refine,
+            "progress": sys.stderr.isatty(),
+        }
+
+
+def identify_files(request: Request) -> Fit:
+    _check(request)
+    logs = load_logs(request.files, request.reading)
+    hidden = request.hidden or 0
+    start = _matching_model(request.start, "--start", logs[0], hidden)
+    truth = _matching_model(request.truth, "--truth", logs[0], hidden)
+    with redirect_stdout(sys.stderr):  # whatever a solver prints is not part of the result
+        orders = _compare(request, logs) if request.orders else None
+        if orders is not None and request.hidden is None:
+            hidden = _best_order(orders)
+        fit = sysid.identify(logs, hidden=hidden, start=start, **request.options(logs[0], hidden))
+        check = sysid.validate(fit, logs, horizon=request.horizon)
+
+    fields = fit_fields(fit, check)
+    sections = [
+        *summary.fit_sections(fit, check),
+        summary.score_section(check, "Fit to the same log"),
+        summary.residual_section(check),
+    ]
+    if orders is not None:
+        fields["orders"] = orders.reset_index().to_dict("records")
+        sections.append(summary.order_section(orders, hidden))
+    if truth is not None:
+        fields |= _errors(fit, truth)
+        sections.append(_error_section(fit, fields["error"], fields["round_errors"]))
+    text = output.json_text(fields) if request.as_json else output.summary_text(logs, sections)
+    writers = _writers(request, fit, check, fields, orders) if request.out else {}
+    output.deliver(text, request.out, writers, as_json=request.as_json)
+    return fit
+
+
+def _check(request: Request) -> None:
+    if request.truth and (request.hidden or request.orders):
+        raise InputError(
+            "Error (59) means nothing with hidden states, whose basis is arbitrary. Drop --truth, "
+            "or drop --hidden and --orders."
+        )
+    if request.start and request.orders:
+        raise InputError("--start is a model of one order, so it cannot go with --orders.")
+    if request.out:
+        names = [*_OUTPUTS, *[_ERROR_PLOT] * bool(request.truth)]
+        models = [path for path in (request.start, request.truth) if path]
+        output.check_folder(request.out, names, [*request.files, *models])
+
+
+def _matching_model(path: Path | None, flag: str, log: Log, hidden: int) -> Model | None:
+    if path is None:
+        return None
+    model = read_model(path, flag)
+    ours = (state_names(log, hidden), log.input_names)
+    for kind, theirs, names in zip(
+        ("states", "inputs"), (model.state_names, model.input_names), ours, strict=True
+    ):
+        if len(theirs) != len(names) or (theirs != names and set(theirs) == set(names)):
+            raise InputError(
+                f"The model of {flag} has the {kind} {list(theirs)}, but the fit would have "
+                f"{list(names)}. Choose the same channels in the same order."
+            )
+    return model
+
+
+def _compare(request: Request, logs: Sequence[Log]) -> pd.DataFrame:
+    options = {hidden: request.options(logs[0], hidden) for hidden in request.orders}
+    return pd.concat(sysid.compare_orders(logs, hidden=[k], **options[k]) for k in options)
+
+
+def _best_order(orders: pd.DataFrame) -> int:
+    failed = [not sysid.Status(status).success for status in orders["status"]]
+    return int(orders.assign(failed=failed).sort_values(["failed", "bic"]).index[0])
+
+
+def _errors(fit: Fit, truth: Model) -> dict[str, Any]:
+    rounds = zip(fit.history["A"].to_numpy(), fit.history["B"].to_numpy(), strict=True)
+    return {
+        "error": sysid.model_error(fit.model, truth),
+        "round_errors": [sysid.model_error(Model(A, B), truth) for A, B in rounds],
+    }
+
+
+def _error_section(fit: Fit, error: float, by_round: Sequence[float]) -> Section:
+    notes = [f"Round 1 left {by_round[0]:.3g}"] if by_round else []
+    if len(by_round) > 1:
+        notes[0] += f", and round {len(by_round)} left {by_round[-1]:.3g}"
+    how = " and the refinement" if fit.settings.refine else ""
+    return Section(
+        f"Error (59) against the truth: {error:.3g}, after {counted(len(by_round), 'round')}{how}",
+        notes=[note + "." for note in notes],
+    )
+
+
+def _writers(
+    request: Request,
+    fit: Fit,
+    check: Validation,
+    fields: dict[str, Any],
+    orders: pd.DataFrame | None,
+) -> output.Writers:
+    from sysid.views.style import save_figure
+
+    series = {"": fit.states, " stderr": fit.states_stderr}
+    title = output.title_of(request.files)
+    writers = dict(
+        zip(
+            _OUTPUTS,
+            (
+                fit.save,
+                output.json_writer(fields),
+                lambda path: output.write_series(path, fit.logs, fit.model.state_names, series),
+                lambda path: save_figure(sysid.plot_samples(check), path),
+                lambda path: sysid.write_report(fit, check, path, title=title, orders=orders),
+            ),
+            strict=True,
+        )
+    )
+    if request.truth:
+        refined = fields["error"] if fit.settings.refine else None
+        figure = sysid.plot_errors(fields["round_errors"], refined=refined)
+        writers[_ERROR_PLOT] = lambda path: save_figure(figure, path)
+    return writers

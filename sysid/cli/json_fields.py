@@ -1,0 +1,89 @@
+"""Models, fits and validations as JSON fields, and a model read back from a file."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from sysid.common.errors import InputError
+from sysid.data.model import Model
+from sysid.fitting.fit import Fit, load
+from sysid.fitting.validation import Validation
+from sysid.views.summary import all_warnings
+
+
+def model_fields(model: Model) -> dict[str, Any]:
+    return {
+        "states": model.state_names,
+        "inputs": model.input_names,
+        "hidden": model.hidden,
+        "dt": model.dt,
+        "A": model.A,
+        "B": model.B,
+        "offset": model.offset,
+        "C": model.C,
+    }
+
+
+def fit_fields(fit: Fit, check: Validation) -> dict[str, Any]:
+    return {
+        "status": str(fit.status),
+        "message": fit.status.meaning,
+        "identifiable": fit.identifiable,
+        "warnings": all_warnings(fit, check),
+        **model_fields(fit.model),
+        "stderr": vars(fit.stderr),
+        "poles": fit.pole_intervals().to_dict("records"),
+        "gains": fit.model.gains,
+        "process_covariance": fit.process_covariance,
+        "sensor_variance": fit.sensor_variance,
+        "log_likelihood": fit.log_likelihood,
+        "bic": fit.bic,
+        "equations": fit.equations,
+        "unknowns": fit.unknowns,
+        "start": fit.start,
+        "rounds": fit.history.sizes["round"],
+        **_scores(check),
+    }
+
+
+def validation_fields(fit: Fit, check: Validation) -> dict[str, Any]:
+    return {
+        "status": str(fit.status),
+        "warnings": all_warnings(fit, check),
+        "states": fit.logs[0].state_names,
+        "inputs": fit.model.input_names,
+        "dt": fit.model.dt,
+        **_scores(check),
+    }
+
+
+def _scores(check: Validation) -> dict[str, Any]:
+    names = ("simulation_fit", "prediction_fit", "forecast_fit", "horizon")
+    return {
+        **{name: getattr(check, name) for name in (*names, "whiteness_p", "input_correlation_p")},
+        "rows": len(check.simulated),
+        "runs": len(check.logs),
+        "notes": list(dict.fromkeys(note for log in check.logs for note in log.notes)),
+    }
+
+
+def read_model(path: Path, flag: str) -> Model:
+    """From a saved fit, or from JSON that has at least A."""
+    if path.suffix.lower() == ".nc":
+        return load(path).model
+    try:
+        fields = json.loads(path.read_bytes())
+        if not isinstance(fields, dict) or "A" not in fields:
+            raise ValueError('it has no field "A"')
+        return Model(
+            fields["A"],
+            fields.get("B"),
+            fields.get("offset"),
+            state_names=fields.get("states"),
+            input_names=fields.get("inputs"),
+        )
+    except (ValueError, TypeError, RecursionError) as error:
+        raise InputError(
+            f"{flag} needs a model as JSON, such as `sysid simulate` writes, or a fit.nc. "
+            f"{path} is neither: {str(error).rstrip('.')}."
+        ) from None

@@ -1,5 +1,0 @@
-"""From files and tables to logs."""
-
-from sysid.data.reading.logs import read_log, read_logs
-
-__all__ = ["read_log", "read_logs"]

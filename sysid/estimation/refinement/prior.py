@@ -1,0 +1,45 @@
+"""A soft fence that keeps θ from wandering where the log says little.
+
+In scaled units a model's entries are of order 1. When states are nearly collinear, the likelihood
+can gain a little by huge entries that cancel, and such models simulate badly. Inside the fence the
+cost is exactly zero, so an ordinary fit is plain maximum likelihood. Outside it is that of a Cauchy
+prior, whose pull fades with distance: an entry that the log shows to be large is left alone.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sysid.common.checks import Array, Mask
+from sysid.likelihood.objective import Objective, Quadratic
+
+_FENCE = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Fenced:
+    """An objective whose point starts with the entries of θ, plus a fence round the free ones."""
+
+    objective: Objective
+    free: Mask
+
+    def value(self, point: Array) -> float:
+        return self.objective.value(point) + float(np.log1p(_beyond(point, self.free) ** 2).sum())
+
+    def quadratic(self, point: Array) -> Quadratic:
+        model = self.objective.quadratic(point)
+        pull, stiffness = fence_pull(point, self.free)
+        information = model.information + np.diag(stiffness)
+        return replace(model, gradient=model.gradient + pull, information=information)
+
+
+def fence_pull(point: Array, free: Mask) -> tuple[Array, Array]:
+    """The fence's gradient, and the curvature of the parabola that touches it from above."""
+    beyond = _beyond(point, free)
+    stiffness = 2 * (beyond != 0) / (1 + beyond**2)
+    return stiffness * beyond, stiffness
+
+
+def _beyond(point: Array, free: Mask) -> Array:
+    theta = point[: free.size] * free.ravel()
+    return np.pad(theta - np.clip(theta, -_FENCE, _FENCE), (0, len(point) - len(theta)))

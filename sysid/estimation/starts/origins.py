@@ -1,0 +1,70 @@
+"""The starting points, in the order they are tried. Each is computed only when asked for."""
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from sysid.common.checks import Array
+from sysid.estimation.refinement.least_squares import LeastSquares
+from sysid.estimation.starts.hidden import guesses
+from sysid.estimation.starts.modes import modal_start
+from sysid.estimation.starts.regression import interpolated, regress
+from sysid.posing.problem import Problem
+from sysid.relaxation.rounds import Rounds
+
+Start = tuple[str, Array]
+
+STARTS = ("relaxation", "interpolation", "identity", "modes", "restart")
+_LATER_ROUNDS = (3, 8, 20)
+_MOST_RESTARTS = 12
+_RESTART_BUDGET = 3000  # entries of θ, summed over the restarts
+
+
+class Origins:
+    """Where the first round is centred, and where the refinement starts from."""
+
+    def __init__(self, problem: Problem, given: Array | None) -> None:
+        self._problem, self._given = problem, given
+        self._guesses = list(guesses(problem)) if problem.hidden and given is None else []
+
+    def centre(self) -> tuple[Array, Array] | None:
+        """θ and the states, or None for the paper's A = I and x = 0."""
+        if self._given is not None:
+            return self._given, LeastSquares(self._problem).states(self._given)
+        if self._guesses:
+            states = self._guesses[0][1]
+            return regress(self._problem, states), states
+        return None
+
+    def starts(self, rounds: Rounds, kinds: Collection[str]) -> Iterator[Start]:
+        if self._given is not None:
+            yield "given", self._given
+        elif self._guesses:
+            yield "relaxation", rounds.advance(_LATER_ROUNDS[0])
+            yield from ((name, regress(self._problem, states)) for name, states in self._guesses)
+        else:
+            yield from _measured_starts(self._problem, rounds, kinds)
+
+
+def _measured_starts(problem: Problem, rounds: Rounds, kinds: Collection[str]) -> Iterator[Start]:
+    """One round is usually enough, so its rivals come before the later ones."""
+    identity = np.eye(*problem.lower.shape)
+    if "relaxation" in kinds:
+        yield "relaxation", rounds.advance(1)
+    if "interpolation" in kinds:
+        yield "interpolation", regress(problem, interpolated(problem))
+    if "modes" in kinds and (theta := modal_start(problem)) is not None:
+        yield "modes", theta
+    if "identity" in kinds:
+        yield "identity", identity
+    for until in _LATER_ROUNDS if "relaxation" in kinds else ():
+        if rounds.status is None:
+            yield "relaxation", rounds.advance(until)
+    rng = np.random.default_rng(0)
+    restarts = min(_MOST_RESTARTS, _RESTART_BUDGET // problem.lower.size - 1)
+    for attempt in range(restarts if "restart" in kinds else 0):
+        # Slow plants have A near I and fast ones near 0, so scatter around both in turn.
+        centre, spread = ((1.0, 0.4), (0.0, 0.8))[attempt % 2]
+        theta = centre * identity
+        theta[:, : problem.n] += rng.normal(0, spread / np.sqrt(problem.n), (problem.n, problem.n))
+        yield "restart", theta

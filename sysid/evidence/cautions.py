@@ -1,0 +1,88 @@
+"""What to know about a noisy fit before relying on its standard errors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sysid.estimation.refinement.refine import Estimate
+from sysid.estimation.refinement.stability import spectral_radius
+from sysid.evidence.covariance import Uncertainty
+from sysid.evidence.identifiability import listed
+from sysid.likelihood.likelihood import Likelihood
+from sysid.likelihood.residuals import coloured
+
+_THIN = 2  # equations for each unknown
+_WILD = 8.0  # typical residuals
+
+
+def cautions(
+    likelihood: Likelihood, estimate: Estimate, errors: Uncertainty, names: Sequence[str]
+) -> list[str]:
+    """`names` are those of the states and then the inputs."""
+    problem = likelihood.problem
+    found = []
+    if problem.equations < _THIN * errors.unknowns:
+        found.append(
+            f"There are only {problem.equations} equations for {errors.unknowns} unknowns. The fit "
+            "may be a local optimum, and its standard errors are rough. Log for longer, or give "
+            "known entries."
+        )
+    feedback = estimate.feedback
+    joint = feedback and feedback.information is not None  # its own residuals were white
+    if feedback:
+        reacting = listed(names[problem.n + j] for j in feedback.inputs)
+        outcome = (
+            "A linear controller was fitted along with the plant, which removes most of the bias "
+            "that this causes; the standard errors are still somewhat small."
+            if joint
+            else "If so, and the controller saw states that the log leaves out, A and B are biased."
+        )
+        found.append(
+            f"Surprises in the states show in {reacting} at the same step, as under feedback. "
+            f"{outcome} Add more dither, or log every sample that the controller sees. If there is "
+            "no controller, the inputs act within their own step: move them one row earlier."
+        )
+    channels = np.flatnonzero(coloured(*likelihood.innovations(estimate.parameters))).tolist()
+    if channels and not joint:
+        found.append(
+            f"The residuals of {listed(names[k] for k in channels)} are not white: the model "
+            "misses some dynamics, and its standard errors are too small. Hidden states may help."
+        )
+        if spectral_radius(estimate.theta) > 1:
+            found.append("The model is unstable. If the plant is not, fit it with stable=True.")
+    if estimate.by_simulation:
+        found.append(
+            "The likelihood has several optima. The highest simulates this log far worse than "
+            "another, which was taken instead."
+        )
+    if problem.stable and spectral_radius(estimate.theta) > 1 - 1e-4:
+        found.append(
+            "stable=True holds a pole at the unit circle: the samples alone suggest an integrator "
+            "or an unstable plant. Standard errors do not allow for that constraint."
+        )
+    return found
+
+
+def outliers(likelihood: Likelihood, estimate: Estimate, names: Sequence[str]) -> list[str]:
+    """Samples far from their prediction, or so far from the rest that the fit bent to them."""
+    problem = likelihood.problem
+    innovations, variances = likelihood.innovations(estimate.parameters)
+    suspects = []
+    for k in range(problem.sensors):
+        rows = np.flatnonzero(~problem.unknown[:, k])
+        if len(rows) < 10:
+            continue
+        y = problem.samples[rows, k]
+        surprise = np.abs(innovations[rows, k]) / np.sqrt(variances[rows, k])
+        low, high = np.sort(y)[[1, -2]]
+        wild = np.maximum(low - y, y - high) > 1.5 * (high - low)
+        wild |= surprise > _WILD * np.quantile(surprise, 0.9) / 1.64  # a Gaussian's σ, robustly
+        if wild.any():
+            row = problem.row[rows[wild.argmax()]]
+            suspects.append(f"{names[k]!r} ({wild.sum()}, the first at row index {row})")
+    if not suspects:
+        return []
+    return [
+        f"Some samples look like outliers: {'; '.join(suspects)}. One glitch can ruin a fit. If "
+        "that is what they are, mark them as not measured and fit again."
+    ]

@@ -1,0 +1,143 @@
+"""The covariance of θ from its information matrix, and the entries that have none."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import eigh, lapack, null_space, orth
+
+from sysid.common.checks import Array, Mask
+from sysid.estimation.refinement.least_squares import LeastSquares
+from sysid.estimation.refinement.prior import fence_pull
+from sysid.estimation.refinement.refine import CLEAN, Estimate
+from sysid.estimation.refinement.simulation import runs_away
+from sysid.likelihood.likelihood import Likelihood
+from sysid.posing.problem import Problem
+
+_WEAK = 1e-8  # information, relative to the mean, that needs a closer look
+_SINGULAR = 1e-12  # and that is only rounding
+_USELESS = 30.0  # a standard error, in scaled units, that says nothing of an entry
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    covariance: Array  # of θ's entries, row by row; zero for known ones
+    undetermined: Mask  # shaped like θ
+    unknowns: int  # the free entries of θ, less those that only choose the hidden states' basis
+
+
+def uncertainty(problem: Problem, estimate: Estimate) -> Uncertainty:
+    free = problem.free.ravel()
+    basis = _basis_changes(problem, estimate.theta)[free]
+    unknowns = int(free.sum()) - basis.shape[1]
+    covariance = np.zeros((free.size, free.size))
+    undetermined = np.zeros(free.size, dtype=bool)
+    information = _information(problem, estimate)[np.ix_(free, free)]
+    if not np.isfinite(information).all() or not information.trace() > 0:
+        return Uncertainty(covariance, problem.free, unknowns)
+
+    level = np.full(len(information), information.trace() / len(information))
+    information += np.median(information.diagonal()) * basis @ basis.T
+    if not np.isfinite(estimate.rms):
+        # Sensors can differ in precision by many orders, so judge each entry on its own scale.
+        level = np.maximum(information.diagonal(), 1.0)
+    unit = np.outer(level, level) ** -0.5
+    inverse, weak, strengths = _partial_inverse(information * unit)
+    null = strengths < _SINGULAR
+    if estimate.rms < CLEAN and weak.size and problem.equations > unknowns:
+        weak, strengths, null = _remeasured(problem, estimate, weak, inverse / level[0])
+        strengths /= level[0]
+    inverse = (inverse + weak[:, ~null] / strengths[~null] @ weak[:, ~null].T) * unit
+    if basis.size:
+        across = np.eye(len(basis)) - basis @ basis.T
+        inverse = across @ inverse @ across
+    # The residual is smaller than the noise by the share of it that the fit has absorbed.
+    inverse *= problem.equations / max(problem.equations - unknowns, 1)
+    # Whatever pulls the estimate away from the likelihood's optimum counts as an error too.
+    pulls = [_feedback_pull(problem, estimate), fence_pull(estimate.theta.ravel(), problem.free)[0]]
+    biases = np.array(pulls)[:, free] @ inverse
+    covariance[np.ix_(free, free)] = inverse + biases.T @ biases
+    undetermined[free] = (np.linalg.norm(weak[:, null], axis=1) > 1e-3) | (
+        inverse.diagonal() > _USELESS**2
+    )
+    return Uncertainty(covariance, undetermined.reshape(problem.free.shape), unknowns)
+
+
+def _information(problem: Problem, estimate: Estimate) -> Array:
+    if estimate.feedback and estimate.feedback.information is not None:
+        return estimate.feedback.information
+    if np.isfinite(estimate.rms):
+        return LeastSquares(problem).quadratic(estimate.theta.ravel()).information
+    return Likelihood(problem).information(estimate.parameters, np.arange(estimate.theta.size))
+
+
+def _feedback_pull(problem: Problem, estimate: Estimate) -> Array:
+    """The force that biases an unstable plant's fit if its controller knew more than the log does.
+
+    The likelihood's term ½Σ log S corrects for what the filter cannot know of the state. Inputs
+    from a controller that saw the true state betray it, and then that term pulls θ away. A log
+    hardly tells which controller it had, so the errors allow for the whole pull.
+    """
+    joint = estimate.feedback and estimate.feedback.information is not None
+    if joint or np.isfinite(estimate.rms) or not runs_away(problem, estimate.theta):
+        return np.zeros(estimate.theta.size)
+    silent = replace(problem, samples=0 * problem.samples, drive=0 * problem.drive)
+    gradient = Likelihood(silent).quadratic(estimate.parameters.vector()).gradient
+    return np.nan_to_num(gradient[: estimate.theta.size])
+
+
+def _partial_inverse(matrix: Array) -> tuple[Array, Array, Array]:
+    """The inverse of a symmetric matrix off its weak eigenvectors, then those and their values."""
+    factor, failed = lapack.dpotrf(matrix)
+    if not failed:
+        upper = lapack.dpotri(factor)[0]
+        if upper.trace() * _WEAK < 1:
+            return upper + np.triu(upper, 1).T, np.empty((len(matrix), 0)), np.empty(0)
+    values, vectors = eigh(matrix)
+    weak = values < _WEAK
+    return vectors[:, ~weak] / values[~weak] @ vectors[:, ~weak].T, vectors[:, weak], values[weak]
+
+
+def _remeasured(
+    problem: Problem, estimate: Estimate, weak: Array, strong_inverse: Array
+) -> tuple[Array, Array, Mask]:
+    """The weak directions of a clean fit, their strengths, and which of them are null.
+
+    JᵀJ cannot tell a weak direction from a null one, since forming it squares the rounding, but
+    J can. A direction is null if it moves the residuals little more than their size accounts for.
+    """
+    objective, theta = LeastSquares(problem), estimate.theta
+    z, variance = problem.regressors(objective.states(theta)), objective.variance(theta)
+
+    def responses(vectors: Array) -> Array:
+        directions = np.zeros((vectors.shape[1], *theta.shape))
+        directions[:, problem.free] = vectors.T
+        return np.array([objective.response(theta, direction) for direction in directions])
+
+    # One Newton step clears the vectors of the strong directions that rounding mixed into them.
+    weak = weak + strong_inverse @ (responses(weak).mT @ z)[:, problem.free].T / variance
+    mixing, sizes, _ = np.linalg.svd(
+        responses(weak).reshape(weak.shape[1], -1), full_matrices=False
+    )
+    null = sizes < np.sqrt(problem.equations) * max(1e-8, 10 * estimate.rms)
+    return weak @ mixing, sizes**2 / variance, null
+
+
+def _basis_changes(problem: Problem, theta: Array) -> Array:
+    """Orthonormal changes of θ that only redefine the hidden states and keep the known entries.
+
+    Adding ε times a state, or the constant, to a hidden state turns θ into θ + ε(Eθ − θE).
+    """
+    n, d = theta.shape
+    changes = []
+    for hidden in range(problem.sensors, n):
+        for source in [*range(n), *[d - 1] * problem.offset]:
+            change = np.zeros((n, d))
+            change[hidden] = theta[source] if source < n else np.eye(d)[-1]
+            change[:, source] -= theta[:, hidden]
+            changes.append(change.ravel())
+    if not changes:
+        return np.empty((n * d, 0))
+    tangents = np.transpose(changes)
+    if not problem.free.all():
+        tangents = tangents @ null_space(tangents[~problem.free.ravel()], rcond=1e-9)
+    return orth(tangents) if tangents.size else tangents

@@ -1,0 +1,1 @@
+"""`identify`, `validate`, and the `Fit` with its file."""

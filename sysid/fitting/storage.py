@@ -1,0 +1,185 @@
+"""The fields of a fit on disk. docs/files.md has the format; every version stays readable."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sysid.common.errors import InputError
+from sysid.common.files import FilePath
+from sysid.common.netcdf import open_dataset, save_dataset
+from sysid.common.tables import printable
+from sysid.data.log import Log
+from sysid.data.model import Model
+from sysid.data.settings import Parabolic, Settings
+from sysid.data.status import Status
+from sysid.data.structure import Structure
+
+VERSION = 1
+
+_MODEL = {"A": ("next_state", "state"), "B": ("next_state", "input"), "offset": ("next_state",)}
+_ARRAYS = {
+    "covariance": ("entry", "other_entry"),
+    "process_covariance": ("next_state", "state"),
+    "sensor_variance": ("sensor",),
+    "states": ("step", "state"),
+    "states_stderr": ("step", "state"),
+}
+_LOGS = {"samples": ("step", "sensor"), "inputs": ("step", "input")}
+_SCALARS = {"start": str, "log_likelihood": float, "equations": int, "unknowns": int, "bic": float}
+_HISTORY = "history_"
+
+
+def write_fields(fit: Mapping[str, Any], path: FilePath) -> None:
+    model, logs = fit["model"], fit["logs"]
+    notes = {texts: at for at, texts in enumerate(dict.fromkeys(log.notes for log in logs))}
+    variables = {
+        **{name: (dims, getattr(model, name)) for name, dims in _MODEL.items()},
+        **{name: (dims, fit[name]) for name, dims in _ARRAYS.items()},
+        "samples": (_LOGS["samples"], np.concatenate([log.states for log in logs])),
+        "inputs": (_LOGS["inputs"], np.concatenate([log.inputs for log in logs])),
+        "run_steps": ("run", [len(log.states) for log in logs]),
+        "run_dt": ("run", [log.dt for log in logs]),
+        "run_notes": ("run", [notes[log.notes] for log in logs]),
+        **_structure_variables(fit["settings"].structure),
+        **{f"{_HISTORY}{name}": values.variable for name, values in fit["history"].items()},
+    }
+    # HDF5 strings cannot hold every character, so text that must come back exactly is JSON.
+    attributes = {
+        "status": str(fit["status"]),
+        "identifiable": int(fit["identifiable"]),
+        "dt": model.dt,
+        **{name: kind(fit[name]) for name, kind in _SCALARS.items()},
+        "state_names": json.dumps(model.state_names),
+        "input_names": json.dumps(model.input_names),
+        "warnings": json.dumps(fit["warnings"]),
+        "notes": json.dumps(list(notes), default=str),
+        "settings": json.dumps(_plain_settings(fit["settings"])),
+    }
+    labels = {**_names(model), "sensor": logs[0].state_names}
+    coordinates = {
+        "round": fit["history"]["round"].to_numpy(),
+        **{dim: np.array(list(map(printable, names)), dtype=str) for dim, names in labels.items()},
+    }
+    save_dataset(path, xr.Dataset(variables, coordinates, attributes), kind="fit", version=VERSION)
+
+
+def read_fields(path: FilePath) -> dict[str, Any]:
+    dataset = open_dataset(path, kind="fit", version=VERSION)
+    try:
+        return _fields(dataset)
+    except (LookupError, TypeError, ValueError) as error:
+        fault = f"it lacks {str(error).split('.')[0]}" if isinstance(error, KeyError) else error
+        raise InputError(
+            f"{path} is damaged: {str(fault).rstrip('.')}. Restore it from a copy, or fit again."
+        ) from None
+
+
+def _fields(dataset: xr.Dataset) -> dict[str, Any]:
+    attributes = dataset.attrs
+    arrays: dict[str, Any] = {
+        name: dataset.variables[name].transpose(*dims).to_numpy().astype(float, copy=False)
+        for name, dims in (_MODEL | _ARRAYS | _LOGS).items()
+    }
+    settings = _settings(json.loads(attributes["settings"]), dataset)
+    model = Model(
+        arrays["A"],
+        arrays["B"],
+        arrays["offset"],
+        attributes["dt"],
+        hidden=settings.hidden,
+        state_names=json.loads(attributes["state_names"]),
+        input_names=json.loads(attributes["input_names"]),
+    )
+    entries = model.A.size + model.B.size + model.offset.size
+    steps = dataset.variables["run_steps"].to_numpy()
+    if arrays["covariance"].shape != (entries, entries) or steps.sum() != len(arrays["samples"]):
+        raise ValueError("the sizes of its variables disagree")
+    notes, ends = json.loads(attributes["notes"]), np.cumsum(steps)
+    logs = tuple(
+        Log(
+            arrays["samples"][begin:end],
+            arrays["inputs"][begin:end],
+            dt,
+            state_names=model.state_names[: len(model.C)],
+            input_names=model.input_names,
+            notes=notes[noted],
+        )
+        for begin, end, dt, noted in zip(
+            ends - steps,
+            ends,
+            dataset.variables["run_dt"].to_numpy(),
+            dataset.variables["run_notes"].to_numpy(),
+            strict=True,
+        )
+    )
+    return dict(
+        model=model,
+        status=Status(attributes["status"]),
+        identifiable=bool(attributes["identifiable"]),
+        warnings=tuple(json.loads(attributes["warnings"])),
+        history=_history(dataset, model),
+        logs=logs,
+        settings=settings,
+        **{name: arrays[name] for name in _ARRAYS},
+        **{name: kind(attributes[name]) for name, kind in _SCALARS.items()},
+    )
+
+
+def _names(model: Model) -> dict[str, tuple[str, ...]]:
+    return {"next_state": model.state_names, "state": model.state_names, "input": model.input_names}
+
+
+def _history(dataset: xr.Dataset, model: Model) -> xr.Dataset:
+    variables = {
+        str(name).removeprefix(_HISTORY): values.variable
+        for name, values in dataset.items()
+        if str(name).startswith(_HISTORY)
+    }
+    names = {dim: np.array(names, dtype=str) for dim, names in _names(model).items()}
+    return xr.Dataset(variables, {"round": dataset["round"].to_numpy(), **names}).drop_encoding()
+
+
+def _structure_variables(structure: Structure) -> dict[str, Any]:
+    variables = {}
+    for matrix in "AB":
+        given = (getattr(structure, matrix), *getattr(structure, f"{matrix}_bounds"))
+        for kind, values in zip(("known", "lower", "upper"), given, strict=True):
+            if values is not None:
+                variables[f"{matrix}_{kind}"] = (_MODEL[matrix][: values.ndim], values)
+    return variables
+
+
+def _plain_settings(settings: Settings) -> dict[str, Any]:
+    relaxation = settings.relaxation
+    return {
+        "offset": bool(settings.offset),
+        "noise": settings.noise,
+        "hidden": int(settings.hidden),
+        "refine": bool(settings.refine),
+        "stable": settings.structure.stable,
+        "relaxation": {
+            "backend": relaxation.backend,
+            "balanced": bool(relaxation.balanced),
+            "momentum": float(relaxation.momentum),
+            "max_rounds": int(relaxation.max_rounds),
+        },
+    }
+
+
+def _settings(plain: dict[str, Any], dataset: xr.Dataset) -> Settings:
+    stored = dataset.variables
+    structure = Structure(
+        A=stored.get("A_known"),
+        B=stored.get("B_known"),
+        A_bounds=(stored["A_lower"], stored["A_upper"]),
+        B_bounds=(stored["B_lower"], stored["B_upper"]),
+        stable=plain["stable"],
+    )
+    return Settings(
+        structure=structure,
+        relaxation=Parabolic(**plain["relaxation"]),
+        **{name: plain[name] for name in ("offset", "noise", "hidden", "refine")},
+    )

@@ -1,0 +1,1 @@
+"""One filter, smoother and gradient for any linear Gaussian model."""

@@ -1,0 +1,164 @@
+"""The identification problem as every solver sees it.
+
+The unknown is θ = [A B offset], one row per state, so that x[t+1] = θ z[t] with the regressors
+z[t] = (x[t], u[t], 1). Runs lie end to end along time, and `linked` says where one stops.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sysid.common.checks import Array, Mask
+from sysid.data.log import Log
+from sysid.data.model import Model
+from sysid.data.settings import Settings
+from sysid.data.structure import entry_limits
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    samples: Array  # (T, n), NaN where not measured, as hidden states never are
+    drive: Array  # (T, ·): the inputs, then a column of ones if there is an offset
+    linked: Mask  # (T,): row t + 1 follows row t in the same run
+    row: NDArray[np.intp]  # (T,): the index of each row in the user's runs, end to end
+    lower: Array  # limits on θ; equal where an entry is known
+    upper: Array
+    offset: bool
+    hidden: int
+    stable: bool
+
+    @property
+    def n(self) -> int:
+        return self.samples.shape[1]
+
+    @property
+    def m(self) -> int:
+        return self.drive.shape[1] - self.offset
+
+    @property
+    def sensors(self) -> int:
+        return self.n - self.hidden
+
+    @cached_property
+    def unknown(self) -> Mask:
+        """The cells that were not measured."""
+        return np.isnan(self.samples)
+
+    @cached_property
+    def complete(self) -> Mask:
+        """The set 𝒦 of Section 3.3: rows with every state measured."""
+        return np.asarray(~self.unknown.any(axis=1))
+
+    @cached_property
+    def first(self) -> Mask:
+        """The first row of each run."""
+        return ~np.roll(self.linked, 1)
+
+    @cached_property
+    def sampled(self) -> Mask:
+        """The rows with at least one sample."""
+        return np.asarray(~self.unknown.all(axis=1))
+
+    @cached_property
+    def run(self) -> NDArray[np.intp]:
+        """The number of each row's run, from 1."""
+        return np.cumsum(self.first)
+
+    @cached_property
+    def informative(self) -> Mask:
+        """The rows from each run's first sample to its last. The others tell nothing about θ."""
+        seen, run = self.sampled, self.run
+        after_first = np.maximum.accumulate(np.where(seen, run, 0)) == run
+        before_last = np.minimum.accumulate(np.where(seen, run, run[-1] + 1)[::-1])[::-1] == run
+        return after_first & before_last
+
+    @cached_property
+    def step_in_run(self) -> NDArray[np.intp]:
+        steps = np.arange(len(self.first))
+        return steps - np.maximum.accumulate(np.where(self.first, steps, 0))
+
+    @cached_property
+    def free(self) -> Mask:
+        """The entries of θ to estimate."""
+        return self.lower < self.upper
+
+    @cached_property
+    def equations(self) -> int:
+        """Samples left to determine θ, once each run has spent up to n on its initial state."""
+        per_run = np.add.reduceat((~self.unknown).sum(axis=1), np.flatnonzero(self.first))
+        return int(np.maximum(per_run - self.n, 0).sum())
+
+    def regressors(self, states: Array) -> Array:
+        return np.hstack([states, self.drive])
+
+    def residuals(self, theta: Array, states: Array) -> Array:
+        """x[t+1] − θ z[t], and zero in the last row of a run."""
+        following = np.roll(states, -1, axis=0)
+        return (following - self.regressors(states) @ theta.T) * self.linked[:, None]
+
+    def theta_of(self, model: Model) -> Array:
+        return np.column_stack([model.A, model.B, *[model.offset] * self.offset])
+
+    def clip(self, theta: Array) -> Array:
+        return np.clip(theta, self.lower, self.upper)
+
+    def filled(self, states: Array | float) -> Array:
+        """The samples, with `states` wherever there is none."""
+        return np.where(self.unknown, states, self.samples)
+
+    def rows(self, keep: Mask) -> "Problem":
+        """The problem on some of the rows. A run breaks wherever rows are left out."""
+        linked = self.linked & np.roll(keep, -1)
+        return replace(
+            self,
+            samples=self.samples[keep],
+            drive=self.drive[keep],
+            linked=linked[keep],
+            row=self.row[keep],
+        )
+
+    def portion(self, equations: int) -> "Problem":
+        """A part with about that many equations, from windows spread over a long log."""
+        share = equations / max(self.equations, 1)
+        if share > 0.8:
+            return self
+        windows = min(int(1 / share) // 2, 8) or 1
+        counted = np.cumsum((~self.unknown).sum(axis=1))
+        return self.rows((counted - 1) * windows % counted[-1] < share * counted[-1]).trimmed()
+
+    def trimmed(self) -> "Problem":
+        return self if self.informative.all() else self.rows(self.informative)
+
+
+def state_names(log: Log, hidden: int) -> tuple[str, ...]:
+    """The measured channels, then hidden1, hidden2, … skipping any name that is taken."""
+    spare = (f"hidden{number}" for number in range(1, hidden + len(log.state_names) + 1))
+    return (*log.state_names, *[name for name in spare if name not in log.state_names][:hidden])
+
+
+def pose(runs: Sequence[Log], settings: Settings) -> Problem:
+    """The problem in the log's own units."""
+    structure, hidden, offset = settings.structure, settings.hidden, settings.offset
+    lower, upper = entry_limits(
+        structure, state_names(runs[0], hidden), runs[0].input_names, hidden
+    )
+    linked = np.ones(sum(len(run.states) for run in runs), dtype=bool)
+    linked[np.cumsum([len(run.states) for run in runs]) - 1] = False
+
+    def widened(matrix: Array, columns: int, value: float) -> Array:
+        return np.hstack([matrix, np.full((len(matrix), columns), value)])
+
+    return Problem(
+        samples=widened(np.vstack([run.states for run in runs]), hidden, np.nan),
+        drive=widened(np.vstack([run.inputs for run in runs]), int(offset), 1.0),
+        linked=linked,
+        row=np.arange(len(linked)),
+        lower=widened(lower, int(offset), -np.inf),
+        upper=widened(upper, int(offset), np.inf),
+        offset=bool(offset),
+        hidden=hidden,
+        stable=structure.stable,
+    )

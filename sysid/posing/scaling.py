@@ -1,0 +1,84 @@
+"""Centring and scaling, so that units do not matter, and the way back."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sysid.common.checks import Array
+from sysid.posing.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """z = centre + scale·z̃ for each regressor. The offset's column of ones is left alone."""
+
+    centre: Array
+    scale: Array
+    n: int
+    offset: bool
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Scaling":
+        """Every channel gets an RMS of 1/√n, so that a state vector has an RMS norm of 1."""
+        n, sensors = problem.n, problem.sensors
+        centre, spread = np.zeros(problem.lower.shape[1]), np.ones(problem.lower.shape[1])
+        for k in range(sensors):
+            values = problem.samples[~problem.unknown[:, k], k]
+            centre[k], spread[k] = _level_and_spread(values, problem.offset)
+        spread[sensors:n] = np.exp(np.log(spread[:sensors]).mean())
+        acting = problem.linked if problem.linked.any() else problem.first
+        for j in range(problem.m):
+            values = problem.drive[acting, j]
+            centre[n + j], spread[n + j] = _level_and_spread(values, problem.offset)
+        spread[: n + problem.m] *= np.sqrt(n)
+        return cls(centre, spread, n, problem.offset)
+
+    def apply(self, problem: Problem) -> Problem:
+        n = self.n
+        return replace(
+            problem,
+            samples=(problem.samples - self.centre[:n]) / self.scale[:n],
+            drive=(problem.drive - self.centre[n:]) / self.scale[n:],
+            lower=problem.lower / self._entry_scale,
+            upper=problem.upper / self._entry_scale,
+        )
+
+    def undo(self, problem: Problem) -> Problem:
+        inverse = replace(self, centre=-self.centre / self.scale, scale=1 / self.scale)
+        return inverse.apply(problem)
+
+    def scale_theta(self, theta: Array) -> Array:
+        theta = theta.copy()
+        if self.offset:
+            theta[:, -1] += theta @ self.centre - self.centre[: self.n]
+        return theta / self._entry_scale
+
+    def unscale_theta(self, theta: Array) -> Array:
+        theta = self.unscale_change(theta)
+        if self.offset:
+            theta[..., -1] += self.centre[: self.n]
+        return theta
+
+    def unscale_change(self, change: Array) -> Array:
+        """The linear part of `unscale_theta`, on the last two axes: it carries errors across."""
+        change = change * self._entry_scale
+        if self.offset:
+            change[..., -1] -= change @ self.centre
+        return change
+
+    def unscale_states(self, states: Array) -> Array:
+        return self.centre[: self.n] + self.scale[: self.n] * states
+
+    @property
+    def _entry_scale(self) -> Array:
+        return self.scale[: self.n, None] / self.scale
+
+
+def _level_and_spread(values: Array, centred: bool) -> tuple[float, float]:
+    """Only a model with an offset can absorb a shift. A constant channel is scaled by its size."""
+    size = np.abs(values).max()
+    if size == 0:
+        return 0.0, 1.0
+    level = size * np.mean(values / size) if centred else 0.0
+    spread = size * np.sqrt(np.mean(((values - level) / size) ** 2))
+    return (level, spread) if spread > 1e-13 * size else (values[0], size)

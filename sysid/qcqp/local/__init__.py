@@ -1,0 +1,1 @@
+"""Local search from many starts. None of this is in the paper."""

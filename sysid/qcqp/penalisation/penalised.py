@@ -1,0 +1,67 @@
+"""One round: the penalised relaxation (2) of a general QCQP."""
+
+import math
+import time
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sysid.common.checks import Array, finite_array, positive_number
+from sysid.common.errors import InputError
+from sysid.qcqp.penalisation.loop import Round
+from sysid.qcqp.problem import QCQP
+from sysid.qcqp.relaxations.conic import ConicProgram
+
+INFEASIBLE = "the relaxation is infeasible"
+UNBOUNDED = "the penalised relaxation is unbounded"
+
+
+class PenalisedRelaxation:
+    """A `RoundSolver` for (2), with the penalty η Σ_i weights_i (X_ii − 2 Y̌_i·Y_i + ‖Y̌_i‖²).
+
+    The default weight is 1 on a row in a quadratic term and 0 on any other, which is then not
+    lifted. Only the cost depends on the centre and on η, so `eta` may change between rounds.
+    `unit` is the rough size of Y's entries, for the sake of accuracy.
+    A round still running at `deadline`, a reading of `time.perf_counter`, fails.
+    """
+
+    def __init__(
+        self,
+        problem: QCQP,
+        *,
+        eta: float = 1.0,
+        weights: ArrayLike | None = None,
+        relaxation: str = "parabolic",
+        backend: str = "clarabel",
+        tolerance: float | None = None,
+        unit: float = 1.0,
+        deadline: float = math.inf,
+    ) -> None:
+        self.eta = positive_number("eta", eta)
+        self.deadline = deadline
+        self.weights = finite_array(
+            "weights", problem._quadratic_rows if weights is None else weights
+        )
+        if self.weights.shape != problem.shape[:1] or (self.weights < 0).any():
+            raise InputError(
+                f"weights must be {problem.shape[0]} numbers, one a row of Y, and none negative."
+            )
+        self._problem, self._backend = problem, backend
+        lifted = problem._quadratic_rows | (self.weights > 0)
+        self._program = ConicProgram(problem, lifted, relaxation, backend, tolerance, unit)
+
+    def solve(self, centre: Array) -> Round:
+        at, weights = self._program.lifting, self.eta * self.weights
+        centre = np.reshape(centre, (at.n, at.m))
+        cost = self._program.objective.copy()
+        cost[: centre.size] -= 2 * (weights[:, None] * centre).ravel()
+        cost[at.where_X(at.rows, at.rows)] += weights[at.rows]
+
+        outcome = self._program.minimise(cost, seconds=self.deadline - time.perf_counter())
+        if outcome.z is None or outcome.status != "optimal":
+            known = {"infeasible": INFEASIBLE, "unbounded": UNBOUNDED}
+            failure = known.get(outcome.status, f"{self._backend} did not reach its tolerance")
+            return Round(centre, math.nan, math.nan, failure)
+        Y, gaps = at.read(outcome.z)
+        value = cost @ outcome.z + self._problem._constant[0] + weights @ (centre**2).sum(axis=1)
+        return Round(Y, float(value), float(gaps.sum()))

@@ -1,0 +1,156 @@
+"""A relaxation's feasible set as a CVXPY problem, compiled once for any linear cost."""
+
+import math
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scs
+from cvxpy.reductions.solvers.conic_solvers.scs_conif import dims_to_solver_dict
+from scipy import sparse
+
+from sysid.common.checks import Array, Mask, one_of, positive_number
+from sysid.qcqp.problem import QCQP
+from sysid.qcqp.relaxations.lifting import RELAXATIONS, Lifting, cones
+from sysid.qcqp.scaling import largest_in_rows, unit_for
+
+_TOLERANCES = {"clarabel": 1e-9, "scs": 1e-6}
+_CAREFUL = {"max_step_fraction": 0.8, "static_regularization_constant": 1e-7}
+
+
+def default_backend(problem: QCQP, relaxation: str) -> str:
+    """Clarabel for its accuracy, until its factorisations grow too large."""
+    m = problem._lower.shape[1]
+    if relaxation == "sdp":
+        return "scs" if problem._quadratic_rows.sum() + m > 40 else "clarabel"
+    return "scs" if problem._pairs.shape[1] * m > 30_000 else "clarabel"
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    status: str  # "optimal", "inaccurate", "infeasible", "unbounded" or "failed"
+    z: Array | None = None
+    multipliers: Array | None = None  # of the rows; Farkas's if the status is "infeasible"
+
+
+class ConicProgram:
+    """(2b)–(2e) or another relaxation's cones, with the bounds on Y and the cuts (48).
+
+    Everything but the cones is `rows @ z + offsets`, zero where `equality` and otherwise ≤ 0.
+    The solver measures Y in `unit`s. That changes no relaxation, only the rounding errors.
+    """
+
+    def __init__(
+        self,
+        problem: QCQP,
+        lifted: Mask,
+        relaxation: str,
+        backend: str,
+        tolerance: float | None,
+        unit: float,
+    ) -> None:
+        one_of("relaxation", relaxation, RELAXATIONS)
+        self._backend = one_of("backend", backend, _TOLERANCES)
+        self._tolerance = positive_number(
+            "tolerance", _TOLERANCES[backend] if tolerance is None else tolerance
+        )
+        self.lifting = at = Lifting(problem, lifted, every_pair=relaxation == "sdp")
+        self.objective = at.functions[[0]].toarray().ravel()
+        box, box_offsets = _box(problem, at)
+        self.rows = sparse.vstack([at.functions[1:], box], format="csr")
+        self.offsets = np.append(problem._constant[1:], box_offsets)
+        self.equality = np.append(problem._equality, np.zeros(len(box_offsets), dtype=bool))
+
+        # A cvxpy.Parameter for the cost takes gigabytes to compile at the size of (57). Since z is
+        # the only variable, the cost can be written straight into the compiled data instead.
+        z = cp.Variable(at.size)
+        self.units = np.where(np.arange(at.size) < at.n * at.m, unit, unit**2)
+        scaled = self.rows @ sparse.diags_array(self.units)
+        # The offset counts too, or a bound of 1e6 that never binds would set the accuracy.
+        sizes = np.maximum(largest_in_rows(scaled), abs(self.offsets) / 100)
+        self._row_scale = 1 / unit_for(sizes)
+        q = (sparse.diags_array(self._row_scale) @ scaled) @ z + self._row_scale * self.offsets
+        self._zero, self._nonpositive = q[self.equality] == 0, q[~self.equality] <= 0
+        linear = [each for each in (self._zero, self._nonpositive) if each.size]
+        # 0 ≤ 1 keeps an unconstrained problem in the form that the solvers take.
+        constraints = linear + cones(relaxation, at, z) or [0 * z[0] <= 1]
+        self._data, self._chain, self._inverse = cp.Problem(
+            cp.Minimize(cp.sum(z)), constraints
+        ).get_problem_data(backend.upper(), canon_backend=cp.SCIPY_CANON_BACKEND, solver_opts={})
+        self._cache: dict[str, Any] = {}  # Clarabel's symbolic factorisation
+        self._scs: Any = None
+        self._scs_seconds = math.inf
+
+    def minimise(self, cost: Array, *, seconds: float = math.inf) -> Outcome:
+        cost = cost * self.units
+        if not np.isfinite(cost).all():
+            return Outcome("failed")
+        size = unit_for(abs(cost).max())
+        run = self._run_scs if self._backend == "scs" else self._run_clarabel
+        solution = self._chain.invert(run(cost / size, max(seconds, 1e-3)), self._inverse)
+        multipliers = np.zeros(len(self.offsets))
+        multipliers[self.equality] = solution.dual_vars.get(self._zero.id, 0.0)
+        multipliers[~self.equality] = solution.dual_vars.get(self._nonpositive.id, 0.0)
+        multipliers *= size * self._row_scale
+        if solution.status in (cp.INFEASIBLE, cp.UNBOUNDED):
+            return Outcome(solution.status, None, multipliers)
+        z = next(iter(solution.primal_vars.values()), None)
+        if z is None or not np.isfinite(z).all():
+            return Outcome("failed")
+        nearly = solution.status == cp.OPTIMAL_INACCURATE and self._backend == "clarabel"
+        status = "optimal" if solution.status == cp.OPTIMAL or nearly else "inaccurate"
+        return Outcome(status, self.units * z, multipliers)
+
+    def _run_clarabel(self, cost: Array, seconds: float) -> Any:
+        """In a tight round every cone binds at once, so the last digits are often out of reach.
+
+        The reduced tolerances say how many we can do without. A round that breaks down
+        before that is solved again with shorter steps.
+        """
+        deadline = time.perf_counter() + seconds
+        for enough, cache, care in ((1e-6, self._cache, {}), (1e-5, None, _CAREFUL)):
+            options = care | {"time_limit": max(deadline - time.perf_counter(), 1e-3)}
+            for name in ("tol_gap_abs", "tol_gap_rel", "tol_feas"):
+                options |= {name: self._tolerance, f"reduced_{name}": max(self._tolerance, enough)}
+            solution = self._chain.solver.solve_via_data(
+                self._data | {"c": cost},
+                warm_start=True,
+                verbose=False,
+                solver_opts=options,
+                solver_cache=cache,
+            )
+            if str(solution.status) not in ("NumericalError", "InsufficientProgress"):
+                break
+        return solution
+
+    def _run_scs(self, cost: Array, seconds: float) -> Any:
+        """SCS keeps its factorisation and starts from its last solution; CVXPY would refactor."""
+        # Its time limit is fixed with the factorisation, so renew both when the limit is stale.
+        if self._scs is None or seconds < self._scs_seconds / 2:
+            self._scs_seconds = seconds
+            self._scs = scs.SCS(
+                {"A": self._data["A"], "b": self._data["b"], "c": cost},
+                dims_to_solver_dict(self._data["dims"]),
+                eps_abs=self._tolerance,
+                eps_rel=self._tolerance,
+                time_limit_secs=seconds if seconds < math.inf else 0.0,
+                linear_solver="qdldl",  # over three times faster on (57) than the default, MKL
+                verbose=False,
+            )
+        else:
+            self._scs.update(c=cost)
+        return self._scs.solve()
+
+
+def _box(problem: QCQP, at: Lifting) -> tuple[sparse.csr_array, Array]:
+    """lower ≤ Y ≤ upper, and (48a) summed along each row. X_ii ≥ ‖Y_i‖² implies (48b) and (48c)."""
+    lower, upper = problem._lower, problem._upper
+    below, above = np.flatnonzero(np.isfinite(lower)), np.flatnonzero(np.isfinite(upper))
+    rows = at.rows[np.isfinite(upper - lower)[at.rows].all(axis=1)]
+    slopes = sparse.diags_array((lower[rows] + upper[rows]).ravel()) @ at.Y(rows)
+    along_rows = sparse.kron(sparse.eye_array(len(rows)), np.ones((1, at.m)))
+    secants = at.X(rows, rows) - along_rows @ slopes
+    offsets = lower.flat[below], -upper.flat[above], (lower[rows] * upper[rows]).sum(axis=1)
+    return sparse.vstack([-at.pick(below), at.pick(above), secants]), np.concatenate(offsets)

@@ -1,0 +1,1 @@
+"""Which columns of a table play which part, and their numbers."""

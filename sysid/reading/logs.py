@@ -1,0 +1,161 @@
+"""`read_log` and `read_logs`: source → table → records → stretches of grid → logs."""
+
+import warnings
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+from sysid.common.errors import InputError
+from sysid.data.limits import check_size
+from sysid.data.log import Log
+from sysid.reading.columns.selection import Plan, select
+from sysid.reading.formats.sources import open_table, source_names
+from sysid.reading.notes import Notes
+from sysid.reading.options import Column, Columns, Options, checked_options, option
+from sysid.reading.time.false_samples import warn_of_suspects, without_repeats
+from sysid.reading.time.filling import fill
+from sysid.reading.time.merging import merged
+from sysid.reading.time.ordering import in_order
+from sysid.reading.time.placing import Stretch, lay_out
+from sysid.reading.time.records import Record, read_records
+
+
+def read_log(
+    source: Any,
+    *,
+    states: Columns = (),
+    inputs: Columns | None = None,
+    time: Columns | None = None,
+    dt: float | None = None,
+    **options: Any,
+) -> Log:
+    """Read one run from a file or table, or from a list of them that merge on time.
+
+    Takes the options of `read_logs`. The log's `notes` list what was skipped or assumed.
+
+    >>> read_log("run.csv", states=["T1", "T2"], inputs=["Q1"], time="t")  # doctest: +SKIP
+    """
+    logs = read_logs(source, states=states, inputs=inputs, time=time, dt=dt, **options)
+    if len(logs) > 1:
+        outages = [note for note in logs[0].notes if note.startswith("Outages")]
+        advice = f"The log splits into {len(logs)} runs. Use read_logs, which returns them all."
+        raise InputError(" ".join([advice, *outages]))
+    return logs[0]
+
+
+def read_logs(
+    source: Any,
+    *,
+    states: Columns = (),
+    inputs: Columns | None = None,
+    time: Columns | None = None,
+    dt: float | None = None,
+    run: Column | None = None,
+    max_gap: float | None = None,
+    missing: Any = (),
+    hold_inputs: bool = False,
+    drop_repeats: bool | Columns = False,
+    skip_empty_rows: bool = False,
+    dates: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: int | None = None,
+    sheet: Column | None = None,
+) -> list[Log]:
+    """Read every run in `source`. Each log's `notes` list what was skipped or assumed.
+
+    Args:
+        source: A path (text, .xlsx, Parquet, NetCDF, .mat, .npz), an open file, a pandas or xarray
+            object, a dict of arrays, or a list of these. Several are runs if they hold the same
+            columns, and merge on time if they hold different ones.
+        states, inputs: Columns, by name or by number from 1.
+        time: The time column, or a date and a clock column. By default one that is plainly there
+            is used. "none" takes each row as one step.
+        dt: The grid's step, in the time column's unit (seconds for dates and clocks). By default
+            it is the clock's own, and irregular samples are an error.
+        run: The column that tells runs apart.
+        max_gap: A longer time without rows ends a run. By default 100 typical intervals.
+        missing: More values that mean not measured, such as -999.
+        hold_inputs: Hold each input's last value across its holes, which are otherwise an error.
+        drop_repeats: States (True for all) whose repeated values count as not measured.
+        skip_empty_rows: With no time column, do not take an empty row for a step.
+        dates: "day-first", "month-first", "year-first" or a `strptime` format.
+        timezone: The zone of local time stamps, such as "Europe/Berlin".
+        encoding, delimiter, decimal: These override what is detected in a text file.
+        header: The line of the column names, from 1, or 0 for none.
+        sheet: A workbook's sheet, by name or by number from 1.
+    """
+    return _logs(source, checked_options(**locals()))
+
+
+def read_logs_for_model(source: Any, model_dt: float, **given: Any) -> list[Log]:
+    """As `read_logs`, but rows with no clock are the model's steps, and no clock is relabelled."""
+    options = checked_options(**{**(read_logs.__kwdefaults__ or {}), **given})
+    return _logs(source, replace(options, model_dt=model_dt))
+
+
+def _logs(source: Any, options: Options) -> list[Log]:
+    sources = list(source) if isinstance(source, list | tuple) else [source]
+    if not sources:
+        raise InputError("Give at least one file to read.")
+    names = source_names(sources)
+    notes = Notes(names)
+    plan, records = _read(sources, names, options, notes)
+    records = [without_repeats(in_order(r, plan.names, notes), plan, notes) for r in records]
+    warn_of_suspects(records, plan, notes)
+    experiments = merged(records, plan.names, notes) if plan.merges else [[r] for r in records]
+    stretches, step = lay_out(experiments, len(plan.states), options, notes)
+    _check_grid(stretches, plan)
+    grids = [grid for s in stretches if (grid := fill(s, plan, options, notes)) is not None]
+    if not grids:
+        raise InputError(
+            "No run has two steps and a measured state. Check the columns chosen in "
+            f"{option('states')}, and {option('dt')}. {' '.join(notes.sentences())}"
+        )
+    for warning in notes.warnings:
+        warnings.warn(warning, stacklevel=3)
+    n, sentences = len(plan.states), notes.sentences()
+    return [
+        Log(
+            g[:, :n],
+            g[:, n:],
+            step,
+            state_names=plan.states,
+            input_names=plan.inputs,
+            notes=sentences,
+        )
+        for g in grids
+    ]
+
+
+def _read(
+    sources: list[Any], names: list[str], options: Options, notes: Notes
+) -> tuple[Plan, list[Record]]:
+    with ExitStack() as files:
+        tables = [
+            open_table(source, name, options, notes, files)
+            for source, name in zip(sources, names, strict=True)
+        ]
+        plan = select(tables, options, notes)
+        rows = [table.rows for table in tables]
+        check_size(max(rows) if plan.merges else sum(rows), len(plan.states), len(plan.inputs))
+        return plan, [
+            record
+            for selection in plan.selections
+            for record in read_records(selection, options, notes, merging=plan.merges)
+        ]
+
+
+def _check_grid(stretches: list[Stretch], plan: Plan) -> None:
+    longest = max(stretches, key=lambda stretch: stretch.rows)
+    record = longest.records[0]
+    check_size(
+        sum(stretch.rows for stretch in stretches),
+        len(plan.states),
+        len(plan.inputs),
+        what=f"On a grid of step {record.span(longest.step)}, the log",
+        cure=f"Give a larger {option('dt')} in the time column's unit, or check the times from "
+        f"{record.place(0)} to {record.place(-1)}.",
+    )

@@ -1,0 +1,145 @@
+"""Finding the columns that the user means."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+from sysid.common.errors import InputError
+from sysid.reading.notes import listed
+from sysid.reading.options import Column, option
+from sysid.reading.table import Table
+
+_UNIT_SUFFIX = re.compile(r"(?<=\S)\s*(\([^()]*\)|\[[^\[\]]*\]|\s/\s*\S+)$")
+_RANGE = re.compile(r"([0-9]{1,4})-([0-9]{1,4})")
+_NUMBER = re.compile(r"-?[0-9]{1,9}")
+
+
+def folded(name: str) -> str:
+    """A name without its letter case, odd spaces and comment mark."""
+    plain = unicodedata.normalize("NFKC", name).casefold()
+    return " ".join(plain.split()).lstrip("#% ") or plain
+
+
+def _unaccented(name: str) -> str:
+    letters = unicodedata.normalize("NFD", folded(name))
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+
+
+def _bare(name: str) -> str:
+    return _UNIT_SUFFIX.sub("", name.replace("（", "(").replace("）", ")"))
+
+
+def _run_together(name: str) -> str:
+    return re.sub("[ _]", "", _unaccented(name))
+
+
+@lru_cache(maxsize=4096)
+def without_unit(name: str) -> str:
+    """The loosest form of a name."""
+    return _unaccented(_bare(name))
+
+
+# How a column's name and the name asked for are compared, from the strictest way to the loosest.
+# A unit in the request is never dropped: T (K) is not T (°C).
+_COMPARISONS: tuple[tuple[Callable[[str], str], Callable[[str], str]], ...] = (
+    (str, str),
+    (_bare, str),
+    (folded, folded),
+    (_unaccented, _unaccented),
+    (without_unit, _unaccented),
+    (lambda name: _run_together(_bare(name)), _run_together),
+    (lambda name: name.rpartition(".")[2], str),  # the field of a MATLAB struct
+)
+
+
+class ChannelNotFoundError(InputError):
+    """No column is the state or input that was asked for."""
+
+
+@dataclass(frozen=True)
+class Match:
+    columns: list[int]
+    looseness: int
+
+
+def split_requests(requests: Sequence[Column], tables: Sequence[Table]) -> list[Column]:
+    """Split "A,B" and "5-7" into single columns, except where a column has just that name."""
+    return [part for request in requests for part in _split(request, tables)]
+
+
+def _split(request: Column, tables: Sequence[Table]) -> Iterator[Column]:
+    if isinstance(request, int):
+        yield request
+        return
+    parts = request.split(",")
+    while parts:
+        joins = (",".join(parts[:count]).strip() for count in range(min(len(parts), 5), 0, -1))
+        name = next((j for j in joins if any(_named(table, j) for table in tables)), None)
+        text = parts[0].strip()
+        if name is not None:
+            yield name
+        elif (span := _RANGE.fullmatch(text)) and int(span[1]) <= int(span[2]):
+            yield from range(int(span[1]), int(span[2]) + 1)
+        elif text:
+            yield int(text) if _NUMBER.fullmatch(text) else text
+        del parts[: name.count(",") + 1 if name else 1]
+
+
+def find(table: Table, request: Column) -> Match | None:
+    """One column, or all those of a matrix."""
+    if isinstance(request, int):
+        return Match([request - 1], 0) if 1 <= request <= len(table.names) else None
+    match = _named(table, request)
+    if match and len(match.columns) > 1 and match.columns not in table.groups.values():
+        raise InputError(
+            f"{request!r} could be {' or '.join(map(table.label, match.columns[:6]))} of "
+            f"{table.source}. Give the whole name, or the column's number."
+        )
+    return match
+
+
+def not_found(request: Column, role: str, tables: Sequence[Table]) -> InputError:
+    missing = (
+        f"{' and '.join(t.source for t in tables[:3])} {'has' if len(tables) == 1 else 'have'}"
+    )
+    message = f"{missing} no column {request!r}, which {option(role)} asks for."
+    names = [name for table in tables for name in table.names if name]
+    error = ChannelNotFoundError if role in ("states", "inputs") else InputError
+    if isinstance(request, int):
+        return error(f"{message} Columns are numbered from 1 to {len(tables[0].names)}.")
+    if close := difflib.get_close_matches(request, names, n=1):
+        message += f" Did you mean {close[0]!r}?"
+    return error(f"{message} {choices(tables)}")
+
+
+def choices(tables: Sequence[Table]) -> str:
+    if names := dict.fromkeys(name for table in tables for name in table.names if name):
+        return f"The columns are {listed(names)}."
+    return (
+        f"No header was found: give numbers from 1 to {len(tables[0].names)}, "
+        f"or the line of the names in {option('header')}."
+    )
+
+
+def _named(table: Table, request: str) -> Match | None:
+    if not request:
+        return None
+    units = [unit.strip("()[]") for unit in table.units]
+    spellings = [(at, name) for at, name in enumerate(table.names) if name]
+    spellings += [
+        (at, f"{name} {bracketed}")
+        for at, name in spellings
+        if at < len(units) and units[at]
+        for bracketed in (f"({units[at]})", f"[{units[at]}]")
+    ]
+    for looseness, (of_column, of_request) in enumerate(_COMPARISONS):
+        key = of_request(request)
+        if columns := sorted({at for at, name in spellings if of_column(name) == key}):
+            return Match(columns, looseness)
+        for name, members in table.groups.items():
+            if of_column(name) == key:
+                return Match(members, looseness)
+    return None

@@ -1,0 +1,1 @@
+"""From rows with time stamps to runs on one grid."""

@@ -1,0 +1,68 @@
+"""Values that are in the file but are not measurements."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from sysid.common.checks import Array
+from sysid.reading.columns.selection import Plan
+from sysid.reading.notes import Notes
+from sysid.reading.options import option
+from sysid.reading.time.records import Record
+
+_USUAL_SENTINELS = (-999, -9999, -99999, -999.9, -999.25, 9999, 99999, -32768, 32767, 65535, 9.9e37)
+_ENOUGH_SAMPLES = 10
+
+
+def without_repeats(record: Record, plan: Plan, notes: Notes) -> Record:
+    """Keep only the first of each held reading, for the states where that was asked for."""
+    columns = [at for at, channel in enumerate(record.channels) if channel in plan.repeating]
+    if not columns:
+        return record
+    values = record.values.copy()
+    for column in columns:
+        rows = np.flatnonzero(~np.isnan(values[:, column]))
+        repeats = rows[1:][np.diff(values[rows, column]) == 0]
+        if len(repeats):
+            values[repeats, column] = np.nan
+            what = f"Repeats of {plan.names[record.channels[column]]!r} taken as not measured"
+            notes.count(what, len(repeats), record.place(repeats[0]))
+    return replace(record, values=values)
+
+
+def warn_of_suspects(records: list[Record], plan: Plan, notes: Notes) -> None:
+    for channel, name in enumerate(plan.names):
+        samples = np.concatenate(list(_samples(records, channel)))
+        if channel < len(plan.states):
+            _check_state(samples, name, notes)
+        suspect = np.isin(samples, _USUAL_SENTINELS)
+        if suspect.any() and not suspect.all():
+            value, others = samples[suspect][0], samples[~suspect]
+            if np.abs(others - value).min() > np.ptp(others):
+                notes.warn(
+                    f"{name!r} is {value:g} in {np.sum(samples == value):,} of its rows, far from "
+                    f"its other values. If that means not measured, add it to {option('missing')}."
+                )
+
+
+def _samples(records: list[Record], channel: int) -> Iterator[Array]:
+    for record in records:
+        if channel in record.channels:
+            values = record.values[:, record.channels.index(channel)]
+            yield values[~np.isnan(values)]
+
+
+def _check_state(samples: Array, name: str, notes: Notes) -> None:
+    if not len(samples):
+        notes.warn(f"State {name!r} is never measured.")
+    elif len(samples) >= _ENOUGH_SAMPLES:
+        repeats = np.mean(samples[1:] == samples[:-1])
+        if repeats == 1:
+            notes.warn(f"State {name!r} is {samples[0]:g} throughout, like a stuck sensor.")
+        elif repeats >= 0.5:
+            notes.warn(
+                f"State {name!r} repeats its last value in {min(repeats, 0.99):.0%} of its rows, "
+                "which looks like a slow sensor's held reading. To treat the repeats as not "
+                f"measured, name it in {option('drop_repeats')}."
+            )

@@ -1,0 +1,81 @@
+"""Which records belong to one experiment."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sysid.common.errors import InputError
+from sysid.reading.notes import Notes, listed
+from sysid.reading.options import option
+from sysid.reading.time.ordering import without_duplicates
+from sysid.reading.time.records import Record
+
+
+def merged(records: list[Record], names: Sequence[str], notes: Notes) -> list[list[Record]]:
+    """Records with different channels on one time axis, a group for each run label.
+
+    The first of a group is the one with most rows, whose clock the others will follow.
+    """
+    _check_comparable(records)
+    origin = records[0].origin
+    groups: dict[str | None, dict[tuple[int, ...], list[Record]]] = {}
+    for record in records:
+        shifted = replace(record, time=record.time + (record.origin - origin), origin=origin)
+        groups.setdefault(record.label, {}).setdefault(record.channels, []).append(shifted)
+    experiments = []
+    for kinds in groups.values():
+        group = [_concatenated(parts, names, notes) for parts in kinds.values()]
+        if sum(len(record.channels) for record in group) < len(names):
+            notes.count("Runs dropped because not every file has them", 1, group[0].place(0))
+            continue
+        last_to_start = max(group, key=lambda record: record.time[0])
+        first_to_end = min(group, key=lambda record: record.time[-1])
+        if first_to_end.time[-1] < last_to_start.time[0] and len(first_to_end) > 1:
+            gap = last_to_start.span(last_to_start.time[0] - first_to_end.time[-1])
+            raise InputError(
+                f"{first_to_end.place(-1)} is {gap} earlier than {last_to_start.place(0)}, so the "
+                f"files share no time to merge on. Check {option('time')} and {option('dates')}."
+            )
+        experiments.append(sorted(group, key=len, reverse=True))
+    sources = dict.fromkeys(record.tables[0].source for record in records)
+    notes.add(f"Merged on time, since they hold different columns: {listed(sources, 6)}.")
+    if not experiments:
+        raise InputError(f"No label in the column of {option('run')} is common to all the files.")
+    return experiments
+
+
+def _check_comparable(records: list[Record]) -> None:
+    first = records[0]
+    for record in records:
+        if record.kind == "rows":
+            raise InputError(
+                f"The files hold different columns and so must be merged on time, but "
+                f"{record.tables[0].source} has no time column. Name one in {option('time')}."
+            )
+        if record.kind != first.kind:
+            zones = "dates" in record.kind and "dates" in first.kind
+            raise InputError(
+                f"The times in {first.tables[0].source} are {first.kind}, and those in "
+                f"{record.tables[0].source} are {record.kind}, so they cannot be merged. "
+                + (
+                    f"Give the zone of the local ones in {option('timezone')}."
+                    if zones
+                    else f"Name a column of the same kind from each file in {option('time')}."
+                )
+            )
+
+
+def _concatenated(parts: list[Record], names: Sequence[str], notes: Notes) -> Record:
+    """Files that continue one another, such as one for each day."""
+    if len(parts) == 1:
+        return parts[0]
+    whole = replace(
+        parts[0],
+        time=np.concatenate([part.time for part in parts]),
+        values=np.concatenate([part.values for part in parts]),
+        tables=tuple(part.tables[0] for part in parts),
+        owners=np.repeat(np.arange(len(parts)), [len(part) for part in parts]),
+        lines=np.concatenate([part.lines for part in parts]),
+    )
+    return without_duplicates(whole.take(np.argsort(whole.time, kind="stable")), names, notes)

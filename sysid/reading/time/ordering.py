@@ -1,0 +1,79 @@
+"""Putting a record's rows in order of time, with one row for each time."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sysid.common.errors import InputError
+from sysid.reading.notes import Notes
+from sysid.reading.options import option
+from sysid.reading.time.records import Record
+from sysid.reading.time.step import OUTAGE
+
+
+def in_order(record: Record, names: Sequence[str], notes: Notes) -> Record:
+    with np.errstate(over="ignore"):
+        span = np.ptp(record.time)
+    if not np.isfinite(span):
+        raise InputError(f"{record.place(np.abs(record.time).argmax())} has an absurd time.")
+    if np.sign(np.diff(record.time)).sum() < 0:
+        notes.add(f"The rows of {record.tables[0].source} run newest first and were reversed.")
+        record = record.take(slice(None, None, -1))
+    if (np.diff(record.time) < 0).any():
+        record = _sorted(record, notes)
+    return without_duplicates(record, names, notes)
+
+
+def without_duplicates(record: Record, names: Sequence[str], notes: Notes) -> Record:
+    """Rows of equal time become one if they agree wherever both have a value."""
+    first = np.concatenate([[True], np.diff(record.time) > 0])
+    if first.all():
+        return record
+    starts = np.flatnonzero(first)
+    low, high = (extreme.reduceat(record.values, starts) for extreme in (np.fmin, np.fmax))
+    if (clash := low < high).any():
+        group, column = np.unravel_index(clash.argmax(), clash.shape)
+        cells = record.values[starts[group] :, column]
+        a, b = sorted(
+            starts[group] + np.argmax(cells == side[group, column]) for side in (low, high)
+        )
+        when = f" ({record.time[a]:.15g})" if record.kind == "numbers" else ""
+        raise InputError(
+            f"{record.place(a)} and {record.place(b)} have the same time{when} but conflicting "
+            f"values of {names[record.channels[column]]!r}: {record.values[a, column]:.15g} and "
+            f"{record.values[b, column]:.15g}. Delete the wrong duplicate. If they belong to "
+            f"different runs, give {option('run')}; if the clocks went back, {option('timezone')}; "
+            f"if the stamps are coarser than the sampling, {option('time', 'none')} and "
+            f"{option('dt')}."
+        )
+    what = "Rows joined to another of the same time, with which they agree"
+    notes.count(what, np.sum(~first), record.place(first.argmin()))
+    return replace(record.take(first), values=low)
+
+
+def _sorted(record: Record, notes: Notes) -> Record:
+    """Rows out of place are sorted. A clock that starts again must not be shuffled in."""
+    steps = np.diff(record.time)
+    back = int(np.argmax(steps < 0)) + 1
+    order = np.argsort(record.time, kind="stable")
+    intervals = np.diff(record.time[order])
+    intervals = intervals[intervals > 0]
+    far = OUTAGE * np.median(intervals)
+    wild = (np.abs(steps[:-1]) > far) & (np.abs(steps[1:]) > far)
+    wild &= np.abs(steps[:-1] + steps[1:]) < far
+    if 0 < wild.sum() <= max(1, len(steps) // 100):
+        row = wild.argmax() + 1
+        raise InputError(
+            f"The time at {record.place(row)} is {record.span(abs(steps[row - 1]))} away from that "
+            "of the rows around it. Correct that time stamp, or delete the row."
+        )
+    if intervals.min() < 0.5 * np.median(intervals):
+        raise InputError(
+            f"Time goes back by {record.span(-steps[back - 1])} at {record.place(back)}. If a new "
+            f"run starts there, give {option('run')} or split the file; if the clocks changed, "
+            f"give {option('timezone')}; otherwise sort the rows."
+        )
+    what = "Places where time goes back, put right by sorting"
+    notes.count(what, np.sum(steps < 0), record.place(back))
+    return record.take(order)

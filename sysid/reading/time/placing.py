@@ -1,0 +1,238 @@
+"""Choosing the step, splitting at outages, and finding each sample's place on the grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from sysid.common.checks import Array
+from sysid.common.errors import InputError
+from sysid.data.log import same_step
+from sysid.reading.columns.unnamed_clock import has_no_unit, is_called_row_number
+from sysid.reading.notes import Notes
+from sysid.reading.options import Options, option
+from sysid.reading.time.hhmmss import DAY
+from sysid.reading.time.records import Record
+from sysid.reading.time.step import OUTAGE, is_regular, mean_step, own_step, step_counts
+
+_ENOUGH_INTERVALS = 20  # to judge a run's clock apart from those of the other runs
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """One run. `positions` are the times of each record's rows, in steps from the grid's start."""
+
+    records: list[Record]
+    positions: list[Array]
+    step: float
+
+    @property
+    def rows(self) -> float:
+        return max(float(np.floor(position[-1] + 0.5)) for position in self.positions) + 1
+
+
+def lay_out(
+    experiments: list[list[Record]], states: int, options: Options, notes: Notes
+) -> tuple[list[Stretch], float]:
+    """The runs, and the dt of their logs."""
+    leaders = [group[0] for group in experiments]
+    timed = [record for record in leaders if record.kind != "rows"]
+    intervals = np.concatenate([np.empty(0), *(np.diff(record.time) for record in timed)])
+    merging = any(len(group) > 1 for group in experiments)
+    step, dt = _steps(leaders, intervals, options, notes, merging)
+    regular = is_regular(intervals, step)
+    limit = options.max_gap or OUTAGE * max(step, np.median(intervals) if len(intervals) else 0)
+    stretches = []
+    for group in experiments:
+        if group[0].kind == "rows":
+            stretches.append(Stretch(group, [group[0].time], 1.0))
+            continue
+        for records in _between_outages(group, limit, notes):
+            if options.hold_inputs and merging:
+                records = _with_held_inputs(records, group, states)
+            own = np.diff(records[0].time)
+            ticks = (regular and len(own) < _ENOUGH_INTERVALS) or is_regular(own, step)
+            if not ticks and options.dt is None and len(own) >= _ENOUGH_INTERVALS:
+                raise _irregular([records[0]], step)
+            stretches.append(Stretch(records, _positions(records, step, ticks, notes), step))
+    return stretches, dt
+
+
+def _steps(
+    records: list[Record], intervals: Array, options: Options, notes: Notes, merging: bool
+) -> tuple[float, float]:
+    """The grid's step in the time column's unit, and dt. They differ only for a row counter."""
+    untimed = [record for record in records if record.kind == "rows"]
+    if options.model_dt and options.dt:
+        _keep_stored_steps(untimed, options.dt)
+    if len(untimed) == len(records):
+        stored = {record.tables[0].dt for record in records}
+        if len(stored) > 1 and options.dt is None:
+            raise InputError(f"The files store different steps. Say which in {option('dt')}.")
+        dt = options.dt or stored.pop() or options.model_dt or 1.0
+        notes.add(f"With no time column, each row was taken as one step of dt = {dt:g}.")
+        return dt, dt
+    if untimed and options.dt is None:
+        raise InputError(
+            f"{untimed[0].tables[0].source} has no time column, though other files have one. "
+            f"Give its step in {option('dt')}."
+        )
+    if options.dt and (options.time or merging):
+        return options.dt, options.dt
+    largest = max(np.abs(r.time).max() + DAY * (r.kind != "numbers") for r in records)
+    step = own_step(intervals, 2 * float(np.spacing(largest)))
+    wanted = options.dt or options.model_dt
+    if step and wanted and abs(step / wanted - 1) >= 0.05 and not (options.time or merging):
+        timed = [record for record in records if record.kind != "rows"]
+        if all(_counts_rows(record, step, wanted) for record in timed):
+            _note_counter(timed[0], wanted, options, notes)
+            return step, wanted
+        if options.dt:
+            _note_new_grid(timed[0], step, wanted, notes)
+    if options.dt is None:
+        if step is None and len(intervals):
+            raise _irregular(records, float(np.median(intervals)))
+        _note_serial_days(records[0], step or 1.0, notes)
+        return step or 1.0, step or 1.0
+    return options.dt, options.dt
+
+
+def _keep_stored_steps(records: list[Record], dt: float) -> None:
+    for table in (record.tables[0] for record in records):
+        if table.dt and not same_step(table.dt, dt):
+            raise InputError(
+                f"{table.source} stores a step of {table.dt:g}, and has no time column by which "
+                f"to move its rows onto a grid of {option('dt')} = {dt:g}. Add one."
+            )
+
+
+def _counts_rows(record: Record, step: float, dt: float) -> bool:
+    """Whether a column that was found only numbers the rows, so that dt is no grid on it."""
+    table, column = record.tables[0], record.time_column
+    if column is None or record.kind != "numbers" or np.any(record.time % 1):
+        return False
+    if is_called_row_number(table, column):
+        return step == 1 or dt < 1
+    return has_no_unit(table, column) and step == 1 and dt < 1
+
+
+def _note_counter(record: Record, dt: float, options: Options, notes: Notes) -> None:
+    table = record.tables[0]
+    counter = f"In {table.source}, {table.label(record.time_column or 0)} seems to count rows"
+    if options.model_dt:
+        raise InputError(
+            f"{counter}, so it does not show that they are dt = {dt:g} apart. If they are, give "
+            f"{option('time', 'none')}. If it is the time, name it in {option('time')}, and give "
+            f"the model's step in {option('dt')}."
+        )
+    notes.add(
+        f"{counter}, so each row was taken as one step of dt = {dt:g}. If it is the time, name "
+        f"it in {option('time')}."
+    )
+
+
+def _note_new_grid(record: Record, step: float, dt: float, notes: Notes) -> None:
+    # A finer grid is more often a mistake of units than a wish.
+    (notes.warn if dt < step else notes.add)(
+        f"Rows are {record.span(step)} apart by the time column, and were put on a grid of dt = "
+        f"{record.span(dt)}. To take each row as one step instead, give {option('time', 'none')}."
+    )
+
+
+def _note_serial_days(record: Record, step: float, notes: Notes) -> None:
+    days = record.kind == "numbers" and 30_000 < record.time[0] < 60_000 and step < 0.5
+    if days and abs(DAY * step - round(DAY * step)) < 0.01 and f"{step:.3g}" != repr(step):
+        notes.add(
+            f"The times look like a spreadsheet's day numbers, so dt is in days "
+            f"({DAY * step:.0f} s)."
+        )
+
+
+def _irregular(records: list[Record], typical: float) -> InputError:
+    def oddness(record: Record) -> Array:
+        ratios = np.minimum(np.diff(record.time), OUTAGE * typical) / typical
+        return np.abs(ratios - np.maximum(np.rint(ratios), 1))
+
+    record = max(records, key=lambda record: oddness(record).max(initial=0))
+    row = oddness(record).argmax() + 1
+    return InputError(
+        f"The samples are not evenly spaced: they are typically {record.span(typical)} apart, but "
+        f"{record.place(row)} comes {record.span(record.time[row] - record.time[row - 1])} after "
+        f"the row before. Give {option('dt')} to move irregular samples onto a grid of that step, "
+        f"or {option('time', 'none')} to take each row as one step."
+    )
+
+
+def _between_outages(group: list[Record], limit: float, notes: Notes) -> list[list[Record]]:
+    times = group[0].time if len(group) == 1 else np.unique(np.concatenate([r.time for r in group]))
+    gaps = np.flatnonzero(np.diff(times) > limit)
+    cuts = [np.searchsorted(r.time, [-np.inf, *times[gaps + 1], np.inf]) for r in group]
+    runs = [
+        [r.take(slice(*cut[at : at + 2])) for r, cut in zip(group, cuts, strict=True)]
+        for at in range(len(gaps) + 1)
+    ]
+    runs = [[record for record in records if len(record)] for records in runs]
+    if len(gaps):
+        what = (
+            f"Outages longer than {option('max_gap')} = {group[0].span(limit)}, each ending a run"
+        )
+        notes.count(what, len(gaps), runs[1][0].place(0))
+    return runs
+
+
+def _with_held_inputs(run: list[Record], group: list[Record], states: int) -> list[Record]:
+    """A file of inputs that are logged on change may have its last row long before this run."""
+    start = min(record.time[0] for record in run)
+    records = {record.channels: record for record in run}
+    for whole in group:
+        before = int(np.searchsorted(whole.time, start))
+        if min(whole.channels) < states or not before:
+            continue
+        own = len(records.get(whole.channels, ()))
+        overtaken = own > 0 and whole.time[before] == start
+        held = whole.take(np.arange(before - 1 + overtaken, before + own))
+        held.time[0] = start
+        held.values[0] = pd.DataFrame(whole.values[: before + overtaken]).ffill().iloc[-1]
+        records[whole.channels] = held
+    return list(records.values())
+
+
+def _positions(records: list[Record], step: float, ticks: bool, notes: Notes) -> list[Array]:
+    """If the first record `ticks` in whole steps, the grid follows its clock, drift and all."""
+    time = records[0].time
+    if ticks and len(time) > 1:
+        counts = step_counts(np.diff(time), step)
+        _note_jitter(records[0], counts, step, notes)
+        knots, marks = time, np.concatenate([[0], np.cumsum(counts)])
+    else:
+        knots, marks = time[:1], np.zeros(1)
+    with np.errstate(over="ignore"):
+        positions = [
+            np.interp(r.time, knots, marks) + (r.time - r.time.clip(knots[0], knots[-1])) / step
+            for r in records
+        ]
+    start = min(np.floor(position[0] + 0.5) for position in positions)
+    return [position - start for position in positions]
+
+
+def _note_jitter(record: Record, counts: Array, step: float, notes: Notes) -> None:
+    intervals = np.diff(record.time)
+    errors = np.abs(intervals - counts * step)
+    row = errors.argmax()
+    if errors[row] > 1e-3 * step:
+        doubt = f" If the stamps are exact, give a finer {option('dt')}."
+        notes.worst(
+            "jitter",
+            errors[row],
+            f"The clock jitters. The largest shift of an interval onto the grid was "
+            f"{record.span(float(f'{errors[row]:.3g}'))} ({errors[row] / step:.1%} of a step), at "
+            f"{record.place(row + 1)}.{doubt if errors[row] > step / 10 else ''}",
+        )
+    pace = mean_step(intervals, step)
+    if len(intervals) >= _ENOUGH_INTERVALS and abs(pace / step - 1) > 0.01:
+        notes.worst(
+            "pace",
+            abs(pace - step),
+            f"From {record.place(0)} on, the clock's own step is {record.span(pace)}, which was "
+            f"taken as {record.span(step)}.",
+        )

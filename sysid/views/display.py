@@ -1,0 +1,171 @@
+"""How a model prints. `most` limits the rows and columns of each table; None shows them all."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from sysid.common.checks import Array
+from sysid.common.tables import Section, Table, printable
+from sysid.data.model import Model
+
+MOST = 8
+ARBITRARY_BASIS = (
+    "The basis of the hidden states is arbitrary: other values of A, B and the offset describe the "
+    "same plant. The poles, gains and responses do not depend on it."
+)
+
+
+def model_sections(model: Model) -> list[Section]:
+    gains = model.gains
+    invariants = [pole_section(model), *gain_section(model, lambda i, j: number(gains[i, j]))]
+    parts = in_reading_order(model, matrix_sections(model), invariants)
+    return [Section(f"Model {equation(model)}", notes=[dimensions(model)]), *parts]
+
+
+def in_reading_order(
+    model: Model, matrices: list[Section], invariants: list[Section]
+) -> list[Section]:
+    """With hidden states the matrices mean little, so what is invariant leads."""
+    if model.hidden:
+        return [*invariants, Section("Hidden states", notes=[ARBITRARY_BASIS]), *matrices]
+    return [*matrices, *invariants]
+
+
+def equation(model: Model) -> str:
+    return "x[t+1] = A x[t]" + " + B u[t]" * bool(model.B.size) + " + offset" * _has_offset(model)
+
+
+def dimensions(model: Model) -> str:
+    n, m = model.B.shape
+    hidden = f" ({model.hidden} hidden)" if model.hidden else ""
+    return f"{counted(n, 'state')}{hidden}, {counted(m, 'input')}, dt = {model.dt:.6g}"
+
+
+def matrix_sections(
+    model: Model, errors: Sequence[Array] | None = None, most: int | None = MOST
+) -> list[Section]:
+    """A, B and the offset, with `errors` as their standard errors."""
+    values = (model.A, model.B, model.offset)
+    columns = (model.state_names, model.input_names, ["offset"] * _has_offset(model))
+    sections = []
+    for k, title in enumerate(("A", "B", "Offset")):
+
+        def cell(i: int, j: int, k: int = k) -> str:
+            at = (i, j)[: values[k].ndim]
+            return with_error(values[k][at], errors[k][at]) if errors else number(values[k][at], 6)
+
+        if columns[k]:
+            heading = title + " (± standard error)" * bool(errors)
+            sections.append(grid(heading, model.state_names, columns[k], cell, most))
+    return sections
+
+
+def pole_section(
+    model: Model, limits: Sequence[tuple[float, float]] | None = None, most: int | None = MOST
+) -> Section:
+    """A row for each real pole or complex pair, with `limits` as its modulus's interval."""
+    poles = model.poles
+    upper = np.flatnonzero(poles.imag >= 0)
+    oscillates = bool(np.angle(poles).any())
+    columns = ["modulus", *["95% interval"] * bool(limits), "time constant"]
+    in_steps = abs(model.dt - 1) > 0.01
+    columns += ["in steps"] * in_steps + ["period", "damping"] * oscillates
+    rows, cells = [], []
+    for k in upper[: most and 2 * most]:
+        pole, modulus = poles[k], abs(poles[k])
+        digits = 4 + _nines(modulus)
+        rows.append(f"{pole.real:.{digits}g}" + (f" ± {pole.imag:.4g}j" if pole.imag else ""))
+        decay, angle = -math.log(max(modulus, 1e-300)), abs(np.angle(pole))
+        lasting = number(model.dt / decay) if decay > 0 else "unstable" if decay else "infinite"
+        row = [f"{modulus:.{digits}g}"]
+        row += [interval(max(limits[k][0], 0), limits[k][1], digits)] if limits else []
+        row.append(lasting if modulus else "0")
+        row += [number(1 / decay, 3) if decay > 0 and modulus else ""] * in_steps
+        if angle:
+            row += [number(math.tau * model.dt / angle), f"{decay / math.hypot(decay, angle):.2f}"]
+        cells.append(row + [""] * (len(columns) - len(row)))
+    outside = int(np.sum(np.abs(poles) > 1))
+    stability = "stable" if abs(poles[0]) < 1 else "marginally stable"
+    title = f"Poles ({f'unstable: {outside} outside the unit circle' if outside else stability})"
+    notes = [f"The slowest {len(rows)} of {len(upper)} are shown."] * (len(rows) < len(upper))
+    return Section(title, Table(rows, columns, cells, "pole"), notes)
+
+
+def gain_section(
+    model: Model, cell: Callable[[int, int], str], most: int | None = MOST, title: str = ""
+) -> list[Section]:
+    """Nothing for a model that has no input, or that never settles."""
+    if not model.B.size or abs(model.poles[0]) >= 1:
+        return []
+    states = model.state_names[: len(model.C)]
+    return [grid(f"Steady-state gains{title}", states, model.input_names, cell, most)]
+
+
+def grid(
+    title: str,
+    rows: Sequence[str],
+    columns: Sequence[str],
+    cell: Callable[[int, int], str],
+    most: int | None,
+) -> Section:
+    """A matrix with names. One that is too large shows its top left corner."""
+    cut = most is not None and max(len(rows), len(columns)) > most
+    height, width = (min(len(rows), 4), min(len(columns), 4)) if cut else (len(rows), len(columns))
+    cells = [[cell(i, j) for j in range(width)] for i in range(height)]
+    table = Table(labels(rows, most)[:height], labels(columns, most)[:width], cells)
+    shown = f": the first {height} × {width} of {len(rows)} × {len(columns)}" if cut else ""
+    return Section(title + shown, table)
+
+
+def labels(names: Sequence[str], most: int | None) -> list[str]:
+    """Long names are shortened in a brief table, as long as they stay apart."""
+    short = [label(name, 32) for name in names]
+    return short if most and len(set(short)) == len(short) else list(names)
+
+
+def label(name: str, longest: int) -> str:
+    """Tags differ at either end, so a long one loses its middle."""
+    text, half = printable(name), longest // 2
+    return text if len(text) <= longest else f"{text[: half - 1]}…{text[-half:]}"
+
+
+def number(value: float, digits: int = 4) -> str:
+    if 10**digits <= abs(value) < 1e7:
+        return f"{value:.0f}"
+    return "n/a" if math.isnan(value) else f"{value + 0.0:.{digits}g}"
+
+
+def with_error(value: float, error: float) -> str:
+    """Rounded to the error's second digit, since later ones mean nothing."""
+    if not math.isfinite(error):
+        return f"{number(value)} ± ?"
+    if error == 0:
+        return f"{number(value, 6)} (fixed)"
+    places = 1 - math.floor(math.log10(error))
+    if -3 <= places <= 7 and abs(value) < 1e7:
+        return f"{value:z.{max(places, 0)}f} ± {error:.{max(places, 0)}f}"
+    digits = places + 1 + math.floor(math.log10(max(abs(value), error)))
+    return f"{value:.{min(digits, 8)}g} ± {error:.2g}"
+
+
+def interval(low: float, high: float, digits: int = 4) -> str:
+    known = math.isfinite(low) and math.isfinite(high)
+    return f"{number(low, digits)} to {number(high, digits)}" if known else "undetermined"
+
+
+def percent(fit: float) -> str:
+    return "n/a" if math.isnan(fit) else "below -999%" if fit < -999 else f"{fit:z.1f}%"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _nines(modulus: float) -> int:
+    """The extra digits that tell a slow pole from 1."""
+    return int(np.clip(-math.log10(max(abs(1 - modulus), 1e-6)) - 1, 0, 5))
+
+
+def _has_offset(model: Model) -> bool:
+    return bool(model.offset.any())

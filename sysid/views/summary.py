@@ -1,0 +1,187 @@
+"""How a fit and a validation print. `most` limits each table's size; None shows everything."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from sysid.common.checks import Array
+from sysid.common.tables import Section, Table
+from sysid.data.status import Status
+from sysid.evidence.identifiability import listed
+from sysid.fitting.fit import Fit
+from sysid.fitting.validation import Validation
+from sysid.views.display import (
+    MOST,
+    counted,
+    dimensions,
+    equation,
+    gain_section,
+    in_reading_order,
+    labels,
+    matrix_sections,
+    number,
+    percent,
+    pole_section,
+    with_error,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+SIGNIFICANT = 0.01  # the p-value below which a test of the residuals is said to fail
+_POOR_FIT = 30.0  # percent; about half of the variance is then left unexplained
+
+
+class Trial(NamedTuple):
+    """One way of running the model against the samples."""
+
+    name: str
+    values: Array
+    fit: Array
+
+
+def validation_sections(check: Validation) -> list[Section]:
+    return [*warning_section(check.warnings), score_section(check), residual_section(check)]
+
+
+def fit_sections(fit: Fit, check: Validation | None = None) -> list[Section]:
+    evidence = f"{counted(fit.unknowns, 'unknown')} from {counted(fit.equations, 'equation')}"
+    return [
+        Section(f"Status: {fit.status}", notes=[fit.status.meaning]),
+        *warning_section(all_warnings(fit, check) if check else fit.warnings),
+        Section(f"Model {equation(fit.model)}", notes=[f"{dimensions(fit.model)}; {evidence}"]),
+        *in_reading_order(fit.model, estimate_sections(fit), invariant_sections(fit)),
+    ]
+
+
+def all_warnings(fit: Fit, check: Validation) -> tuple[str, ...]:
+    """A fit may well converge to a model that is of no use, so that is said first."""
+    test = hardest_test(check)
+    poor = (
+        f"The {test.name} follows the samples poorly, with a fit of {percent(mean_fit(test.fit))}. "
+        "An input may be missing, the plant may not be linear, or hidden states may help."
+    )
+    return (*[poor] * is_poor(check), *fit.warnings, *check.warnings)
+
+
+def is_poor(check: Validation) -> bool:
+    return mean_fit(hardest_test(check).fit) < _POOR_FIT
+
+
+def warning_section(warnings: tuple[str, ...]) -> list[Section]:
+    return [Section("Warnings", notes=[f"- {text}" for text in warnings])] if warnings else []
+
+
+def estimate_sections(fit: Fit, most: int | None = MOST) -> list[Section]:
+    """An entry's error means nothing in an arbitrary basis, and is rounding in an exact fit."""
+    stderr = fit.stderr
+    plain = fit.model.hidden or _errors_negligible(fit)
+    return matrix_sections(fit.model, None if plain else (stderr.A, stderr.B, stderr.offset), most)
+
+
+def invariant_sections(fit: Fit, most: int | None = MOST) -> list[Section]:
+    """Poles and steady-state gains."""
+    model, gains = fit.model, fit.model.gains
+    if _errors_negligible(fit):
+        exact_gains = gain_section(model, lambda i, j: number(gains[i, j], 6), most)
+        return [pole_section(model, None, most), *exact_gains]
+    poles = fit.pole_intervals()
+    limits = list(zip(poles.modulus_low, poles.modulus_high, strict=True))
+    half = fit.gain_intervals().high.to_numpy().reshape(gains.shape) - gains
+    return [
+        pole_section(model, limits, most),
+        *gain_section(
+            model, lambda i, j: with_error(gains[i, j], half[i, j]), most, " (± 95% interval)"
+        ),
+    ]
+
+
+def _errors_negligible(fit: Fit) -> bool:
+    """Whether noise-free samples leave no doubt about the digits that are printed."""
+    stderr, model = fit.stderr, fit.model
+    pairs = ((stderr.A, model.A), (stderr.B, model.B))
+    tiny = all(np.all(e <= 1e-7 * np.abs(values).max(initial=0)) for e, values in pairs)
+    sure = np.all(stderr.offset <= 1e-7 * np.abs(fit.states).max(axis=0))
+    return fit.status is Status.EXACT or bool(tiny and sure)
+
+
+def hardest_test(check: Validation) -> Trial:
+    """The free simulation, unless the model is so unstable that it only runs away."""
+    if check.runaway:
+        return Trial(f"{check.horizon}-step forecast", check.forecast, check.forecast_fit)
+    return Trial("free simulation", check.simulated, check.simulation_fit)
+
+
+def mean_fit(fits: Array) -> float:
+    """Over the states that have a fit."""
+    scored = fits[~np.isnan(fits)]
+    return float(scored.mean()) if len(scored) else np.nan
+
+
+def score_section(check: Validation, title: str = "Fit", most: int | None = MOST) -> Section:
+    model = check.model
+    names = labels(model.state_names[: len(model.C)], most)
+    fits = {
+        "free simulation": check.simulation_fit,
+        f"{check.horizon}-step forecast": check.forecast_fit,
+        "1-step prediction": check.prediction_fit,
+    }
+    cells = [[percent(fit[k]) for fit in fits.values()] for k in range(len(names))]
+    cells.append([percent(mean_fit(fit)) for fit in fits.values()])
+    for row in cells if check.runaway else ():
+        row[0] = "runs away"
+    shown = list(range(len(names)))
+    notes = [
+        "100% is perfect, and 0% is no better than the mean. A free simulation runs on the inputs "
+        "alone from a fitted first state, and is the hard test. Forecasts and predictions are "
+        "corrected by earlier samples, so on a slow plant they flatter any model."
+    ]
+    if most and len(names) > most + 2:
+        shown = sorted(np.argsort(hardest_test(check).fit)[:most])
+        notes.insert(0, f"The {most} states that fit worst are shown, of {len(names)}.")
+    shown += [len(names)] * (len(names) > 1)
+    rows = [[*names, "(mean)"][k] for k in shown]
+    return Section(title, Table(rows, list(fits), [cells[k] for k in shown]), notes)
+
+
+def residual_section(check: Validation, title: str = "Residuals") -> Section:
+    """Each verdict allows for the number of channels tested, by Bonferroni's rule."""
+    states, inputs = check.model.state_names, check.model.input_names
+    tested = ~np.isnan(check.whiteness_p)
+    if not tested.any():
+        return Section(title, notes=["Not tested: they are no more than rounding, or too few."])
+    coloured = np.flatnonzero(check.whiteness_p * tested.sum() < SIGNIFICANT)
+    follows = check.input_correlation_p * tested.sum() * len(inputs) < SIGNIFICANT
+    notes = [
+        f"- Not white for {listed(states[k] for k in coloured)}: some dynamics or noise are missed."
+        if len(coloured)
+        else "- White, as they are for a right model."
+    ]
+    if follows.any():
+        effects = listed(states[k] for k in np.flatnonzero(follows.any(axis=1)))
+        causes = listed(inputs[j] for j in np.flatnonzero(follows.any(axis=0)))
+        notes.append(f"- Correlated with {causes} for {effects}: part of that effect is missed.")
+    elif inputs:
+        notes.append("- Not correlated with earlier inputs.")
+    if not tested.all():
+        notes.append(f"- Not tested for {listed(states[k] for k in np.flatnonzero(~tested))}.")
+    return Section(title, notes=notes)
+
+
+def order_section(orders: "pd.DataFrame", fitted: int) -> Section:
+    """The table of `compare_orders`, beside a model that has `fitted` hidden states."""
+    cells = [
+        [str(unknowns), f"{bic:.1f}", percent(simulation), percent(prediction), status]
+        for unknowns, bic, simulation, prediction, status in orders[
+            ["unknowns", "bic", "simulation_fit", "prediction_fit", "status"]
+        ].itertuples(index=False)
+    ]
+    columns = ["unknowns", "BIC", "free simulation", "1-step prediction", "status"]
+    return Section(
+        "Orders",
+        Table([str(order) for order in orders.index], columns, cells, "hidden"),
+        [
+            "A lower BIC is better. The fits are on held-out data, averaged over the states. "
+            f"The model above has {counted(fitted, 'hidden state')}."
+        ],
+    )
