@@ -9,11 +9,11 @@ from scipy.linalg.blas import dsyrk
 import sysid
 from experiments.benchmark import peers
 from experiments.benchmark.measure import fastest, in_fresh_process, open_loop_case, timed
+from sysid.common import gram
 from sysid.data.settings import Settings
 from sysid.posing.problem import pose
 from sysid.posing.scaling import Scaling
 from sysid.relaxation import newton
-from sysid.relaxation.arrow import system
 from sysid.relaxation.interior import StructuredSolver
 from sysid.relaxation.lift import GeneralSolver
 from sysid.relaxation.penalty import Penalty
@@ -56,7 +56,7 @@ def _structured(balanced, tolerance):
     for _ in range(2):
         in_blas.clear()
         with (
-            mock.patch.object(system, "dsyrk", clocked(system.dsyrk)),
+            mock.patch.object(gram, "dsyrk", clocked(gram.dsyrk)),
             mock.patch.object(newton, "cho_factor", clocked(newton.cho_factor)),
         ):
             result, seconds = timed(solver.solve, centre)

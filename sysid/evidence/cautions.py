@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sysid.estimation.refinement.refine import Estimate
-from sysid.estimation.refinement.stability import spectral_radius
+from sysid.estimation.refinement.refine import Contest, Estimate
 from sysid.evidence.covariance import Uncertainty
 from sysid.evidence.identifiability import listed
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.residuals import coloured
+from sysid.likelihood.simulation import spectral_radius
 
 _THIN = 2  # equations for each unknown
 _WILD = 8.0  # typical residuals
@@ -42,7 +42,7 @@ def cautions(
             f"{outcome} Add more dither, or log every sample that the controller sees. If there is "
             "no controller, the inputs act within their own step: move them one row earlier."
         )
-    channels = np.flatnonzero(coloured(*likelihood.innovations(estimate.parameters))).tolist()
+    channels = np.flatnonzero(coloured(likelihood.residuals(estimate.parameters))).tolist()
     if channels and not joint:
         found.append(
             f"The residuals of {listed(names[k] for k in channels)} are not white: the model "
@@ -50,11 +50,8 @@ def cautions(
         )
         if spectral_radius(estimate.theta) > 1:
             found.append("The model is unstable. If the plant is not, fit it with stable=True.")
-    if estimate.by_simulation:
-        found.append(
-            "The likelihood has several optima. The highest simulates this log far worse than "
-            "another, which was taken instead."
-        )
+    if estimate.contest:
+        found += _contest(estimate.contest)
     if problem.stable and spectral_radius(estimate.theta) > 1 - 1e-4:
         found.append(
             "stable=True holds a pole at the unit circle: the samples alone suggest an integrator "
@@ -63,17 +60,36 @@ def cautions(
     return found
 
 
+def _contest(contest: Contest) -> list[str]:
+    ours, theirs = (f"{max(fit, -999):.1f}%" for fit in (contest.its_fit, contest.rivals_fit))
+    if contest.sensor_noise_alone and contest.upset:
+        return [
+            f"The fit with sensor noise alone was taken: on rows that it had not seen, its free "
+            f"simulation scored {theirs}, against {ours} with process noise too. "
+            'noise="measurement" (--noise measurement) asks for it.'
+        ]
+    if contest.sensor_noise_alone:
+        return [
+            f"The fit with both noises was kept: on rows that it had not seen, its free simulation "
+            f"scored {ours}, against {theirs} with sensor noise alone."
+        ]
+    return [
+        f"The likelihood has several optima. On rows that it had not seen, the highest one's free "
+        f"simulation scored {ours} and another's {theirs}, so that one was taken."
+    ] * contest.upset
+
+
 def outliers(likelihood: Likelihood, estimate: Estimate, names: Sequence[str]) -> list[str]:
     """Samples far from their prediction, or so far from the rest that the fit bent to them."""
     problem = likelihood.problem
-    innovations, variances = likelihood.innovations(estimate.parameters)
+    residuals = likelihood.residuals(estimate.parameters)
     suspects = []
     for k in range(problem.sensors):
         rows = np.flatnonzero(~problem.unknown[:, k])
         if len(rows) < 10:
             continue
         y = problem.samples[rows, k]
-        surprise = np.abs(innovations[rows, k]) / np.sqrt(variances[rows, k])
+        surprise = np.abs(residuals[rows, k])
         low, high = np.sort(y)[[1, -2]]
         wild = np.maximum(low - y, y - high) > 1.5 * (high - low)
         wild |= surprise > _WILD * np.quantile(surprise, 0.9) / 1.64  # a Gaussian's σ, robustly

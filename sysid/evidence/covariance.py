@@ -9,8 +9,8 @@ from sysid.common.checks import Array, Mask
 from sysid.estimation.refinement.least_squares import LeastSquares
 from sysid.estimation.refinement.prior import fence_pull
 from sysid.estimation.refinement.refine import CLEAN, Estimate
-from sysid.estimation.refinement.simulation import runs_away
 from sysid.likelihood.likelihood import Likelihood
+from sysid.likelihood.simulation import runs_away
 from sysid.posing.problem import Problem
 
 _WEAK = 1e-8  # information, relative to the mean, that needs a closer look
@@ -66,8 +66,9 @@ def _information(problem: Problem, estimate: Estimate) -> Array:
     if estimate.feedback and estimate.feedback.information is not None:
         return estimate.feedback.information
     if np.isfinite(estimate.rms):
-        return LeastSquares(problem).quadratic(estimate.theta.ravel()).information
-    return Likelihood(problem).information(estimate.parameters, np.arange(estimate.theta.size))
+        return LeastSquares(problem).information(estimate.theta)
+    derivatives = estimate.derivatives or Likelihood(problem).derivatives(estimate.parameters)
+    return derivatives.information_on(np.arange(estimate.theta.size))
 
 
 def _feedback_pull(problem: Problem, estimate: Estimate) -> Array:
@@ -81,7 +82,7 @@ def _feedback_pull(problem: Problem, estimate: Estimate) -> Array:
     if joint or np.isfinite(estimate.rms) or not runs_away(problem, estimate.theta):
         return np.zeros(estimate.theta.size)
     silent = replace(problem, samples=0 * problem.samples, drive=0 * problem.drive)
-    gradient = Likelihood(silent).quadratic(estimate.parameters.vector()).gradient
+    gradient = Likelihood(silent).derivatives(estimate.parameters).gradient
     return np.nan_to_num(gradient[: estimate.theta.size])
 
 

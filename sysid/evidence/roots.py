@@ -42,7 +42,8 @@ def aliasing(problem: Problem, at: Parameters) -> Aliasing | None:
         b = w @ at.theta[:, n:]
         growth = np.abs(pole) ** (2 * np.arange(k + 1))
         noise = (
-            np.abs(w) ** 2 @ at.r * (1 + growth[k]) + (w @ at.Q @ w.conj()).real * growth[:k].sum()
+            np.abs(w[: len(at.r)]) ** 2 @ at.r * (1 + growth[k])
+            + (w @ at.Q @ w.conj()).real * growth[:k].sum()
         )
         reach = pole ** np.arange(k) @ blocks @ b
         # A real pole can only change its sign, and a pair turns as one.
@@ -71,7 +72,7 @@ def _taking_turns(problem: Problem, at: Parameters) -> Aliasing | None:
     D holds −1 for the sensors on odd steps. Any input that acts on the states tells the two apart.
     """
     n = problem.n
-    spread = np.sqrt(at.Q.diagonal() + at.r + 1e-16)
+    spread = np.sqrt(at.Q.diagonal() + np.pad(at.r, (0, problem.hidden)) + 1e-16)
     if (np.abs(at.theta[:, n : n + problem.m]) > spread[:, None]).any():
         return None
     signs = (-1.0) ** problem.step_in_run[:, None] * ~problem.unknown

@@ -13,13 +13,14 @@ from sysid.data.status import Status
 from sysid.data.structure import entry_limits
 from sysid.estimation.refinement.least_squares import LeastSquares
 from sysid.estimation.refinement.refine import CLEAN, Estimate
-from sysid.estimation.refinement.simulation import cut_at_long_gaps
+from sysid.evidence.bands import smoothed_states
 from sysid.evidence.cautions import cautions, outliers
 from sysid.evidence.covariance import Uncertainty, uncertainty
 from sysid.evidence.identifiability import diagnose
 from sysid.fitting.fit import Fit
 from sysid.fitting.history import history
 from sysid.likelihood.likelihood import Likelihood
+from sysid.likelihood.simulation import cut_at_long_gaps
 from sysid.posing.problem import Problem, state_names
 from sysid.posing.scaling import Scaling
 from sysid.relaxation.rounds import Record
@@ -52,7 +53,7 @@ def assess(
     if clean:
         states, variances = LeastSquares(problem).states(at.theta), np.zeros(problem.samples.shape)
     else:
-        states, variances = Likelihood(filterable).smooth(at, leverage)
+        states, variances = smoothed_states(Likelihood(filterable), at, leverage)
     channels = (*names, *runs[0].input_names)
     smoothed = states[kept], variances[kept]
     diagnosis = diagnose(informative, estimate, errors, smoothed, channels, optimal=status.success)
@@ -65,7 +66,7 @@ def assess(
         status = Status.UNIDENTIFIABLE
 
     counts = (~problem.unknown).sum(axis=0)
-    log_likelihood = -likelihood.value(floored.vector()) - float(counts @ np.log(scale))
+    log_likelihood = -likelihood.value(floored) - float(counts @ np.log(scale))
     noise_unknowns = np.count_nonzero(at.r) + (len(at.factor) or np.count_nonzero(at.q))
     theta = scaling.unscale_theta(at.theta)
     theta = np.hstack([_within_structure(theta[:, : n + m], runs, settings), theta[:, n + m :]])
@@ -87,7 +88,7 @@ def assess(
         history=history(records, scaling, model),
         covariance=_unscaled_covariance(errors, scaling, m),
         process_covariance=at.Q * np.outer(scale, scale),
-        sensor_variance=(at.r * scale**2)[:sensors],
+        sensor_variance=at.r * scale[:sensors] ** 2,
         states=scaling.unscale_states(states),
         states_stderr=np.sqrt(variances) * scale,
         log_likelihood=log_likelihood,

@@ -13,7 +13,8 @@ from sysid.data.status import Status
 from sysid.data.structure import Structure
 from sysid.estimation.refinement.refine import EXACT, Refiner, is_stable
 from sysid.estimation.refinement.stability import stable_start
-from sysid.estimation.search.search import Search, survey_portion
+from sysid.estimation.search.search import search
+from sysid.estimation.search.survey import survey_portion
 from sysid.estimation.starts.hidden import with_hidden_units
 from sysid.estimation.starts.origins import STARTS, Origins
 from sysid.fitting.assessment import assess
@@ -94,14 +95,13 @@ def identify_with(
             tolerance=_LOOSE_ROUNDS if settings.refine else _TIGHT_ROUNDS,
             on_round=ticker("rounds of (57)"),
         )
+        refiner = Refiner(problem, on_step=ticker("refinement"))
         if settings.refine:
-            search = Search(problem, settings.noise, ticker("refinement"))
-            estimate = search.run(part, origins.starts(rounds, kinds))
+            estimate = search(refiner, part, origins.starts(rounds, kinds), settings.noise)
             converged = Status.CONVERGED if estimate.converged else Status.NOT_CONVERGED
             status = Status.EXACT if estimate.rms < EXACT else converged
         else:
             theta = rounds.advance(settings.relaxation.max_rounds)
-            refiner = Refiner(problem, on_step=ticker("refinement"))
             estimate = refiner.least_squares("relaxation", theta, iterations=0)
             status = rounds.status or Status.NOT_CONVERGED
         warnings = [rounds.failure] if rounds.failure else []

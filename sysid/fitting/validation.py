@@ -12,17 +12,19 @@ from sysid.data.log import Log, as_runs, same_step
 from sysid.data.model import Model
 from sysid.data.names import channel_names
 from sysid.data.settings import Settings
-from sysid.estimation.refinement.simulation import (
-    cut_at_long_gaps,
-    fit_percent,
-    runs_away,
-    simulate,
-)
+from sysid.evidence.bands import smoothed_states
 from sysid.fitting.fit import Fit
 from sysid.fitting.resources import check_memory, single_blas_thread
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.parameters import Parameters
 from sysid.likelihood.residuals import autocorrelation, input_correlation
+from sysid.likelihood.simulation import (
+    best_simulation,
+    cut_at_long_gaps,
+    fit_percent,
+    runs_away,
+    simulate,
+)
 from sysid.posing.problem import Problem, pose
 from sysid.posing.scaling import Scaling
 
@@ -84,15 +86,12 @@ def validate(fit: Fit, log: Log | Iterable[Log], *, horizon: int = 10) -> Valida
     with single_blas_thread(), np.errstate(all="ignore"):  # an unstable model may overflow
         filterable = cut_at_long_gaps(problem, at.theta)
         likelihood = Likelihood(filterable)
-        smoothed, variances = likelihood.smooth(at, leverage)
-        predicted = likelihood.predict(at)[0]
-        innovations, innovation_variances = likelihood.innovations(at)
+        smoothed, variances = smoothed_states(likelihood, at, leverage)
+        predicted = likelihood.predict(at)
 
         runaway = runs_away(problem, at.theta)
-        # With no process noise, the smoothed first state is the one whose simulation fits best.
-        rigid = Parameters(at.theta, np.full(n, 1e-10), np.zeros(n), np.empty(0))
-        begin = smoothed if runaway else likelihood.smooth(rigid)[0]
-        simulated = simulate(problem, at.theta, begin)
+        system, data = likelihood.system(at), Likelihood(problem).data
+        simulated = simulate(system, data, smoothed) if runaway else best_simulation(system, data)
 
         informed = _informed(filterable)
         predicted[~informed.any(axis=1)] = np.nan
@@ -107,9 +106,7 @@ def validate(fit: Fit, log: Log | Iterable[Log], *, horizon: int = 10) -> Valida
         predicted[~informed] = np.nan
         forecast[~np.roll(informed, horizon - 1, axis=0)] = np.nan
 
-        residuals = np.where(
-            informed, (innovations / innovation_variances**0.5)[:, :sensors], np.nan
-        )
+        residuals = np.where(informed, likelihood.residuals(at), np.nan)
         # What rounding leaves of an exact model is not noise, and testing it would mean nothing.
         tested = residuals * (np.fmax.reduce(np.abs(residuals), axis=0) > 0.01)
         correlations, whiteness = autocorrelation(tested, allowance=3 * unseen * leverage)
@@ -167,9 +164,9 @@ def _scaled(fit: Fit) -> tuple[Scaling, Parameters]:
     scaling = Scaling.of(replace(trained, samples=samples, hidden=0))
     scale = scaling.scale[: trained.n]
     theta = trained.theta_of(model)
-    r = np.pad(fit.sensor_variance, (0, model.hidden)) / scale**2
+    r = fit.sensor_variance / scale[: trained.sensors] ** 2
     Q = fit.process_covariance / np.outer(scale, scale) + _LEAST_NOISE * np.eye(trained.n)
-    return scaling, Parameters.from_covariance(scaling.scale_theta(theta), r, Q)
+    return scaling, Parameters(scaling.scale_theta(theta), r, Q.diagonal()).with_covariance(Q)
 
 
 def _informed(problem: Problem) -> Mask:

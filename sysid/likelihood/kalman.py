@@ -1,254 +1,311 @@
-"""The Kalman filter and smoother for x[t+1] = θ z[t] + N(0, Q), y[t] = x[t] + N(0, diag r).
+"""The Kalman filter, the smoother and the exact gradient of −log L, at n³ a row.
 
-Samples enter one cell at a time, so any pattern of gaps costs nothing extra. Each run starts from
-x ~ N(0, diag prior).
+Samples enter one cell at a time, so any pattern of gaps costs nothing extra. The backward pass is
+the Bryson–Frazier recursion, which inverts nothing and so allows Q = 0 or R = 0. It carries the
+score v and the information N that later samples give about the state. With the filtered mean x and
+covariance P, the smoothed state is x + P v, its covariance is P − P N P, and by Fisher's identity
+
+    ∂/∂A = Σ (N A P − v x̂ᵀ)    ∂/∂B = −Σ v uᵀ    ∂/∂Q = ½ Σ (N − v vᵀ)
+
+where v and N are about x[t+1]. A sample has a score α and an information κ of its own, and
+
+    ∂/∂C = Σ (K − P N K − α x̂)ᵀ    ∂/∂D = −Σ α uᵀ    ∂/∂R = ½ Σ (κ − α²)
+
+where K is its gain, and P and N are as they stand just after it.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
-from numpy.typing import NDArray
 
 from sysid.common.checks import Array, Mask
 from sysid.common.compiled import compiled
+from sysid.likelihood.system import Observations, System
 
-_BUFFER = 128  # rows gathered before one product adds them to the information
+_BLAS_FROM = 8  # states; below this a call to BLAS costs more than the product itself
+
+
+@dataclass(frozen=True, eq=False)
+class Filtered:
+    value: float  # −log L; infinite if it cannot be computed
+    innovations: Array  # each sample less its prediction from all earlier ones; NaN where none
+    variances: Array  # of the innovations
+    means: Array  # of the states, given the rows up to their own
+    covariances: Array
+    gains: Array  # a row for each sample
+
+    @property
+    def residuals(self) -> Array:
+        """Standardised, and so white if the model is right."""
+        with np.errstate(all="ignore"):
+            return self.innovations / np.sqrt(self.variances)
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothed:
+    states: Array  # given every sample
+    variances: Array  # of the watched combinations of them
+    gradient: System
+    state_scores: Array  # v and N's diagonal, about each row's state before its samples
+    state_information: Array
+    sample_scores: Array  # α and κ; α/κ is a sample less its prediction from all the others
+    sample_information: Array
+
+
+def run_filter(system: System, data: Observations, *, keep: bool = False) -> Filtered:
+    """The means, covariances and gains are empty unless they are kept."""
+    steps, n = data.fresh.shape
+    rows, cells = (steps, np.count_nonzero(data.y == data.y)) if keep else (0, 0)
+    kept = np.empty((rows, n)), np.empty((rows, n, n)), np.empty((cells, n))
+    value, innovations, variances = _forward(*system, *data, *kept)
+    return Filtered(value if np.isfinite(value) else np.inf, innovations, variances, *kept)
+
+
+def run_smoother(
+    system: System,
+    data: Observations,
+    filtered: Filtered,
+    *,
+    watched: Array | None = None,
+    by_C: bool = True,
+) -> Smoothed:
+    """`watched` has a row for each combination of states whose variance is wanted. The gradient
+    in C is left incomplete, to save time, unless `by_C`."""
+    watched = np.empty((0, len(system.A))) if watched is None else np.array(watched, order="C")
+    states, variances, v, N, alpha, kappa, by_A, by_sensors, total_N = _backward(
+        *(system.A, system.C, data.fresh, watched, by_C),
+        *(filtered.innovations, filtered.variances),
+        *(filtered.means, filtered.covariances, filtered.gains),
+    )
+    following = v[1:] * ~data.fresh[1:]
+    gradient = System(
+        A=by_A - following.T @ states[:-1],
+        B=-following.T @ data.u[:-1],
+        C=by_sensors - alpha.T @ states,
+        D=-alpha.T @ data.u,
+        Q=(total_N - following.T @ following) / 2,
+        R=(np.einsum("tk->k", kappa) - np.einsum("tk,tk->k", alpha, alpha)) / 2,
+        prior=np.einsum("tk,tk->k", N - v * v, data.fresh) / 2,
+    )
+    return Smoothed(states, np.maximum(variances, 0), gradient, v, N, alpha, kappa)
 
 
 @compiled
-def _restart(x: Array, P: Array, prior: Array) -> None:
-    x.fill(0.0)
-    P.fill(0.0)
+def multiply(left: Array, right: Array, product: Array) -> None:
+    """For square matrices."""
+    n = len(left)
+    if n >= _BLAS_FROM:
+        np.dot(left, right, product)
+        return
+    for i in range(n):
+        for j in range(n):
+            total = 0.0
+            for h in range(n):
+                total += left[i, h] * right[h, j]
+            product[i, j] = total
+
+
+@compiled
+def refresh(x: Array, P: Array, prior: Array, fresh: Mask, t: int) -> None:
     for i in range(len(x)):
-        P[i, i] = prior[i]
+        if fresh[t, i]:
+            for j in range(len(x)):
+                P[i, j] = P[j, i] = 0.0
+            x[i], P[i, i] = 0.0, prior[i]
 
 
 @compiled
-def _measure(x: Array, P: Array, gain: Array, k: int, y: float, r: float) -> tuple[float, float]:
-    """Update (x, P) with a sample of state k; give the innovation and its variance."""
+def measure(
+    x: Array, P: Array, K: Array, C: Array, k: int, y: float, noise: float
+) -> tuple[float, float]:
+    """Update (x, P) with y = C[k]·x + noise. Gives the innovation and its variance, and sets K."""
     n = len(x)
-    innovation, variance = y - x[k], P[k, k] + r
+    e, S, pivot, largest = y, noise, 0, 0.0
     for i in range(n):
-        gain[i] = P[k, i] / variance
-        x[i] += gain[i] * innovation
+        K[i] = 0.0
+    for j in range(n):
+        c = C[k, j]
+        if c != 0:
+            if abs(c) > largest:
+                pivot, largest = j, abs(c)
+            e -= c * x[j]
+            for i in range(n):
+                K[i] += c * P[j, i]
+    for j in range(n):
+        S += C[k, j] * K[j]
+    for i in range(n):
+        K[i] /= S
+        x[i] += K[i] * e
     for i in range(n):
         for j in range(n):
-            P[i, j] -= variance * (gain[i] * gain[j])
-    for i in range(n):  # the same values, without the cancellation
-        P[i, k] = P[k, i] = r * gain[i]
-    return innovation, variance
+            P[i, j] -= S * (K[i] * K[j])
+    if largest > 0:
+        # That difference cancels along C[k] when the sensor is precise, but P·C[k] = noise·K holds.
+        for i in range(n):
+            P[pivot, i] = noise * K[i] / C[k, pivot]
+        for j in range(n):
+            if j != pivot and C[k, j] != 0:
+                for i in range(n):
+                    P[pivot, i] -= C[k, j] / C[k, pivot] * P[j, i]
+        for j in range(n):
+            if j != pivot:
+                P[pivot, pivot] += C[k, j] / C[k, pivot] * (P[j, pivot] - P[pivot, j])
+                P[j, pivot] = P[pivot, j]
+    return e, S
 
 
 @compiled
-def _predict(x: Array, P: Array, AP: Array, theta: Array, Q: Array, drive: Array, t: int) -> None:
-    """Advance (x, P) from step t. AP is left holding A·[P x] of the old ones."""
+def predict(
+    x: Array, P: Array, AP: Array, A: Array, At: Array, B: Array, Q: Array, u: Array, t: int
+) -> None:
+    """Advance (x, P) from row t. AP is left holding A times the old P."""
     n = len(x)
     for i in range(n):
-        for j in range(n):
-            total = 0.0
-            for h in range(n):
-                total += theta[i, h] * P[j, h]
-            AP[i, j] = total
         total = 0.0
-        for h in range(n):
-            total += theta[i, h] * x[h]
-        AP[i, n] = total
+        for j in range(n):
+            total += A[i, j] * x[j]
+        for j in range(u.shape[1]):
+            total += B[i, j] * u[t, j]
+        AP[0, i] = total
     for i in range(n):
-        total = AP[i, n]
-        for j in range(drive.shape[1]):
-            total += theta[i, n + j] * drive[t, j]
-        x[i] = total
-        for j in range(i + 1):
-            total = 0.0
-            for h in range(n):
-                total += AP[i, h] * theta[j, h]
-            P[i, j] = P[j, i] = total + Q[i, j]
+        x[i] = AP[0, i]
+    multiply(A, P, AP)
+    multiply(AP, At, P)
+    for i in range(n):
+        for j in range(i + 1):  # an unstable A would amplify any asymmetry
+            P[i, j] = P[j, i] = P[i, j] + Q[i, j]
 
 
 @compiled
-def run_filter(
-    theta: Array,
+def less_inputs(y: Array, D: Array, u: Array, t: int, k: int) -> float:
+    sample = y[t, k]
+    for j in range(u.shape[1]):
+        sample -= D[k, j] * u[t, j]
+    return sample
+
+
+@compiled
+def _forward(
+    A: Array,
+    B: Array,
+    C: Array,
+    D: Array,
     Q: Array,
-    r: Array,
+    R: Array,
     prior: Array,
-    samples: Array,
-    drive: Array,
-    first: Mask,
+    y: Array,
+    u: Array,
+    fresh: Mask,
     means: Array,
     covariances: Array,
-) -> tuple[Array, Array]:
-    """Every sample's innovation and its variance, NaN where there is no sample.
-
-    `means` and `covariances` receive each step's prediction from earlier rows, if not empty.
-    """
-    steps, n = samples.shape
-    x, P, AP, gain = np.zeros(n), np.zeros((n, n)), np.zeros((n, n + 1)), np.zeros(n)
-    innovations, variances = np.full((steps, n), np.nan), np.full((steps, n), np.nan)
-    for t in range(steps):
-        if first[t]:
-            _restart(x, P, prior)
-        if len(means):
-            for i in range(n):
-                means[t, i] = x[i]
-                for j in range(n):
-                    covariances[t, i, j] = P[i, j]
-        for k in range(n):
-            if not np.isnan(samples[t, k]):
-                innovations[t, k], variances[t, k] = _measure(x, P, gain, k, samples[t, k], r[k])
-        _predict(x, P, AP, theta, Q, drive, t)
-    return innovations, variances
+    gains: Array,
+) -> tuple[float, Array, Array]:
+    n, At = len(A), A.T.copy()
+    x, P, AP, K = np.zeros(n), np.zeros((n, n)), np.zeros((n, n)), np.zeros(n)
+    innovations, variances = np.full(y.shape, np.nan), np.full(y.shape, np.nan)
+    value, cell = 0.0, 0
+    for t in range(len(y)):
+        refresh(x, P, prior, fresh, t)
+        for k in range(len(C)):
+            if not np.isnan(y[t, k]):
+                e, S = measure(x, P, K, C, k, less_inputs(y, D, u, t, k), R[k])
+                innovations[t, k], variances[t, k] = e, S
+                value += (np.log(2 * np.pi * S) + e * e / S) / 2
+                for i in range(n if len(gains) else 0):
+                    gains[cell, i] = K[i]
+                cell += 1
+        for i in range(n if len(means) else 0):
+            means[t, i] = x[i]
+            for j in range(n):
+                covariances[t, i, j] = P[i, j]
+        predict(x, P, AP, A, At, B, Q, u, t)
+    return value, innovations, variances
 
 
 @compiled
-def run_smoother(
-    A: Array, r: Array, samples: Array, first: Mask, means: Array, covariances: Array
-) -> Array:
-    """Turn the filter's `means` into smoothed ones in place, and give their variances.
-
-    This is the Bryson–Frazier recursion, which inverts nothing and so allows Q = 0 or r = 0. With
-    the score v and information N of later samples, the state is x + P v with covariance P − P N P.
-    """
-    steps, n = samples.shape
-    variances = np.zeros((steps, n))
-    v, N, Ng = np.zeros(n), np.zeros((n, n)), np.zeros(n)
-    gains, e, S = np.zeros((n, n)), np.zeros(n), np.zeros(n)
+def _backward(
+    A: Array,
+    C: Array,
+    fresh: Mask,
+    watched: Array,
+    by_C: bool,
+    e: Array,
+    S: Array,
+    means: Array,
+    covariances: Array,
+    gains: Array,
+) -> tuple[Array, ...]:
+    steps, n = means.shape
+    At = A.T.copy()
+    states, variances = means.copy(), np.zeros((steps, len(watched)))
+    scores, information = np.zeros((steps, n)), np.zeros((steps, n))
+    alpha, kappa = np.zeros(e.shape), np.zeros(e.shape)
+    by_A, by_sensors, total_N = np.zeros((n, n)), np.zeros(C.shape), np.zeros((n, n))
+    v, w, N = np.zeros(n), np.zeros(n), np.zeros((n, n))
+    P, NA, spare = np.zeros((n, n)), np.zeros((n, n)), np.zeros((n, n))
+    cell = len(gains)
     for t in range(steps - 1, -1, -1):
-        x, P = means[t].copy(), covariances[t].copy()
-        for k in range(n):
-            if not np.isnan(samples[t, k]):
-                e[k], S[k] = _measure(x, P, gains[k], k, samples[t, k], r[k])
-        PN, shift = P @ N, P @ v
+        # Back across the transition.
         for i in range(n):
-            means[t, i] = x[i] + shift[i]
-            variances[t, i] = P[i, i]
+            total = 0.0
             for j in range(n):
-                variances[t, i] -= PN[i, j] * P[i, j]
-        for k in range(n - 1, -1, -1):
-            if not np.isnan(samples[t, k]):
-                gv, gNg = 0.0, 0.0
-                for i in range(n):
-                    Ng[i] = 0.0
-                    for j in range(n):
-                        Ng[i] += N[i, j] * gains[k, j]
-                    gv += gains[k, i] * v[i]
-                    gNg += gains[k, i] * Ng[i]
-                v[k] += e[k] / S[k] - gv
-                for i in range(n):
-                    N[i, k] -= Ng[i]
-                    N[k, i] -= Ng[i]
-                N[k, k] += gNg + 1 / S[k]
-        v, N = A.T @ v, A.T @ (N @ A)
+                P[i, j] = covariances[t, i, j]
+                total_N[i, j] += N[i, j]
+                total += At[i, j] * v[j]
+            w[i] = total
+        multiply(N, A, NA)
+        multiply(NA, P, spare)
+        multiply(At, NA, N)
         for i in range(n):
-            for j in range(i):  # an unstable A would amplify any asymmetry
-                N[j, i] = N[i, j]
-        if first[t]:
-            v.fill(0.0)
-            N.fill(0.0)
-    return variances
-
-
-@compiled
-def run_scoring(
-    theta: Array,
-    Q: Array,
-    r: Array,
-    prior: Array,
-    samples: Array,
-    drive: Array,
-    first: Mask,
-    entries: NDArray[np.intp],
-) -> tuple[Array, Array]:
-    """The gradient and Fisher information of −log L in A, r, Q and [B offset], in that order.
-
-    `entries` lists the (i, j) of Q's lower triangle to differentiate by.
-
-    The filter is differentiated as it runs: dx and dP carry one derivative per parameter on their
-    last axis, so the inner loops are long and contiguous, and memory does not grow with the log.
-    A sample with innovation e and variance S adds de·deᵀ/S + dS·dSᵀ/(2S²) to the information.
-    """
-    steps, n = samples.shape
-    width = drive.shape[1]
-    at_r, at_Q = n * n, n * n + n
-    shaping = at_Q + len(entries)  # only the parameters up to here shape P
-    size = shaping + n * width
-    A = np.ascontiguousarray(theta[:, :n])
-    x, P, AP, gain = np.zeros(n), np.zeros((n, n)), np.zeros((n, n + 1)), np.zeros(n)
-    dx, spare = np.zeros((n, size)), np.zeros((n, size))
-    dP, AdP, g = np.zeros((n, n, shaping)), np.zeros((n, n, shaping)), np.zeros((n, shaping))
-    dP_wide, AdP_wide = dP.reshape(n, -1), AdP.reshape(n, -1)
-    de, dS = np.zeros((_BUFFER, size)), np.zeros((_BUFFER, shaping))
-    gradient = np.zeros(size)
-    of_means, of_variances = np.zeros((size, size)), np.zeros((shaping, shaping))
-    row = 0
-    for t in range(steps):
-        if first[t]:
-            _restart(x, P, prior)
-            dx.fill(0.0)
-            dP.fill(0.0)
-
-        for k in range(n):  # only the lower triangle of dP is kept up to date here
-            if np.isnan(samples[t, k]):
-                continue
-            e, S = _measure(x, P, gain, k, samples[t, k], r[k])
-            for p in range(size):
-                de[row, p] = -dx[k, p]
-            for p in range(shaping):
-                dS[row, p] = dP[k, k, p]
-            dS[row, at_r + k] += 1
-            for i in range(n):
-                K, low, high, pull = gain[i], min(i, k), max(i, k), e / S
-                for p in range(size):
-                    dx[i, p] += K * de[row, p]
-                for p in range(shaping):
-                    dx[i, p] += pull * (dP[high, low, p] - K * dS[row, p])
-                    g[i, p] = dP[high, low, p] - 0.5 * K * dS[row, p]
-                for j in range(i + 1):
-                    other = gain[j]
-                    for p in range(shaping):
-                        dP[i, j, p] -= g[i, p] * other + K * g[j, p]
-            whiten, surprise = 1 / np.sqrt(S), (1 - e * e / S) / np.sqrt(2.0)
-            for p in range(size):
-                de[row, p] *= whiten
-                gradient[p] += e * whiten * de[row, p]
-            for p in range(shaping):
-                dS[row, p] *= whiten * whiten / np.sqrt(2.0)
-                gradient[p] += surprise * dS[row, p]
-            row += 1
-            if row == _BUFFER:
-                _accumulate(of_means, de)
-                _accumulate(of_variances, dS)
-                row = 0
-
-        np.dot(A, dx, spare)
-        dx, spare = spare, dx
-        for i in range(n):
+            v[i], total = w[i], 0.0
             for j in range(n):
-                dx[i, i * n + j] += x[j]
-            for j in range(width):
-                dx[i, shaping + i * width + j] += drive[t, j]
+                by_A[i, j] += spare[i, j]
+                total += P[i, j] * w[j]
+            states[t, i] += total
             for j in range(i):
-                for p in range(shaping):
-                    dP[j, i, p] = dP[i, j, p]
-        _predict(x, P, AP, theta, Q, drive, t)
-        np.dot(A, dP_wide, AdP_wide)
+                N[j, i] = N[i, j]
+        if len(watched):
+            multiply(N, P, NA)
+            multiply(P, NA, spare)
+            for k in range(len(watched)):
+                for i in range(n):
+                    weight = watched[k, i]
+                    if weight != 0:
+                        for j in range(n):
+                            variances[t, k] += weight * (P[i, j] - spare[i, j]) * watched[k, j]
+
+        # Back across the row's samples; w holds N K.
+        for k in range(len(C) - 1, -1, -1):
+            if np.isnan(S[t, k]):
+                continue
+            cell -= 1
+            a, c = e[t, k] / S[t, k], 1 / S[t, k]
+            for i in range(n):
+                total = 0.0
+                for j in range(n):
+                    total += N[i, j] * gains[cell, j]
+                w[i] = total
+                a -= gains[cell, i] * v[i]
+                c += gains[cell, i] * total
+            alpha[t, k], kappa[t, k] = a, c
+            for i in range(n if by_C else 0):
+                by_sensors[k, i] += gains[cell, i]
+                for j in range(n):
+                    by_sensors[k, i] -= P[i, j] * w[j]
+                    P[i, j] += S[t, k] * gains[cell, i] * gains[cell, j]
+            for j in range(n):
+                if C[k, j] != 0:
+                    v[j] += C[k, j] * a
+                    for i in range(n):
+                        change = C[k, j] * (w[i] - c * C[k, i] / 2)
+                        N[i, j] -= change
+                        N[j, i] -= change
+
         for i in range(n):
-            np.dot(A[: i + 1], AdP[i], dP[i, : i + 1])
-            for j in range(i + 1):
-                for h in range(n):
-                    dP[i, j, i * n + h] += AP[j, h]
-                    dP[i, j, j * n + h] += AP[i, h]
-        for p in range(len(entries)):
-            dP[entries[p, 0], entries[p, 1], at_Q + p] += 1
-
-    _accumulate(of_means, de[:row])
-    _accumulate(of_variances, dS[:row])
-    for i in range(shaping):
-        for j in range(shaping):
-            of_means[i, j] += of_variances[i, j]
-    return gradient, of_means
-
-
-@compiled
-def _accumulate(total: Array, rows: Array) -> None:
-    product = rows.T @ rows
-    for i in range(len(total)):
-        for j in range(len(total)):
-            total[i, j] += product[i, j]
+            scores[t, i], information[t, i] = v[i], N[i, i]
+        for i in range(n):
+            if fresh[t, i]:
+                v[i] = 0.0
+                for j in range(n):
+                    N[i, j] = N[j, i] = 0.0
+    return states, variances, scores, information, alpha, kappa, by_A, by_sensors, total_N

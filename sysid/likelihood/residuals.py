@@ -4,17 +4,29 @@ import numpy as np
 from scipy.special import chdtrc, ndtr
 
 from sysid.common.checks import Array, Mask
+from sysid.posing.problem import Problem
 
 LAGS = 20
-_NOT_WHITE = 1e-4  # a p-value; low enough that a right model is seldom blamed
+_CHANCE = 1e-4  # a p-value; low enough that a right model is seldom blamed
+_SIZEABLE = 0.1  # a long log makes the faintest correlation significant, so it must reach this too
 
 
-def coloured(innovations: Array, variances: Array) -> Mask:
+def coloured(residuals: Array) -> Mask:
     """The channels whose residuals are clearly not white."""
     with np.errstate(all="ignore"):
-        correlations, p_values = autocorrelation(innovations / np.sqrt(variances))
-    # A long log makes the faintest correlation significant, so it must be sizeable too.
-    return (p_values < _NOT_WHITE) & (np.fmax.reduce(np.abs(correlations), axis=0) > 0.1)
+        correlations, p_values = autocorrelation(residuals)
+    return (p_values < _CHANCE) & (np.fmax.reduce(np.abs(correlations)) > _SIZEABLE)
+
+
+def following_inputs(problem: Problem, residuals: Array) -> Mask:
+    """(sensors, inputs): where an input's effect is clearly left in a channel's residuals."""
+    inputs = problem.drive[:, : problem.m]
+    correlations, p_values = input_correlation(residuals, inputs, problem.step_in_run, 1.0)
+    return (p_values * p_values.size < _CHANCE) & (np.fmax.reduce(np.abs(correlations)) > _SIZEABLE)
+
+
+def rejected(problem: Problem, residuals: Array) -> bool:
+    return bool(coloured(residuals).any() or following_inputs(problem, residuals).any())
 
 
 def autocorrelation(residuals: Array, allowance: float = 0.0) -> tuple[Array, Array]:

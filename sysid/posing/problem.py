@@ -2,6 +2,9 @@
 
 The unknown is θ = [A B offset], one row per state, so that x[t+1] = θ z[t] with the regressors
 z[t] = (x[t], u[t], 1). Runs lie end to end along time, and `linked` says where one stops.
+
+With a direct term, y = C x + D u and θ = [A B D offset], where D has rows of zeros for the hidden
+states. The states x + D u then obey a model of the first kind, whose inputs are u[t] and u[t+1].
 """
 
 from collections.abc import Sequence
@@ -19,9 +22,36 @@ from sysid.data.structure import entry_limits
 
 
 @dataclass(frozen=True, eq=False)
+class SensorNoise:
+    """What is stated of the sensors' variances."""
+
+    known: Array  # NaN where it is to be estimated
+    shares: Array | None = None  # if the others are tied together, their proportions
+
+    @cached_property
+    def free(self) -> Mask:
+        """The variances that stand for themselves, or for all that are tied to them."""
+        unknown = np.isnan(self.known)
+        return unknown if self.shares is None else unknown & (np.cumsum(unknown) == 1)
+
+    def tied(self, r: Array) -> Array:
+        if self.shares is None or not self.free.any():
+            return r
+        return np.where(np.isnan(self.known), self.shares * (r / self.shares)[self.free], r)
+
+    def imposed(self, r: Array) -> Array:
+        return self.tied(np.where(np.isnan(self.known), r, self.known))
+
+    def scaled(self, factors: Array) -> "SensorNoise":
+        return SensorNoise(
+            self.known * factors, None if self.shares is None else self.shares * factors
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     samples: Array  # (T, n), NaN where not measured, as hidden states never are
-    drive: Array  # (T, ·): the inputs, then a column of ones if there is an offset
+    drive: Array  # (T, ·): u[t], then u[t+1] for a direct term, then ones for an offset
     linked: Mask  # (T,): row t + 1 follows row t in the same run
     row: NDArray[np.intp]  # (T,): the index of each row in the user's runs, end to end
     lower: Array  # limits on θ; equal where an entry is known
@@ -29,6 +59,11 @@ class Problem:
     offset: bool
     hidden: int
     stable: bool
+    direct: bool
+    windows: NDArray[np.intp]  # (sensors,): the rows that each sample is the mean of
+    baselines: bool
+    drift: int  # the rows over which drift is measured, or zero if there is none
+    sensor_noise: SensorNoise
 
     @property
     def n(self) -> int:
@@ -36,7 +71,7 @@ class Problem:
 
     @property
     def m(self) -> int:
-        return self.drive.shape[1] - self.offset
+        return (self.drive.shape[1] - self.offset) // (1 + self.direct)
 
     @property
     def sensors(self) -> int:
@@ -161,4 +196,9 @@ def pose(runs: Sequence[Log], settings: Settings) -> Problem:
         offset=bool(offset),
         hidden=hidden,
         stable=structure.stable,
+        direct=False,
+        windows=np.ones(runs[0].states.shape[1], dtype=np.intp),
+        baselines=False,
+        drift=0,
+        sensor_noise=SensorNoise(np.full(runs[0].states.shape[1], np.nan)),
     )

@@ -8,6 +8,7 @@ import numpy as np
 from sysid.common.checks import Array
 from sysid.posing.problem import Problem
 from sysid.qcqp.penalisation.loop import Round
+from sysid.relaxation.arrow.iterative import LARGE_BORDER
 from sysid.relaxation.arrow.system import Chain
 from sysid.relaxation.newton import Conditions, Newton
 from sysid.relaxation.penalty import Penalty
@@ -18,6 +19,8 @@ _CORRECTORS = 2
 _TO_BOUNDARY = 0.99
 _PATIENCE = 20  # iterations without a better iterate
 _MOST_ITERATIONS = 150
+_LOOSE = 1e-2  # a round's tolerance, from which its Newton steps may be inexact
+_INEXACT = 1e-3  # their relative residual
 _ACCEPTABLE = 1e-5  # still counts as solved when rounding stops the method short of its tolerance
 
 
@@ -45,6 +48,15 @@ class StructuredSolver:
         self._size = float(np.sqrt(np.nanmean(problem.samples**2))) or 1.0
 
     def solve(self, centre: Array) -> InteriorRound:
+        """Conjugate gradients serve a large round that is wanted only loosely, unless exact rows
+        make its weights too uneven for them."""
+        if self._tolerance >= _LOOSE and self._program.free.sum() > LARGE_BORDER:
+            found = self._solve(centre, _INEXACT)
+            if not found.failure:
+                return found
+        return self._solve(centre, 0.0)
+
+    def _solve(self, centre: Array, inexact: float) -> InteriorRound:
         program = self._program
         theta, states = split(program.problem, centre)
         point = program.interior_point(theta, states)
@@ -59,7 +71,7 @@ class StructuredSolver:
                 if iteration >= min(best.iterations + _PATIENCE, _MOST_ITERATIONS):
                     break
                 try:
-                    point = _advance(point, Newton(conditions, self._chain))
+                    point = _advance(point, Newton(conditions, self._chain, inexact))
                 except np.linalg.LinAlgError:
                     break
         return best if best.inaccuracy <= _ACCEPTABLE else replace(best, failure=self._why(best))

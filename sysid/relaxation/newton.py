@@ -1,5 +1,7 @@
 """The optimality conditions of a round at one iterate, and Newton steps on them."""
 
+from functools import partial
+
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
@@ -7,6 +9,8 @@ from sysid.common.checks import Array
 from sysid.relaxation.arrow.system import Chain, Weights
 from sysid.relaxation.penalty import LEAST_SLACK
 from sysid.relaxation.program import Families, Point, Program
+
+_GENTLE_SLACK = 1e-3  # a proximal δ that keeps the weights even enough for conjugate gradients
 
 
 class Conditions:
@@ -69,14 +73,15 @@ class Newton:
     is too, and (57b) may hold any number of redundant rows.
     """
 
-    def __init__(self, at: Conditions, chain: Chain) -> None:
+    def __init__(self, at: Conditions, chain: Chain, tolerance: float = 0.0) -> None:
+        """With a `tolerance`, the border is solved for by conjugate gradients."""
         program, n = at.program, len(at.A)
         delta = program.penalty.slack
         self._at, self._chain = at, chain
         self._stiffness = at.point.lam / at.point.s
         d = program.families(self._stiffness)
         self._give = 1 / (1 + 4 * delta * (d.plus + d.minus))
-        self._equality_weight = 1 / max(delta, LEAST_SLACK)
+        self._equality_weight = 1 / max(delta, _GENTLE_SLACK if tolerance else LEAST_SLACK)
         rr = 4 * (d.plus + d.minus) * self._give
         rr[program.exact] = self._equality_weight
         self._weights = Weights(
@@ -89,15 +94,18 @@ class Newton:
 
         diagonal = d.floors + d.caps
         diagonal[:, :n] += 2 * program.penalty.weight
-        schur = chain.schur_complement(at.z)
         # B is not penalised, so inputs that move together would leave the matrix singular.
         ridge = 1e-13 * np.einsum("tk,tj->kj", rr, at.z**2).max() + 1e-9
         diagonal[:, :-1] += ridge
-        schur[np.diag_indices_from(schur)] += diagonal.ravel()
         free = program.free.ravel()
-        self._schur = cho_factor(
-            schur if free.all() else schur[np.ix_(free, free)], overwrite_a=True, check_finite=False
-        )
+        if tolerance:
+            self._solve = chain.schur_operator(at.z).solver(diagonal.ravel(), free, tolerance)
+        else:
+            schur = chain.schur_complement(at.z)
+            schur[np.diag_indices_from(schur)] += diagonal.ravel()
+            schur = schur if free.all() else schur[np.ix_(free, free)]
+            factor = cho_factor(schur, overwrite_a=True, check_finite=False)
+            self._solve = partial(cho_solve, factor, check_finite=False)
 
     def step(self, products: Array) -> Point:
         """The step that clears the residuals and changes each s·λ by `products`, to first order."""
@@ -114,21 +122,12 @@ class Newton:
         on_chain, on_border = at.pull(program.families(relieved), mu)
         on_chain, on_border = -at.chain - on_chain, -at.border - on_border
 
-        on_border -= self._product(self._chain.solve(on_chain), no_border)[1]
+        on_border -= self._chain.product(at.z, self._chain.solve(on_chain), no_border)[1]
         border = no_border.copy()
-        border[program.free] = cho_solve(self._schur, on_border[program.free], check_finite=False)
-        chain = self._chain.solve(on_chain - self._product(no_chain, border)[0])
+        border[program.free] = self._solve(on_border[program.free])
+        chain = self._chain.solve(on_chain - self._chain.product(at.z, no_chain, border)[0])
 
         r, s = at.linearised(chain, border)
         mu += w.rr * r + w.rs * s
         change = program.inequalities(chain, border, r - delta * mu)
         return Point(chain, border, change + at.inequality, lam - d * change, mu[program.exact])
-
-    def _product(self, chain: Array, border: Array) -> tuple[Array, Array]:
-        """The arrow matrix, without its diagonal terms, times a step."""
-        w, n = self._weights, len(border)
-        r, s = self._at.linearised(chain, border)
-        on_chain, on_border = self._at.adjoint(w.rr * r + w.rs * s, w.rs * r + w.ss * s)
-        on_chain[:, :n] += w.cross @ border[:, :n]
-        on_border[:, :n] += w.cross.T @ chain[:, :n]
-        return on_chain, on_border

@@ -4,9 +4,7 @@ import sys
 
 from sysid.common.compiled import NOTICE
 
-USE_A_LOOP = (
-    "import numpy; from sysid.relaxation.arrow import kernels; kernels.mirror_upper(numpy.eye(2))"
-)
+USE_A_LOOP = "import numpy; from sysid.common import gram; gram.mirror_upper(numpy.eye(2))"
 
 
 def test_compilation_is_announced_and_paid_once(tmp_path):

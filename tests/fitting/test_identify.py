@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import sysid
 from experiments.benchmark import peers, real_logs
+from experiments.benchmark.measure import open_loop_case
 from sysid.estimation.refinement import refine
 from sysid.fitting import resources
 
@@ -211,3 +212,14 @@ def test_measured_logs_come_within_two_points_of_the_better_peer(name, pattern, 
     fit = sysid.identify(train)
     assert fit.status == "converged"
     assert real_logs.simulation_fit(fit.model, test) >= least
+
+
+def test_a_large_model_reaches_the_optimum_and_the_errors_of_exact_scoring(monkeypatch):
+    case = open_loop_case(12, 6, 700, seed=3)
+    fit = sysid.identify(case.log)
+    monkeypatch.setattr(refine, "_LARGE", np.inf)
+    monkeypatch.setattr("sysid.likelihood.derivatives._EXACT_ROW", np.inf)
+    exact = sysid.identify(case.log, start=case.truth)
+    assert fit.status == exact.status == "converged"
+    assert fit.log_likelihood == pytest.approx(exact.log_likelihood, abs=0.02)
+    np.testing.assert_allclose(fit.stderr.A, exact.stderr.A, rtol=0.1)

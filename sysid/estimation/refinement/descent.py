@@ -5,15 +5,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import lapack
 
-from sysid.common.checks import Array
-from sysid.likelihood.objective import Objective, Quadratic
+from sysid.common.checks import Array, Mask
+from sysid.estimation.refinement.objective import Objective, Quadratic
+from sysid.relaxation.arrow.iterative import Implicit
 
 _LEAST_DAMPING = 1e-13
 _MOST_DAMPING = 1e8
+_INEXACT = 1e-2  # the residual left by conjugate gradients: a clean fit gains two digits a step
+
 # Along a flat valley steps stay small for ever. A fifth of a nat is well inside the error bars.
-_CRAWL_STEPS, _CRAWL_GAIN = 10, 0.2
+CRAWL = (10, 0.2)  # steps, and the least that they must gain together
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,7 @@ def descend(
     iterations: int,
     tolerance: float,
     good_enough: float = -np.inf,
+    crawl: tuple[int, float] = CRAWL,
     damping: float = 1e-3,
     on_step: Callable[[], None] = lambda: None,
 ) -> Descent:
@@ -37,9 +41,9 @@ def descend(
     point, value = start, objective.value(start)
     if not np.isfinite(value):
         return Descent(point, np.inf, converged=False)
-    trail = deque([np.inf], maxlen=_CRAWL_STEPS)
+    trail = deque([np.inf], maxlen=crawl[0])
     for _ in range(iterations):
-        if value <= good_enough or trail[0] - value < _CRAWL_GAIN:
+        if value <= good_enough or trail[0] - value < crawl[1]:
             return Descent(point, value, converged=True)
         trail.append(value)
         on_step()
@@ -79,18 +83,28 @@ def _damped_step(model: Quadratic, point: Array, damping: float) -> tuple[Array,
     moving = (below < above) & ~((below >= 0) & (g > 0)) & ~((above <= 0) & (g < 0))
     step = np.zeros_like(point)
     while moving.any():
-        matrix = H[np.ix_(moving, moving)] if not moving.all() else H.copy()
-        matrix[np.diag_indices_from(matrix)] += damping * model.metric[moving]
+        pull = g + H @ (step * ~moving) if step.any() else g
         try:
-            factor = cho_factor(matrix.T, overwrite_a=True, check_finite=False)
+            step[moving] = -_solve(
+                H, model.stiffness + damping * model.metric, moving, pull[moving]
+            )
         except np.linalg.LinAlgError:
             return point, -1.0
-        pull = g + H @ (step * ~moving)
-        step[moving] = -cho_solve(factor, pull[moving], check_finite=False)
         blocked = (step < below) | (step > above)
         if not blocked.any():
             break
         step = np.clip(step, below, above)
         moving &= ~blocked
-    promised = float(-step @ (g + H @ step / 2))
+    promised = float(-step @ (g + (H @ step + model.stiffness * step) / 2))
     return np.clip(point + step, model.lower, model.upper), promised if promised >= 0 else -1.0
+
+
+def _solve(H: Array | Implicit, diagonal: Array, moving: Mask, right: Array) -> Array:
+    if isinstance(H, Implicit):
+        return H.solver(diagonal, moving, _INEXACT)(right)
+    matrix = H.copy() if moving.all() else H[moving][:, moving]
+    matrix.flat[:: len(matrix) + 1] += diagonal[moving]
+    solution, failed = lapack.dposv(matrix.T, right, overwrite_a=True)[1:]
+    if failed:
+        raise np.linalg.LinAlgError("the damped information is not positive definite")
+    return solution

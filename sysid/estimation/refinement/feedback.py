@@ -13,11 +13,11 @@ from scipy.special import chdtrc
 
 from sysid.common.checks import Array, Mask
 from sysid.estimation.refinement.refine import Estimate, Feedback, Refiner
-from sysid.estimation.refinement.simulation import runs_away
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.parameters import Parameters
 from sysid.likelihood.residuals import coloured
-from sysid.posing.problem import Problem
+from sysid.likelihood.simulation import runs_away
+from sysid.posing.problem import Problem, SensorNoise
 
 _CHANCE = 0.01  # a p-value
 _LARGEST_JOINT = 20  # states and inputs; a step costs the fifth power of this
@@ -34,14 +34,13 @@ def reacting_inputs(problem: Problem, at: Parameters) -> Mask:
     problem = problem.portion(_MOST_EQUATIONS)
     likelihood = Likelihood(problem)
     rows = problem.linked & (problem.step_in_run > problem.n)
-    past = np.hstack([likelihood.predict(at)[0], np.roll(problem.drive, 1, axis=0)])[rows]
+    past = np.hstack([likelihood.predict(at), np.roll(problem.drive, 1, axis=0)])[rows]
     if len(past) <= 2 * past.shape[1] or not np.isfinite(past).all():
         return none
     inputs = problem.drive[rows, : problem.m]
     news = inputs - past @ np.linalg.lstsq(past, inputs)[0]
-    innovations, variances = likelihood.innovations(at)
     with np.errstate(all="ignore"):
-        e = np.nan_to_num(innovations[rows] / np.sqrt(variances[rows]))
+        e = np.nan_to_num(likelihood.residuals(at)[rows])
         # Each sum is set against its own spread, since an input's news may be a few large steps.
         statistic = np.nansum((e.T @ news) ** 2 / ((e * e).T @ news**2), axis=0)
     varies = np.sum(news**2, axis=0) > 1e-10 * len(news)
@@ -68,18 +67,18 @@ def with_controller(refiner: Refiner, estimate: Estimate) -> Estimate:
     k, d = len(modelled), at.theta.shape[1]
     order = np.append(problem.n + modelled, np.setdiff1d(np.arange(d), problem.n + modelled))
     joint = refiner.on(_joint_problem(problem, order, k))
-    z = problem.regressors(refiner.likelihood.smooth(at)[0])[:, order]
+    z = problem.regressors(refiner.likelihood.smooth(at).states)[:, order]
     start = _joint_start(joint.problem, z, at.theta[:, order], at)
     found = joint.maximum_likelihood(joint.unrefined(estimate.start, start), 100)
     if found.value > estimate.value + _cost_given_samples(refiner.likelihood, at, modelled):
         return estimate  # a controller that saw only the logged samples does no harm
-    if not found.converged or coloured(*joint.likelihood.innovations(found.parameters)).any():
+    if not found.converged or coloured(joint.likelihood.residuals(found.parameters)).any():
         return unresolved
 
     entries = np.arange(found.theta.size).reshape(-1, d)[k:, np.argsort(order)]
     r, Q = found.parameters.r, found.parameters.Q
-    plant = Parameters.from_covariance(found.theta.ravel()[entries], r[k:], Q[k:, k:])
-    information = joint.likelihood.information(found.parameters, entries.ravel())
+    plant = replace(at, theta=found.theta.ravel()[entries], r=r[k:]).with_covariance(Q[k:, k:])
+    information = joint.likelihood.derivatives(found.parameters).information_on(entries.ravel())
     feedback = Feedback(named, information, _dithered(Q, k))
     return replace(estimate, parameters=plant, converged=True, feedback=feedback)
 
@@ -94,8 +93,8 @@ def _dithered(Q: Array, k: int) -> bool:
 def _cost_given_samples(likelihood: Likelihood, at: Parameters, modelled: np.ndarray) -> float:
     """−log L of these inputs under a linear controller that sees only the logged samples."""
     problem = likelihood.problem
-    predicted = likelihood.predict(at)[0]
-    innovations = np.nan_to_num(likelihood.innovations(at)[0])
+    predicted = likelihood.predict(at)
+    innovations = np.nan_to_num(likelihood.filter(at).innovations)
     following = np.roll(predicted, -1, axis=0) - problem.drive @ at.theta[:, problem.n :].T
     known = np.hstack([predicted, following, innovations, np.roll(problem.drive, 1, axis=0)])
     rows = problem.linked & ~problem.first
@@ -115,6 +114,8 @@ def _joint_problem(problem: Problem, order: np.ndarray, k: int) -> Problem:
         drive=np.ascontiguousarray(columns[:, k + problem.n :]),
         lower=np.vstack([-unbounded, problem.lower[:, order]]),
         upper=np.vstack([unbounded, problem.upper[:, order]]),
+        windows=np.append(np.ones(k, dtype=np.intp), problem.windows),
+        sensor_noise=SensorNoise(np.append(np.zeros(k), problem.sensor_noise.known)),
     )
 
 
@@ -128,5 +129,4 @@ def _joint_start(joint: Problem, z: Array, theta: Array, plant: Parameters) -> P
         theta=np.vstack([rows, theta]),
         r=np.append(np.zeros(k), plant.r),
         q=np.append(surprise, plant.Q.diagonal()),
-        factor=np.empty(0),
     ).correlated()

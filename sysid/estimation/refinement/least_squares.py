@@ -9,8 +9,9 @@ minimum is exact on clean data; under noise it is biased, and serves as a start 
 import numpy as np
 
 from sysid.common.checks import Array
-from sysid.likelihood.objective import Quadratic
+from sysid.estimation.refinement.objective import Quadratic
 from sysid.posing.problem import Problem
+from sysid.relaxation.arrow.iterative import LARGE_BORDER
 from sysid.relaxation.arrow.system import Chain, Weights
 
 ROUNDING = 1e-14  # the RMS residual, in scaled units, below which nothing can be gained
@@ -53,13 +54,20 @@ class LeastSquares:
         states, residuals = self._solve(theta)
         z = problem.regressors(states)
         variance = self.variance(theta)
+        large = problem.free.sum() > LARGE_BORDER
         return Quadratic(
             gradient=-(residuals.T @ z).ravel() / variance,
-            information=self._chain.schur_complement(z) / variance,
+            information=self._chain.schur_operator(z / np.sqrt(variance))
+            if large
+            else self.information(theta),
             metric=np.full(point.size, self._count / problem.n**2 / variance),
             lower=problem.lower.ravel(),
             upper=problem.upper.ravel(),
         )
+
+    def information(self, theta: Array) -> Array:
+        z = self.problem.regressors(self.states(theta))
+        return self._chain.schur_complement(z / np.sqrt(self.variance(theta)))
 
     def response(self, theta: Array, direction: Array) -> Array:
         """How the residuals move with θ, after the states have adapted: the Jacobian's product."""

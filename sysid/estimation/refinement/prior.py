@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sysid.common.checks import Array, Mask
-from sysid.likelihood.objective import Objective, Quadratic
+from sysid.estimation.refinement.objective import Objective, Quadratic
 
 _FENCE = 2.0
 
@@ -29,8 +29,7 @@ class Fenced:
     def quadratic(self, point: Array) -> Quadratic:
         model = self.objective.quadratic(point)
         pull, stiffness = fence_pull(point, self.free)
-        information = model.information + np.diag(stiffness)
-        return replace(model, gradient=model.gradient + pull, information=information)
+        return replace(model, gradient=model.gradient + pull, stiffness=model.stiffness + stiffness)
 
 
 def fence_pull(point: Array, free: Mask) -> tuple[Array, Array]:

@@ -10,14 +10,11 @@ import numpy as np
 
 from sysid.common.checks import Array
 from sysid.estimation.refinement.descent import descend
-from sysid.likelihood.objective import Objective, Quadratic
+from sysid.estimation.refinement.objective import Objective, Quadratic
+from sysid.likelihood.simulation import spectral_radius
 from sysid.posing.problem import Problem
 
 RADIUS = 1 - 1e-6  # the margin keeps the poles inside through rounding and rescaling
-
-
-def spectral_radius(theta: Array) -> float:
-    return float(np.abs(np.linalg.eigvals(theta[:, : len(theta)])).max())
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +47,7 @@ class Stabilised:
 
         model = self.objective.quadratic(point)
         entries = self._entries().ravel()
-        gradient, information = model.gradient.copy(), model.information.copy()
+        gradient, information = model.gradient.copy(), np.array(model.information)
         gradient[entries] += self.weight / self.radius * 2 * R.sum(axis=0).real.T.ravel()
         information[np.ix_(entries, entries)] += self.weight / self.radius**2 * convex
         return replace(model, gradient=gradient, information=information)

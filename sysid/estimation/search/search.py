@@ -1,72 +1,77 @@
-"""The default estimator: many starts on a part of the log, and the best finished on all of it."""
+"""The default estimator, from the starts to one estimate. docs/method.md tells it in words."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Iterator
+
+import numpy as np
 
 from sysid.estimation.refinement.feedback import with_controller
 from sysid.estimation.refinement.refine import CLEAN, Estimate, Refiner, is_stable
-from sysid.estimation.refinement.simulation import cut_at_long_gaps
 from sysid.estimation.refinement.stability import stable_start
-from sysid.estimation.search.noise_models import likeliest
-from sysid.estimation.search.race import survey
+from sysid.estimation.search.halving import TO_THE_END, score
+from sysid.estimation.search.optima import optima, with_correlations
+from sysid.estimation.search.rivals import CLEARLY, GROSSLY, best_simulator
+from sysid.estimation.search.survey import survey
 from sysid.estimation.starts.origins import Start
+from sysid.likelihood.residuals import rejected
+from sysid.likelihood.simulation import cut_at_long_gaps, runs_away
 from sysid.posing.problem import Problem
 
-
-def survey_portion(problem: Problem) -> Problem:
-    """The part for the rounds and the starts: all of a small log, and enough of a large one."""
-    affordable = 2e8 / problem.lower.size**2  # a Newton step costs (entries of θ)² an equation
-    in_enough_rows = problem.equations * 8000 / len(problem.samples)
-    return problem.portion(int(max(2 * problem.lower.size, min(affordable, in_enough_rows, 4000))))
+_ENOUGH_EQUATIONS = 6000, 20  # in all and for each entry of θ, to tell which optimum is the best
+_CLOSE = 0.15  # nats a sample: optima that a slightly wrong noise model could put in either order
+_NEARLY_CLEAN = 10 * CLEAN  # noise at which the filter's rounding may hide an exact fit
 
 
-@dataclass(frozen=True, eq=False)
-class Search:
-    problem: Problem
-    noise: str
-    on_step: Callable[[], None]
+def search(refiner: Refiner, part: Problem, starts: Iterator[Start], noise: str) -> Estimate:
+    """The best estimate from these starts, which least squares explores on `part` first."""
+    if part.hidden:
+        # Least squares could shrink the hidden states to hide its residual there.
+        entrants, scattered = list(starts), True
+    else:
+        found = survey(refiner.on(part), starts)
+        if found.exact and (clean := _exact(refiner, found.minima[0])):
+            return clean
+        entrants, scattered = found.entrants, found.scattered
 
-    def run(self, part: Problem, starts: Iterable[Start]) -> Estimate:
-        """The best estimate from these starts, which least squares explores on `part` first."""
-        if self.problem.hidden:
-            # Least squares could shrink the hidden states to hide its residual there.
-            best = self._by_likelihood(list(starts), doubtful=True)
-        else:
-            found = survey(self._refiner(part), starts)
-            if found.minima[0].rms < CLEAN and (clean := self._clean(found.minima[0])):
-                return clean
-            # Under noise least squares is biased and may lead a start astray, so some starts run as
-            # they were too, and more of them if its minima scatter.
-            minima = [(estimate.start, estimate.theta) for estimate in found.minima]
-            rivals = minima[:1] + found.tried[:2] if found.agreed else minima[:3] + found.tried[:6]
-            best = self._by_likelihood(rivals, doubtful=len(rivals) > 3)
-        noise = max(best.parameters.Q.diagonal()[: part.sensors].max(), best.parameters.r.max())
-        return (noise < 100 * CLEAN**2 and self._clean(best)) or best
+    whole = refiner.on(cut_at_long_gaps(refiner.problem, entrants[0][1]).trimmed())
+    best = _choose(whole, entrants, noise, scattered)
+    if whole.problem.stable and not is_stable(best):
+        # Then the constraint binds, so fit again from inside the barrier.
+        entrants = [(best.start, best.theta), *entrants[:3], ("zero", 0 * best.theta)]
+        moved = [(name, stable_start(part, part.clip(theta))) for name, theta in entrants]
+        inside = [(name, theta) for name, theta in moved if theta is not None]
+        best = _choose(whole.stabilised(), inside, noise, scattered)
 
-    def _clean(self, estimate: Estimate) -> Estimate | None:
-        """The least-squares fit from here, if it leaves next to no residual on the whole log."""
-        found = self._refiner(self.problem).least_squares(estimate.start, estimate.theta, 30)
-        allowed = is_stable(found) or not self.problem.stable
-        return found if found.rms < CLEAN and allowed else None
+    at = best.parameters
+    if max(*at.Q.diagonal()[: part.sensors], *at.r) < _NEARLY_CLEAN**2:
+        return _exact(refiner, best) or best
+    return with_controller(whole, best)
 
-    def _by_likelihood(self, starts: list[Start], *, doubtful: bool) -> Estimate:
-        whole = cut_at_long_gaps(self.problem, starts[0][1]).trimmed()
-        part = whole.portion(max(20 * whole.lower.size, 6000))
 
-        def finished(starts: list[Start], stable: bool) -> Estimate:
-            best = likeliest(self._refiner(part, stable), starts, self.noise, doubtful=doubtful)
-            if part is whole:
-                return best
-            return self._refiner(whole, stable).maximum_likelihood(best, 100)
+def _choose(whole: Refiner, starts: list[Start], noise: str, scattered: bool) -> Estimate:
+    """The choice is made on a part of a long log, and the estimate finished on all of it."""
+    least, for_each = _ENOUGH_EQUATIONS
+    refiner = whole.on(whole.problem.portion(max(least, for_each * whole.problem.lower.size)))
+    problem, residuals = refiner.problem, refiner.likelihood.residuals
+    starts = [(name, problem.clip(theta)) for name, theta in starts]
+    found = optima(refiner, starts, noise)
+    if not np.isfinite(found[0].value):
+        return found[0]
+    doubtful = scattered or rejected(problem, residuals(found[0].parameters))
+    best, *others = with_correlations(refiner, found, doubtful=doubtful)
 
-        starts = [(name, part.clip(theta)) for name, theta in starts]
-        best = finished(starts, stable=False)
-        if whole.stable and not is_stable(best):
-            # Then the constraint binds, so fit again from inside the barrier.
-            starts = [(best.start, best.theta), *starts[:3], ("zero", part.clip(0 * best.theta))]
-            moved = [(name, stable_start(part, theta)) for name, theta in starts]
-            best = finished([(name, theta) for name, theta in moved if theta is not None], True)
-        return with_controller(self._refiner(whole), best)
+    if doubtful and problem.m and not runs_away(problem, best.theta):
+        close = score(problem, best) + _CLOSE * problem.equations
+        rivals = [other for other in others if score(problem, other) < close]
+        wrong = rejected(problem, residuals(best.parameters))
+        if wrong and noise == "both":
+            rivals.insert(0, optima(refiner, [(best.start, best.theta), *starts], "measurement")[0])
+        best = best_simulator(refiner, best, rivals, CLEARLY if wrong else GROSSLY)
+    finished = best.converged and problem is whole.problem
+    return best if finished else whole.maximum_likelihood(best, TO_THE_END)
 
-    def _refiner(self, problem: Problem, stable: bool = False) -> Refiner:
-        return Refiner(problem, stable=stable, on_step=self.on_step)
+
+def _exact(refiner: Refiner, estimate: Estimate) -> Estimate | None:
+    """The least-squares fit from here, if it leaves next to no residual on the whole log."""
+    found = refiner.least_squares(estimate.start, estimate.theta)
+    allowed = is_stable(found) or not refiner.problem.stable
+    return found if found.rms < CLEAN and allowed else None

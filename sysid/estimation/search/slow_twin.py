@@ -8,7 +8,7 @@ from sysid.posing.problem import Problem
 _LASTING = 0.5  # a pole of smaller modulus dies out before its oscillation matters
 
 
-def folded(problem: Problem, theta: Array) -> Array | None:
+def slow_twin(problem: Problem, theta: Array) -> Array | None:
     """θ with such poles folded below the samples' Nyquist rate, or None if it has none.
 
     The twin has the same steady state and, over a typical gap, the same free response.

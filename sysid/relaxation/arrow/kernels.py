@@ -188,12 +188,3 @@ def whiten_border(
         for j in range(rows.shape[1]):
             carry[i, j] = earlier[i, j]
     return t, filled
-
-
-@compiled
-def mirror_upper(matrix: Array) -> None:
-    """Copy the upper triangle onto the lower, in strips that stay in cache."""
-    for strip in range(0, len(matrix), 8):
-        for i in range(strip + 1, len(matrix)):
-            for j in range(strip, min(strip + 8, i)):
-                matrix[i, j] = matrix[j, i]

@@ -13,14 +13,18 @@ and the matrix is that of the quadratic form
 A round has all of this. Least squares has rr alone, and no columns for ξ and α.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.blas import dsyrk
+from scipy.linalg import block_diag
 
 from sysid.common.checks import Array, Mask
-from sysid.relaxation.arrow.kernels import factor_chain, mirror_upper, solve_chain, whiten_border
+from sysid.common.gram import add_gram
+from sysid.relaxation.arrow.iterative import Implicit
+from sysid.relaxation.arrow.kernels import factor_chain, solve_chain, whiten_border
 
+_PROBES = 3  # of the weight left on the residuals, which only preconditions
 _CHUNK_ROWS = 384  # enough for SYRK's full rate, and few enough to stay in cache
 
 
@@ -57,6 +61,43 @@ class Chain:
         """The states' answer to `right` with the model held fixed; zero where they are known."""
         return solve_chain(self._inverse, self._link, self._slots, self._sizes, right)
 
+    def product(self, z: Array, chain: Array, border: Array) -> tuple[Array, Array]:
+        """The arrow matrix, without its diagonal terms, times a step."""
+        w, (n, d) = self._weights, (len(self._A), z.shape[1])
+        x = chain[:, :n]
+        r = np.roll(x, -1, axis=0) - x @ self._A.T - z @ border[:, :d].T
+        if chain.shape[1] == n:
+            return self._adjoint(z, w.rr * r)
+        s = chain[:, n:] + border[:, d]
+        on_x, on_theta = self._adjoint(z, w.rr * r + w.rs * s)
+        on_theta[:, :n] += w.cross.T @ x
+        on_s = w.rs * r + w.ss * s
+        return (
+            np.column_stack([on_x + w.cross @ border[:, :n], on_s.sum(axis=1)]),
+            np.column_stack([on_theta, on_s.sum(axis=0)]),
+        )
+
+    def schur_operator(self, z: Array) -> Implicit:
+        """`schur_complement` as products."""
+        w, n, width = self._weights, len(self._A), self._slots.shape[1]
+        still = np.zeros((len(z), width))
+
+        def product(border: Array) -> Array:
+            return self.product(z, -self.solve(self.product(z, still, border)[0]), border)[1]
+
+        # Random forces of variance rr leave forces whose covariance is the weight that remains.
+        left = []
+        for noise in np.random.default_rng(0).standard_normal((_PROBES, *w.rr.shape)):
+            force = np.sqrt(w.rr) * noise
+            pull = np.column_stack([self._adjoint(z, force)[0], np.zeros((len(z), width - n))])
+            chain = self.solve(pull)
+            r = np.roll(chain[:, :n], -1, axis=0) - chain[:, :n] @ self._A.T
+            left.append(force - w.rr * r - w.rs * chain[:, n:].sum(axis=1, keepdims=True))
+        rows, columns = np.mean([force.T @ force for force in left], axis=0) / len(z), z.T @ z
+        if width > n:
+            columns = block_diag(columns, w.ss.sum() / rows.trace())
+        return Implicit(product, rows, columns)
+
     def schur_complement(self, z: Array) -> Array:
         """The matrix left on the border, row by row of (θ, α), without its diagonal terms."""
         w, n = self._weights, len(self._A)
@@ -70,9 +111,14 @@ class Chain:
             if stride > d:
                 block[:d, d] = -w.rs[:, k] @ z
                 block[d, d] = w.ss[:, k].sum()
+        return add_gram(schur, self._whitened_border(z, n * stride), -1.0)
 
-        rows = np.empty((_CHUNK_ROWS, n * stride))
-        carry = np.empty((width, n * stride))
+    def _adjoint(self, z: Array, on_r: Array) -> tuple[Array, Array]:
+        return np.roll(on_r, 1, axis=0) - on_r @ self._A, -on_r.T @ z
+
+    def _whitened_border(self, z: Array, size: int) -> Iterator[Array]:
+        w = self._weights
+        rows, carry = np.empty((_CHUNK_ROWS, size)), np.empty((self._slots.shape[1], size))
         t = 0
         while t < len(z):
             t, filled = whiten_border(
@@ -80,7 +126,4 @@ class Chain:
                 *(self._slots, self._sizes, self._inverse, self._link),
                 *(t, carry, rows),
             )
-            if filled:
-                dsyrk(-1.0, rows[:filled].T, beta=1.0, c=schur, overwrite_c=True)
-        mirror_upper(schur)
-        return schur
+            yield rows[:filled]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from sysid.common.checks import Array
+from sysid.relaxation.arrow.iterative import Implicit
 
 
 @dataclass(frozen=True, eq=False)
@@ -11,10 +12,11 @@ class Quadratic:
     """The local model of an objective, and the limits within which a step may trust it."""
 
     gradient: Array
-    information: Array  # positive semidefinite, in place of the Hessian
+    information: Array | Implicit  # positive semidefinite, in place of the Hessian
     metric: Array  # the diagonal that damping adds multiples of
     lower: Array
     upper: Array
+    stiffness: Array | float = 0.0  # a diagonal to add to the information
 
 
 class Objective(Protocol):

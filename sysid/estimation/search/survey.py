@@ -1,0 +1,54 @@
+"""Least squares from start after start: it finds an exact fit, or brings noisy starts closer."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from sysid.estimation.refinement.refine import CLEAN, Estimate, Refiner
+from sysid.estimation.starts.origins import Start
+from sysid.posing.problem import Problem
+
+_LEAST_EQUATIONS = 3  # for each entry of θ: fewer leave least squares many minima
+_MOST_EQUATIONS = 4000  # more change the minima too little to matter
+_WORK = 2e8  # equations × entries², which is a Newton step's cost: about 20 ms
+_MOST_ROWS = 8000  # however few samples they hold, since each row costs time too
+_VOTES = 3  # one fewer for a large model, whose starts are dear
+_SAME_RESIDUAL = 0.01  # relative
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    tried: list[Start]
+    minima: list[Estimate]  # best first
+    scattered: bool  # the first starts disagreed, which is a sign of several optima
+
+    @property
+    def exact(self) -> bool:
+        return self.minima[0].rms < CLEAN
+
+    @property
+    def entrants(self) -> list[Start]:
+        """For the likelihood. Under noise least squares is biased and may lead a start astray, so
+        some starts run as they were too."""
+        minima = [(found.start, found.theta) for found in self.minima]
+        return minima[:3] + self.tried[:6] if self.scattered else minima[:1] + self.tried[:2]
+
+
+def survey_portion(problem: Problem) -> Problem:
+    """The part for the rounds and the starts: all of a small log, and enough of a large one."""
+    size, in_rows = problem.lower.size, problem.equations * _MOST_ROWS / len(problem.samples)
+    wanted = min(_WORK / size**2, in_rows, _MOST_EQUATIONS)
+    return problem.portion(int(max(_LEAST_EQUATIONS * size, wanted)))
+
+
+def survey(refiner: Refiner, starts: Iterator[Start]) -> Survey:
+    """Until one fits exactly, or enough of them reach the least residual so far."""
+    votes = _VOTES - refiner.large
+    tried, minima = [], []
+    for name, theta in starts:
+        tried.append((name, theta))
+        minima.append(refiner.least_squares(name, theta, patient=False))
+        minima.sort(key=lambda found: found.rms)
+        agreeing = sum(found.rms < (1 + _SAME_RESIDUAL) * minima[0].rms for found in minima)
+        if minima[0].rms < CLEAN or agreeing >= votes:
+            break
+    return Survey(tried, minima, scattered=len(tried) > votes + 1)

@@ -1,0 +1,140 @@
+"""Fisher's information for large models, from the filter with its gains held.
+
+A parameter then acts as a known force, and the innovations that it causes cost n² a row, against n³
+in `fisher.py`. Let a be those of the force that the filter's mean x feels, and b those of the rest,
+which comes from the smoother's x̂, v and α:
+
+            on the next state                       on a sample
+    a       dA x + dB u                             dD u
+    b       dA (x̂ − x) + A P dAᵀ v + dQ v           dR α
+
+Whitened, the derivative of the samples' covariance is M + Mᵀ + U, with M strictly causal, and the
+innovations e give a = dμ + M e and b = U e. So the information dμ·dμ + ½‖M + Mᵀ + U‖² is the
+expectation of (a + b)·(a + b) − ½ b·b. C must not depend on the parameters.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from sysid.common.checks import Array, Mask
+from sysid.common.compiled import compiled
+from sysid.likelihood.kalman import Filtered, Smoothed
+from sysid.likelihood.slopes import OF_A, OF_B, OF_D, OF_PRIOR, OF_Q, OF_R, Index, Slopes
+from sysid.likelihood.system import Observations, System
+
+
+def responses(
+    system: System,
+    data: Observations,
+    slopes: Slopes,
+    chunks: list[slice],
+    passes: tuple[Filtered, Smoothed],
+    *,
+    b_alone: bool = False,
+) -> Iterator[Array]:
+    """a + b, or b alone, for each chunk of rows: a row for each sample, and a column for each place
+    of `slopes`. Only the shaping parameters have a b."""
+    (sensors, n), width = system.C.shape, data.u.shape[1]
+    (begins, where, values), (filtered, smoothed) = slopes.table, passes
+    # Every slope multiplies one column of the signals: states, u, v of the next row, α, and v.
+    matrix = np.repeat(np.arange(len(System._fields)), np.diff(begins))
+    first = np.array([0, n, 0, n, n + width, 2 * n + width, 2 * n + width + sensors])
+    signal = first[matrix] + np.where(matrix >= OF_R, where[:, 0], where[:, 1])
+    forces = np.column_stack([where[:, 0], signal, where[:, 2]])
+    kinds = ([OF_PRIOR], [OF_R, *[OF_D] * (not b_alone)], [OF_A, OF_Q, *[OF_B] * (not b_alone)])
+    tables: list[Any] = [part[np.isin(matrix, kind)] for kind in kinds for part in (forces, values)]
+
+    v = smoothed.state_scores
+    following = np.roll(v * ~data.fresh, -1, axis=0)
+    dx, done = np.zeros((n + sensors, slopes.shaping if b_alone else slopes.size)), 0
+    for rows in chunks:
+        S, states = filtered.variances[rows], smoothed.states[rows] - b_alone * filtered.means[rows]
+        later = (data.u, following, smoothed.sample_scores, v)
+        de = np.empty((np.count_nonzero(S == S), dx.shape[1]))
+        signals = np.hstack([states, *(part[rows] for part in later)])
+        given = (
+            data.fresh[rows],
+            S,
+            filtered.gains[done : done + len(de)],
+            filtered.covariances[rows],
+        )
+        _respond(dx, de, system.A, system.C, *given, signals, following[rows], *tables)
+        done += len(de)
+        yield de
+
+
+@compiled
+def _respond(
+    dx: Array,
+    de: Array,
+    A: Array,
+    C: Array,
+    fresh: Mask,
+    S: Array,
+    gains: Array,
+    P: Array,
+    signals: Array,
+    v: Array,
+    on_fresh: Index,
+    fresh_values: Array,
+    on_samples: Index,
+    sample_values: Array,
+    on_states: Index,
+    state_values: Array,
+) -> None:
+    """A row's samples and its transition are folded into one small matrix, so that the long rows
+    of dx meet a single product. Below its n rows, dx holds the forces on that row's samples."""
+    n, size = len(A), dx.shape[1]
+    moved, slot = np.zeros(dx.shape), np.zeros(len(C), np.intp)
+    of_A = np.count_nonzero(on_states[:, 1] < n)  # these slopes come first
+    reaction, cell = np.zeros(of_A), 0
+    for t in range(len(S)):
+        for i in range(n):
+            if fresh[t, i]:
+                dx[i].fill(0.0)
+        for s in range(len(on_fresh)):
+            i = on_fresh[s, 0]
+            dx[i, on_fresh[s, 2]] += fresh_values[s] * signals[t, on_fresh[s, 1]] * fresh[t, i]
+        height = n
+        for k in range(len(C)):
+            slot[k] = 0 if np.isnan(S[t, k]) else height
+            height += slot[k] > 0
+        dx[n:height].fill(0.0)
+        for s in range(len(on_samples)):
+            row = slot[on_samples[s, 0]]
+            if row:
+                dx[row, on_samples[s, 2]] += sample_values[s] * signals[t, on_samples[s, 1]]
+
+        filtered, fold = np.eye(n, height), np.zeros((height, height))
+        for k in range(len(C)):
+            row = slot[k]
+            if row:
+                fold[row, row] = -1.0
+                for j in range(n):
+                    if C[k, j] != 0:
+                        for h in range(height):
+                            fold[row, h] -= C[k, j] * filtered[j, h]
+                for i in range(n):
+                    for h in range(height):
+                        filtered[i, h] += gains[cell + row - n, i] * fold[row, h]
+                for h in range(height):
+                    fold[row, h] /= np.sqrt(S[t, k])
+        np.dot(A, filtered, fold[:n])
+        np.dot(fold, dx[:height], moved[:height])
+        for row in range(n, height):
+            for p in range(size):
+                de[cell, p] = moved[row, p]
+            cell += 1
+        for s in range(len(on_states)):
+            i, j, p = on_states[s, 0], on_states[s, 1], on_states[s, 2]
+            moved[i, p] += state_values[s] * signals[t, j]
+        AP = A @ P[t]
+        for s in range(of_A):
+            reaction[s] = state_values[s] * v[t, on_states[s, 0]]
+        for i in range(n):
+            for p in range(size):
+                dx[i, p] = moved[i, p]
+            for s in range(of_A):
+                dx[i, on_states[s, 2]] += AP[i, on_states[s, 1]] * reaction[s]

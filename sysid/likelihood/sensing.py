@@ -1,0 +1,85 @@
+"""What lies between a plant and its samples, as states that follow the plant's own.
+
+- A **level** for each sensor adds to its reading. It is drawn afresh for each run, which gives
+  baselines. With drift it also takes a random walk, and follows a **slope** that takes one too.
+- A sensor that averages reads a **sum**, which is cleared where its window begins. Windows that
+  overlap take turns on several sums, each with a column of samples to itself.
+"""
+
+import numpy as np
+
+from sysid.common.checks import Array
+from sysid.likelihood.system import Observations, System
+from sysid.posing.problem import Problem
+
+
+class Sensing:
+    def __init__(self, problem: Problem, n: int) -> None:
+        """For a plant of n states."""
+        sensors, steps = problem.sensors, len(problem.samples)
+        self._problem, self._n = problem, n
+        self._levels = n + np.arange(sensors if problem.baselines or problem.drift else 0)
+        self._slopes = self._levels[: sensors if problem.drift else 0] + sensors
+        self._first_sum = n + len(self._levels) + len(self._slopes)
+        self.wandering = len(self._levels) + 2 * len(self._slopes)  # variances to estimate
+
+        columns, cleared, self._summed = [problem.samples[:, :sensors].copy()], [], []
+        for k in np.flatnonzero(problem.windows > 1):
+            window = problem.windows[k]
+            rows = np.flatnonzero(~problem.unknown[:, k] & (problem.step_in_run >= window - 1))
+            overlap = (np.arange(len(rows)) - np.searchsorted(rows, rows - window + 1)).max(
+                initial=0
+            )
+            columns[0][:, k] = np.nan
+            for turn in range(overlap + 1):
+                own = rows[turn :: overlap + 1]
+                columns.append(np.full((steps, 1), np.nan))
+                columns[-1][own, 0] = problem.samples[own, k]
+                cleared.append(np.isin(np.arange(steps), own - window + 1))
+                self._summed.append(k)
+        fresh = np.column_stack([np.zeros((steps, self._first_sum), dtype=bool), *cleared])
+        fresh |= problem.first[:, None]
+        self.data = Observations(np.hstack(columns), np.array(problem.drive, order="C"), fresh)
+
+    def extended(self, plant: System, wander: Array) -> System:
+        """`wander` holds the variances of the levels at the start of a run, and then of what the
+        levels and the slopes each add over the drift's span."""
+        size, n, sensors = self.data.fresh.shape[1], self._n, len(plant.C)
+        if size == n:
+            return plant
+        levels, slopes, summed = self._levels, self._slopes, self._summed
+        A, Q, prior = np.eye(size), np.zeros((size, size)), np.zeros(size)
+        B, C = np.zeros((size, plant.B.shape[1])), np.zeros((sensors + len(summed), size))
+        A[:n, :n], B[:n], C[:sensors, :n], Q[:n, :n] = plant.A, plant.B, plant.C, plant.Q
+        prior[:n], prior[levels] = plant.prior, wander[: len(levels)]
+        C[levels - n, levels] = 1
+        if span := self._problem.drift:
+            walk, trend = wander[sensors:].reshape(2, sensors)
+            A[levels, slopes], prior[slopes] = 1 / span, trend
+            Q[levels, levels], Q[slopes, slopes] = walk / span, trend / span
+
+        sums, windows = (
+            self._first_sum + np.arange(len(summed)),
+            self._problem.windows[summed, None],
+        )
+        A[sums] += C[summed]
+        B[sums] = plant.D[summed]
+        C[sensors:] = A[sums] / windows
+        D = np.vstack([plant.D, B[sums] / windows])
+        return System(A, B, C, D, Q, np.append(plant.R, plant.R[summed]), prior)
+
+    def by_sensor(self, columns: Array) -> Array:
+        """Values for the columns of `data.y`, gathered into one column for each sensor."""
+        sensors = self._problem.sensors
+        if not self._summed:
+            return columns
+        gathered = np.where(self._problem.windows > 1, np.nan, columns[:, :sensors])
+        for column, k in enumerate(self._summed, start=sensors):
+            own = ~np.isnan(self.data.y[:, column])
+            gathered[own, k] = columns[own, column]
+        return gathered
+
+    def levels(self, states: Array) -> Array:
+        """What baselines and drift add to each sensor at each step."""
+        none = np.zeros((len(states), self._problem.sensors))
+        return states[:, self._levels] if len(self._levels) else none
