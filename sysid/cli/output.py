@@ -7,6 +7,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
+from datetime import datetime, time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -119,9 +120,14 @@ def _plain(value: Any) -> Any:
 def write_series(
     path: Path, logs: "Sequence[Log]", names: Sequence[str], series: "Mapping[str, Array]"
 ) -> None:
-    """A row a step and, for each of `names`, a column from each series. Keys are name suffixes."""
+    """A row a step and, for each of `names`, a column from each series. Keys are name suffixes.
+
+    Stamps come last, where every run has them.
+    """
     import numpy as np
     import pandas as pd
+
+    from sysid.data.log import row_stamps
 
     lengths = [len(log.states) for log in logs]
     runs = np.repeat(np.arange(1, len(logs) + 1), lengths)
@@ -131,5 +137,7 @@ def write_series(
     columns.append(("time", times.round(12 - math.ceil(math.log10(times.max())))))
     for k, name in enumerate(names):
         columns += [(name + suffix, values[:, k]) for suffix, values in series.items()]
+    if all(isinstance(log.start, datetime | time) for log in logs):
+        columns.append(("stamp", np.concatenate([row_stamps(log) for log in logs])))
     frame = pd.DataFrame({at: values for at, (_, values) in enumerate(columns)})
     write_csv(path, frame.set_axis([name for name, _ in columns], axis="columns"))

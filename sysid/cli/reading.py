@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from datetime import datetime, time
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -121,7 +122,7 @@ def summary_lines(logs: "Sequence[Log]") -> list[str]:
     span = " to ".join(f"{length:,}" for length in sorted({min(lengths), max(lengths)}))
     runs = f" in {len(logs):,} runs of {span}" if len(logs) > 1 else ""
     width = max(map(len, first.state_names))
-    lines = [f"Read {sum(lengths):,} rows{runs}, dt = {first.dt:.6g}"]
+    lines = [f"Read {sum(lengths):,} rows{runs}, dt = {first.dt:.6g}{_clock_text(logs)}"]
     shares = [_percent(share) for share in measured]
     if len(shares) > _MOST_LINES and len(set(shares)) == 1:
         lines.append(f"  states {', '.join(first.state_names)}: each {shares[0]} measured")
@@ -135,6 +136,18 @@ def summary_lines(logs: "Sequence[Log]") -> list[str]:
     notes = list(dict.fromkeys(note for log in logs for note in log.notes))
     lines += [f"  note   {note}" for note in notes]
     return lines
+
+
+def _clock_text(logs: "Sequence[Log]") -> str:
+    """The unit of dt, the time covered and when it began, as far as they are known."""
+    from sysid.data.clock import duration_text, stamp_text
+
+    start, unit = logs[0].start, logs[0].time_unit
+    if unit is None:
+        return ""
+    covered = duration_text(sum((len(log.states) - 1) * log.dt for log in logs), unit)
+    since = f" from {stamp_text(start, unit)}" if isinstance(start, datetime | time) else ""
+    return f" {unit}, covering {covered}{since}"
 
 
 def _percent(share: float) -> str:

@@ -1,6 +1,7 @@
 """`sysid validate`: check a saved fit against logs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -71,7 +72,6 @@ def command(
 
 def _read(files: Sequence[str], reading: dict[str, Any], fitted: "Log") -> "list[Log]":
     """The logs, with the fit's channels in the fit's order."""
-    from sysid import Log
     from sysid.reading.lookup import ChannelNotFoundError
 
     try:
@@ -89,10 +89,10 @@ def _read(files: Sequence[str], reading: dict[str, Any], fitted: "Log") -> "list
     states = _order("state", first.state_names, fitted.state_names, notes)
     inputs = _order("input", first.input_names, fitted.input_names, notes)
     return [
-        Log(
-            log.states[:, states],
-            log.inputs[:, inputs],
-            log.dt,
+        replace(
+            log,
+            states=log.states[:, states],
+            inputs=log.inputs[:, inputs],
             state_names=fitted.state_names,
             input_names=fitted.input_names,
             notes=notes,

@@ -1,13 +1,16 @@
 """One logged run."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import date, datetime, time, timedelta
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sysid.common.checks import Array, Mask, positive_number, real_array
+from sysid.common.checks import Array, Mask, real_array
 from sysid.common.errors import InputError
+from sysid.data import clock
 from sysid.data.names import channel_names
 
 
@@ -17,6 +20,10 @@ class Log:
 
     NaN marks a state that was not measured. `inputs[t]` acts on `states[t + 1]`. A single channel
     may be given as a vector, and no inputs as None. `notes` lists what a reader skipped or assumed.
+
+    `time_unit` is that of `dt`: "ns", "µs", "ms", "s", "min", "h" or "d". It is seconds if only
+    `dt` ("50ms") or `start` shows that there is one. `start` is the time of row 0: a datetime, a
+    time of day, or a number in that unit. Either is None where it is not known.
     """
 
     states: Array
@@ -25,16 +32,20 @@ class Log:
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
     notes: tuple[str, ...]
+    start: clock.Stamp | None
+    time_unit: str | None
 
     def __init__(
         self,
         states: ArrayLike,
         inputs: ArrayLike | None = None,
-        dt: float = 1.0,
+        dt: float | str | timedelta = 1.0,
         *,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
         notes: Sequence[str] = (),
+        start: clock.Stamp | date | np.datetime64 | str | None = None,
+        time_unit: str | None = None,
     ) -> None:
         x = _time_series("states", states)
         u = _time_series("inputs", np.empty((len(x), 0)) if inputs is None else inputs)
@@ -45,14 +56,29 @@ class Log:
             )
         if len(x) < 2:
             raise InputError(f"A log needs at least 2 rows, not {len(x)}. Time runs along axis 0.")
+        step, step_unit = clock.checked_duration("dt", dt)
+        first = None if start is None else clock.checked_stamp(start)
+        if time_unit is not None:
+            time_unit = clock.checked_unit(time_unit)
+        elif step_unit or isinstance(first, date | time):
+            time_unit = "s"
         self.__dict__.update(
             states=x,
             inputs=u,
-            dt=positive_number("dt", dt),
+            dt=clock.converted(step, step_unit, time_unit) if step_unit and time_unit else step,
             state_names=channel_names("state", _labels(states, state_names), x.shape[1]),
             input_names=channel_names("input", _labels(inputs, input_names), u.shape[1]),
             notes=tuple(notes),
+            start=first,
+            time_unit=time_unit,
         )
+        try:
+            _stamp_at(self, len(x))
+        except OverflowError:
+            raise InputError(
+                f"{len(x):,} steps of dt = {self.dt:g} {time_unit} from {first} leave the "
+                "calendar. Correct dt or time_unit."
+            ) from None
         _refuse(np.isinf(x), "State", self.state_names, "infinite", "Use NaN for no measurement.")
         _refuse(np.isinf(u), "Input", self.input_names, "infinite", "Correct that value.")
         _refuse(np.isnan(u), "Input", self.input_names, "NaN", "Give inputs at every step.")
@@ -60,8 +86,11 @@ class Log:
             raise InputError("The log has no measured state: give at least one that is not NaN.")
 
     def __repr__(self) -> str:
+        dated = isinstance(self.start, date | time)
+        since = f" from {clock.stamp_text(self.start, None)}" if self.start and dated else ""
+        step = f"{self.dt:g} {self.time_unit or ''}".rstrip()
         return (
-            f"Log({len(self.states)} rows, dt={self.dt:g}, states={list(self.state_names)}, "
+            f"Log({len(self.states)} rows{since}, dt={step}, states={list(self.state_names)}, "
             f"inputs={list(self.input_names)}, {np.isfinite(self.states).mean():.0%} measured)"
         )
 
@@ -79,6 +108,11 @@ def as_runs(logs: Log | Iterable[Log]) -> tuple[Log, ...]:
                 f"{list(run.input_names)}, but run 1 has {list(first.state_names)} and "
                 f"{list(first.input_names)}. Give every run the same channels in the same order."
             )
+        if run.time_unit and first.time_unit and run.time_unit != first.time_unit:
+            raise InputError(
+                f"Run {number} counts time in {run.time_unit} but run 1 in {first.time_unit}. "
+                "Read them with one call of read_logs, or give them one time_unit."
+            )
         if not same_step(run.dt, first.dt):
             raise InputError(
                 f"Run {number} has dt={run.dt:g} but run 1 has dt={first.dt:g}. "
@@ -90,6 +124,65 @@ def as_runs(logs: Log | Iterable[Log]) -> tuple[Log, ...]:
 def same_step(one: float, other: float) -> bool:
     """Steps estimated from jittery clocks never agree exactly, so allow 1%."""
     return abs(one - other) <= 0.01 * max(one, other)
+
+
+def check_orientation(runs: Sequence[Log]) -> None:
+    """Question runs that have far more states than rows, which no fit should be spent on."""
+    rows, states = sum(len(run.states) for run in runs), len(runs[0].state_names)
+    if states >= max(10, 2 * rows):
+        raise InputError(
+            f"The log has {rows} rows of {states:,} states, which cannot determine a model. Is the "
+            "table the wrong way round? Time runs along axis 0, a row for each step and a column "
+            "for each state: transpose it (states.T)."
+        )
+
+
+def excerpt(log: Log, rows: slice) -> Log:
+    """Some consecutive rows of `log`. For other values, use `dataclasses.replace`."""
+    start = _stamp_at(log, rows.indices(len(log.states))[0])
+    return replace(log, states=log.states[rows], inputs=log.inputs[rows], start=start)
+
+
+def row_text(runs: Sequence[Log], row: int) -> str:
+    """A row of the runs laid end to end, as in "row index 7 (run 2, 2024-03-14 09:07:00)"."""
+    ends = np.cumsum([len(run.states) for run in runs])
+    number = int(np.searchsorted(ends, row, side="right"))
+    run = runs[number]
+    own_row = int(row - ends[number]) + len(run.states)
+    details = [f"run {number + 1}"] * (len(runs) > 1)
+    if (stamp := _stamp_at(run, own_row)) is not None:
+        details.append(clock.stamp_text(stamp, run.time_unit))
+    elif run.time_unit:
+        details.append(f"after {clock.duration_text(own_row * run.dt, run.time_unit, 4)}")
+    return f"row index {row}" + (f" ({', '.join(details)})" if details else "")
+
+
+def row_stamps(log: Log) -> np.ndarray:
+    """ISO text for each row of a log that starts at a date or a time of day."""
+    import pandas as pd
+
+    start = log.start
+    first = pd.Timestamp(
+        datetime.combine(clock.ANY_DAY, start) if isinstance(start, time) else start
+    )
+    step = clock.converted(log.dt, log.time_unit or "s", "µs")
+    stamps = first + pd.Index(np.rint(step * np.arange(len(log.states))).astype("timedelta64[us]"))
+    local = stamps.tz_localize(None).to_numpy()
+    exact = (local.astype(f"datetime64[{unit}]") for unit in ("s", "ms", "us"))
+    text = pd.Series(next(short for short in exact if np.all(short == local)).astype(str))
+    if first.tzinfo:
+        _, rows, which = np.unique(local - stamps.values, return_index=True, return_inverse=True)
+        text += np.array([stamps[row].isoformat(timespec="seconds")[19:] for row in rows])[which]
+    return (text.str[11:] if isinstance(start, time) else text).to_numpy()
+
+
+def clock_fields(log: Log) -> dict[str, Any]:
+    """The clock in a form that JSON can hold. `Log(..., **fields)` restores it."""
+    return {"start": clock.stored_stamp(log.start), "time_unit": log.time_unit}
+
+
+def _stamp_at(log: Log, row: int) -> clock.Stamp | None:
+    return None if log.start is None else clock.later(log.start, row * log.dt, log.time_unit)
 
 
 def _time_series(name: str, values: ArrayLike) -> Array:

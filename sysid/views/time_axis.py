@@ -1,19 +1,23 @@
 """Drawing against time: runs end to end, and no more points than a picture can show."""
 
 from collections.abc import Sequence
+from datetime import UTC, datetime, time
 from typing import Any
 
 import numpy as np
+from matplotlib import dates
 from matplotlib.axes import Axes
 
 from sysid.common.checks import Array
 from sysid.common.errors import InputError
+from sysid.data import clock
 from sysid.data.log import Log
 from sysid.views.style import GREY, INK
 
 _BUCKETS = 1500  # about the width of a picture in pixels
 _DENSE = 1000  # more points than this are smaller as pixels than as vectors
 _MOST_RUNS = 150  # more dividers than this would hide the data
+_SHORTEST_DATED = 10  # seconds; fractions of one read better as time elapsed
 
 
 class Timeline:
@@ -24,12 +28,21 @@ class Timeline:
         if not isinstance(rows, slice) or rows.step not in (None, 1) or len(run[rows]) < 2:
             raise InputError(f"rows must be a slice of at least 2 of the {len(run):,} rows.")
         self._rows, self._run = rows, run[rows]
-        unit, label = time_axis(logs[0].dt, len(run))
-        self._time = np.arange(len(run))[rows] * unit
-        self.label = label + ", runs end to end" * (len(logs) > 1)
+        self._start = logs[0].start
+        days = _days(logs)
+        self._dated = days is not None and np.ptp(days[rows]) * 86400 >= _SHORTEST_DATED
+        if days is not None and self._dated:
+            zone = getattr(self._start, "tzinfo", None)
+            self._time, self.label = days[rows], f"time ({zone})" if zone else "time"
+        else:
+            step, label = time_axis(logs[0].dt, len(run), logs[0].time_unit)
+            self._time = np.arange(len(run))[rows] * step
+            self.label = label + ", runs end to end" * (len(logs) > 1)
 
     def frame(self, axes: Axes) -> None:
         axes.set_xlim(self._time[0], self._time[-1])
+        if self._dated:
+            self._tick_dates(axes)
         starts = self._time[1:][np.diff(self._run) > 0]
         if 0 < len(starts) <= _MOST_RUNS:
             across = axes.get_xaxis_transform()
@@ -70,6 +83,18 @@ class Timeline:
         axes.fill_between(time, low, high, linewidth=0, rasterized=len(kept) > _DENSE, **style)
         axes.set_ylim(limits)
 
+    def _tick_dates(self, axes: Axes) -> None:
+        zone = getattr(self._start, "tzinfo", None) or UTC
+        locator = dates.AutoDateLocator(zone, minticks=3, maxticks=8)
+        formatter = dates.ConciseDateFormatter(locator, zone)
+        formatter.formats[-1] = formatter.zero_formats[-1] = "%H:%M:%S"
+        formatter.offset_formats[-3:] = ["%Y-%m-%d"] * 3
+        if isinstance(self._start, time):  # The log names no day, so neither may the axis.
+            formatter.zero_formats, formatter.show_offset = formatter.formats, False
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(formatter)
+        axes.xaxis.offsetText.set_fontsize(9)
+
     def _broken(self, kept: np.ndarray, *series: Array) -> list[Array]:
         """Time and `series`, with NaN between runs so that no line joins them."""
         breaks = 1 + np.flatnonzero(np.diff(self._run[kept]))
@@ -78,11 +103,30 @@ class Timeline:
         return [np.insert(values, breaks, np.nan) for values in (self._time[kept], *series)]
 
 
-def time_axis(dt: float, steps: int) -> tuple[float, str]:
+def time_axis(dt: float, steps: int, unit: str | None = None) -> tuple[float, str]:
     """The length of a step on the axis, and its label. Nobody reads millions of seconds."""
+    if unit:
+        shown = clock.readable_unit(dt * steps, unit)
+        return clock.converted(dt, unit, shown), f"time ({shown})"
     if dt > 1 and dt * steps > 1e5:
         return 1.0, f"steps of dt = {dt:.6g}"
     return dt, f"time (dt = {dt:.4g})"
+
+
+def _days(logs: Sequence[Log]) -> Array | None:
+    """Each row's date for matplotlib, if the runs follow one another and fill half their span."""
+    runs = []
+    for log in logs:
+        start = log.start
+        elapsed = np.arange(len(log.states)) * clock.converted(log.dt, log.time_unit or "d", "d")
+        if isinstance(start, time) and len(logs) == 1 and elapsed[-1] <= 1:
+            start = datetime.combine(clock.ANY_DAY, start)
+        if not isinstance(start, datetime):
+            return None
+        runs.append(dates.date2num(start) + elapsed)
+    days = np.concatenate(runs)
+    filled = 2 * sum(map(np.ptp, runs)) >= np.ptp(days)
+    return days if filled and np.all(np.diff(days) >= 0) else None
 
 
 def _extremes(values: Array) -> np.ndarray:
