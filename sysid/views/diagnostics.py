@@ -85,7 +85,7 @@ def plot_steps(fit: Fit, last: int) -> Figure:
     """Each measured state for `last` steps after a unit step in each input."""
     model = fit.model
     steps, responses = step_responses(model, last)
-    unit, label = time_axis(model.dt, last)
+    unit, label = time_axis(model.dt, last, fit.logs[0].time_unit)
     unknown = np.isinf(fit.gain_intervals()["high"].to_numpy()).reshape(len(model.C), -1)
     rows, columns = min(len(model.C), STEP_STATES), min(model.B.shape[1], STEP_INPUTS)
     figure = new_figure(10, 0.7 + rows * (3 if rows == 1 else 1.9 if rows < 4 else 1.3))
