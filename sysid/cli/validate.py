@@ -95,7 +95,7 @@ def _read(files: Sequence[str], reading: dict[str, Any], fitted: "Log") -> "list
             inputs=log.inputs[:, inputs],
             state_names=fitted.state_names,
             input_names=fitted.input_names,
-            notes=notes,
+            notes=tuple(notes),
         )
         for log in logs
     ]

@@ -171,7 +171,8 @@ def row_stamps(log: Log) -> np.ndarray:
     exact = (local.astype(f"datetime64[{unit}]") for unit in ("s", "ms", "us"))
     text = pd.Series(next(short for short in exact if np.all(short == local)).astype(str))
     if first.tzinfo:
-        _, rows, which = np.unique(local - stamps.values, return_index=True, return_inverse=True)
+        offsets = local - stamps.tz_convert(None).to_numpy()
+        _, rows, which = np.unique(offsets, return_index=True, return_inverse=True)
         text += np.array([stamps[row].isoformat(timespec="seconds")[19:] for row in rows])[which]
     return (text.str[11:] if isinstance(start, time) else text).to_numpy()
 

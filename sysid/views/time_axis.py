@@ -36,7 +36,7 @@ class Timeline:
             self._time, self.label = days[rows], f"time ({zone})" if zone else "time"
         else:
             step, label = time_axis(logs[0].dt, len(run), logs[0].time_unit)
-            self._time = np.arange(len(run))[rows] * step
+            self._time = np.arange(len(run), dtype=np.float64)[rows] * step
             self.label = label + ", runs end to end" * (len(logs) > 1)
 
     def frame(self, axes: Axes) -> None:
