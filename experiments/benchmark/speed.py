@@ -11,7 +11,7 @@ from experiments.benchmark import peers
 from experiments.benchmark.measure import fastest, in_fresh_process, open_loop_case, timed
 from sysid.common import gram
 from sysid.data.settings import Settings
-from sysid.posing.problem import pose
+from sysid.posing.posing import pose
 from sysid.posing.scaling import Scaling
 from sysid.relaxation import newton
 from sysid.relaxation.interior import StructuredSolver

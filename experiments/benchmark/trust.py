@@ -24,6 +24,7 @@ def covered(case):
     found = {
         name: np.abs(getattr(fit.model, name) - getattr(truth, name)) <= 1.96 * error
         for name, error in vars(fit.stderr).items()
+        if name != "D"
     }
     poles, gains = fit.pole_intervals(), fit.gain_intervals()
     moduli, true_gains = np.abs(truth.poles), truth.gains.ravel()

@@ -20,7 +20,7 @@ from sysid.data.log import Log
 from sysid.data.model import Model
 from sysid.fitting.fit import Fit
 from sysid.fitting.validation import Validation
-from sysid.posing.problem import state_names
+from sysid.posing.posing import state_names
 from sysid.views import summary
 from sysid.views.display import counted
 
@@ -37,7 +37,10 @@ class Request:
     out: Path | None
     as_json: bool
     offset: bool
-    noise: str
+    auto: bool
+    form: dict[str, Any]
+    robust: bool
+    noise: str | None
     hidden: int | None
     orders: list[int]
     known: tuple[str, ...]
@@ -59,6 +62,9 @@ class Request:
         return {
             "offset": self.offset,
             "noise": self.noise,
+            **self.form,
+            "robust": self.robust,
+            "auto": self.auto,
             "structure": structure_of(
                 self.known,
                 self.bounds,
@@ -68,7 +74,7 @@ class Request:
             ),
             "relaxation": sysid.Parabolic(balanced=not self.plain_penalty, **given),
             "refine": self.refine,
-            "progress": sys.stderr.isatty(),
+            "progress": self.auto or sys.stderr.isatty(),
         }
 
 
@@ -82,7 +88,14 @@ def identify_files(request: Request) -> Fit:
         orders = _compare(request, logs) if request.orders else None
         if orders is not None and request.hidden is None:
             hidden = _best_order(orders)
-        fit = sysid.identify(logs, hidden=hidden, start=start, **request.options(logs[0], hidden))
+        # A true model is of one order, so it settles that.
+        open_order = request.auto and request.hidden is None and not request.truth
+        fit = sysid.identify(
+            logs,
+            hidden=None if open_order else hidden,
+            start=start,
+            **request.options(logs[0], hidden),
+        )
         check = sysid.validate(fit, logs, horizon=request.horizon)
 
     fields = fit_fields(fit, check)
@@ -109,6 +122,8 @@ def _check(request: Request) -> None:
             "Error (59) means nothing with hidden states, whose basis is arbitrary. Drop --truth, "
             "or drop --hidden and --orders."
         )
+    if request.auto and request.orders:
+        raise InputError("--auto chooses the order itself, so it cannot go with --orders.")
     if request.start and request.orders:
         raise InputError("--start is a model of one order, so it cannot go with --orders.")
     if request.out:

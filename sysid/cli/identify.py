@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from sysid.cli import output
+from sysid.cli.form import form_options
 from sysid.cli.reading import reading_options
 
 _MODEL_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -33,21 +34,26 @@ def _orders(context: click.Context, option: click.Parameter, text: str | None) -
 )
 @output.json_option
 @click.option(
+    "--auto",
+    is_flag=True,
+    help="Choose --hidden, --direct, --delay, --baselines, --drift and --noise, except those given.",
+)
+@click.option(
     "--offset/--no-offset", default=True, show_default=True, help="Estimate a constant term."
 )
 @click.option(
     "--noise",
     type=click.Choice(["both", "process", "measurement"]),
-    default="both",
-    show_default=True,
-    help="Whether noise disturbs the states, the sensors or both.",
+    help="Whether noise disturbs the states, the sensors or both.  [default: both]",
 )
 @click.option(
     "--hidden",
     metavar="K",
     type=click.IntRange(0, 99),
-    help="Extra states that no sensor measures, for lags and delays.  [default: 0]",
+    help="Extra states that no sensor measures, for a plant of higher order.  [default: 0]",
 )
+@form_options
+@click.option("--robust/--no-robust", default=True, show_default=True, help="Leave out glitches.")
 @click.option(
     "--orders",
     metavar="0-3",
@@ -93,7 +99,7 @@ def command(**flags: Any) -> None:
     """Find x[t+1] = A x[t] + B u[t] + offset from logs with missing samples.
 
     \b
-      sysid identify run.csv --states T1,T2 --inputs Q1,Q2 --out result
+      sysid identify run.csv --states T1,T2 --inputs Q1,Q2 --auto --out result
 
     Several files are runs of one system, or merge on time if they hold different columns. The exit
     code is 1 if the fit did not converge or the log does not determine the model, which is still

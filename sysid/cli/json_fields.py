@@ -4,10 +4,13 @@ import json
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from sysid.common.errors import InputError
 from sysid.data.model import Model
 from sysid.fitting.fit import Fit, load
 from sysid.fitting.validation import Validation
+from sysid.views.effects import baselines, drifts
 from sysid.views.summary import all_warnings
 
 
@@ -21,6 +24,8 @@ def model_fields(model: Model) -> dict[str, Any]:
         "B": model.B,
         "offset": model.offset,
         "C": model.C,
+        "D": model.D,
+        "delay": model.delay,
     }
 
 
@@ -41,8 +46,29 @@ def fit_fields(fit: Fit, check: Validation) -> dict[str, Any]:
         "equations": fit.equations,
         "unknowns": fit.unknowns,
         "start": fit.start,
+        **_form_fields(fit),
         "rounds": fit.history.sizes["round"],
         **_scores(check),
+    }
+
+
+def _form_fields(fit: Fit) -> dict[str, Any]:
+    settings, sensors = fit.settings, fit.model.sensor_names
+    levels, errors = baselines(fit)
+    return {
+        "noise": fit.noise,
+        "sensor_delay": [settings.delay.get(name, 0) for name in sensors],
+        "delay_intervals": fit.delay_intervals,
+        "average": [settings.average.get(name, 1) for name in sensors],
+        "baselines": {"value": levels, "stderr": errors} if settings.baselines else None,
+        "drift": dict(zip(("value", "stderr"), drifts(fit), strict=True))
+        if settings.drift
+        else None,
+        "outliers": {
+            name: np.flatnonzero(cells) for name, cells in zip(sensors, fit.outliers.T, strict=True)
+        },
+        "choice": fit.choice
+        and {**vars(fit.choice), "tried": [row._asdict() for row in fit.choice.tried]},
     }
 
 
@@ -81,6 +107,8 @@ def read_model(path: Path, flag: str) -> Model:
             fields.get("offset"),
             state_names=fields.get("states"),
             input_names=fields.get("inputs"),
+            **({"D": fields["D"], "hidden": fields.get("hidden", 0)} if "D" in fields else {}),
+            delay=fields.get("delay", 0),
         )
     except (ValueError, TypeError, RecursionError) as error:
         raise InputError(

@@ -9,7 +9,7 @@ from sysid.common.errors import InputError
 def channel_names(kind: str, names: Sequence[str] | None, count: int) -> tuple[str, ...]:
     """The given names of `count` states or inputs, or else x1, x2, … and u1, u2, …"""
     if names is None:
-        letter = {"state": "x", "input": "u"}[kind]
+        letter = {"state": "x", "input": "u", "sensor": "y"}[kind]
         return tuple(f"{letter}{number}" for number in range(1, count + 1))
     given = (names,) if isinstance(names, str) else tuple(map(str, names))
     if len(given) != count:

@@ -1,14 +1,17 @@
 """The options of `identify`, checked."""
 
+import shlex
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Real
 
-from sysid.common.checks import one_of, whole_number
+from sysid.common.checks import one_of, true_or_false, whole_number
 from sysid.common.errors import InputError
 from sysid.data.structure import Structure
 
 BACKENDS = ("structured", "scs", "clarabel")
 NOISE_MODELS = ("both", "process", "measurement")
+SWITCHES = ("offset", "direct", "baselines", "drift", "robust", "refine")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,11 +37,17 @@ class Parabolic:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """What a fit was asked for."""
+    """What a fit was asked for, with whatever it was left to choose filled in."""
 
     offset: bool = True
     noise: str = "both"
     hidden: int = 0
+    direct: bool = False
+    delay: Mapping[str, int] = field(default_factory=dict)  # by channel, where it is not zero
+    average: Mapping[str, int] = field(default_factory=dict)  # by sensor, where it is above one
+    baselines: bool = False
+    drift: bool = False
+    robust: bool = True
     structure: Structure = field(default_factory=Structure)
     relaxation: Parabolic = field(default_factory=Parabolic)
     refine: bool = True
@@ -46,9 +55,28 @@ class Settings:
     def __post_init__(self) -> None:
         one_of("noise", self.noise, NOISE_MODELS)
         whole_number("hidden", self.hidden, least=0)
-        for name in ("offset", "refine"):
-            if getattr(self, name) not in (True, False):
-                raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        for name in SWITCHES:
+            true_or_false(name, getattr(self, name))
         for name, kind in (("structure", Structure), ("relaxation", Parabolic)):
             if not isinstance(given := getattr(self, name), kind):
                 raise InputError(f"{name} must be a sysid.{kind.__name__}, not {given!r}.")
+        if self.baselines and not self.offset:
+            raise InputError(
+                "baselines=True gives each run an offset, which contradicts offset=False "
+                "(--no-offset). Drop one of them."
+            )
+        for name in ("average", "baselines", "drift"):
+            if getattr(self, name) and not self.refine:
+                raise InputError(
+                    f"{name} contradicts refine=False (--no-refine): the rounds of (57) have no "
+                    "place for it. Drop one of them."
+                )
+
+
+def flags_of(settings: Settings) -> str:
+    """The flags that ask for this form of model."""
+    words = ["--hidden", str(settings.hidden)] * bool(settings.hidden)
+    words += [f"--{name}" for name in ("direct", "baselines", "drift") if getattr(settings, name)]
+    for flag, steps in (("--delay", settings.delay), ("--average", settings.average)):
+        words += [word for name in sorted(steps) for word in (flag, f"{name}={steps[name]}")]
+    return shlex.join(words + ["--noise", settings.noise] * (settings.noise != "both"))

@@ -1,23 +1,85 @@
 """The smoothed states, and how far to trust them."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
+from scipy.special import erfcx
 
 from sysid.common.checks import Array
+from sysid.likelihood.derivatives import Derivatives
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.parameters import Parameters
 
+_SWEEPS = 40
+_DAMPING = 0.5
 
-def smoothed_states(likelihood: Likelihood, at: Parameters, leverage: float) -> tuple[Array, Array]:
-    """The mean and variance of each state, given every sample.
 
-    An estimated θ adds to a prediction's variance, on average, its `leverage` (unknowns over
-    equations) times the innovations' variance. Hidden states get no such allowance.
+@dataclass(frozen=True, eq=False)
+class Band:
+    means: Array
+    variances: Array
+
+
+def expected_noise(likelihood: Likelihood, at: Parameters, derivatives: Derivatives) -> Parameters:
+    """The parameters with each variance at its posterior mean, under a flat prior.
+
+    Rare samples hardly tell a sensor's noise from its state's. The likeliest split then often gives
+    one of them nothing, and a band that took this for known would be far too narrow.
     """
-    problem = likelihood.problem
-    smoothed = likelihood.smooth(at, np.eye(problem.n))
-    variances, spreads = smoothed.variances, likelihood.filter(at).variances
-    for k in np.flatnonzero(~problem.unknown.all(axis=0)):
-        seen = ~problem.unknown[:, k]
-        variances[:, k] += min(leverage, 1) * np.median(spreads[seen, k])
-        variances[seen, k] = np.minimum(variances[seen, k], at.r[k])
-    return smoothed.states, variances
+    point, size = at.vector(), at.theta.size
+    entries = size + np.flatnonzero(likelihood.moving(at)[size : size + len(at.variances)])
+    information = derivatives.information_on(entries)
+    unit = (np.abs(information.diagonal()) + 1) ** -0.5
+    # No variance exceeds that of the states themselves, which is below 1.
+    precision = (information + np.eye(len(entries))) * np.outer(unit, unit)
+    pull = precision @ (point[entries] / unit) - derivatives.gradient[entries] * unit
+    with np.errstate(all="ignore"):
+        means = _positive_mean(precision, pull) * unit
+    if np.isfinite(means).all():
+        point[entries] = np.maximum(means, at.floor)
+    expected = at.at(point)
+    return replace(expected, r=likelihood.problem.sensor_noise.tied(expected.r))
+
+
+def leverages(unknowns: int, counts: np.ndarray) -> Array:
+    """Each sensor's samples determine about an equal share of the unknowns."""
+    return np.asarray(unknowns / len(counts) / np.maximum(counts, 1))
+
+
+def band(likelihood: Likelihood, at: Parameters, watched: Array, leverage: Array) -> Band:
+    """These combinations of the states, given every sample.
+
+    An estimated θ adds to the variance of a sensor's prediction, on average, its `leverage`
+    (unknowns over samples) times that of its innovations. A combination that is what a sensor
+    reads gets this allowance.
+    """
+    problem, smoothed = likelihood.problem, likelihood.smooth(at, watched)
+    C = likelihood.system(at).C[: problem.sensors, : likelihood.n]
+    spreads = likelihood.sensing.by_sensor(likelihood.filter(at).variances)
+    variances = smoothed.variances
+    for k, column in np.argwhere((C[:, None] == watched[:, : likelihood.n]).all(axis=2)):
+        if (seen := ~np.isnan(spreads[:, k])).any():
+            widened = variances[:, column] + min(leverage[k], 1) * np.median(spreads[seen, k])
+            known = np.maximum(variances[:, column], at.r[k] if problem.windows[k] == 1 else np.inf)
+            variances[:, column] = np.where(seen, np.minimum(widened, known), widened)
+    return Band(smoothed.states @ watched.T, variances)
+
+
+def _positive_mean(precision: Array, pull: Array) -> Array:
+    """The mean of exp(pull·v − v·precision·v/2) over v ≥ 0, by expectation propagation."""
+    tau, nu = np.full(len(pull), 1e-3), np.zeros(len(pull))
+    for _ in range(_SWEEPS):
+        covariance = np.linalg.inv(precision + np.diag(tau))
+        mean, variance = covariance @ (pull + nu), covariance.diagonal()
+        # Each entry without its own site, and the moments of that once it is cut at zero.
+        cavity = np.maximum(1 / variance - tau, 1e-9)
+        centre = (mean / variance - nu) / cavity
+        z = np.maximum(centre * np.sqrt(cavity), -30)
+        hazard = np.sqrt(2 / np.pi) / erfcx(-z / np.sqrt(2))
+        cut_mean, cut_precision = (
+            (z + hazard) / np.sqrt(cavity),
+            cavity / (1 - hazard * (z + hazard)),
+        )
+        tau += _DAMPING * (cut_precision - cavity - tau)
+        nu += _DAMPING * (cut_mean * cut_precision - centre * cavity - nu)
+    return cut_mean

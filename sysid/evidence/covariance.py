@@ -11,6 +11,7 @@ from sysid.estimation.refinement.prior import fence_pull
 from sysid.estimation.refinement.refine import CLEAN, Estimate
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.simulation import runs_away
+from sysid.posing.direct import unfold_gradient
 from sysid.posing.problem import Problem
 
 _WEAK = 1e-8  # information, relative to the mean, that needs a closer look
@@ -115,7 +116,12 @@ def _remeasured(
         return np.array([objective.response(theta, direction) for direction in directions])
 
     # One Newton step clears the vectors of the strong directions that rounding mixed into them.
-    weak = weak + strong_inverse @ (responses(weak).mT @ z)[:, problem.free].T / variance
+    weak = (
+        weak
+        + strong_inverse
+        @ unfold_gradient(problem, theta, responses(weak).mT @ z)[:, problem.free].T
+        / variance
+    )
     mixing, sizes, _ = np.linalg.svd(
         responses(weak).reshape(weak.shape[1], -1), full_matrices=False
     )
@@ -135,6 +141,7 @@ def _basis_changes(problem: Problem, theta: Array) -> Array:
             change = np.zeros((n, d))
             change[hidden] = theta[source] if source < n else np.eye(d)[-1]
             change[:, source] -= theta[:, hidden]
+            change[:, problem.of_D] = 0
             changes.append(change.ravel())
     if not changes:
         return np.empty((n * d, 0))

@@ -1,7 +1,7 @@
 """Whether the log determines the model and, in plain words, why not."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import eigh
@@ -11,6 +11,7 @@ from sysid.estimation.refinement.refine import CLEAN, Estimate
 from sysid.evidence.covariance import Uncertainty
 from sysid.evidence.roots import aliasing
 from sysid.likelihood.parameters import Parameters
+from sysid.posing.direct import as_inputs, fold
 from sysid.posing.problem import Problem
 
 _DEPENDENT = 1e-8  # a variance, relative to the channels' own, that is no excitation at all
@@ -59,7 +60,12 @@ def diagnose(
     vague = (errors.covariance.diagonal() > _VAGUE**2).reshape(problem.free.shape)
     if vague.any() and not faults:
         cautions.append(_entries(problem, vague, names, "only loosely determines"))
-    roots = aliasing(problem, at) if optimal and problem.equations > errors.unknowns else None
+    folded = replace(at, theta=fold(problem, at.theta))
+    roots = (
+        aliasing(as_inputs(problem), folded)
+        if optimal and problem.equations > errors.unknowns
+        else None
+    )
     if roots:
         k = roots.period
         choice = "The slowest was taken, which is right if the plant does not oscillate faster "
@@ -128,7 +134,7 @@ def _following_inputs(
         x, u = np.flatnonzero(free[:sensors]), np.flatnonzero(free[n : n + problem.m])
         if not len(x) or not len(u):
             continue
-        given = np.hstack([states[np.ix_(rows, x)], problem.drive[rows, problem.m :]])
+        given = np.hstack([states[np.ix_(rows, x)], np.ones((len(rows), int(problem.offset)))])
         inputs = problem.drive[np.ix_(rows, u)]
         gain = np.linalg.lstsq(given, inputs)[0]
         rest, F = inputs - given @ gain, gain[: len(x)]
@@ -145,7 +151,8 @@ def _following_inputs(
 
 
 def _entries(problem: Problem, entries: Mask, names: Sequence[str], verb: str) -> str:
-    labels = [*names, "the offset"]
+    direct = [f"{name} (direct)" for name in names[problem.n :] if problem.direct]
+    labels = [*names, *direct, "the offset"]
     causes = listed(labels[j] for j in np.flatnonzero(entries.any(axis=0)).tolist())
     effects = listed(names[i] for i in np.flatnonzero(entries.any(axis=1)).tolist())
     return (

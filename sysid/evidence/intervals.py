@@ -43,13 +43,15 @@ def gain_table(model: Model, covariance: Array, quantile: float) -> "pd.DataFram
 
     n, m = model.B.shape
     gains = model.gains
-    # G = C R B with R = (I − A)⁻¹, so dG = C R (dA·R B + dB).
+    # G = C R B + D with R = (I − A)⁻¹, so dG = C R (dA·R B + dB) + dC·R B + dD.
     settles = gains.size and np.isfinite(gains).all()
     R = np.linalg.inv(np.eye(n) - model.A) if settles else np.full((n, n), np.nan)
     steady = np.vstack([R @ model.B, np.eye(m), np.zeros((1, m))])
-    slopes = np.einsum("ia,bj->ijab", model.C @ R, steady).reshape(gains.size, n, n + m + 1)
+    reach = np.hstack([model.C @ R, np.eye(len(gains))])[:, : len(covariance) // len(steady)]
+    slopes = np.einsum("ia,bj->ijab", reach, steady)
+    slopes = slopes.reshape(gains.size, len(covariance))
     half = quantile * _spread(slopes, covariance)
-    pairs = list(itertools.product(model.state_names[: len(gains)], model.input_names))
+    pairs = list(itertools.product(model.sensor_names, model.input_names))
     return pd.DataFrame(
         {"gain": gains.ravel(), "low": gains.ravel() - half, "high": gains.ravel() + half},
         index=pd.MultiIndex.from_tuples(pairs, names=["state", "input"]),

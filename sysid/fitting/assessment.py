@@ -1,83 +1,84 @@
 """From an estimate in scaled units to a `Fit` in the user's, with the evidence for it."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sysid.common.checks import Array
-from sysid.data.log import Log
-from sysid.data.model import Model
-from sysid.data.settings import Settings
 from sysid.data.status import Status
-from sysid.data.structure import entry_limits
 from sysid.estimation.refinement.least_squares import LeastSquares
 from sysid.estimation.refinement.refine import CLEAN, Estimate
-from sysid.evidence.bands import smoothed_states
+from sysid.evidence.bands import band, expected_noise, leverages
 from sysid.evidence.cautions import cautions, outliers
-from sysid.evidence.covariance import Uncertainty, uncertainty
+from sysid.evidence.covariance import uncertainty
 from sysid.evidence.identifiability import diagnose
 from sysid.fitting.fit import Fit
 from sysid.fitting.history import history
+from sysid.fitting.parts import Noise
+from sysid.fitting.solving import Solution
+from sysid.fitting.units import users_covariance, users_model, users_states
 from sysid.likelihood.likelihood import Likelihood
+from sysid.likelihood.parameters import Parameters
 from sysid.likelihood.simulation import cut_at_long_gaps
-from sysid.posing.problem import Problem, state_names
-from sysid.posing.scaling import Scaling
-from sysid.relaxation.rounds import Record
+from sysid.posing.direct import direct_part
+from sysid.posing.posing import state_names
+from sysid.posing.problem import Problem
 
 
-def assess(
-    runs: Sequence[Log],
-    settings: Settings,
-    scaling: Scaling,
-    problem: Problem,
-    estimate: Estimate,
-    *,
-    status: Status,
-    records: Sequence[Record],
-    warnings: Sequence[str],
-) -> Fit:
-    """`problem` is scaled and has every row of the runs, so that `states` has too."""
-    n, m, sensors = problem.n, problem.m, problem.sensors
-    at, scale = estimate.parameters, scaling.scale[:n]
-    names = state_names(runs[0], problem.hidden)
-    clean = estimate.rms < CLEAN
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """The plant's states and the sensors' levels at every step, with their variances."""
+
+    states: Array
+    variances: Array
+    levels: Array
+    level_variances: Array
+    mean_level: Array  # which has been taken out of the levels
+
+
+def assess(solution: Solution) -> Fit:
+    runs, settings = solution.runs, solution.settings
+    problem, estimate = solution.problem, solution.estimate
+    at, clean = estimate.parameters, estimate.rms < CLEAN
     filterable = cut_at_long_gaps(problem, at.theta)
     used = problem if clean else filterable
     informative, kept = used.trimmed(), used.informative
-    errors = uncertainty(informative, estimate)
-
-    leverage = errors.unknowns / max(informative.equations, 1)
-    floored = replace(at, q=np.maximum(at.q, CLEAN**2 * clean))  # or L would be infinite
     likelihood = Likelihood(filterable.trimmed())
+    expected = at
+    if not np.isfinite(estimate.rms):
+        derivatives = estimate.derivatives or likelihood.derivatives(at)
+        estimate = replace(estimate, derivatives=derivatives)
+        expected = expected_noise(likelihood, at, derivatives)
+    errors = uncertainty(informative, estimate)
+    counts = (~likelihood.problem.unknown).sum(axis=0)[: problem.sensors]
     if clean:
-        states, variances = LeastSquares(problem).states(at.theta), np.zeros(problem.samples.shape)
+        paths = _exact_paths(problem, estimate)
     else:
-        states, variances = smoothed_states(Likelihood(filterable), at, leverage)
-    channels = (*names, *runs[0].input_names)
-    smoothed = states[kept], variances[kept]
-    diagnosis = diagnose(informative, estimate, errors, smoothed, channels, optimal=status.success)
+        paths = smoothed_paths(Likelihood(filterable), expected, leverages(errors.unknowns, counts))
+
+    names = (*state_names(runs[0], problem.hidden), *runs[0].input_names)
+    smoothed = paths.states[kept], paths.variances[kept]
+    status = solution.status
+    diagnosis = diagnose(informative, estimate, errors, smoothed, names, optimal=status.success)
     # A glitch can be the cause of any other fault, so it comes first.
     glitches = outliers(likelihood, estimate, names) if settings.refine and not clean else []
-    notes = [*warnings, *glitches, *diagnosis.warnings]
+    notes = [*solution.warnings, *glitches, *diagnosis.warnings]
     if status.success and diagnosis.usable and not clean:
-        notes += cautions(likelihood, estimate, errors, channels)
+        notes += cautions(likelihood, estimate, errors, names)
     if status is not Status.FAILED and not diagnosis.usable:
         status = Status.UNIDENTIFIABLE
 
-    counts = (~problem.unknown).sum(axis=0)
-    log_likelihood = -likelihood.value(floored) - float(counts @ np.log(scale))
-    noise_unknowns = np.count_nonzero(at.r) + (len(at.factor) or np.count_nonzero(at.q))
-    theta = scaling.unscale_theta(at.theta)
-    theta = np.hstack([_within_structure(theta[:, : n + m], runs, settings), theta[:, n + m :]])
-    model = Model(
-        theta[:, :n],
-        theta[:, n : n + m],
-        theta[:, -1] if problem.offset else None,
-        runs[0].dt,
-        hidden=problem.hidden,
-        state_names=names,
-        input_names=runs[0].input_names,
+    scaling = solution.scaling.shifted(paths.mean_level)
+    scale = scaling.scale[: problem.n]
+    of_sensors = scale[: problem.sensors]
+    floored = replace(at, q=np.maximum(at.q, CLEAN**2 * clean))  # or L would be infinite
+    log_likelihood = -likelihood.value(floored) - float(counts @ np.log(of_sensors))
+    noises = np.count_nonzero(at.r * problem.sensor_noise.free) + len(at.wander)
+    noises += len(at.factor) or np.count_nonzero(at.q)
+    model = users_model(solution, scaling)
+    joint, entries = (
+        users_covariance(problem, scaling, at.theta, errors),
+        model.A.size + model.B.size + problem.n,
     )
     return Fit(
         model=model,
@@ -85,39 +86,48 @@ def assess(
         identifiable=diagnosis.identifiable,
         warnings=tuple(notes),
         start=estimate.start,
-        history=history(records, scaling, model),
-        covariance=_unscaled_covariance(errors, scaling, m),
+        history=history(solution.records, problem, scaling, model),
+        covariance=joint[:entries, :entries],
         process_covariance=at.Q * np.outer(scale, scale),
-        sensor_variance=at.r * scale[:sensors] ** 2,
-        states=scaling.unscale_states(states),
-        states_stderr=np.sqrt(variances) * scale,
+        sensor_variance=at.r * of_sensors**2,
+        states=users_states(problem, scaling, at.theta, paths.states),
+        states_stderr=np.sqrt(paths.variances) * scale,
+        levels=paths.levels * of_sensors,
+        levels_stderr=np.sqrt(paths.level_variances) * of_sensors,
+        outliers=np.zeros((len(problem.samples), problem.sensors), dtype=bool),
         log_likelihood=log_likelihood,
         equations=informative.equations,
         unknowns=errors.unknowns,
-        bic=float((errors.unknowns + noise_unknowns) * np.log(counts.sum()) - 2 * log_likelihood),
+        bic=float((errors.unknowns + noises) * np.log(counts.sum()) - 2 * log_likelihood),
         logs=tuple(runs),
         settings=settings,
+        _joint_covariance=joint,
+        _expected=Noise(
+            expected.Q * np.outer(scale, scale),
+            expected.r * of_sensors**2,
+            expected.wander.reshape(-1, problem.sensors) * of_sensors**2,
+        ),
     )
 
 
-def _within_structure(matrices: Array, runs: Sequence[Log], settings: Settings) -> Array:
-    """Scaling there and back can move a known entry or a bound by its last bit."""
-    names = state_names(runs[0], settings.hidden)
-    return np.clip(
-        matrices, *entry_limits(settings.structure, names, runs[0].input_names, settings.hidden)
-    )
+def smoothed_paths(likelihood: Likelihood, at: Parameters, leverage: Array) -> Paths:
+    """The levels' mean belongs to the offset, if there is one."""
+    problem, n = likelihood.problem, likelihood.n
+    system, sensors = likelihood.system(at), problem.sensors
+    plant = np.eye(n, len(system.A))
+    if not likelihood.sensing.wandering:
+        found, none = band(likelihood, at, plant, leverage), np.zeros((len(problem.row), sensors))
+        return Paths(found.means, found.variances, none, none, np.zeros(sensors))
+    found = band(likelihood, at, np.vstack([plant, np.eye(sensors, len(system.A), n)]), leverage)
+    levels = found.means[:, n:]
+    # Baselines count each run once, and drift each row.
+    rows = problem.informative if problem.drift else problem.trimmed().row[problem.trimmed().first]
+    mean = levels[rows].mean(axis=0) * problem.offset
+    variances = found.variances
+    return Paths(found.means[:, :n], variances[:, :n], levels - mean, variances[:, n:], mean)
 
 
-def _unscaled_covariance(errors: Uncertainty, scaling: Scaling, m: int) -> Array:
-    """Always with the offset's column, which is zero for a model that has none."""
-    n, d = errors.undetermined.shape
-    half = scaling.unscale_change(errors.covariance.reshape(n, d, n, d))
-    blocks = scaling.unscale_change(half.transpose(2, 3, 0, 1))
-    spare = n + m + 1 - d
-    covariance = np.pad(blocks, ((0, 0), (0, spare)) * 2).reshape(n * (n + m + 1), -1)
-    undetermined = errors.undetermined.copy()
-    if scaling.offset:
-        undetermined[:, -1] |= undetermined[:, scaling.centre != 0].any(axis=1)
-    entries = np.flatnonzero(np.pad(undetermined, ((0, 0), (0, spare))))
-    covariance[entries, entries] = np.inf
-    return covariance
+def _exact_paths(problem: Problem, estimate: Estimate) -> Paths:
+    states = LeastSquares(problem).states(estimate.theta) - direct_part(problem, estimate.theta)
+    none = np.zeros((len(states), problem.sensors))
+    return Paths(states, 0 * states, none, none, none[0])

@@ -1,18 +1,20 @@
 """The result of `identify`."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sysid.common.checks import Array
+from sysid.common.checks import Array, Mask
 from sysid.common.printing import Printed
 from sysid.data.log import Log
 from sysid.data.model import Model
 from sysid.data.settings import Settings
 from sysid.data.status import Status
 from sysid.evidence.intervals import gain_table, pole_table, two_sided
+from sysid.fitting.parts import Choice, Noise
 from sysid.fitting.storage import read_fields, write_fields
 
 if TYPE_CHECKING:
@@ -27,6 +29,7 @@ class StandardErrors:
     A: Array
     B: Array
     offset: Array
+    D: Array
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -49,18 +52,33 @@ class Fit(Printed):
     sensor_variance: Array  # of each measured state
     states: Array  # smoothed: the best estimate at every step, given all the samples
     states_stderr: Array  # with an average allowance for the model's own error
+    levels: Array  # what baselines and drift add to each sensor at every step, beyond the offset
+    levels_stderr: Array
+    outliers: Mask  # the samples that were left out
     log_likelihood: float
     equations: int  # samples, less those spent on initial states
     unknowns: int  # estimated entries of the model, not counting the noise's
     bic: float
     logs: tuple[Log, ...]
     settings: Settings
+    delay_intervals: Mapping[str, tuple[int, int]] = field(default_factory=dict)  # of those found
+    choice: Choice | None = None  # what `auto` tried
+    _joint_covariance: Array  # also of [C D sensor_offset], if any of that was estimated
+    _expected: Noise  # for bands: with an allowance for noises that the log hardly determines
+
+    @property
+    def noise(self) -> str:
+        """The form of noise that was asked for, or "measurement" if that won in its place."""
+        disturbed = self.process_covariance.any() or not self.sensor_variance.any()
+        return self.settings.noise if disturbed else "measurement"
 
     @property
     def stderr(self) -> StandardErrors:
         n = len(self.model.A)
-        errors = np.sqrt(np.maximum(self.covariance.diagonal(), 0)).reshape(n, -1)
-        return StandardErrors(errors[:, :n], errors[:, n:-1], errors[:, -1])
+        variances = np.maximum(self._joint_covariance.diagonal(), 0)
+        errors = np.sqrt(variances).reshape(-1, n + self.model.B.shape[1] + 1)
+        D = errors[n:, n:-1] if len(errors) > n else 0 * self.model.D
+        return StandardErrors(errors[:n, :n], errors[:n, n:-1], errors[:n, -1], D)
 
     def pole_intervals(self, *, level: float = 0.95) -> "pd.DataFrame":
         """A row for each pole, slowest first: its real part, imaginary part and modulus, each with
@@ -71,7 +89,7 @@ class Fit(Printed):
     def gain_intervals(self, *, level: float = 0.95) -> "pd.DataFrame":
         """The steady-state `gain`, `low` and `high` for each measured state and input."""
         quantile = two_sided(level, self.equations - self.unknowns)
-        return gain_table(self.model, self.covariance, quantile)
+        return gain_table(self.model, self._joint_covariance, quantile)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything to a NetCDF file that `sysid.load` reads back."""

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sysid.data.model import Model
+from sysid.posing.direct import unfold
+from sysid.posing.problem import Problem
 from sysid.posing.scaling import Scaling
 from sysid.relaxation.rounds import Record
 
@@ -23,17 +25,19 @@ _OF_A_ROUND = {
 }
 
 
-def history(records: Sequence[Record], scaling: Scaling, model: Model) -> "xr.Dataset":
+def history(
+    records: Sequence[Record], problem: Problem, scaling: Scaling, model: Model
+) -> "xr.Dataset":
     import xarray as xr
 
     n, m = model.B.shape
     scaled = np.reshape([record.theta for record in records], (len(records), n, len(scaling.scale)))
-    theta = scaling.unscale_theta(scaled)
+    theta = unfold(problem, scaling.unscale_theta(scaled))
     violation = np.array([record.violation for record in records])
     variables: dict[str, tuple] = {
         "A": (("round", "next_state", "state"), theta[:, :, :n]),
         "B": (("round", "next_state", "input"), theta[:, :, n : n + m]),
-        "offset": (("round", "next_state"), theta[:, :, n + m :].sum(axis=2)),
+        "offset": (("round", "next_state"), theta[:, :, -1] * problem.offset + 0.0),
         "violation": ("round", violation, {"description": "relative RMS residual of (54)"}),
     }
     for name, description in _OF_A_ROUND.items():

@@ -1,151 +1,120 @@
-"""`identify`: scale, relax, refine."""
+"""`identify`: check what is asked, choose what is left open, solve, and weigh the evidence."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
-import numpy as np
-
-from sysid.common.checks import Array
+from sysid.common.checks import true_or_false
 from sysid.common.errors import InputError
-from sysid.data.log import Log, as_runs
+from sysid.data.lags import Delay, stated_delays, stated_windows
+from sysid.data.log import Log, as_runs, check_orientation
 from sysid.data.model import Model
 from sysid.data.settings import Parabolic, Settings
-from sysid.data.status import Status
 from sysid.data.structure import Structure
-from sysid.estimation.refinement.refine import EXACT, Refiner, is_stable
-from sysid.estimation.refinement.stability import stable_start
-from sysid.estimation.search.search import search
-from sysid.estimation.search.survey import survey_portion
-from sysid.estimation.starts.hidden import with_hidden_units
-from sysid.estimation.starts.origins import STARTS, Origins
+from sysid.estimation.starts.origins import STARTS
 from sysid.fitting.assessment import assess
+from sysid.fitting.choosing import Open, choose
 from sysid.fitting.fit import Fit
 from sysid.fitting.resources import check_memory, progress_ticker, single_blas_thread
-from sysid.posing.problem import Problem, pose
-from sysid.posing.scaling import Scaling
-from sysid.relaxation.rounds import Rounds
-
-_TIGHT_ROUNDS = 1e-7
-_LOOSE_ROUNDS = 3e-2  # enough for a round that only gives a start
+from sysid.fitting.solving import solve
 
 
 def identify(
     log: Log | Iterable[Log],
     *,
     offset: bool = True,
-    noise: str = "both",
+    noise: str | None = None,
     structure: Structure | None = None,
-    hidden: int = 0,
+    hidden: int | None = None,
+    direct: bool | None = None,
+    delay: Delay | None = None,
+    average: Mapping[str, int] | None = None,
+    baselines: bool | None = None,
+    drift: bool | None = None,
+    robust: bool = True,
+    auto: bool = False,
     relaxation: Parabolic | None = None,
     refine: bool = True,
     start: Model | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Fit:
     """Find x[t+1] = A x[t] + B u[t] + offset from one log, or from several runs of one system.
 
     Args:
         offset: estimate a constant term, as a log taken around an operating point needs.
-        noise: "process" disturbs the states, "measurement" the sensors, and "both" is both.
+        noise: "process" disturbs the states, "measurement" the sensors, and the default is "both".
         structure: known entries, bounds and stability.
         hidden: the number of extra states that no sensor measures.
+        direct: the sensors read C x + D u, as when an input acts in its own row or moves between
+            rows.
+        delay: the steps by which an input acts late or a sensor reports late, by name. A number is
+            for all inputs, and "auto" in place of any number finds it.
+        average: for a state whose samples are means, the rows that each is the mean of.
+        baselines: each run has its own offset.
+        drift: a slow unmeasured disturbance, such as a trend, adds to each sensor.
+        robust: find glitches and leave them out.
+        auto: choose hidden, direct, delay, baselines, drift and noise, except those given.
         relaxation: how to run the rounds of (57).
         refine: False runs the paper's rounds alone, with no other start and no polish.
         start: skip the search and refine this model; or, with `refine=False`, centre the first
             round on it.
-        progress: count the steps on standard error.
+        progress: count the steps on standard error. By default only `auto` does.
 
     Check `status` and `warnings` of the result before using its model.
     """
+    runs = as_runs(log)
+    steps, sought = stated_delays(0 if delay is None else delay, runs)
+    choices = {
+        "hidden": hidden,
+        "direct": direct,
+        "baselines": baselines,
+        "drift": drift,
+        "noise": noise,
+    }
+    given: dict[str, Any] = {name: value for name, value in choices.items() if value is not None}
     settings = Settings(
         offset=offset,
-        noise=noise,
-        hidden=hidden,
+        delay=steps,
+        average=stated_windows({} if average is None else average, runs),
+        robust=robust,
         structure=Structure() if structure is None else structure,
         relaxation=Parabolic() if relaxation is None else relaxation,
         refine=refine,
+        **given,
     )
-    return identify_with(as_runs(log), settings, start=start, progress=progress)
+    unsettled = Open(delays=sought)
+    if true_or_false("auto", auto):
+        # Naming some channels' delays leaves those of the other inputs open.
+        stated = (
+            delay if isinstance(delay, Mapping) else () if delay is None else runs[0].input_names
+        )
+        unstated = (name for name in runs[0].input_names if name not in stated)
+        unsettled = Open(frozenset(choices.keys() - given), (*sought, *unstated), auto=True)
+    if auto and (start is not None or not refine):
+        raise InputError(
+            "auto=True compares many forms of model, so it contradicts start (--start) and "
+            "refine=False (--no-refine), which are for one. Drop one of them."
+        )
+    shown = auto if progress is None else progress
+    return identify_with(runs, settings, unsettled=unsettled, start=start, progress=shown)
 
 
 def identify_with(
     runs: Sequence[Log],
     settings: Settings,
     *,
+    unsettled: Open | None = None,
     start: Model | None = None,
     kinds: Collection[str] = STARTS,
     progress: bool = False,
 ) -> Fit:
-    """`identify` with a choice of the kinds of start, to measure what each one adds."""
+    """`identify` for checked settings. `kinds` of start can be left out, to see what each adds."""
+    check_orientation(runs)
     check_memory(runs, settings)
     with single_blas_thread(), progress_ticker(progress) as ticker:
-        whole = pose(runs, settings)
-        _check_posed(whole, runs[0].state_names)
-        scaling = with_hidden_units(Scaling.of(whole), whole)
-        whole = scaling.apply(whole)
-        problem = whole.trimmed()
-        part = survey_portion(problem) if settings.refine else problem
-        _check_stabilisable(problem)
-
-        given = None if start is None else scaling.scale_theta(_theta_of(start, problem))
-        origins = Origins(part, given)
-        rounds = Rounds(
-            part,
-            scaling,
-            settings.relaxation,
-            centre=origins.centre(),
-            tolerance=_LOOSE_ROUNDS if settings.refine else _TIGHT_ROUNDS,
-            on_round=ticker("rounds of (57)"),
+        chosen = choose(runs, settings, unsettled or Open(), ticker)
+        solution = solve(
+            runs, chosen.settings, ticker, start=start, kinds=kinds, hints=chosen.hints
         )
-        refiner = Refiner(problem, on_step=ticker("refinement"))
-        if settings.refine:
-            estimate = search(refiner, part, origins.starts(rounds, kinds), settings.noise)
-            converged = Status.CONVERGED if estimate.converged else Status.NOT_CONVERGED
-            status = Status.EXACT if estimate.rms < EXACT else converged
-        else:
-            theta = rounds.advance(settings.relaxation.max_rounds)
-            estimate = refiner.least_squares("relaxation", theta, iterations=0)
-            status = rounds.status or Status.NOT_CONVERGED
-        warnings = [rounds.failure] if rounds.failure else []
-        if problem.stable and not is_stable(estimate):
-            status = Status.FAILED
-            warnings.append(
-                "The model is unstable in spite of stable=True. Only the refinement can enforce "
-                "that, as it is not a quadratic constraint: leave the refinement on."
-            )
-
         ticker("standard errors")()
-        return assess(
-            *(runs, settings, scaling, whole, estimate),
-            status=status,
-            records=rounds.records,
-            warnings=warnings,
-        )
-
-
-def _check_posed(problem: Problem, names: Sequence[str]) -> None:
-    for k, name in enumerate(names):
-        if problem.unknown[:, k].all():
-            raise InputError(
-                f"State {name!r} is never measured. Leave it out; a state that no sensor measures "
-                "is added with hidden=1 (--hidden 1)."
-            )
-    if not problem.trimmed().linked.any():
-        raise InputError(
-            "There are too few samples: no run has states measured at two different times."
-        )
-
-
-def _check_stabilisable(problem: Problem) -> None:
-    if problem.stable and stable_start(problem, problem.clip(np.zeros(problem.free.shape))) is None:
-        raise InputError(
-            "The constraints contradict each other: stable=True, but no stable A was found with "
-            "these known entries and bounds. Drop stable, or loosen A."
-        )
-
-
-def _theta_of(start: Model, problem: Problem) -> Array:
-    shape = (problem.n, problem.m)
-    if not isinstance(start, Model) or start.B.shape != shape:
-        raise InputError(
-            f"start must be a sysid.Model with {shape[0]} states and {shape[1]} inputs."
-        )
-    return problem.theta_of(start)
+        return replace(assess(solution), delay_intervals=chosen.intervals, choice=chosen.choice)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sysid.common.errors import InputError
-from sysid.data.log import Log, as_runs
+from sysid.data.log import Log, as_runs, excerpt
 from sysid.fitting.identify import identify
 from sysid.fitting.validation import validate
 
@@ -53,9 +53,4 @@ def _split(runs: tuple[Log, ...]) -> tuple[tuple[Log, ...], tuple[Log, ...]]:
     cut = int(_TRAINING_SHARE * len(log.states))
     if np.isfinite(log.states[cut:]).any(axis=1).sum() < 2:
         raise InputError("The end of the log has too few samples to hold out; pass held_out.")
-    names: dict[str, Any] = {"state_names": log.state_names, "input_names": log.input_names}
-    head, tail = (
-        Log(log.states[rows], log.inputs[rows], log.dt, **names)
-        for rows in (slice(cut), slice(cut, None))
-    )
-    return (head,), (tail,)
+    return (excerpt(log, slice(cut)),), (excerpt(log, slice(cut, None)),)

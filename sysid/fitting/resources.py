@@ -1,6 +1,7 @@
 """What a fit takes from the machine: memory, threads and a line of the terminal."""
 
 import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
@@ -63,7 +64,12 @@ def progress_ticker(shown: bool) -> Iterator[Ticker]:
         return
     from tqdm import tqdm
 
-    with tqdm(bar_format="{desc}: step {n} [{elapsed}]", desc="starting", leave=False) as bar:
+    with tqdm(
+        bar_format="{desc}: step {n} [{elapsed}]",
+        desc="starting",
+        leave=False,
+        mininterval=0.1 if sys.stderr.isatty() else 5,
+    ) as bar:
 
         def tick(stage: str) -> None:
             bar.set_description_str(stage, refresh=False)

@@ -2,24 +2,34 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from sysid.common.checks import Array
 from sysid.common.errors import InputError
 from sysid.common.files import FilePath
 from sysid.common.netcdf import open_dataset, save_dataset
 from sysid.common.tables import printable
-from sysid.data.log import Log
+from sysid.data.log import Log, clock_fields
 from sysid.data.model import Model
-from sysid.data.settings import Parabolic, Settings
+from sysid.data.settings import SWITCHES, Parabolic, Settings
 from sysid.data.status import Status
 from sysid.data.structure import Structure
+from sysid.fitting.parts import Choice, Noise, Trial
 
-VERSION = 1
+VERSION = 2
 
 _MODEL = {"A": ("next_state", "state"), "B": ("next_state", "input"), "offset": ("next_state",)}
+_SENSORS = {"C": ("sensor", "state"), "D": ("sensor", "input"), "sensor_offset": ("sensor",)}
+_EXPECTED = {
+    "expected_process_covariance": ("next_state", "state"),
+    "expected_sensor_variance": ("sensor",),
+    "level_variance": ("level_kind", "sensor"),
+}
+_BY_SAMPLE = {"levels": float, "levels_stderr": float, "outliers": bool}  # stored unless all zero
 _ARRAYS = {
     "covariance": ("entry", "other_entry"),
     "process_covariance": ("next_state", "state"),
@@ -36,7 +46,10 @@ def write_fields(fit: Mapping[str, Any], path: FilePath) -> None:
     model, logs = fit["model"], fit["logs"]
     notes = {texts: at for at, texts in enumerate(dict.fromkeys(log.notes for log in logs))}
     variables = {
-        **{name: (dims, getattr(model, name)) for name, dims in _MODEL.items()},
+        **{name: (dims, getattr(model, name)) for name, dims in (_MODEL | _SENSORS).items()},
+        "delay": ("input", model.delay),
+        **dict(zip(_EXPECTED, zip(_EXPECTED.values(), fit["_expected"], strict=True), strict=True)),
+        **{name: (_LOGS["samples"], 1 * fit[name]) for name in _BY_SAMPLE if fit[name].any()},
         **{name: (dims, fit[name]) for name, dims in _ARRAYS.items()},
         "samples": (_LOGS["samples"], np.concatenate([log.states for log in logs])),
         "inputs": (_LOGS["inputs"], np.concatenate([log.inputs for log in logs])),
@@ -46,6 +59,11 @@ def write_fields(fit: Mapping[str, Any], path: FilePath) -> None:
         **_structure_variables(fit["settings"].structure),
         **{f"{_HISTORY}{name}": values.variable for name, values in fit["history"].items()},
     }
+    if len(joint := fit["_joint_covariance"]) > len(fit["covariance"]):
+        variables["sensor_covariance"] = (
+            ("sensor_entry", "any_entry"),
+            joint[len(fit["covariance"]) :],
+        )
     # HDF5 strings cannot hold every character, so text that must come back exactly is JSON.
     attributes = {
         "status": str(fit["status"]),
@@ -54,6 +72,10 @@ def write_fields(fit: Mapping[str, Any], path: FilePath) -> None:
         **{name: kind(fit[name]) for name, kind in _SCALARS.items()},
         "state_names": json.dumps(model.state_names),
         "input_names": json.dumps(model.input_names),
+        "sensor_names": json.dumps(model.sensor_names),
+        "clocks": json.dumps([clock_fields(log) for log in logs]),
+        "delay_intervals": json.dumps(dict(fit["delay_intervals"])),
+        "choice": json.dumps(fit["choice"] and asdict(fit["choice"])),
         "warnings": json.dumps(fit["warnings"]),
         "notes": json.dumps(list(notes), default=str),
         "settings": json.dumps(_plain_settings(fit["settings"])),
@@ -69,7 +91,7 @@ def write_fields(fit: Mapping[str, Any], path: FilePath) -> None:
 def read_fields(path: FilePath) -> dict[str, Any]:
     dataset = open_dataset(path, kind="fit", version=VERSION)
     try:
-        return _fields(dataset)
+        return _fields(_upgraded(dataset))
     except (LookupError, TypeError, ValueError) as error:
         fault = f"it lacks {str(error).split('.')[0]}" if isinstance(error, KeyError) else error
         raise InputError(
@@ -77,11 +99,37 @@ def read_fields(path: FilePath) -> dict[str, Any]:
         ) from None
 
 
+def _upgraded(dataset: xr.Dataset) -> xr.Dataset:
+    """Version 1 had the plain form of model alone, and no clocks."""
+    if dataset.attrs["format_version"] > 1:
+        return dataset
+    sizes, attributes = dataset.sizes, dataset.attrs
+    shapes = {name: [sizes.get(dim, 0) for dim in dims] for name, dims in _SENSORS.items()}
+    added = {name: (dims, np.zeros(shapes[name])) for name, dims in _SENSORS.items()}
+    return (
+        dataset.assign(added)
+        .assign(
+            C=(_SENSORS["C"], np.eye(*shapes["C"])),
+            delay=("input", np.zeros(sizes.get("input", 0))),
+            expected_process_covariance=dataset["process_covariance"].variable,
+            expected_sensor_variance=dataset["sensor_variance"].variable,
+            level_variance=(_EXPECTED["level_variance"], np.zeros((0, sizes["sensor"]))),
+        )
+        .assign_attrs(
+            sensor_names=json.dumps(json.loads(attributes["state_names"])[: sizes["sensor"]]),
+            clocks=json.dumps([{}] * sizes["run"]),
+            delay_intervals="{}",
+            choice="null",
+            settings=json.dumps(json.loads(attributes["settings"]) | {"robust": False}),
+        )
+    )
+
+
 def _fields(dataset: xr.Dataset) -> dict[str, Any]:
     attributes = dataset.attrs
     arrays: dict[str, Any] = {
         name: dataset.variables[name].transpose(*dims).to_numpy().astype(float, copy=False)
-        for name, dims in (_MODEL | _ARRAYS | _LOGS).items()
+        for name, dims in (_MODEL | _SENSORS | _EXPECTED | _ARRAYS | _LOGS).items()
     }
     settings = _settings(json.loads(attributes["settings"]), dataset)
     model = Model(
@@ -92,6 +140,9 @@ def _fields(dataset: xr.Dataset) -> dict[str, Any]:
         hidden=settings.hidden,
         state_names=json.loads(attributes["state_names"]),
         input_names=json.loads(attributes["input_names"]),
+        sensor_names=json.loads(attributes["sensor_names"]),
+        delay=dataset.variables["delay"].to_numpy(),
+        **{name: arrays[name] for name in _SENSORS},
     )
     entries = model.A.size + model.B.size + model.offset.size
     steps = dataset.variables["run_steps"].to_numpy()
@@ -103,15 +154,17 @@ def _fields(dataset: xr.Dataset) -> dict[str, Any]:
             arrays["samples"][begin:end],
             arrays["inputs"][begin:end],
             dt,
-            state_names=model.state_names[: len(model.C)],
+            state_names=model.sensor_names,
             input_names=model.input_names,
             notes=notes[noted],
+            **clock,
         )
-        for begin, end, dt, noted in zip(
+        for begin, end, dt, noted, clock in zip(
             ends - steps,
             ends,
             dataset.variables["run_dt"].to_numpy(),
             dataset.variables["run_notes"].to_numpy(),
+            json.loads(attributes["clocks"]),
             strict=True,
         )
     )
@@ -123,9 +176,32 @@ def _fields(dataset: xr.Dataset) -> dict[str, Any]:
         history=_history(dataset, model),
         logs=logs,
         settings=settings,
+        delay_intervals={k: tuple(v) for k, v in json.loads(attributes["delay_intervals"]).items()},
+        choice=_choice(json.loads(attributes["choice"])),
+        _joint_covariance=_joint(arrays["covariance"], dataset),
+        _expected=Noise(*(arrays[name] for name in _EXPECTED)),
+        **{name: _by_sample(dataset, name).astype(kind) for name, kind in _BY_SAMPLE.items()},
         **{name: arrays[name] for name in _ARRAYS},
         **{name: kind(attributes[name]) for name, kind in _SCALARS.items()},
     )
+
+
+def _by_sample(dataset: xr.Dataset, name: str) -> np.ndarray:
+    stored = dataset.variables[name if name in dataset else "samples"].transpose(*_LOGS["samples"])
+    return stored.to_numpy() if name in dataset else np.zeros(stored.shape)
+
+
+def _joint(covariance: Array, dataset: xr.Dataset) -> Array:
+    if "sensor_covariance" not in dataset:
+        return covariance
+    rows = dataset.variables["sensor_covariance"].transpose("sensor_entry", "any_entry").to_numpy()
+    return np.vstack([np.hstack([covariance, rows[:, : len(covariance)].T]), rows])
+
+
+def _choice(plain: dict[str, Any] | None) -> Choice | None:
+    if plain is None:
+        return None
+    return Choice(plain["flags"], plain["reason"], tuple(Trial(*row) for row in plain["tried"]))
 
 
 def _names(model: Model) -> dict[str, tuple[str, ...]]:
@@ -155,10 +231,11 @@ def _structure_variables(structure: Structure) -> dict[str, Any]:
 def _plain_settings(settings: Settings) -> dict[str, Any]:
     relaxation = settings.relaxation
     return {
-        "offset": bool(settings.offset),
+        **{name: bool(getattr(settings, name)) for name in SWITCHES},
         "noise": settings.noise,
         "hidden": int(settings.hidden),
-        "refine": bool(settings.refine),
+        "delay": dict(settings.delay),
+        "average": dict(settings.average),
         "stable": settings.structure.stable,
         "relaxation": {
             "backend": relaxation.backend,
@@ -181,5 +258,5 @@ def _settings(plain: dict[str, Any], dataset: xr.Dataset) -> Settings:
     return Settings(
         structure=structure,
         relaxation=Parabolic(**plain["relaxation"]),
-        **{name: plain[name] for name in ("offset", "noise", "hidden", "refine")},
+        **{name: plain[name] for name in plain.keys() - {"stable", "relaxation"}},
     )

@@ -1,7 +1,7 @@
 """Checking a fit against a log, best one that it has not seen."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,23 +12,20 @@ from sysid.data.log import Log, as_runs, same_step
 from sysid.data.model import Model
 from sysid.data.names import channel_names
 from sysid.data.settings import Settings
-from sysid.evidence.bands import smoothed_states
+from sysid.evidence.bands import band, leverages
 from sysid.fitting.fit import Fit
+from sysid.fitting.replay import Replay
 from sysid.fitting.resources import check_memory, single_blas_thread
 from sysid.likelihood.likelihood import Likelihood
-from sysid.likelihood.parameters import Parameters
 from sysid.likelihood.residuals import autocorrelation, input_correlation
 from sysid.likelihood.simulation import (
     best_simulation,
-    cut_at_long_gaps,
     fit_percent,
+    readings,
     runs_away,
-    simulate,
 )
-from sysid.posing.problem import Problem, pose
-from sysid.posing.scaling import Scaling
-
-_LEAST_NOISE = 1e-12  # a variance in scaled units, so that an exact fit can be filtered
+from sysid.posing.posing import as_reported
+from sysid.posing.problem import Problem
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -59,6 +56,7 @@ class Validation(Printed):
     held_out: bool  # none of these runs was fitted
     runaway: bool  # the model is so unstable that its simulation means nothing
     warnings: tuple[str, ...]
+    outliers: Mask  # samples that the fit left out of this same log; they count nowhere here
     model: Model
     logs: tuple[Log, ...]
 
@@ -70,61 +68,45 @@ def validate(fit: Fit, log: Log | Iterable[Log], *, horizon: int = 10) -> Valida
     runs, model = as_runs(log), fit.model
     horizon = whole_number("horizon", horizon, least=1)
     _check_match(model, runs[0])
-    settings = Settings(offset=fit.settings.offset, hidden=model.hidden)
-    check_memory(runs, settings)
-    scaling, at = _scaled(fit)
-    unscaled = pose(runs, settings)
-    problem = scaling.apply(unscaled)
-    n, sensors = problem.n, problem.sensors
-    leverage = fit.unknowns / max(fit.equations, 1)
+    check_memory(runs, Settings(hidden=max(len(model.A) - len(model.C), 0)))
     # The model's own error shows in a new log's residuals, and must not count against it.
     fitted = {run.states.tobytes() for run in fit.logs}
     unseen = not any(run.states.tobytes() in fitted for run in runs)
-    inflation = 1 + unseen * problem.equations / max(fit.equations, 1)
-    samples = unscaled.samples[:, :sensors]
-
     with single_blas_thread(), np.errstate(all="ignore"):  # an unstable model may overflow
-        filterable = cut_at_long_gaps(problem, at.theta)
-        likelihood = Likelihood(filterable)
-        smoothed, variances = smoothed_states(likelihood, at, leverage)
-        predicted = likelihood.predict(at)
-
-        runaway = runs_away(problem, at.theta)
-        system, data = likelihood.system(at), Likelihood(problem).data
-        simulated = simulate(system, data, smoothed) if runaway else best_simulation(system, data)
-
-        informed = _informed(filterable)
-        predicted[~informed.any(axis=1)] = np.nan
-        forecast = predicted
-        for _ in range(min(horizon - 1, problem.step_in_run.max() + 1)):
-            forecast = np.roll(problem.regressors(forecast) @ at.theta.T, 1, axis=0)
-            forecast[problem.first] = np.nan
-        simulated, predicted, forecast, smoothed = (
-            scaling.unscale_states(states)[:, :sensors]
-            for states in (simulated, predicted, forecast, smoothed)
-        )
-        predicted[~informed] = np.nan
-        forecast[~np.roll(informed, horizon - 1, axis=0)] = np.nan
+        replay = Replay(fit, runs)
+        likelihood, problem, at = replay.likelihood, replay.problem, replay.at
+        samples = likelihood.sensing.by_sensor(likelihood.data.y)
+        scored = ~np.isnan(samples) & ~problem.lead_in[:, None]
+        informed = _informed(likelihood.problem, len(model.A)) & ~problem.lead_in[:, None]
+        simulated = _simulated(replay)
+        predicted, forecast = _predictions(replay, informed, horizon)
+        smoothed, variances = _smoothed(replay, fit)
 
         residuals = np.where(informed, likelihood.residuals(at), np.nan)
         # What rounding leaves of an exact model is not noise, and testing it would mean nothing.
         tested = residuals * (np.fmax.reduce(np.abs(residuals), axis=0) > 0.01)
-        correlations, whiteness = autocorrelation(tested, allowance=3 * unseen * leverage)
-        inputs = problem.drive[:, : problem.m]
+        share = unseen / max(fit.equations, 1)
+        correlations, whiteness = autocorrelation(tested, allowance=3 * share * fit.unknowns)
+        inputs, inflation = problem.drive[:, : problem.m], 1 + share * problem.equations
         with_inputs, independence = input_correlation(
             tested, inputs, problem.step_in_run, inflation
         )
+
+        def reported(series: Array) -> Array:
+            return as_reported(runs, replay.settings, series)
+
+        runaway = runs_away(problem, model.A)
         return Validation(
-            simulated=simulated,
-            simulation_fit=fit_percent(samples, simulated, np.isfinite(samples)),
-            predicted=predicted,
-            prediction_fit=fit_percent(samples, predicted, ~np.isnan(samples + predicted)),
+            simulated=reported(replay.in_users_units(simulated)),
+            simulation_fit=fit_percent(samples, simulated, scored),
+            predicted=reported(replay.in_users_units(predicted)),
+            prediction_fit=fit_percent(samples, predicted, scored & ~np.isnan(predicted)),
             horizon=horizon,
-            forecast=forecast,
-            forecast_fit=fit_percent(samples, forecast, ~np.isnan(samples + forecast)),
-            smoothed=smoothed,
-            smoothed_stderr=(np.sqrt(variances) * scaling.scale[:n])[:, :sensors],
-            residuals=residuals,
+            forecast=reported(replay.in_users_units(forecast)),
+            forecast_fit=fit_percent(samples, forecast, scored & ~np.isnan(forecast)),
+            smoothed=reported(replay.in_users_units(smoothed)),
+            smoothed_stderr=reported(replay.spread_in_users_units(variances)),
+            residuals=reported(residuals),
             autocorrelation=correlations,
             whiteness_p=whiteness,
             input_correlation=with_inputs,
@@ -132,14 +114,49 @@ def validate(fit: Fit, log: Log | Iterable[Log], *, horizon: int = 10) -> Valida
             held_out=unseen,
             runaway=runaway,
             warnings=(_runaway_warning(horizon),) if runaway else (),
+            outliers=replay.outliers,
             model=model,
             logs=runs,
         )
 
 
+def _simulated(replay: Replay) -> Array:
+    whole = Likelihood(replay.problem, replay.plant)
+    system = whole.system(replay.at)
+    read = readings(system, whole.data, best_simulation(system, whole.data))
+    return whole.sensing.averaged(read[:, : replay.problem.sensors])
+
+
+def _predictions(replay: Replay, informed: Mask, horizon: int) -> tuple[Array, Array]:
+    """One step ahead, and `horizon` steps."""
+    likelihood, problem = replay.likelihood, replay.problem
+    system, data = likelihood.system(replay.at), likelihood.data
+    predicted = likelihood.predict(replay.at)
+    predicted[~informed.any(axis=1)] = np.nan
+    forecast, pushes = predicted, data.u @ system.B.T
+    for _ in range(min(horizon - 1, problem.step_in_run.max() + 1)):
+        forecast = np.roll(forecast @ system.A.T + pushes, 1, axis=0) * ~data.fresh
+        forecast[problem.first] = np.nan
+    one, many = (
+        likelihood.sensing.by_sensor(readings(system, data, states))
+        for states in (predicted, forecast)
+    )
+    return np.where(informed, one, np.nan), np.where(
+        np.roll(informed, horizon - 1, 0), many, np.nan
+    )
+
+
+def _smoothed(replay: Replay, fit: Fit) -> tuple[Array, Array]:
+    likelihood, sensors = replay.likelihood, replay.problem.sensors
+    system = likelihood.system(replay.expected)
+    counts = sum(np.isfinite(run.states).sum(axis=0) for run in fit.logs)
+    found = band(likelihood, replay.expected, system.C[:sensors], leverages(fit.unknowns, counts))
+    return found.means + likelihood.data.u @ system.D[:sensors].T, found.variances
+
+
 def _check_match(model: Model, log: Log) -> None:
     for kind, fitted, given in (
-        ("state", model.state_names[: len(model.C)], log.state_names),
+        ("state", model.sensor_names, log.state_names),
         ("input", model.input_names, log.input_names),
     ):
         unnamed = channel_names(kind, None, len(given)) in (fitted, given)
@@ -155,26 +172,12 @@ def _check_match(model: Model, log: Log) -> None:
         )
 
 
-def _scaled(fit: Fit) -> tuple[Scaling, Parameters]:
-    """The model in units where the fit's own states, hidden ones too, are of order 1."""
-    model = fit.model
-    trained = pose(fit.logs, Settings(offset=fit.settings.offset, hidden=model.hidden))
-    samples = trained.samples.copy()
-    samples[:, trained.sensors :] = np.nan_to_num(fit.states[:, trained.sensors :])
-    scaling = Scaling.of(replace(trained, samples=samples, hidden=0))
-    scale = scaling.scale[: trained.n]
-    theta = trained.theta_of(model)
-    r = fit.sensor_variance / scale[: trained.sensors] ** 2
-    Q = fit.process_covariance / np.outer(scale, scale) + _LEAST_NOISE * np.eye(trained.n)
-    return scaling, Parameters(scaling.scale_theta(theta), r, Q.diagonal()).with_covariance(Q)
-
-
-def _informed(problem: Problem) -> Mask:
+def _informed(problem: Problem, n: int) -> Mask:
     """Where a run has had a sample of this state, and enough in all to fix every state."""
     seen: Mask = ~problem.unknown[:, : problem.sensors]
     before: np.ndarray = np.cumsum(seen, axis=0) - seen
     before -= before[np.arange(len(seen)) - problem.step_in_run]
-    return np.logical_and(before > 0, before.sum(axis=1, keepdims=True) >= problem.n)
+    return np.logical_and(before > 0, before.sum(axis=1, keepdims=True) >= n)
 
 
 def _runaway_warning(horizon: int) -> str:

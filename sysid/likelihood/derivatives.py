@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 
 from sysid.common.checks import Array, Mask
 from sysid.common.gram import add_gram
@@ -67,9 +67,15 @@ class Derivatives:
             return np.zeros((len(wanted), len(wanted)))
         others = np.setdiff1d(np.flatnonzero(self._moving), wanted)
         unit = (np.abs(information.diagonal()[others]) + 1e-12) ** -0.5
-        values, vectors = np.linalg.eigh(information[np.ix_(others, others)] * np.outer(unit, unit))
-        shared = (information[np.ix_(wanted, others)] * unit) @ vectors
-        return information[np.ix_(wanted, wanted)] - shared / (np.abs(values) + _RIDGE) @ shared.T
+        theirs = information[np.ix_(others, others)] * np.outer(unit, unit)
+        shared = information[np.ix_(others, wanted)] * unit[:, None]
+        factor, failed = lapack.dpotrf(theirs + _RIDGE * np.eye(len(others)), lower=True)
+        if failed or not len(others):  # rounding can leave a tiny negative eigenvalue
+            values, vectors = np.linalg.eigh(theirs)
+            explained = vectors.T @ shared / np.sqrt(np.abs(values) + _RIDGE)[:, None]
+        else:
+            explained = solve_triangular(factor, shared, lower=True, check_finite=False)
+        return information[np.ix_(wanted, wanted)] - explained.T @ explained
 
     def _exact_within(self, cost: float) -> bool:
         return len(self._system.A) ** 3 * self._slopes.shaping <= cost or self._slopes.touches(OF_C)

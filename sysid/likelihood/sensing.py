@@ -79,7 +79,11 @@ class Sensing:
             gathered[own, k] = columns[own, column]
         return gathered
 
-    def levels(self, states: Array) -> Array:
-        """What baselines and drift add to each sensor at each step."""
-        none = np.zeros((len(states), self._problem.sensors))
-        return states[:, self._levels] if len(self._levels) else none
+    def averaged(self, readings: Array) -> Array:
+        """Each sensor's mean over the window that ends at each row, or as much as its run has."""
+        problem, means = self._problem, readings.copy()
+        for k in np.flatnonzero(problem.windows > 1):
+            count = np.minimum(problem.step_in_run + 1, problem.windows[k])
+            totals, ends = np.append(0, np.cumsum(readings[:, k])), np.arange(1, len(count) + 1)
+            means[:, k] = (totals[ends] - totals[ends - count]) / count
+        return means

@@ -3,11 +3,9 @@
 The unknown is θ = [A B offset], one row per state, so that x[t+1] = θ z[t] with the regressors
 z[t] = (x[t], u[t], 1). Runs lie end to end along time, and `linked` says where one stops.
 
-With a direct term, y = C x + D u and θ = [A B D offset], where D has rows of zeros for the hidden
-states. The states x + D u then obey a model of the first kind, whose inputs are u[t] and u[t+1].
+With a direct term θ = [A B D offset], as `direct.py` explains.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,10 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sysid.common.checks import Array, Mask
-from sysid.data.log import Log
 from sysid.data.model import Model
-from sysid.data.settings import Settings
-from sysid.data.structure import entry_limits
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +48,13 @@ class Problem:
     samples: Array  # (T, n), NaN where not measured, as hidden states never are
     drive: Array  # (T, ·): u[t], then u[t+1] for a direct term, then ones for an offset
     linked: Mask  # (T,): row t + 1 follows row t in the same run
+    lead_in: Mask  # (T,): rows driven by delayed inputs from before their run began
     row: NDArray[np.intp]  # (T,): the index of each row in the user's runs, end to end
     lower: Array  # limits on θ; equal where an entry is known
     upper: Array
     offset: bool
     hidden: int
+    structured: bool  # whether the user knows or bounds any entry
     stable: bool
     direct: bool
     windows: NDArray[np.intp]  # (sensors,): the rows that each sample is the mean of
@@ -76,6 +73,19 @@ class Problem:
     @property
     def sensors(self) -> int:
         return self.n - self.hidden
+
+    @property
+    def of_B(self) -> slice:
+        return slice(self.n, self.n + self.m)
+
+    @property
+    def of_D(self) -> slice:
+        return slice(self.n + self.m, self.n + self.m * (1 + self.direct))
+
+    @property
+    def plain(self) -> bool:
+        """Whether each sample reads the plant at its own row, and nothing else."""
+        return not (self.baselines or self.drift or (self.windows > 1).any())
 
     @cached_property
     def unknown(self) -> Mask:
@@ -105,8 +115,12 @@ class Problem:
     @cached_property
     def informative(self) -> Mask:
         """The rows from each run's first sample to its last. The others tell nothing about θ."""
-        seen, run = self.sampled, self.run
-        after_first = np.maximum.accumulate(np.where(seen, run, 0)) == run
+        seen, run = self.sampled & ~self.lead_in, self.run
+        begun = seen.copy()
+        for k in np.flatnonzero(self.windows > 1):
+            rows = np.flatnonzero(seen & ~self.unknown[:, k])
+            begun[rows - np.minimum(self.windows[k] - 1, self.step_in_run[rows])] = True
+        after_first = np.maximum.accumulate(np.where(begun, run, 0)) == run
         before_last = np.minimum.accumulate(np.where(seen, run, run[-1] + 1)[::-1])[::-1] == run
         return after_first & before_last
 
@@ -135,7 +149,10 @@ class Problem:
         return (following - self.regressors(states) @ theta.T) * self.linked[:, None]
 
     def theta_of(self, model: Model) -> Array:
-        return np.column_stack([model.A, model.B, *[model.offset] * self.offset])
+        D = np.pad(model.D, ((0, self.n - len(model.D)), (0, 0)))
+        return np.column_stack(
+            [model.A, model.B, *[D] * self.direct, *[model.offset] * self.offset]
+        )
 
     def clip(self, theta: Array) -> Array:
         return np.clip(theta, self.lower, self.upper)
@@ -152,8 +169,14 @@ class Problem:
             samples=self.samples[keep],
             drive=self.drive[keep],
             linked=linked[keep],
+            lead_in=self.lead_in[keep],
             row=self.row[keep],
         )
+
+    def blanked(self, cells: Mask) -> "Problem":
+        """Without these samples; `cells` has a column for each sensor."""
+        gone = np.pad(cells, ((0, 0), (0, self.hidden)))
+        return replace(self, samples=np.where(gone, np.nan, self.samples))
 
     def portion(self, equations: int) -> "Problem":
         """A part with about that many equations, from windows spread over a long log."""
@@ -166,39 +189,3 @@ class Problem:
 
     def trimmed(self) -> "Problem":
         return self if self.informative.all() else self.rows(self.informative)
-
-
-def state_names(log: Log, hidden: int) -> tuple[str, ...]:
-    """The measured channels, then hidden1, hidden2, … skipping any name that is taken."""
-    spare = (f"hidden{number}" for number in range(1, hidden + len(log.state_names) + 1))
-    return (*log.state_names, *[name for name in spare if name not in log.state_names][:hidden])
-
-
-def pose(runs: Sequence[Log], settings: Settings) -> Problem:
-    """The problem in the log's own units."""
-    structure, hidden, offset = settings.structure, settings.hidden, settings.offset
-    lower, upper = entry_limits(
-        structure, state_names(runs[0], hidden), runs[0].input_names, hidden
-    )
-    linked = np.ones(sum(len(run.states) for run in runs), dtype=bool)
-    linked[np.cumsum([len(run.states) for run in runs]) - 1] = False
-
-    def widened(matrix: Array, columns: int, value: float) -> Array:
-        return np.hstack([matrix, np.full((len(matrix), columns), value)])
-
-    return Problem(
-        samples=widened(np.vstack([run.states for run in runs]), hidden, np.nan),
-        drive=widened(np.vstack([run.inputs for run in runs]), int(offset), 1.0),
-        linked=linked,
-        row=np.arange(len(linked)),
-        lower=widened(lower, int(offset), -np.inf),
-        upper=widened(upper, int(offset), np.inf),
-        offset=bool(offset),
-        hidden=hidden,
-        stable=structure.stable,
-        direct=False,
-        windows=np.ones(runs[0].states.shape[1], dtype=np.intp),
-        baselines=False,
-        drift=0,
-        sensor_noise=SensorNoise(np.full(runs[0].states.shape[1], np.nan)),
-    )

@@ -10,7 +10,10 @@ from sysid.posing.problem import Problem
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """z = centre + scale·z̃ for each regressor. The offset's column of ones is left alone."""
+    """z = centre + scale·z̃ for each regressor. The offset's column of ones is left alone.
+
+    With a direct term, it is the folded θ and its states that scale in this way.
+    """
 
     centre: Array
     scale: Array
@@ -24,13 +27,15 @@ class Scaling:
         centre, spread = np.zeros(problem.lower.shape[1]), np.ones(problem.lower.shape[1])
         for k in range(sensors):
             values = problem.samples[~problem.unknown[:, k], k]
-            centre[k], spread[k] = _level_and_spread(values, problem.offset)
+            centre[k], spread[k] = level_and_spread(values, problem.offset)
         spread[sensors:n] = np.exp(np.log(spread[:sensors]).mean())
         acting = problem.linked if problem.linked.any() else problem.first
         for j in range(problem.m):
             values = problem.drive[acting, j]
-            centre[n + j], spread[n + j] = _level_and_spread(values, problem.offset)
-        spread[: n + problem.m] *= np.sqrt(n)
+            centre[n + j], spread[n + j] = level_and_spread(values, problem.offset)
+        if problem.direct:
+            centre[problem.of_D], spread[problem.of_D] = centre[problem.of_B], spread[problem.of_B]
+        spread[: len(spread) - problem.offset] *= np.sqrt(n)
         return cls(centre, spread, n, problem.offset)
 
     def apply(self, problem: Problem) -> Problem:
@@ -41,11 +46,19 @@ class Scaling:
             drive=(problem.drive - self.centre[n:]) / self.scale[n:],
             lower=problem.lower / self._entry_scale,
             upper=problem.upper / self._entry_scale,
+            sensor_noise=problem.sensor_noise.scaled(self.scale[: problem.sensors] ** -2),
         )
 
     def undo(self, problem: Problem) -> Problem:
         inverse = replace(self, centre=-self.centre / self.scale, scale=1 / self.scale)
         return inverse.apply(problem)
+
+    def shifted(self, levels: Array) -> "Scaling":
+        """With these scaled levels added to the first states on the way back."""
+        return replace(
+            self,
+            centre=self.centre + self.scale * np.pad(levels, (0, len(self.scale) - len(levels))),
+        )
 
     def scale_theta(self, theta: Array) -> Array:
         theta = theta.copy()
@@ -74,7 +87,7 @@ class Scaling:
         return self.scale[: self.n, None] / self.scale
 
 
-def _level_and_spread(values: Array, centred: bool) -> tuple[float, float]:
+def level_and_spread(values: Array, centred: bool) -> tuple[float, float]:
     """Only a model with an offset can absorb a shift. A constant channel is scaled by its size."""
     size = np.abs(values).max()
     if size == 0:

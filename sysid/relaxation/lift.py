@@ -10,7 +10,8 @@ from sysid.common.checks import Array
 from sysid.data.log import Log, as_runs
 from sysid.data.settings import Settings
 from sysid.data.structure import Structure
-from sysid.posing.problem import Problem, pose
+from sysid.posing.posing import pose
+from sysid.posing.problem import Problem
 from sysid.qcqp.penalisation.loop import Round
 from sysid.qcqp.problem import QCQP
 from sysid.relaxation.penalty import Penalty

@@ -33,7 +33,7 @@ def plot_residuals(check: Validation, states: Sequence[int]) -> Figure:
     for k, (series, own, *across) in zip(states, grid, strict=True):
         timeline.frame(tidy(series))
         timeline.dots(series, check.residuals[:, k], color=BLUE)
-        name = literal(check.model.state_names[k], 40)
+        name = literal(check.model.sensor_names[k], 40)
         series.set_title(name, loc="left", fontsize=10, weight="bold")
         chance = -ndtri(SIGNIFICANT / 2) / math.sqrt(np.isfinite(check.residuals[:, k]).sum())
         for axes in (own, *across):
@@ -102,7 +102,7 @@ def plot_steps(fit: Fit, last: int) -> Figure:
             name = literal(model.input_names[j], 80 // columns)
             axes.set_title(f"step in {name}", fontsize=10, pad=14)
         if j == 0:
-            axes.set_ylabel(literal(model.state_names[i], 24 if rows < 4 else 14), fontsize=9)
+            axes.set_ylabel(literal(model.sensor_names[i], 24 if rows < 4 else 14), fontsize=9)
         if i == rows - 1:
             axes.set_xlabel(label, fontsize=9)
     figure.align_ylabels()
@@ -116,22 +116,24 @@ def step_spans(model: Model, longest: int) -> list[int]:
     """
     rate = abs(math.log(max(abs(model.poles[0]), 1e-3)))
     span = (5 if abs(model.poles[0]) < 1 else 3) / max(rate, 1e-12)
-    last = max(math.ceil(min(span + 2 * model.hidden, longest)), 10)
-    sizes = np.abs(step_responses(model, last)[1][:, : len(model.C)])
+    last = max(math.ceil(min(span + 2 * model.hidden, longest)), 10) + model.delay.max()
+    sizes = np.abs(step_responses(model, last)[1])
     early = sizes[: len(sizes) // 30 + 1].max(axis=0) > 0.5 * sizes.max(axis=0)
     return [last, last // 20] if last >= 200 and early.any() else [last]
 
 
 def step_responses(model: Model, last: int) -> tuple[np.ndarray, Array]:
-    """A few hundred steps up to `last`, and the responses (steps, n, m) at them."""
+    """A few hundred steps up to `last`, and the responses (steps, sensors, inputs) at them."""
     stride = math.ceil(last / _STEP_POINTS)
-    n, m = model.B.shape
+    steps, (n, m) = np.arange(0, last + 1, stride), model.B.shape
     held = np.block([[model.A, model.B], [np.zeros((m, n)), np.eye(m)]])
-    steps, responses = np.arange(0, last + 1, stride), [np.eye(n + m)[:, n:]]
-    leap = np.linalg.matrix_power(held, stride)
-    for _ in steps[1:]:
-        responses.append(leap @ responses[-1])
-    return steps, np.array(responses)[:, :n]
+    leap, read = np.linalg.matrix_power(held, stride), np.hstack([model.C, model.D])
+    responses = np.zeros((len(steps), len(read), m))
+    for j, delay in enumerate(model.delay):
+        state = np.linalg.matrix_power(held, -delay % stride)[:, n + j]
+        for at in np.flatnonzero(steps >= delay):
+            responses[at, :, j], state = read @ state, leap @ state
+    return steps, responses
 
 
 def plot_convergence(fit: Fit) -> Figure:

@@ -1,12 +1,13 @@
 """How a model prints. `most` limits the rows and columns of each table; None shows them all."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from sysid.common.checks import Array
 from sysid.common.tables import Section, Table, printable
+from sysid.data.clock import duration_text
 from sysid.data.model import Model
 
 MOST = 8
@@ -33,36 +34,58 @@ def in_reading_order(
 
 
 def equation(model: Model) -> str:
-    return "x[t+1] = A x[t]" + " + B u[t]" * bool(model.B.size) + " + offset" * _has_offset(model)
+    u = "u[t − delay]" if model.delay.any() else "u[t]"
+    dynamics = (
+        "x[t+1] = A x[t]" + f" + B {u}" * bool(model.B.size) + " + offset" * _has_offset(model)
+    )
+    direct, bias = (
+        f" + D {u}" * bool(model.D.any()),
+        " + sensor offset" * bool(model.sensor_offset.any()),
+    )
+    return dynamics + f", y[t] = C x[t]{direct}{bias}" * bool(
+        direct or bias or _mixes_states(model)
+    )
 
 
-def dimensions(model: Model) -> str:
+def dimensions(model: Model, unit: str | None = None) -> str:
     n, m = model.B.shape
     hidden = f" ({model.hidden} hidden)" if model.hidden else ""
-    return f"{counted(n, 'state')}{hidden}, {counted(m, 'input')}, dt = {model.dt:.6g}"
+    step = duration_text(model.dt, unit, 6)
+    delays = f", delay = {model.delay.tolist()} steps" * bool(model.delay.any())
+    return f"{counted(n, 'state')}{hidden}, {counted(m, 'input')}, dt = {step}{delays}"
 
 
 def matrix_sections(
-    model: Model, errors: Sequence[Array] | None = None, most: int | None = MOST
+    model: Model, errors: Mapping[str, Array] | None = None, most: int | None = MOST
 ) -> list[Section]:
-    """A, B and the offset, with `errors` as their standard errors."""
-    values = (model.A, model.B, model.offset)
-    columns = (model.state_names, model.input_names, ["offset"] * _has_offset(model))
+    """The matrices that say anything, with their standard errors where `errors` has them."""
+    states, inputs, sensors = model.state_names, model.input_names, model.sensor_names
     sections = []
-    for k, title in enumerate(("A", "B", "Offset")):
+    for name, title, rows, columns, shown in (
+        ("A", "A", states, states, True),
+        ("B", "B", states, inputs, bool(inputs)),
+        ("offset", "Offset", states, ["offset"], _has_offset(model)),
+        ("C", "C", sensors, states, _mixes_states(model)),
+        ("D", "D", sensors, inputs, model.D.any()),
+        ("sensor_offset", "Sensor offset", sensors, ["offset"], model.sensor_offset.any()),
+    ):
+        values, spread = getattr(model, name), (errors or {}).get(name)
 
-        def cell(i: int, j: int, k: int = k) -> str:
-            at = (i, j)[: values[k].ndim]
-            return with_error(values[k][at], errors[k][at]) if errors else number(values[k][at], 6)
+        def cell(i: int, j: int, values: Array = values, spread: Array | None = spread) -> str:
+            at = (i, j)[: values.ndim]
+            return number(values[at], 6) if spread is None else with_error(values[at], spread[at])
 
-        if columns[k]:
-            heading = title + " (± standard error)" * bool(errors)
-            sections.append(grid(heading, model.state_names, columns[k], cell, most))
+        if shown:
+            heading = title + " (± standard error)" * (spread is not None)
+            sections.append(grid(heading, rows, columns, cell, most))
     return sections
 
 
 def pole_section(
-    model: Model, limits: Sequence[tuple[float, float]] | None = None, most: int | None = MOST
+    model: Model,
+    limits: Sequence[tuple[float, float]] | None = None,
+    most: int | None = MOST,
+    unit: str | None = None,
 ) -> Section:
     """A row for each real pole or complex pair, with `limits` as its modulus's interval."""
     poles = model.poles
@@ -77,13 +100,18 @@ def pole_section(
         digits = 4 + _nines(modulus)
         rows.append(f"{pole.real:.{digits}g}" + (f" ± {pole.imag:.4g}j" if pole.imag else ""))
         decay, angle = -math.log(max(modulus, 1e-300)), abs(np.angle(pole))
-        lasting = number(model.dt / decay) if decay > 0 else "unstable" if decay else "infinite"
+        lasting = (
+            duration(model.dt / decay, unit) if decay > 0 else "unstable" if decay else "infinite"
+        )
         row = [f"{modulus:.{digits}g}"]
         row += [interval(max(limits[k][0], 0), limits[k][1], digits)] if limits else []
         row.append(lasting if modulus else "0")
         row += [number(1 / decay, 3) if decay > 0 and modulus else ""] * in_steps
         if angle:
-            row += [number(math.tau * model.dt / angle), f"{decay / math.hypot(decay, angle):.2f}"]
+            row += [
+                duration(math.tau * model.dt / angle, unit),
+                f"{decay / math.hypot(decay, angle):.2f}",
+            ]
         cells.append(row + [""] * (len(columns) - len(row)))
     outside = int(np.sum(np.abs(poles) > 1))
     stability = "stable" if abs(poles[0]) < 1 else "marginally stable"
@@ -98,8 +126,7 @@ def gain_section(
     """Nothing for a model that has no input, or that never settles."""
     if not model.B.size or abs(model.poles[0]) >= 1:
         return []
-    states = model.state_names[: len(model.C)]
-    return [grid(f"Steady-state gains{title}", states, model.input_names, cell, most)]
+    return [grid(f"Steady-state gains{title}", model.sensor_names, model.input_names, cell, most)]
 
 
 def grid(
@@ -136,6 +163,10 @@ def number(value: float, digits: int = 4) -> str:
     return "n/a" if math.isnan(value) else f"{value + 0.0:.{digits}g}"
 
 
+def duration(length: float, unit: str | None) -> str:
+    return duration_text(length, unit) if unit else number(length)
+
+
 def with_error(value: float, error: float) -> str:
     """Rounded to the error's second digit, since later ones mean nothing."""
     if not math.isfinite(error):
@@ -169,3 +200,7 @@ def _nines(modulus: float) -> int:
 
 def _has_offset(model: Model) -> bool:
     return bool(model.offset.any())
+
+
+def _mixes_states(model: Model) -> bool:
+    return not np.array_equal(model.C, np.eye(*model.C.shape))

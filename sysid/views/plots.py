@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from sysid.common.checks import real_array
 from sysid.common.errors import InputError
 from sysid.fitting.fit import Fit
-from sysid.fitting.validation import Validation
+from sysid.fitting.validation import Validation, validate
 from sysid.views.display import percent
 from sysid.views.style import BLUE, COLOURS, GREY, INK, ORANGE, SKY, literal, new_figure, tidy
 from sysid.views.summary import hardest_test
@@ -33,11 +33,12 @@ def plot_samples(
     if isinstance(result, Validation):
         smoothed, stderr, test = result.smoothed, result.smoothed_stderr, hardest_test(result)
     elif isinstance(result, Fit):
-        smoothed, stderr, test = result.states, result.states_stderr, None
+        own = validate(result, result.logs)
+        smoothed, stderr, test = own.smoothed, own.smoothed_stderr, None
     else:
         raise InputError("plot_samples needs the result of identify, load or validate.")
     model, timeline = result.model, Timeline(result.logs, rows)
-    chosen = _positions(states, model.state_names[: len(model.C)])
+    chosen = _positions(states, model.sensor_names)
     inputs = model.input_names if max(len(chosen), len(model.input_names)) <= _STACKED else ()
     figure, panels = _time_panels(timeline, len(chosen), short=len(inputs))
 
@@ -58,7 +59,7 @@ def plot_samples(
             axes.set_ylim(max(bottom, low), min(top, high))
         band = {"color": SKY, "alpha": 0.35, "label": "its 95% band"}
         timeline.band(axes, state, 1.96 * stderr[:, k], **band)
-        _name_panel(axes, model.state_names[k], len(chosen))
+        _name_panel(axes, model.sensor_names[k], len(chosen))
     for j, axes in enumerate(panels[len(chosen) :]):
         values = np.concatenate([log.inputs[:, j] for log in result.logs])
         timeline.line(axes, values, color=GREY, linewidth=1, drawstyle="steps-post")

@@ -20,6 +20,7 @@ from sysid.fitting.fit import Fit
 from sysid.fitting.validation import Validation
 from sysid.views import diagnostics, display, summary
 from sysid.views.display import counted, number, percent
+from sysid.views.effects import choice_section, effect_sections
 from sysid.views.plots import plot_samples
 from sysid.views.style import any_script
 
@@ -66,11 +67,13 @@ def write_report(
         other_log=other_log,
         undetermined=not model.hidden and np.isinf(fit.covariance.diagonal()).any(),
         equation=display.equation(model),
-        dimensions=display.dimensions(model),
+        dimensions=display.dimensions(model, fit.logs[0].time_unit),
         **_verdict(fit, validation, other_log),
         model_sections=display.in_reading_order(
             model, summary.estimate_sections(fit, None), summary.invariant_sections(fit, None)
         ),
+        effects=effect_sections(fit, None),
+        choice=choice_section(fit),
         orders=None if orders is None else summary.order_section(orders, model.hidden),
         scores=summary.score_section(validation, "", None),
         **_samples(validation),
@@ -198,6 +201,10 @@ def _settings_section(fit: Fit) -> Section:
         "offset": settings.offset,
         "noise": settings.noise,
         "hidden states": settings.hidden,
+        "direct term": settings.direct,
+        "baselines": settings.baselines,
+        "drift": settings.drift,
+        "robust": settings.robust,
         "known entries": known,
         "bounds": bounded,
         "stable": structure.stable,

@@ -24,6 +24,7 @@ from sysid.views.display import (
     pole_section,
     with_error,
 )
+from sysid.views.effects import choice_section, effect_sections
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,8 +50,13 @@ def fit_sections(fit: Fit, check: Validation | None = None) -> list[Section]:
     return [
         Section(f"Status: {fit.status}", notes=[fit.status.meaning]),
         *warning_section(all_warnings(fit, check) if check else fit.warnings),
-        Section(f"Model {equation(fit.model)}", notes=[f"{dimensions(fit.model)}; {evidence}"]),
+        Section(
+            f"Model {equation(fit.model)}",
+            notes=[f"{dimensions(fit.model, fit.logs[0].time_unit)}; {evidence}"],
+        ),
         *in_reading_order(fit.model, estimate_sections(fit), invariant_sections(fit)),
+        *effect_sections(fit),
+        *choice_section(fit),
     ]
 
 
@@ -74,22 +80,21 @@ def warning_section(warnings: tuple[str, ...]) -> list[Section]:
 
 def estimate_sections(fit: Fit, most: int | None = MOST) -> list[Section]:
     """An entry's error means nothing in an arbitrary basis, and is rounding in an exact fit."""
-    stderr = fit.stderr
-    plain = fit.model.hidden or _errors_negligible(fit)
-    return matrix_sections(fit.model, None if plain else (stderr.A, stderr.B, stderr.offset), most)
+    errors = {"D": fit.stderr.D} if fit.model.hidden else vars(fit.stderr)
+    return matrix_sections(fit.model, None if _errors_negligible(fit) else errors, most)
 
 
 def invariant_sections(fit: Fit, most: int | None = MOST) -> list[Section]:
     """Poles and steady-state gains."""
-    model, gains = fit.model, fit.model.gains
+    model, gains, unit = fit.model, fit.model.gains, fit.logs[0].time_unit
     if _errors_negligible(fit):
         exact_gains = gain_section(model, lambda i, j: number(gains[i, j], 6), most)
-        return [pole_section(model, None, most), *exact_gains]
+        return [pole_section(model, None, most, unit), *exact_gains]
     poles = fit.pole_intervals()
     limits = list(zip(poles.modulus_low, poles.modulus_high, strict=True))
     half = fit.gain_intervals().high.to_numpy().reshape(gains.shape) - gains
     return [
-        pole_section(model, limits, most),
+        pole_section(model, limits, most, unit),
         *gain_section(
             model, lambda i, j: with_error(gains[i, j], half[i, j]), most, " (± 95% interval)"
         ),
@@ -120,7 +125,7 @@ def mean_fit(fits: Array) -> float:
 
 def score_section(check: Validation, title: str = "Fit", most: int | None = MOST) -> Section:
     model = check.model
-    names = labels(model.state_names[: len(model.C)], most)
+    names = labels(model.sensor_names, most)
     fits = {
         "free simulation": check.simulation_fit,
         f"{check.horizon}-step forecast": check.forecast_fit,
@@ -146,7 +151,7 @@ def score_section(check: Validation, title: str = "Fit", most: int | None = MOST
 
 def residual_section(check: Validation, title: str = "Residuals") -> Section:
     """Each verdict allows for the number of channels tested, by Bonferroni's rule."""
-    states, inputs = check.model.state_names, check.model.input_names
+    states, inputs = check.model.sensor_names, check.model.input_names
     tested = ~np.isnan(check.whiteness_p)
     if not tested.any():
         return Section(title, notes=["Not tested: they are no more than rounding, or too few."])

@@ -10,7 +10,7 @@ from sysid.data.settings import Settings
 from sysid.estimation.refinement.least_squares import LeastSquares
 from sysid.estimation.refinement.objective import Quadratic
 from sysid.estimation.refinement.stability import Stabilised
-from sysid.posing.problem import pose
+from sysid.posing.posing import pose
 from tests.derivatives import gappy_runs, slope
 
 

@@ -12,7 +12,7 @@ from sysid.data.settings import Settings
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.parameters import Parameters
 from sysid.likelihood.plants import initial_variance
-from sysid.posing.problem import pose
+from sysid.posing.posing import pose
 from tests.derivatives import gappy_runs, slope
 
 CASES = {

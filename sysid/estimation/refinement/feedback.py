@@ -20,7 +20,7 @@ from sysid.likelihood.simulation import runs_away
 from sysid.posing.problem import Problem, SensorNoise
 
 _CHANCE = 0.01  # a p-value
-_LARGEST_JOINT = 20  # states and inputs; a step costs the fifth power of this
+_LARGEST_JOINT = 20  # states and inputs, whose full Q makes the joint model dear
 _NO_DITHER = 0.15  # the share of an input's news that does not come from the process noise
 _MOST_EQUATIONS = 50_000
 
@@ -29,7 +29,8 @@ def reacting_inputs(problem: Problem, at: Parameters) -> Mask:
     """The inputs whose unpredicted part is correlated with the innovations of the same step."""
     none = np.zeros(problem.m, dtype=bool)
     disturbed = at.Q.trace() > 1e-3 * at.r.sum()
-    if not disturbed or not problem.unknown[:, : problem.sensors].any():
+    # A direct term takes up whatever the inputs share with the samples of their own step.
+    if not disturbed or problem.direct or not problem.unknown[:, : problem.sensors].any():
         return none
     problem = problem.portion(_MOST_EQUATIONS)
     likelihood = Likelihood(problem)
@@ -57,7 +58,10 @@ def with_controller(refiner: Refiner, estimate: Estimate) -> Estimate:
     unresolved = replace(estimate, feedback=Feedback(named))
     # An input that acts within its own step looks the same as feedback, and the cure would then do
     # harm. Only an unstable plant proves that there is a controller.
-    if not runs_away(problem, at.theta) or problem.n + problem.m > _LARGEST_JOINT:
+    if (
+        not (runs_away(problem, at.theta) and problem.plain)
+        or problem.n + problem.m > _LARGEST_JOINT
+    ):
         return unresolved
 
     # An input that reacts too little to be noticed still biases the fit, so take in all that vary

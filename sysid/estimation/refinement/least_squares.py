@@ -6,12 +6,15 @@ an unstable system does not. The Gauss–Newton matrix is the arrow system's Sch
 minimum is exact on clean data; under noise it is biased, and serves as a start for the likelihood.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from sysid.common.checks import Array
 from sysid.estimation.refinement.objective import Quadratic
+from sysid.posing.direct import fold, fold_change, unfold_gradient
 from sysid.posing.problem import Problem
-from sysid.relaxation.arrow.iterative import LARGE_BORDER
+from sysid.relaxation.arrow.iterative import LARGE_BORDER, Implicit
 from sysid.relaxation.arrow.system import Chain, Weights
 
 ROUNDING = 1e-14  # the RMS residual, in scaled units, below which nothing can be gained
@@ -31,6 +34,7 @@ class LeastSquares:
         self._solved: tuple[Array, Array, Array] | None = None
 
     def states(self, theta: Array) -> Array:
+        """With the direct term's part in them, so that they pass through the samples."""
         return self._solve(theta)[0]
 
     def rms(self, theta: Array) -> float:
@@ -56,23 +60,40 @@ class LeastSquares:
         variance = self.variance(theta)
         large = problem.free.sum() > LARGE_BORDER
         return Quadratic(
-            gradient=-(residuals.T @ z).ravel() / variance,
-            information=self._chain.schur_operator(z / np.sqrt(variance))
-            if large
-            else self.information(theta),
+            gradient=unfold_gradient(problem, theta, -residuals.T @ z).ravel() / variance,
+            information=self._implicit(theta) if large else self.information(theta),
             metric=np.full(point.size, self._count / problem.n**2 / variance),
             lower=problem.lower.ravel(),
             upper=problem.upper.ravel(),
         )
 
     def information(self, theta: Array) -> Array:
-        z = self.problem.regressors(self.states(theta))
-        return self._chain.schur_complement(z / np.sqrt(self.variance(theta)))
+        matrix = self._chain.schur_complement(self._whitened_regressors(theta))
+        for _ in range(2 * self.problem.direct):
+            rows = unfold_gradient(self.problem, theta, matrix.reshape(-1, *theta.shape))
+            matrix = rows.reshape(matrix.shape).T
+        return matrix
 
     def response(self, theta: Array, direction: Array) -> Array:
         """How the residuals move with θ, after the states have adapted: the Jacobian's product."""
-        z = self.problem.regressors(self.states(theta))
+        z, direction = (
+            self.problem.regressors(self.states(theta)),
+            fold_change(self.problem, theta, direction),
+        )
         return self._absorb(theta[:, : len(theta)], -z @ direction.T * self._weights.rr)[1]
+
+    def _implicit(self, theta: Array) -> Implicit:
+        problem, folded = self.problem, self._chain.schur_operator(self._whitened_regressors(theta))
+
+        def product(change: Array) -> Array:
+            return unfold_gradient(
+                problem, theta, folded.product(fold_change(problem, theta, change))
+            )
+
+        return replace(folded, product=product)
+
+    def _whitened_regressors(self, theta: Array) -> Array:
+        return self.problem.regressors(self.states(theta)) / np.sqrt(self.variance(theta))
 
     def _solve(self, theta: Array) -> tuple[Array, Array]:
         if self._solved is None or not np.array_equal(theta, self._solved[0]):
@@ -81,7 +102,7 @@ class LeastSquares:
             A = theta[:, : problem.n]
             self._chain.factor(A, self._weights, self._ridge)
             states = problem.filled(0.0)
-            change, residuals = self._absorb(A, problem.residuals(theta, states))
+            change, residuals = self._absorb(A, problem.residuals(fold(problem, theta), states))
             self._solved = theta.copy(), states + change, residuals
         return self._solved[1:]
 

@@ -21,6 +21,7 @@ from sysid.posing.problem import Problem
 
 EXACT = 1e-9  # an RMS residual, in scaled units, that is only rounding
 CLEAN = 1e-6  # below this the noise is too small for the filter to tell its kinds apart
+NEARLY_CLEAN = 10 * CLEAN  # noise at which the filter's rounding may hide an exact fit
 
 _LARGE = 200  # free entries, from which a step of scoring costs more than ten passes: 11 states
 _LONG = 20_000  # equations; the search has then run on a part, and left little to do

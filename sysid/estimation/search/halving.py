@@ -19,7 +19,9 @@ _SAME_THETA, _SAME_VALUE = 0.02, 0.5  # relative, and in nats: two descents into
 _UNSEEN_NATS, _UNSEEN_NATS_A_SAMPLE = 5.0, 0.05
 
 
-def halving(refiner: Refiner, field: list[Estimate], width: int) -> list[Estimate]:
+def halving(
+    refiner: Refiner, field: list[Estimate], width: int, most: int = TO_THE_END
+) -> list[Estimate]:
     """The best `width` of the field run the first stage. Gives the winner, and then the others as
     far as they got."""
     problem = refiner.problem
@@ -29,9 +31,13 @@ def halving(refiner: Refiner, field: list[Estimate], width: int) -> list[Estimat
         hopeless = field[0].value + _BEHIND + _BEHIND_A_SAMPLE * problem.equations / 4**stage
         going = [one for one in field[: max(width >> stage, 1)] if not one.value > hopeless]
         dropped += [one for one in field if stage and one not in going]
-        field = going if len(going) == 1 else [_advanced(refiner, one, iterations) for one in going]
+        field = (
+            going
+            if len(going) == 1
+            else [_advanced(refiner, one, min(iterations, most)) for one in going]
+        )
     winner, *others = ranked(problem, field)
-    return [_advanced(refiner, winner, TO_THE_END), *others, *dropped]
+    return [_advanced(refiner, winner, most), *others, *dropped]
 
 
 def _advanced(refiner: Refiner, runner: Estimate, iterations: int) -> Estimate:

@@ -18,7 +18,7 @@ from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.parameters import Parameters
 
 # The proportions of sensor and process noise to start from. Real logs have optima at either end.
-_SHARES = {
+SHARES = {
     "both": [(1.0, 1.0), (0.01, 1.0)],
     "process": [(0.0, 1.0)],
     "measurement": [(1.0, 0.0)],
@@ -34,7 +34,7 @@ def optima(refiner: Refiner, starts: list[Start], noise: str) -> list[Estimate]:
     field = [
         refiner.unrefined(name, refiner.likelihood.with_noise(theta, *shares))
         for name, theta in starts
-        for shares in _SHARES[noise]
+        for shares in SHARES[noise]
     ]
     found = halving(refiner, field, 1 if refiner.large else _WIDTH)
     best = found[0]

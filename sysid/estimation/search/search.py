@@ -1,11 +1,11 @@
 """The default estimator, from the starts to one estimate. docs/method.md tells it in words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from sysid.estimation.refinement.feedback import with_controller
-from sysid.estimation.refinement.refine import CLEAN, Estimate, Refiner, is_stable
+from sysid.estimation.refinement.refine import CLEAN, NEARLY_CLEAN, Estimate, Refiner, is_stable
 from sysid.estimation.refinement.stability import stable_start
 from sysid.estimation.search.halving import TO_THE_END, score
 from sysid.estimation.search.optima import optima, with_correlations
@@ -15,23 +15,33 @@ from sysid.estimation.starts.origins import Start
 from sysid.likelihood.residuals import rejected
 from sysid.likelihood.simulation import cut_at_long_gaps, runs_away
 from sysid.posing.problem import Problem
+from sysid.posing.steadying import steadied
 
 _ENOUGH_EQUATIONS = 6000, 20  # in all and for each entry of θ, to tell which optimum is the best
 _CLOSE = 0.15  # nats a sample: optima that a slightly wrong noise model could put in either order
-_NEARLY_CLEAN = 10 * CLEAN  # noise at which the filter's rounding may hide an exact fit
 
 
-def search(refiner: Refiner, part: Problem, starts: Iterator[Start], noise: str) -> Estimate:
-    """The best estimate from these starts, which least squares explores on `part` first."""
+def search(
+    refiner: Refiner,
+    part: Problem,
+    starts: Iterator[Start],
+    noise: str,
+    hints: Sequence[Start] = (),
+) -> Estimate:
+    """The best estimate from these starts, which least squares explores on `part` first.
+
+    `hints` are optima found earlier, which go straight to the likelihood.
+    """
     if part.hidden:
         # Least squares could shrink the hidden states to hide its residual there.
         entrants, scattered = list(starts), True
     else:
-        found = survey(refiner.on(part), starts)
+        found = survey(refiner.on(steadied(part)), starts)
         if found.exact and (clean := _exact(refiner, found.minima[0])):
             return clean
         entrants, scattered = found.entrants, found.scattered
 
+    entrants = [*entrants, *hints]
     whole = refiner.on(cut_at_long_gaps(refiner.problem, entrants[0][1]).trimmed())
     best = _choose(whole, entrants, noise, scattered)
     if whole.problem.stable and not is_stable(best):
@@ -42,7 +52,7 @@ def search(refiner: Refiner, part: Problem, starts: Iterator[Start], noise: str)
         best = _choose(whole.stabilised(), inside, noise, scattered)
 
     at = best.parameters
-    if max(*at.Q.diagonal()[: part.sensors], *at.r) < _NEARLY_CLEAN**2:
+    if max(*at.Q.diagonal()[: part.sensors], *at.r) < NEARLY_CLEAN**2:
         return _exact(refiner, best) or best
     return with_controller(whole, best)
 
@@ -72,6 +82,8 @@ def _choose(whole: Refiner, starts: list[Start], noise: str, scattered: bool) ->
 
 def _exact(refiner: Refiner, estimate: Estimate) -> Estimate | None:
     """The least-squares fit from here, if it leaves next to no residual on the whole log."""
+    if not refiner.problem.plain:
+        return None
     found = refiner.least_squares(estimate.start, estimate.theta)
     allowed = is_stable(found) or not refiner.problem.stable
     return found if found.rms < CLEAN and allowed else None

@@ -8,8 +8,10 @@ from scipy.optimize import least_squares
 
 from sysid.common.checks import Array
 from sysid.estimation.starts.regression import interpolated, regress
+from sysid.posing.direct import as_inputs
 from sysid.posing.problem import Problem
 from sysid.posing.scaling import Scaling
+from sysid.posing.steadying import steadied
 
 _RANDOM_LAGS = 4
 
@@ -32,9 +34,9 @@ def guesses(problem: Problem) -> Iterator[tuple[str, Array]]:
 
 def with_hidden_units(scaling: Scaling, problem: Problem) -> Scaling:
     """Known entries can give the hidden states units. Scale them by their size in those."""
-    if not problem.hidden:
+    if not problem.hidden or not problem.structured:
         return scaling
-    _, states = next(guesses(scaling.apply(problem).trimmed().portion(4000)))
+    _, states = next(guesses(as_inputs(steadied(scaling.apply(problem).trimmed().portion(4000)))))
     size = np.sqrt(problem.n * np.mean(states**2, axis=0))[problem.sensors :]
     scale = scaling.scale.copy()
     scale[problem.sensors : problem.n] *= np.where(size > 1e-6, size, 1.0)
@@ -44,7 +46,7 @@ def with_hidden_units(scaling: Scaling, problem: Problem) -> Scaling:
 def _in_known_basis(problem: Problem, states: Array) -> Array:
     """Mix the hidden states, h ← M·x, so that their model comes nearest to the user's structure."""
     n, sensors = problem.n, problem.sensors
-    if np.isinf(problem.lower).all() and np.isinf(problem.upper).all():
+    if not problem.structured:
         return states
     unbounded = np.full(problem.lower.shape, np.inf)
     theta = regress(replace(problem, lower=-unbounded, upper=unbounded), states)

@@ -9,7 +9,9 @@ from sysid.estimation.refinement.least_squares import LeastSquares
 from sysid.estimation.starts.hidden import guesses
 from sysid.estimation.starts.modes import modal_start
 from sysid.estimation.starts.regression import interpolated, regress
+from sysid.posing.direct import as_inputs, fold, unfold
 from sysid.posing.problem import Problem
+from sysid.posing.steadying import steadied
 from sysid.relaxation.rounds import Rounds
 
 Start = tuple[str, Array]
@@ -24,26 +26,30 @@ class Origins:
     """Where the first round is centred, and where the refinement starts from."""
 
     def __init__(self, problem: Problem, given: Array | None) -> None:
-        self._problem, self._given = problem, given
-        self._guesses = list(guesses(problem)) if problem.hidden and given is None else []
+        self._posed, self.problem = problem, as_inputs(steadied(problem))  # as the rounds see it
+        self._given = None if given is None else fold(problem, given)
+        self._guesses = list(guesses(self.problem)) if problem.hidden and given is None else []
 
     def centre(self) -> tuple[Array, Array] | None:
         """θ and the states, or None for the paper's A = I and x = 0."""
         if self._given is not None:
-            return self._given, LeastSquares(self._problem).states(self._given)
+            return self._given, LeastSquares(self.problem).states(self._given)
         if self._guesses:
             states = self._guesses[0][1]
-            return regress(self._problem, states), states
+            return regress(self.problem, states), states
         return None
 
     def starts(self, rounds: Rounds, kinds: Collection[str]) -> Iterator[Start]:
+        return ((name, unfold(self._posed, theta)) for name, theta in self._folded(rounds, kinds))
+
+    def _folded(self, rounds: Rounds, kinds: Collection[str]) -> Iterator[Start]:
         if self._given is not None:
             yield "given", self._given
         elif self._guesses:
             yield "relaxation", rounds.advance(_LATER_ROUNDS[0])
-            yield from ((name, regress(self._problem, states)) for name, states in self._guesses)
+            yield from ((name, regress(self.problem, states)) for name, states in self._guesses)
         else:
-            yield from _measured_starts(self._problem, rounds, kinds)
+            yield from _measured_starts(self.problem, rounds, kinds)
 
 
 def _measured_starts(problem: Problem, rounds: Rounds, kinds: Collection[str]) -> Iterator[Start]:

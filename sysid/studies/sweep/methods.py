@@ -14,7 +14,7 @@ from sysid.data.settings import Settings
 from sysid.estimation.starts.regression import interpolated, regress
 from sysid.fitting.fit import Fit
 from sysid.fitting.identify import identify_with
-from sysid.posing.problem import pose
+from sysid.posing.posing import pose
 from sysid.posing.scaling import Scaling
 from sysid.studies.cases import lqr_case
 

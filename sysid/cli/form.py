@@ -1,0 +1,81 @@
+"""The flags that say which form of model to fit."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import click
+
+_FLAGS = ("direct", "delay", "average", "baselines", "drift")
+
+
+def _delay(context: click.Context, option: click.Parameter, rules: tuple[str, ...]) -> Any:
+    if len(rules) == 1 and "=" not in rules[0]:
+        return _steps(rules[0])
+    return _by_name(context, option, rules)
+
+
+def _by_name(context: click.Context, option: click.Parameter, rules: tuple[str, ...]) -> Any:
+    """A comma ends a rule only after its number, since a name may hold one too."""
+    given: dict[str, int | str] = {}
+    for rule in rules:
+        pending = ""
+        for part in rule.split(","):
+            name, equals, value = (pending + part).rpartition("=")
+            if not equals:
+                pending += part + ","
+            elif (name := name.strip()) in given:
+                raise click.BadParameter(f"{name!r} is given twice.")
+            else:
+                given[name], pending = _steps(value), ""
+        if pending:
+            raise click.BadParameter(f"{rule!r} must name a channel, as in NAME=3.")
+    return given or None
+
+
+def _steps(text: str) -> int | str:
+    try:
+        return text if text == "auto" else int(text)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a whole number of steps.") from None
+
+
+_OPTIONS = (
+    click.option(
+        "--direct/--no-direct",
+        default=None,
+        help="The sensors read C x + D u: an input acts in its own row, or moves between rows.",
+    ),
+    click.option(
+        "--delay",
+        metavar="[NAME=]STEPS",
+        multiple=True,
+        callback=_delay,
+        help="Steps by which an input acts late or a sensor reports late, or 'auto' to find them. "
+        "With no name, for all inputs. May be repeated.",
+    ),
+    click.option(
+        "--average",
+        metavar="NAME=ROWS",
+        multiple=True,
+        callback=_by_name,
+        help="Each sample of this state is its mean over so many rows. May be repeated.",
+    ),
+    click.option("--baselines/--no-baselines", default=None, help="Each run has its own offset."),
+    click.option(
+        "--drift/--no-drift", default=None, help="A slow unmeasured disturbance, such as a trend."
+    ),
+)
+
+
+def form_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Adds the flags, and passes those that were given as one dict of keywords, `form`."""
+
+    @wraps(command)
+    def gathered(**flags: Any) -> Any:
+        form = {name: value for name in _FLAGS if (value := flags.pop(name)) is not None}
+        return command(form=form, **flags)
+
+    for option in reversed(_OPTIONS):
+        gathered = option(gathered)
+    return gathered

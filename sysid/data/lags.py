@@ -1,0 +1,80 @@
+"""The delays and the averaging windows that a user states, checked against a log."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from sysid.common.checks import whole_number
+from sysid.common.errors import InputError
+from sysid.data.log import Log
+
+Delay = int | str | Mapping[str, int | str] | Sequence[int]
+
+AUTO = "auto"
+
+
+def stated_delays(delay: Delay, runs: Sequence[Log]) -> tuple[dict[str, int], tuple[str, ...]]:
+    """The steps of each channel that has some, and the channels whose delay is to be found."""
+    states, inputs = runs[0].state_names, runs[0].input_names
+    given: Mapping[str, Any]
+    if isinstance(delay, Mapping):
+        given = delay
+    elif np.ndim(delay) == 1 and np.size(delay) == len(inputs):
+        given = dict(zip(inputs, np.ravel(np.array(delay, dtype=object)), strict=True))
+    elif _steps("delay", delay, runs, 0, or_auto=True) and not inputs:
+        raise InputError(
+            "delay is for all inputs unless it names a channel, and the log has no inputs. For a "
+            f"late sensor, give delay={{{states[0]!r}: STEPS}} (--delay '{states[0]}=STEPS')."
+        )
+    else:
+        given = dict.fromkeys(inputs, delay)
+    steps, sought = {}, []
+    for name, value in given.items():
+        _check_channel("delay", name, {"inputs": inputs, "states": states})
+        count = _steps(f"The delay of {name!r}", value, runs, 0, or_auto=True)
+        if isinstance(count, str):
+            sought.append(name)
+        elif count:
+            steps[name] = count
+    return steps, tuple(sought)
+
+
+def stated_windows(average: Mapping[str, int], runs: Sequence[Log]) -> dict[str, int]:
+    if not isinstance(average, Mapping):
+        raise InputError(
+            f"average must give the rows for each state, such as {{{runs[0].state_names[0]!r}: 24}}"
+            f", not {average!r}."
+        )
+    for name, rows in average.items():
+        _check_channel("average", name, {"states": runs[0].state_names})
+        _steps(f"The averaging window of {name!r}", rows, runs, 1)
+    return {name: int(rows) for name, rows in average.items() if rows > 1}
+
+
+def _check_channel(option: str, name: Any, kinds: Mapping[str, Sequence[str]]) -> None:
+    found = [kind for kind, names in kinds.items() if name in names]
+    if len(found) > 1:
+        raise InputError(f"{option} names {name!r}, which is an input and a state. Rename one.")
+    if not found:
+        known = " and ".join(f"{kind} {list(names)}" for kind, names in kinds.items())
+        raise InputError(f"{option} names {name!r}, which is not among the log's {known}.")
+
+
+def _steps(
+    what: str, value: Any, runs: Sequence[Log], least: int, *, or_auto: bool = False
+) -> int | str:
+    if or_auto and isinstance(value, str) and value == AUTO:
+        return AUTO
+    try:
+        steps = whole_number(what, value, least=least)
+    except InputError as error:
+        negative = isinstance(value, int | float) and value < 0
+        cure = "It counts steps of dt" + f", or is {AUTO!r}" * or_auto
+        raise InputError(f"{error} {'It cannot be negative. ' * negative}{cure}.") from None
+    if steps > (longest := max(len(run.states) for run in runs)) - 2:
+        raise InputError(
+            f"{what} is {steps:,} steps, which is too long for a log whose longest run has "
+            f"{longest:,} rows. It counts steps of dt, not units of time."
+        )
+    return steps

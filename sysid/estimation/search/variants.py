@@ -1,0 +1,186 @@
+"""Quick fits of one log under different settings, to compare forms of model by the BIC."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sysid.common.checks import Array
+from sysid.data.log import Log
+from sysid.data.settings import Settings, flags_of
+from sysid.estimation.refinement.refine import NEARLY_CLEAN, Estimate, Refiner
+from sysid.estimation.scaled import scaled_problem
+from sysid.estimation.search.halving import halving
+from sysid.estimation.search.optima import SHARES
+from sysid.estimation.starts.hidden import guesses
+from sysid.estimation.starts.origins import Start
+from sysid.estimation.starts.regression import interpolated, regress
+from sysid.likelihood.parameters import Parameters
+from sysid.likelihood.residuals import rejected
+from sysid.likelihood.simulation import cut_at_long_gaps
+from sysid.posing.direct import as_inputs, unfold
+from sysid.posing.problem import Problem
+from sysid.posing.steadying import steadied
+
+_NEW_POLES = (0.95, 0.3)  # a slow state or a fast one, to add to a model that lacks one
+_NEW_COUPLING = 0.1  # enough to leave the saddle where nothing depends on the new state
+_AT_ITS_FLOOR = 10  # times the least variance
+
+
+@dataclass(frozen=True, eq=False)
+class Variant:
+    settings: Settings
+    lead_in: int
+    refiner: Refiner
+    estimate: Estimate
+    scale: Array  # of the sensors, which depends on the order
+
+    @property
+    def unknowns(self) -> int:
+        """Without the hidden states' basis, and without variances that came out as zero."""
+        problem, at = self.refiner.problem, self.estimate.parameters
+        basis = problem.hidden * (problem.n + problem.offset)
+        noises = np.count_nonzero(at.variances > _AT_ITS_FLOOR * at.floor) + len(at.factor)
+        return int(problem.free.sum() - basis + noises + len(self.settings.delay))
+
+    @property
+    def size(self) -> int:
+        """How much the form asks its user to take in."""
+        problem, settings = self.refiner.problem, self.settings
+        basis = problem.hidden * (problem.n + problem.offset)
+        effects = len(settings.delay) + settings.baselines + 2 * settings.drift
+        return int(problem.free.sum() - basis + effects)
+
+    @cached_property
+    def exact(self) -> bool:
+        """Whether every sensor's typical prediction is right to rounding."""
+        likelihood = self.refiner.likelihood
+        variances = likelihood.sensing.by_sensor(
+            likelihood.filter(self.estimate.parameters).variances
+        )
+        return all(np.median(S[S == S]) < NEARLY_CLEAN**2 for S in variances.T if (S == S).any())
+
+    @property
+    def value(self) -> float:
+        """−log L in the log's units. It compares with that of a variant of the same lead-in."""
+        counts = (~self.refiner.problem.unknown).sum(axis=0)[: len(self.scale)]
+        return float(self.estimate.value + counts @ np.log(self.scale))
+
+    @property
+    def bic(self) -> float:
+        samples = np.count_nonzero(~self.refiner.problem.unknown)
+        return 2 * self.value + self.unknowns * float(np.log(samples))
+
+    @cached_property
+    def rejected(self) -> bool:
+        residuals = self.refiner.likelihood.residuals(self.estimate.parameters)
+        return rejected(self.refiner.problem, residuals)
+
+
+@dataclass(frozen=True)
+class Effort:
+    equations: int  # of a long log
+    width: int  # of the halving
+    iterations: int
+
+
+class Variants:
+    """Each is fitted once, starting from a variant nearby and from regression."""
+
+    def __init__(
+        self, runs: Sequence[Log], effort: Effort, ticker: Callable[[str], Callable[[], None]]
+    ) -> None:
+        self.runs, self._effort, self._ticker = runs, effort, ticker
+        self._fitted: dict[tuple, Variant] = {}
+
+    def of(self, runs: Sequence[Log]) -> "Variants":
+        return Variants(runs, self._effort, self._ticker)
+
+    def fit(
+        self,
+        settings: Settings,
+        near: Variant | None,
+        *,
+        also: Variant | None = None,
+        lead_in: int = 0,
+        afresh: bool = True,
+    ) -> Variant:
+        """Unless `afresh`, `near` and `also` are the only starts."""
+        lead_in = max(lead_in, self.lead_in(settings))
+        if (key := (flags_of(settings), lead_in)) not in self._fitted:
+            self._fitted[key] = self._fit(
+                settings, [one for one in (near, also) if one], lead_in, afresh
+            )
+        return self._fitted[key]
+
+    def gain(self, old: Variant, new: Variant) -> float:
+        """The fall in the BIC, on the rows that both can use."""
+        lead_in = max(old.lead_in, new.lead_in)
+        old, new = (
+            self.fit(one.settings, one, lead_in=lead_in, afresh=False) for one in (old, new)
+        )
+        return float(np.nan_to_num(old.bic - new.bic))
+
+    def lead_in(self, settings: Settings) -> int:
+        return max([0, *(settings.delay.get(name, 0) for name in self.runs[0].input_names)])
+
+    def _fit(self, settings: Settings, near: list[Variant], lead_in: int, afresh: bool) -> Variant:
+        problem, scaling = scaled_problem(self.runs, settings, lead_in=lead_in)
+        problem = problem.trimmed()
+        if near:
+            problem = cut_at_long_gaps(problem, near[0].estimate.theta).trimmed()
+        on_step = self._ticker(f"trying {flags_of(settings) or 'the plain form'}")
+        refiner = Refiner(problem.portion(self._effort.equations), on_step=on_step)
+        problem, shares = refiner.problem, SHARES[settings.noise][0]
+        starts: list[tuple[Start, Parameters | None]] = [
+            (start, _same_noises(one, settings, refiner))
+            for one in near
+            for start in _adapted(one, problem)
+        ]
+        starts += [(start, None) for start in _regressions(problem)] if afresh or not near else []
+        field = [
+            refiner.unrefined(
+                name,
+                replace(noises, theta=theta)
+                if noises
+                else refiner.likelihood.with_noise(theta, *shares),
+            )
+            for (name, theta), noises in starts
+        ]
+        best = halving(refiner, field, self._effort.width, self._effort.iterations)[0]
+        return Variant(settings, lead_in, refiner, best, scaling.scale[: problem.sensors])
+
+
+def _same_noises(near: Variant, settings: Settings, refiner: Refiner) -> Parameters | None:
+    at = near.estimate.parameters
+    same = (near.settings.noise, near.settings.hidden) == (settings.noise, settings.hidden)
+    return at if same and len(at.wander) == refiner.likelihood.sensing.wandering else None
+
+
+def _regressions(problem: Problem) -> list[Start]:
+    simple = as_inputs(steadied(problem))
+    paths = list(guesses(simple)) if problem.hidden else [("interpolation", interpolated(simple))]
+    return [(name, problem.clip(unfold(problem, regress(simple, x)))) for name, x in paths]
+
+
+def _adapted(near: Variant, problem: Problem) -> list[Start]:
+    """Its θ with the states and the direct term that the problem has."""
+    old, theta = near.refiner.problem, near.estimate.theta
+    kept = min(old.n, problem.n)
+    new = np.zeros(problem.lower.shape)
+    new[:kept, :kept], new[:kept, problem.of_B] = theta[:kept, :kept], theta[:kept, old.of_B]
+    if old.direct and problem.direct:
+        new[:kept, problem.of_D] = theta[:kept, old.of_D]
+    if problem.offset:
+        new[:kept, -1] = theta[:kept, -1] * np.sqrt(old.n / problem.n)
+    grown = [_grown(problem, new, kept, pole) for pole in _NEW_POLES] if kept < problem.n else [new]
+    return [(near.estimate.start, problem.clip(theta)) for theta in grown]
+
+
+def _grown(problem: Problem, theta: Array, kept: int, pole: float) -> Array:
+    theta, added = theta.copy(), np.arange(kept, problem.n)
+    coupling = _NEW_COUPLING * np.random.default_rng(0).standard_normal(theta.shape) * (1 - pole)
+    theta[added, : problem.of_B.stop] = coupling[added, : problem.of_B.stop]
+    theta[:kept, added], theta[added, added] = coupling[:kept, added], pole ** (1 + added - kept)
+    return theta

@@ -1,0 +1,28 @@
+"""Values that a `Fit` holds, and that its file therefore holds too."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from sysid.common.checks import Array
+
+
+class Noise(NamedTuple):
+    process: Array  # a covariance
+    sensors: Array  # variances
+    wander: Array  # the variances of baselines and drift, with a column for each sensor
+
+
+class Trial(NamedTuple):
+    """One form of model that `auto` fitted."""
+
+    flags: str
+    unknowns: int
+    bic: float  # less that of the form with the lowest
+    held_out_fit: float  # of a free simulation, in percent; NaN if it was not tested
+
+
+@dataclass(frozen=True)
+class Choice:
+    flags: str  # those that repeat the choice
+    reason: str
+    tried: tuple[Trial, ...]

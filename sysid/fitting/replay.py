@@ -1,0 +1,104 @@
+"""A fitted model set up to run on a log, in units where its own states are of order 1."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sysid.common.checks import Array, Mask
+from sysid.data.log import Log
+from sysid.data.settings import Settings
+from sysid.fitting.fit import Fit
+from sysid.fitting.parts import Noise
+from sysid.likelihood.likelihood import Likelihood
+from sysid.likelihood.parameters import Parameters
+from sysid.likelihood.plants import initial_variance
+from sysid.likelihood.simulation import cut_at_long_gaps
+from sysid.likelihood.system import System
+from sysid.posing.posing import blanked, pose
+from sysid.posing.scaling import Scaling, level_and_spread
+
+_LEAST_NOISE = 1e-12  # a variance in scaled units, so that an exact fit can be filtered
+
+
+@dataclass(frozen=True, eq=False)
+class _FixedPlant:
+    matrices: tuple[Array, Array, Array, Array]
+    prior: Array
+    lower = upper = np.empty(0)
+    copies = True
+
+    def system(self, theta: Array, Q: Array, R: Array) -> System:
+        return System(*self.matrices, Q, R, self.prior)
+
+
+class Replay:
+    """The samples that the fit left out of its own runs stay out, as `outliers` shows."""
+
+    def __init__(self, fit: Fit, runs: Sequence[Log]) -> None:
+        model, asked = fit.model, fit.settings
+        delay = {**asked.delay, **dict(zip(model.input_names, model.delay.tolist(), strict=True))}
+        names = {"delay": delay, "average": asked.average}
+        if (
+            runs[0].state_names != fit.logs[0].state_names
+            or runs[0].input_names != model.input_names
+        ):
+            channels = {"state_names": fit.logs[0].state_names, "input_names": model.input_names}
+            runs = [replace(run, **channels) for run in runs]
+        self.settings = Settings(baselines=asked.baselines, drift=asked.drift, **names)
+        own, self.outliers = _without(fit.logs, fit), _outliers(fit, runs)
+        trained = pose(own, self.settings)
+        self._scaling = Scaling.of(trained)
+        posed = replace(pose(_without(runs, fit), self.settings), drift=trained.drift)
+        self.problem = self._scaling.apply(posed)
+
+        n, s = len(model.A), posed.n
+        x0, self._x = np.transpose([level_and_spread(x, True) for x in np.nan_to_num(fit.states).T])
+        self._x *= np.sqrt(s)
+        self._y0, self._y = self._scaling.centre[:s], self._scaling.scale[:s]
+        u0, u = self._scaling.centre[s:-1], self._scaling.scale[s:-1]
+        offset = model.offset + model.A @ x0 + model.B @ u0 - x0
+        bias = model.sensor_offset + model.C @ x0 + model.D @ u0 - self._y0
+        matrices = (
+            model.A * self._x / self._x[:, None],
+            np.column_stack([model.B * u, offset]) / self._x[:, None],
+            model.C * self._x / self._y[:, None],
+            np.column_stack([model.D * u, bias]) / self._y[:, None],
+        )
+        self._widest = float(initial_variance(self.problem).max())
+        self.plant = _FixedPlant(matrices, np.full(n, self._widest))
+        self.likelihood = Likelihood(cut_at_long_gaps(self.problem, model.A), self.plant)
+        likeliest = Noise(fit.process_covariance, fit.sensor_variance, fit._expected.wander)
+        self.at, self.expected = self._parameters(likeliest), self._parameters(fit._expected)
+
+    def in_users_units(self, readings: Array) -> Array:
+        return self._y0 + self._y * readings
+
+    def spread_in_users_units(self, variances: Array) -> Array:
+        return self._y * np.sqrt(variances)
+
+    def _parameters(self, noise: Noise) -> Parameters:
+        Q = noise.process / np.outer(self._x, self._x) + _LEAST_NOISE * np.eye(len(self._x))
+        wander = noise.wander / self._y**2
+        wander[:1] = np.maximum(wander[:1], self._widest)  # a new run's level is its own affair
+        independent = Parameters(
+            np.empty(0), noise.sensors / self._y**2, Q.diagonal(), wander.ravel()
+        )
+        return independent.with_covariance(Q)
+
+
+def _outliers(fit: Fit, runs: Sequence[Log]) -> Mask:
+    ends = np.cumsum([len(run.states) for run in fit.logs])[:-1]
+    pairs = zip(fit.logs, np.split(fit.outliers, ends), strict=True)
+    known = {run.states.tobytes(): cells for run, cells in pairs if cells.any()}
+    none = (np.zeros(run.states.shape, dtype=bool) for run in runs)
+    return np.vstack(
+        [
+            known.get(run.states.tobytes(), cells) if known else cells
+            for run, cells in zip(runs, none, strict=True)
+        ]
+    )
+
+
+def _without(runs: Sequence[Log], fit: Fit) -> Sequence[Log]:
+    return blanked(runs, _outliers(fit, runs))

@@ -1,0 +1,74 @@
+"""The way back from scaled units to the user's, for a free plant."""
+
+import numpy as np
+
+from sysid.common.checks import Array
+from sysid.data.model import Model
+from sysid.data.structure import entry_limits
+from sysid.evidence.covariance import Uncertainty
+from sysid.fitting.solving import Solution
+from sysid.posing.direct import direct_part, fold, fold_change, unfold
+from sysid.posing.posing import delays, state_names
+from sysid.posing.problem import Problem
+from sysid.posing.scaling import Scaling
+
+
+def users_model(solution: Solution, scaling: Scaling) -> Model:
+    problem, settings, log = solution.problem, solution.settings, solution.runs[0]
+    n, names = problem.n, state_names(log, problem.hidden)
+    theta = _users_theta(problem, scaling, solution.estimate.theta)
+    # Scaling there and back can move a known entry or a bound by its last bit.
+    limits = entry_limits(settings.structure, names, log.input_names, problem.hidden)
+    matrices = np.clip(theta[:, : n + problem.m], *limits)
+    return Model(
+        matrices[:, :n],
+        matrices[:, n:],
+        theta[:, -1] if problem.offset else None,
+        log.dt,
+        hidden=problem.hidden,
+        state_names=names,
+        input_names=log.input_names,
+        D=theta[: problem.sensors, problem.of_D] if problem.direct else None,
+        delay=delays(settings, log.input_names),
+    )
+
+
+def users_states(problem: Problem, scaling: Scaling, theta: Array, states: Array) -> Array:
+    if not problem.direct:
+        return scaling.unscale_states(states)
+    folded = scaling.unscale_states(states + direct_part(problem, theta))
+    return folded - direct_part(scaling.undo(problem), _users_theta(problem, scaling, theta))
+
+
+def users_covariance(
+    problem: Problem, scaling: Scaling, theta: Array, errors: Uncertainty
+) -> Array:
+    """Of [A B offset] and then, with a direct term, of [C D sensor_offset], each row by row."""
+    (n, d), m, users = theta.shape, problem.m, _users_theta(problem, scaling, theta)
+
+    def carried(change: Array) -> Array:
+        folded = scaling.unscale_change(fold_change(problem, theta, change))
+        return fold_change(problem, users, folded, -1)
+
+    half = carried(errors.covariance.reshape(n, d, n, d))
+    covariance = carried(half.transpose(2, 3, 0, 1)).reshape(n * d, n * d)
+    undetermined = errors.undetermined.copy()
+    if scaling.offset:
+        undetermined[:, -1] |= undetermined[:, scaling.centre != 0].any(axis=1)
+    unknown = np.flatnonzero(undetermined)
+    covariance[unknown, unknown] = np.inf
+
+    # Which entry of θ each one is, or −1 for one that the model fixes.
+    entries = np.arange(n * d).reshape(n, d)
+    source = np.full((n + problem.sensors * problem.direct, n + m + 1), -1)
+    source[:n, : n + m], source[:n, -1] = (
+        entries[:, : n + m],
+        entries[:, -1] if problem.offset else -1,
+    )
+    if problem.direct:
+        source[n:, n:-1] = entries[: problem.sensors, problem.of_D]
+    return np.pad(covariance, (0, 1)).take(source.ravel(), 0).take(source.ravel(), 1)
+
+
+def _users_theta(problem: Problem, scaling: Scaling, theta: Array) -> Array:
+    return unfold(problem, scaling.unscale_theta(fold(problem, theta)))

@@ -1,0 +1,97 @@
+"""From the user's runs and settings to one `Problem`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sysid.common.checks import Array, Mask
+from sysid.data.log import Log
+from sysid.data.model import delayed
+from sysid.data.settings import Settings
+from sysid.data.structure import entry_limits
+from sysid.posing.problem import Problem, SensorNoise
+
+
+def state_names(log: Log, hidden: int) -> tuple[str, ...]:
+    """The measured channels, then hidden1, hidden2, … skipping any name that is taken."""
+    spare = (f"hidden{number}" for number in range(1, hidden + len(log.state_names) + 1))
+    return (*log.state_names, *[name for name in spare if name not in log.state_names][:hidden])
+
+
+def delays(settings: Settings, names: Sequence[str]) -> np.ndarray:
+    return np.array([settings.delay.get(name, 0) for name in names], dtype=np.intp)
+
+
+def pose(runs: Sequence[Log], settings: Settings, *, lead_in: int = 0) -> Problem:
+    """The problem in the log's own units. A delay only moves a column, so its length costs nothing.
+
+    Each run begins with a lead-in of as many rows as the longest delay of an input, or more if
+    that is asked for. What acted in them was never logged, so they tell nothing about θ.
+    """
+    log, hidden, offset = runs[0], settings.hidden, int(settings.offset)
+    sensors, m = len(log.state_names), len(log.input_names)
+    acting, late = delays(settings, log.input_names), delays(settings, log.state_names)
+    lengths = np.array([len(run.states) for run in runs])
+    step = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+    lead_in = max(lead_in, acting.max(initial=0))
+
+    inputs = np.vstack([delayed(run.inputs, acting) for run in runs])
+    following = [np.roll(inputs, -1, axis=0)] if settings.direct else []
+    samples = np.vstack([shifted(run.states, -late) for run in runs])
+    lower, upper = entry_limits(
+        settings.structure, state_names(log, hidden), log.input_names, hidden
+    )
+    reach = np.full((len(lower), m * settings.direct + offset), np.inf)
+    reach[sensors:, : m * settings.direct] = 0
+    return Problem(
+        samples=np.hstack([samples, np.full((len(step), hidden), np.nan)]),
+        drive=np.hstack([inputs, *following, np.ones((len(step), offset))]),
+        linked=(np.roll(step, -1) > 0) & (step != lead_in - 1),
+        lead_in=step < lead_in,
+        row=np.arange(len(step)),
+        lower=np.hstack([lower, 0 - reach]),
+        upper=np.hstack([upper, reach]),
+        offset=bool(offset),
+        hidden=hidden,
+        structured=bool(np.isfinite([lower, upper]).any()),
+        stable=settings.structure.stable,
+        direct=bool(settings.direct and m),
+        windows=np.array([settings.average.get(name, 1) for name in log.state_names]),
+        baselines=bool(settings.baselines),
+        drift=int(lengths.max()) if settings.drift else 0,
+        sensor_noise=SensorNoise(np.full(sensors, np.nan)),
+    )
+
+
+def as_reported(runs: Sequence[Log], settings: Settings, series: Array) -> Array:
+    """A column for each sensor, moved from the rows that its samples describe to the log's."""
+    late = delays(settings, runs[0].state_names)
+    ends = np.cumsum([len(run.states) for run in runs])[:-1]
+    return (
+        np.vstack([shifted(part, late) for part in np.split(series, ends)])
+        if late.any()
+        else series
+    )
+
+
+def blanked(runs: Sequence[Log], cells: Mask) -> Sequence[Log]:
+    """The runs without these samples. A run that would have none left stays as it is."""
+    if not cells.any():
+        return runs
+    ends = np.cumsum([len(run.states) for run in runs])[:-1]
+    return [
+        replace(run, states=np.where(gone, np.nan, run.states))
+        if gone.any() and np.isfinite(run.states[~gone]).any()
+        else run
+        for run, gone in zip(runs, np.split(cells, ends), strict=True)
+    ]
+
+
+def shifted(series: Array, steps: np.ndarray) -> Array:
+    """Each column that many rows later, with NaN where nothing moves in."""
+    if not steps.any():
+        return series
+    source = np.arange(len(series))[:, None] - steps
+    inside = (source >= 0) & (source < len(series))
+    return np.where(inside, np.take_along_axis(series, source * inside, axis=0), np.nan)

@@ -1,0 +1,36 @@
+"""Averages, baselines and drift roughly undone, for the starts, which know none of them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sysid.common.checks import Array, Mask
+from sysid.posing.problem import Problem
+
+
+def steadied(problem: Problem) -> Problem:
+    """An average moves to the middle of its window. Each run loses its means, or its trends."""
+    if problem.plain:
+        return problem
+    samples, drive = problem.samples.copy(), problem.drive.copy()
+    for k, back in enumerate((problem.windows - 1) // 2):
+        samples[:, k] = np.roll(np.where(problem.step_in_run < back, np.nan, samples[:, k]), -back)
+    if problem.baselines or problem.drift:
+        inputs = drive[:, : drive.shape[1] - problem.offset]
+        for series in (samples, inputs):
+            series -= _trends(problem, series, ~np.isnan(series))
+    windows = np.ones_like(problem.windows)
+    return replace(problem, samples=samples, drive=drive, windows=windows, baselines=False, drift=0)
+
+
+def _trends(problem: Problem, series: Array, seen: Mask) -> Array:
+    begins = np.flatnonzero(problem.first)
+
+    def mean(values: Array) -> Array:
+        totals = np.add.reduceat(np.where(seen, values, 0), begins)
+        return (totals / np.maximum(np.add.reduceat(1 * seen, begins), 1))[problem.run - 1]
+
+    if not problem.drift:
+        return mean(series)
+    time = problem.step_in_run[:, None] - mean(1.0 * problem.step_in_run[:, None])
+    return mean(series) + time * mean(time * series) / np.maximum(mean(time**2), 1)

@@ -1,0 +1,90 @@
+"""What a fit says beyond its plant: delays, averages, baselines, drift, and `auto`'s choice."""
+
+import math
+
+import numpy as np
+
+from sysid.common.checks import Array
+from sysid.common.tables import Section, Table
+from sysid.fitting.fit import Fit
+from sysid.views.display import MOST, duration, grid, labels, percent, with_error
+
+
+def effect_sections(fit: Fit, most: int | None = MOST) -> list[Section]:
+    settings, sensors = fit.settings, fit.model.sensor_names
+    runs = [f"run {number + 1}" for number in range(len(fit.logs))]
+    sections = _timing_section(fit, most)
+    for asked, title, estimates in (
+        (settings.baselines, "Baselines: each run's level about the mean", baselines),
+        (settings.drift, "Drift from the first row to the last", drifts),
+    ):
+        if asked:
+            values, errors = estimates(fit)
+            cells = np.vectorize(with_error, otypes=[object])(values, errors)
+            heading = f"{title} (± standard error)"
+            sections.append(grid(heading, runs, sensors, cells.item, most))
+    return sections
+
+
+def baselines(fit: Fit) -> tuple[Array, Array]:
+    """Each run's mean level, and its standard error, with a column for each sensor."""
+    ends = _ends(fit)[:-1]
+    means = (
+        [run.mean(axis=0) for run in np.split(x, ends)] for x in (fit.levels, fit.levels_stderr)
+    )
+    values, errors = map(np.array, means)
+    return values, errors
+
+
+def drifts(fit: Fit) -> tuple[Array, Array]:
+    """How far each level moves in each run, and the standard error of that."""
+    last = _ends(fit) - 1
+    first = np.append(0, last[:-1] + 1)
+    errors = np.hypot(fit.levels_stderr[first], fit.levels_stderr[last])
+    return fit.levels[last] - fit.levels[first], errors
+
+
+def choice_section(fit: Fit) -> list[Section]:
+    if not (choice := fit.choice):
+        return []
+    cells = [
+        [
+            str(row.unknowns),
+            f"{row.bic:.1f}",
+            "" if math.isnan(row.held_out_fit) else percent(row.held_out_fit),
+        ]
+        for row in choice.tried
+    ]
+    rows = [row.flags or "(no flags)" for row in choice.tried]
+    table = Table(rows, ["unknowns", "BIC above the least", "held-out simulation"], cells, "tried")
+    repeat = f"To repeat it: {choice.flags}" if choice.flags else "To repeat it, leave out --auto."
+    return [Section("Automatic choice", table, [choice.reason, repeat])]
+
+
+def _timing_section(fit: Fit, most: int | None) -> list[Section]:
+    settings, log = fit.settings, fit.logs[0]
+
+    def steps(count: int) -> str:
+        plain = log.dt == 1 and not log.time_unit
+        return f"{count}" if plain else f"{count} ({duration(count * log.dt, log.time_unit)})"
+
+    names = [*dict.fromkeys([*settings.delay, *fit.delay_intervals, *settings.average])]
+    columns = {
+        "delay in steps": [steps(settings.delay.get(name, 0)) for name in names],
+        "95% interval": [
+            "{} to {}".format(*fit.delay_intervals[name])
+            if name in fit.delay_intervals
+            else "given"
+            for name in names
+        ],
+    }
+    if settings.average:
+        columns["mean over rows"] = [
+            steps(settings.average[name]) if name in settings.average else "" for name in names
+        ]
+    table = Table(labels(names, most), list(columns), list(zip(*columns.values(), strict=True)))
+    return [Section("Timing", table)] if settings.delay or settings.average else []
+
+
+def _ends(fit: Fit) -> np.ndarray:
+    return np.cumsum([len(run.states) for run in fit.logs])
