@@ -10,14 +10,14 @@ from sysid.data.limits import check_size
 from sysid.data.log import Log
 from sysid.reading.columns.selection import Plan, select
 from sysid.reading.formats.sources import open_table, source_names
+from sysid.reading.grid.false_samples import warn_of_suspects, without_repeats
+from sysid.reading.grid.filling import fill
+from sysid.reading.grid.merging import merged
+from sysid.reading.grid.ordering import in_order
+from sysid.reading.grid.placing import Stretch, lay_out
 from sysid.reading.notes import Notes
 from sysid.reading.options import Column, Columns, Options, checked_options, option
-from sysid.reading.time.false_samples import warn_of_suspects, without_repeats
-from sysid.reading.time.filling import fill
-from sysid.reading.time.merging import merged
-from sysid.reading.time.ordering import in_order
-from sysid.reading.time.placing import Stretch, lay_out
-from sysid.reading.time.records import Record, read_records
+from sysid.reading.records import Record, read_records
 
 
 def read_log(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from sysid.common.errors import InputError
 from sysid.reading import lookup
 from sysid.reading.cells import is_time
-from sysid.reading.columns.unnamed_clock import holds, passed_over, plain_time, with_partner
+from sysid.reading.columns.clocks import holds, passed_over, plain_time, with_partner
 from sysid.reading.notes import Notes, listed
 from sysid.reading.options import Column, Options, option
 from sysid.reading.table import Table

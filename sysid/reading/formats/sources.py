@@ -16,7 +16,7 @@ from sysid.common.errors import InputError
 from sysid.data.limits import memory_text
 from sysid.reading.formats import arrays, binary
 from sysid.reading.formats.damage import readable
-from sysid.reading.formats.text import text_table
+from sysid.reading.formats.text.delimited import text_table
 from sysid.reading.formats.workbook import workbook_table
 from sysid.reading.notes import Notes
 from sysid.reading.options import Options

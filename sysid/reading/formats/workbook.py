@@ -11,8 +11,8 @@ import pandas as pd
 from sysid.common.errors import InputError
 from sysid.reading.cells import decimal_marks
 from sysid.reading.formats.damage import needs_extra, readable
-from sysid.reading.formats.dialect import Row
-from sysid.reading.formats.rows import RowTable
+from sysid.reading.formats.layout.rows import RowTable
+from sysid.reading.formats.text.dialect import Row
 from sysid.reading.lookup import without_unit
 from sysid.reading.notes import Notes, listed
 from sysid.reading.options import Options, option

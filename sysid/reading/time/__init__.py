@@ -1,1 +1,1 @@
-"""From rows with time stamps to runs on one grid."""
+"""From the cells of a time column to numbers."""

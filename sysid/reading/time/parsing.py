@@ -16,7 +16,7 @@ from sysid.reading.columns.floats import NumberParser
 from sysid.reading.notes import Notes, quoted
 from sysid.reading.options import DATE_ORDERS, Options, option
 from sysid.reading.table import Cells, Integers, Table, as_text
-from sysid.reading.time.day_or_month import day_numbers
+from sysid.reading.time.calendar import day_numbers
 from sysid.reading.time.daylight_saving import to_utc
 from sysid.reading.time.hhmmss import DAY, PACKED_WIDTHS, ticks_more_evenly, unpacked
 

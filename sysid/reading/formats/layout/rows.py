@@ -9,9 +9,9 @@ import numpy as np
 
 from sysid.common.errors import InputError
 from sysid.reading.cells import decimal_marks, is_missing, is_value
-from sysid.reading.formats.dialect import Row
-from sysid.reading.formats.header import extent, find_layout, is_comment
-from sysid.reading.formats.truncation import looks_cut
+from sysid.reading.formats.layout.header import extent, find_layout, is_comment
+from sysid.reading.formats.layout.truncation import looks_cut
+from sysid.reading.formats.text.dialect import Row
 from sysid.reading.notes import Notes, quoted
 from sysid.reading.options import Options, option
 from sysid.reading.table import Cells, Chunk, Table

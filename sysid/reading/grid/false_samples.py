@@ -9,7 +9,7 @@ from sysid.common.checks import Array
 from sysid.reading.columns.selection import Plan
 from sysid.reading.notes import Notes
 from sysid.reading.options import option
-from sysid.reading.time.records import Record
+from sysid.reading.records import Record
 
 _USUAL_SENTINELS = (-999, -9999, -99999, -999.9, -999.25, 9999, 99999, -32768, 32767, 65535, 9.9e37)
 _ENOUGH_SAMPLES = 10

@@ -8,10 +8,10 @@ from typing import IO
 
 from sysid.common.errors import InputError
 from sysid.reading.cells import begins_as_sample, is_value
-from sysid.reading.formats.dialect import Row, find_dialect, spaced_names
-from sysid.reading.formats.encoding import BLOCK, find_encoding
-from sysid.reading.formats.header import typical_rows
-from sysid.reading.formats.rows import RowTable
+from sysid.reading.formats.layout.header import typical_rows
+from sysid.reading.formats.layout.rows import RowTable
+from sysid.reading.formats.text.dialect import Row, find_dialect, spaced_names
+from sysid.reading.formats.text.encoding import BLOCK, find_encoding
 from sysid.reading.notes import Notes
 from sysid.reading.options import Options, option
 from sysid.reading.table import HEAD_ROWS, Table

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from sysid.common.errors import InputError
+from sysid.reading.grid.step import OUTAGE
 from sysid.reading.notes import Notes
 from sysid.reading.options import option
-from sysid.reading.time.records import Record
-from sysid.reading.time.step import OUTAGE
+from sysid.reading.records import Record
 
 
 def in_order(record: Record, names: Sequence[str], notes: Notes) -> Record:

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from sysid.common.errors import InputError
+from sysid.reading.grid.ordering import without_duplicates
 from sysid.reading.notes import Notes, listed
 from sysid.reading.options import option
-from sysid.reading.time.ordering import without_duplicates
-from sysid.reading.time.records import Record
+from sysid.reading.records import Record
 
 
 def merged(records: list[Record], names: Sequence[str], notes: Notes) -> list[list[Record]]:

@@ -8,7 +8,7 @@ from statistics import median_high
 from sysid.common.errors import InputError
 from sysid.common.files import unescaped
 from sysid.reading.cells import is_missing, is_value
-from sysid.reading.formats.dialect import Row
+from sysid.reading.formats.text.dialect import Row
 from sysid.reading.lookup import without_unit
 from sysid.reading.options import Options, option
 

@@ -8,12 +8,12 @@ import pandas as pd
 from sysid.common.checks import Array
 from sysid.common.errors import InputError
 from sysid.data.log import same_step
-from sysid.reading.columns.unnamed_clock import has_no_unit, is_called_row_number
+from sysid.reading.columns.clocks import has_no_unit, is_called_row_number
+from sysid.reading.grid.step import OUTAGE, is_regular, mean_step, own_step, step_counts
 from sysid.reading.notes import Notes
 from sysid.reading.options import Options, option
+from sysid.reading.records import Record
 from sysid.reading.time.hhmmss import DAY
-from sysid.reading.time.records import Record
-from sysid.reading.time.step import OUTAGE, is_regular, mean_step, own_step, step_counts
 
 _ENOUGH_INTERVALS = 20  # to judge a run's clock apart from those of the other runs
 

@@ -6,11 +6,11 @@ from numpy.typing import ArrayLike
 from sysid.common.checks import Array
 from sysid.common.errors import InputError
 from sysid.reading.columns.selection import Plan
+from sysid.reading.grid.placing import Stretch
 from sysid.reading.notes import Notes
 from sysid.reading.options import Options, option
+from sysid.reading.records import Record
 from sysid.reading.table import Integers
-from sysid.reading.time.placing import Stretch
-from sysid.reading.time.records import Record
 
 _FAST = 0.75  # rows closer than this, in steps, are faster than the grid
 _ON_GRID = 1e-3

@@ -1,0 +1,1 @@
+"""Which rows of a text file or sheet are names, settings and samples."""

@@ -1,0 +1,1 @@
+"""From rows with times to runs on one grid."""
