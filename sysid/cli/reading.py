@@ -20,7 +20,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "states": {
         "metavar": "A,B",
         "multiple": True,
-        "help": "Columns of the measured states: names, or numbers from 1 (5-10 is a range).",
+        "help": "Columns of the measured states: names, or numbers from 1 (5-10 is a range). "
+        "In a long table (tag, time, value), their tags.",
     },
     "inputs": {"metavar": "C,D", "multiple": True, "help": "Columns of the inputs."},
     "time": {
@@ -31,14 +32,16 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     },
     "dt": {
         "metavar": "S",
-        "type": float,
-        "help": "Step of the model, in the time column's unit (seconds for dates and clocks). "
-        "Irregular samples move onto this grid.",
+        "help": "Step of the model, with a unit (50ms) or in that of the time column (seconds for "
+        "dates and clocks). Irregular samples move onto this grid.",
     },
     "run": {"metavar": "COLUMN", "help": "Column that tells the runs of one file apart."},
+    "long_form": {
+        "metavar": "TAG,VALUE",
+        "help": "Columns of the tags and the values in a long table.  [default: detected]",
+    },
     "max_gap": {
         "metavar": "S",
-        "type": float,
         "help": "A longer time without rows ends a run.  [default: 100 typical intervals]",
     },
     "missing": {
@@ -47,6 +50,12 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "help": "Another value that means not measured, such as -999. May be repeated.",
     },
     "hold_inputs": {"is_flag": True, "help": "Hold each input's last value across its holes."},
+    "fill_inputs": {
+        "metavar": "[C=]HOW",
+        "multiple": True,
+        "help": "What a hole in an input means: hold, zero, interpolate, or split to end the run. "
+        "For all inputs, or for one as in dose=zero. May be repeated.",
+    },
     "drop_repeats": {
         "metavar": "A,B",
         "multiple": True,

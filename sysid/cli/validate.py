@@ -72,6 +72,7 @@ def command(
 
 def _read(files: Sequence[str], reading: dict[str, Any], fitted: "Log") -> "list[Log]":
     """The logs, with the fit's channels in the fit's order."""
+    from sysid.data.clock import converted
     from sysid.reading.lookup import ChannelNotFoundError
 
     try:
@@ -88,11 +89,17 @@ def _read(files: Sequence[str], reading: dict[str, Any], fitted: "Log") -> "list
     first, notes = logs[0], list(logs[0].notes)
     states = _order("state", first.state_names, fitted.state_names, notes)
     inputs = _order("input", first.input_names, fitted.input_names, notes)
+    dt, unit = first.dt, first.time_unit or fitted.time_unit
+    if unit and fitted.time_unit:
+        dt, unit = converted(dt, unit, fitted.time_unit), fitted.time_unit
     return [
         replace(
             log,
             states=log.states[:, states],
             inputs=log.inputs[:, inputs],
+            dt=dt,
+            time_unit=unit,
+            start=log.start * (dt / log.dt) if isinstance(log.start, float) else log.start,
             state_names=fitted.state_names,
             input_names=fitted.input_names,
             notes=tuple(notes),

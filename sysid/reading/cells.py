@@ -5,6 +5,17 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 
 NOT_MEASURED = frozenset({"", "na", "n/a", "nan", "#n/a", "?", "null", "-"})
+SWITCHES = {
+    word: float(state)
+    for pair in ("false/true", "off/on", "no/yes", "closed/open", "falsch/wahr", "faux/vrai")
+    for state, word in enumerate(pair.split("/"))
+}
+UNSAVED = "=(a formula with no saved value)"  # stands for that cell of a workbook
+
+# The common units, for where only its spelling tells a unit from a word.
+UNIT = (
+    r"°.?|%\w*|deg ?.|\w+/\w+|[mµu]?s|sec|min|h|[km]?[VAWg]|[CFK]|[cmk]?m|m?bar|[hk]?Pa|rpm|ppm|lx"
+)
 
 _EXPONENT = r"(?:[eEdD][+\-−]?\d+)?"
 _PLAIN = re.compile(rf"[+\-−]?(?:\d+(?:[.,]\d+|\.)?|[.,]\d+){_EXPONENT}")
@@ -13,14 +24,22 @@ _GROUPED = re.compile(
 )
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DATE = (
-    r"(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d+ days?"
+    r"(?:(?:[a-z]{1,3}[-#])?\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|-?\d+ days?"
+    r"|\d{4}[年년] ?\d\d?[月월] ?\d\d?[日일]"
     rf"|(?:[a-z]{{3,9}},? )?(?:\d{{1,4}}[-/. ]*{_MONTH}[-/ ,]*\d{{1,4}}|{_MONTH} +\d\d?,? \d{{4}}))"
 )
-CLOCK = r"\d+:\d\d?(?::\d\d?)?(?:[.,:]\d+)?(?: ?[ap]\.?m\.?)?(?: ?z| ?[+-]\d\d(?::?\d\d)?)?"
+CLOCK = (
+    r"[+-]?\d+:\d\d?(?::\d\d?)?(?:[.,:]\d+|(?<=:\d\d:\d\d);\d{3})?"
+    r"(?:[ \u202f]?[ap]\.?m\.?)?(?: ?z| ?[+-]\d\d(?::?\d\d)?)?"
+)
+YEARLESS = rf"\d\d?[-/.]\d\d?\.?|{_MONTH} +\d\d?|\d\d?[- ]{_MONTH}"
+_QUANTITY = re.compile(
+    r"([+\-−]?[\d.,]*\d(?:[eE][+-]?\d+)?)\s?((?:[^\W\d_]|[°%‰℃℉])[^:;,|\t]{0,11})"
+)
 _DATE = re.compile(DATE, re.IGNORECASE)
 _CLOCK = re.compile(CLOCK, re.IGNORECASE)
 _STAMP = re.compile(
-    rf"{DATE}(?:,? +|[T_-]){CLOCK}(?: (?-i:[A-Z]{{3,4}}))?"
+    rf"(?:{DATE}|{YEARLESS})(?:,? +|[T_-]){CLOCK}(?: (?-i:[A-Z]{{3,4}}))?"
     rf"|[a-z]{{3}} {_MONTH} +\d+ {CLOCK} \d{{4}}",  # C's ctime
     re.IGNORECASE,
 )
@@ -51,7 +70,36 @@ def is_time(cell: str) -> bool:
 
 
 def is_value(cell: str) -> bool:
-    return is_number(cell) or is_time(cell)
+    return is_number(cell) or is_time(cell) or cell == UNSAVED
+
+
+def unit_of(cell: str) -> str:
+    """The °C of "20.5 °C", or nothing if the cell is no number with a unit."""
+    quantity = _QUANTITY.fullmatch(cell)
+    return quantity[2] if quantity and is_number(quantity[1]) and not is_value(cell) else ""
+
+
+def usual_unit(cells: Iterable[str]) -> str:
+    """The commonest unit, if most of the cells that hold numbers have one."""
+    units = Counter(unit for cell in cells if (unit := unit_of(cell)) or is_number(cell))
+    bare = units.pop("", 0)
+    unit, uses = max(units.items(), key=lambda item: item[1], default=("", 0))
+    return unit if units.total() > bare and uses > max(1, units.total() / 4) else ""
+
+
+def are_switches(cells: Sequence[str]) -> bool:
+    """Whether words such as on and off outnumber the numbers."""
+    return sum(cell.lower() in SWITCHES for cell in cells) > sum(map(is_number, cells))
+
+
+def as_numbers(cells: Sequence[str]) -> list[str]:
+    """A column's cells without their unit, and with 1 and 0 for on and off."""
+    sample = cells[-60:]
+    if are_switches(sample):
+        return [f"{SWITCHES[c.lower()]:g}" if c.lower() in SWITCHES else c for c in cells]
+    if usual_unit(sample):
+        return [cell.removesuffix(unit_of(cell)).rstrip() for cell in cells]
+    return list(cells)
 
 
 def begins_as_sample(cells: Sequence[str]) -> bool:

@@ -1,20 +1,24 @@
 """`read_log` and `read_logs`: source → table → records → stretches of grid → logs."""
 
 import warnings
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from datetime import timedelta
 from typing import Any
 
 from sysid.common.errors import InputError
 from sysid.data.limits import check_size
 from sysid.data.log import Log
+from sysid.reading.columns.long_form import LongTable
 from sysid.reading.columns.selection import Plan, select
-from sysid.reading.formats.sources import open_table, source_names
+from sysid.reading.formats.sources import open_tables, source_names
 from sysid.reading.grid.false_samples import warn_of_suspects, without_repeats
-from sysid.reading.grid.filling import fill
+from sysid.reading.grid.filling import filled
 from sysid.reading.grid.merging import merged
 from sysid.reading.grid.ordering import in_order
 from sysid.reading.grid.placing import Stretch, lay_out
+from sysid.reading.grid.units import in_one_unit
 from sysid.reading.notes import Notes
 from sysid.reading.options import Column, Columns, Options, checked_options, option
 from sysid.reading.records import Record, read_records
@@ -26,7 +30,7 @@ def read_log(
     states: Columns = (),
     inputs: Columns | None = None,
     time: Columns | None = None,
-    dt: float | None = None,
+    dt: float | str | timedelta | None = None,
     **options: Any,
 ) -> Log:
     """Read one run from a file or table, or from a list of them that merge on time.
@@ -37,7 +41,9 @@ def read_log(
     """
     logs = read_logs(source, states=states, inputs=inputs, time=time, dt=dt, **options)
     if len(logs) > 1:
-        outages = [note for note in logs[0].notes if note.startswith("Outages")]
+        outages = [
+            note for note in logs[0].notes if note.startswith("Outages") or "ended a run" in note
+        ]
         advice = f"The log splits into {len(logs)} runs. Use read_logs, which returns them all."
         raise InputError(" ".join([advice, *outages]))
     return logs[0]
@@ -49,11 +55,13 @@ def read_logs(
     states: Columns = (),
     inputs: Columns | None = None,
     time: Columns | None = None,
-    dt: float | None = None,
+    dt: float | str | timedelta | None = None,
     run: Column | None = None,
-    max_gap: float | None = None,
+    long_form: Columns | None = None,
+    max_gap: float | str | timedelta | None = None,
     missing: Any = (),
     hold_inputs: bool = False,
+    fill_inputs: str | Sequence[str] | Mapping[Column, str] | None = None,
     drop_repeats: bool | Columns = False,
     skip_empty_rows: bool = False,
     dates: str | None = None,
@@ -67,18 +75,21 @@ def read_logs(
     """Read every run in `source`. Each log's `notes` list what was skipped or assumed.
 
     Args:
-        source: A path (text, .xlsx, Parquet, NetCDF, .mat, .npz), an open file, a pandas or xarray
-            object, a dict of arrays, or a list of these. Several are runs if they hold the same
-            columns, and merge on time if they hold different ones.
-        states, inputs: Columns, by name or by number from 1.
-        time: The time column, or a date and a clock column. By default one that is plainly there
-            is used. "none" takes each row as one step.
-        dt: The grid's step, in the time column's unit (seconds for dates and clocks). By default
-            it is the clock's own, and irregular samples are an error.
+        source: A path (text, JSON, .xlsx, Parquet, NetCDF, HDF5, .mat, .npz), an open file, a
+            pandas or xarray object, a dict of arrays, or a list of these. Several are runs if they
+            hold the same columns, and merge on time if they hold different ones.
+        states, inputs: Columns, by name or by number from 1. In long form, the tags.
+        time: The time column, a date and a clock column, or the time column of each channel. By
+            default one that is plainly there is used. "none" takes each row as one step.
+        dt: The grid's step, with a unit ("50ms") or in that of the time column (seconds for dates
+            and clocks). By default it is the clock's own, and irregular samples are an error.
         run: The column that tells runs apart.
+        long_form: The column of the tags and that of the values, where they are not found.
         max_gap: A longer time without rows ends a run. By default 100 typical intervals.
         missing: More values that mean not measured, such as -999.
         hold_inputs: Hold each input's last value across its holes, which are otherwise an error.
+        fill_inputs: "hold", "zero", "interpolate" or "split" (a hole ends the run), for all inputs
+            or by input, as in {"dose": "zero"}.
         drop_repeats: States (True for all) whose repeated values count as not measured.
         skip_empty_rows: With no time column, do not take an empty row for a step.
         dates: "day-first", "month-first", "year-first" or a `strptime` format.
@@ -103,30 +114,34 @@ def _logs(source: Any, options: Options) -> list[Log]:
     names = source_names(sources)
     notes = Notes(names)
     plan, records = _read(sources, names, options, notes)
-    records = [without_repeats(in_order(r, plan.names, notes), plan, notes) for r in records]
+    records = [without_repeats(in_order(record, plan, notes), plan, notes) for record in records]
+    records, options, unit = in_one_unit(records, options, notes)
     warn_of_suspects(records, plan, notes)
-    experiments = merged(records, plan.names, notes) if plan.merges else [[r] for r in records]
-    stretches, step = lay_out(experiments, len(plan.states), options, notes)
+    experiments = merged(records, plan, notes) if plan.merges else [[r] for r in records]
+    stretches, step = lay_out(experiments, plan, options, notes)
     _check_grid(stretches, plan)
-    grids = [grid for s in stretches if (grid := fill(s, plan, options, notes)) is not None]
-    if not grids:
+    runs = filled(stretches, plan, options, notes)
+    if not runs:
         raise InputError(
             "No run has two steps and a measured state. Check the columns chosen in "
             f"{option('states')}, and {option('dt')}. {' '.join(notes.sentences())}"
         )
-    for warning in notes.warnings:
+    for warning in notes.warnings():
         warnings.warn(warning, stacklevel=3)
     n, sentences = len(plan.states), notes.sentences()
+    counted = all(stretch.step != step for stretch in stretches)  # The times only number the rows.
     return [
         Log(
-            g[:, :n],
-            g[:, n:],
+            run.grid[:, :n],
+            run.grid[:, n:],
             step,
             state_names=plan.states,
             input_names=plan.inputs,
             notes=sentences,
+            start=None if counted else run.start,
+            time_unit=unit,
         )
-        for g in grids
+        for run in runs
     ]
 
 
@@ -135,17 +150,16 @@ def _read(
 ) -> tuple[Plan, list[Record]]:
     with ExitStack() as files:
         tables = [
-            open_table(source, name, options, notes, files)
+            table
             for source, name in zip(sources, names, strict=True)
+            for table in open_tables(source, name, options, notes, files)
         ]
-        plan = select(tables, options, notes)
         rows = [table.rows for table in tables]
-        check_size(max(rows) if plan.merges else sum(rows), len(plan.states), len(plan.inputs))
-        return plan, [
-            record
-            for selection in plan.selections
-            for record in read_records(selection, options, notes, merging=plan.merges)
-        ]
+        check_size(max(rows), 1, 0)  # A long table is parsed to find its tags.
+        plan = select(tables, options, notes)
+        if not any(isinstance(selection.table, LongTable) for selection in plan.selections):
+            check_size(max(rows) if plan.merges else sum(rows), len(plan.states), len(plan.inputs))
+        return plan, read_records(plan.selections, options, notes, merging=plan.merges)
 
 
 def _check_grid(stretches: list[Stretch], plan: Plan) -> None:

@@ -15,6 +15,11 @@ from sysid.reading.table import Table
 _UNIT_SUFFIX = re.compile(r"(?<=\S)\s*(\([^()]*\)|\[[^\[\]]*\]|\s/\s*\S+)$")
 _RANGE = re.compile(r"([0-9]{1,4})-([0-9]{1,4})")
 _NUMBER = re.compile(r"-?[0-9]{1,9}")
+_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\dA-Z_]+|\d+")
+_TIME_WORD = re.compile(
+    r"\w*(time|stamp|zeit)|time(ms|sec|r)|epoch|elapsed|duration|clock|millis|micros|date|datum"
+    r"|dauer|durée|temps|tiempo|tempo|tijd|tid|czas|čas|aika|zaman|время|час|\w*(时间|時間|時刻|시간)"
+)
 
 
 def folded(name: str) -> str:
@@ -28,8 +33,22 @@ def _unaccented(name: str) -> str:
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
 
+def words_of(name: str) -> list[str]:
+    """Those of "TimeSec" and of "time_sec" are time and sec."""
+    return [word.casefold() for word in _WORD.findall(name)]
+
+
+def is_time_name(name: str) -> bool:
+    return name == "t" or any(map(_TIME_WORD.fullmatch, words_of(name)))
+
+
 def _bare(name: str) -> str:
     return _UNIT_SUFFIX.sub("", name.replace("（", "(").replace("）", ")"))
+
+
+def _first_words(name: str) -> str:
+    """Temp, of "Temp, °C (serial 5)" or "Temp [C](Hourly)"."""
+    return _unaccented(re.split(r"(?<=\w)(?:, | ?[(\[])", name)[0])
 
 
 def _run_together(name: str) -> str:
@@ -52,6 +71,7 @@ _COMPARISONS: tuple[tuple[Callable[[str], str], Callable[[str], str]], ...] = (
     (without_unit, _unaccented),
     (lambda name: _run_together(_bare(name)), _run_together),
     (lambda name: name.rpartition(".")[2], str),  # the field of a MATLAB struct
+    (_first_words, _unaccented),
 )
 
 
@@ -101,6 +121,12 @@ def find(table: Table, request: Column) -> Match | None:
     return match
 
 
+def columns_of(table: Table, requests: Sequence[Column]) -> list[int]:
+    """Those that the table has, each once."""
+    matches = (find(table, request) for request in split_requests(requests, [table]))
+    return list(dict.fromkeys(column for match in matches if match for column in match.columns))
+
+
 def not_found(request: Column, role: str, tables: Sequence[Table]) -> InputError:
     missing = (
         f"{' and '.join(t.source for t in tables[:3])} {'has' if len(tables) == 1 else 'have'}"
@@ -127,12 +153,12 @@ def choices(tables: Sequence[Table]) -> str:
 def _named(table: Table, request: str) -> Match | None:
     if not request:
         return None
-    units = [unit.strip("()[]") for unit in table.units]
+    units = table.units
     spellings = [(at, name) for at, name in enumerate(table.names) if name]
     spellings += [
         (at, f"{name} {bracketed}")
         for at, name in spellings
-        if at < len(units) and units[at]
+        if units.get(at)
         for bracketed in (f"({units[at]})", f"[{units[at]}]")
     ]
     for looseness, (of_column, of_request) in enumerate(_COMPARISONS):

@@ -15,7 +15,7 @@ class Notes:
         self._sentences: dict[str, str] = {}
         self._figures: dict[str, float] = {}
         self._first: dict[str, str] = {}
-        self.warnings: list[str] = []
+        self._grave: set[str] = set()
 
     def add(self, sentence: str) -> None:
         self._sentences[sentence] = sentence
@@ -23,12 +23,13 @@ class Notes:
     def warn(self, sentence: str) -> None:
         """A note about something that probably spoils the model."""
         self.add(sentence)
-        self.warnings.append(sentence)
+        self._grave.add(sentence)
 
-    def count(self, what: str, number: SupportsInt, where: str) -> None:
+    def count(self, what: str, number: SupportsInt, where: str, *, warn: bool = False) -> None:
         """Add `number` more cases of `what`, the first of them at `where`."""
         if number:
             total = self._figures[what] = self._figures.get(what, 0) + int(number)
+            self._grave |= {what} if warn else set()
             first = self._first.setdefault(what, where)
             self._sentences[what] = f"{what}: {total:,} ({'first ' * (total > 1)}at {first})."
 
@@ -36,6 +37,9 @@ class Notes:
         """Keep only the `sentence` that goes with the largest `size` of its kind."""
         if size > self._figures.get(kind, 0):
             self._figures[kind], self._sentences[kind] = size, sentence
+
+    def warnings(self) -> list[str]:
+        return [sentence for kind, sentence in self._sentences.items() if kind in self._grave]
 
     def sentences(self) -> tuple[str, ...]:
         """What holds alike for many files is said once."""

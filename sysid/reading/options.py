@@ -1,19 +1,23 @@
 """The reading options, checked once."""
 
 import codecs
-from collections.abc import Callable, Iterable
+import re
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from sysid.common.checks import one_of, positive_number, whole_number
+from sysid.common.checks import one_of, whole_number
 from sysid.common.errors import InputError
+from sysid.data.clock import checked_duration
 
 Column = str | int
 Columns = Column | Iterable[Column]
 
 DATE_ORDERS = ("day-first", "month-first", "year-first")
+FILLS = ("hold", "zero", "interpolate", "split")
+_RULE_END = re.compile("|".join(rf"(?<=\b{fill}),\s*" for fill in FILLS))
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -34,10 +38,15 @@ class Options:
     time: tuple[Column, ...]
     ignore_time: bool
     dt: float | None
+    dt_unit: str | None
+    long_form: tuple[Column, ...]
     run: tuple[Column, ...]
     max_gap: float | None
+    max_gap_unit: str | None
     missing: tuple[str, ...]
-    hold_inputs: bool
+    fills: tuple[
+        tuple[Column | None, str], ...
+    ]  # an input, or None for all the others, and its fill
     drop_repeats: tuple[Column, ...]
     skip_empty_rows: bool
     dates: str | None
@@ -52,9 +61,17 @@ class Options:
     @property
     def names(self) -> list[str]:
         """Whatever may be a column's name, which helps to find the header, sheet or code page."""
-        texts = [c for c in self.states + self.inputs + self.time + self.run if isinstance(c, str)]
-        parts = {part.strip() for text in texts for part in (text, *text.split(","))}
-        return sorted(part for part in parts if part and not part.replace("-", "").isdigit())
+        return _names(self.states + self.inputs + self.time + self.run + self.long_form)
+
+    @property
+    def channel_names(self) -> list[str]:
+        return _names(self.states + self.inputs)
+
+
+def _names(columns: Iterable[Column]) -> list[str]:
+    texts = [column for column in columns if isinstance(column, str)]
+    parts = {part.strip() for text in texts for part in (text, *text.split(","))}
+    return sorted(part for part in parts if part and not part.replace("-", "").isdigit())
 
 
 def checked_options(**given: Any) -> Options:
@@ -62,8 +79,6 @@ def checked_options(**given: Any) -> Options:
     ignore_time = time == ("none",)
     repeats = given["drop_repeats"]
     checks: dict[str, Callable[[str, Any], Any]] = {
-        "dt": positive_number,
-        "max_gap": positive_number,
         "dates": _dates,
         "timezone": _timezone,
         "encoding": _encoding,
@@ -76,6 +91,12 @@ def checked_options(**given: Any) -> Options:
         name: None if given[name] is None else check(option(name), given[name])
         for name, check in checks.items()
     }
+    for name in ("dt", "max_gap"):
+        duration = (
+            (None, None) if given[name] is None else checked_duration(option(name), given[name])
+        )
+        optional[name], optional[f"{name}_unit"] = duration
+    held = [(None, "hold")] * _switch("hold_inputs", given["hold_inputs"])
     return Options(
         states=states,
         inputs=_columns("inputs", given["inputs"]),
@@ -83,7 +104,8 @@ def checked_options(**given: Any) -> Options:
         ignore_time=ignore_time,
         run=_columns("run", given["run"]),
         missing=tuple(str(value).strip() for value in _several(given["missing"])),
-        hold_inputs=_switch("hold_inputs", given["hold_inputs"]),
+        long_form=_columns("long_form", given["long_form"]),
+        fills=(*held, *_fills(given["fill_inputs"])),
         drop_repeats=states if repeats is True else _columns("drop_repeats", repeats),
         skip_empty_rows=_switch("skip_empty_rows", given["skip_empty_rows"]),
         **optional,
@@ -112,6 +134,20 @@ def _switch(name: str, value: Any) -> bool:
     if not isinstance(value, bool):
         raise InputError(f"{option(name)} must be True or False, not {value!r}.")
     return value
+
+
+def _fills(value: Any) -> list[tuple[Column | None, str]]:
+    """From "zero", {"dose": "zero"} or, as on the command line, ["dose=zero", "hold"]."""
+    name = option("fill_inputs")
+    if isinstance(value, Mapping):
+        pairs = list(value.items())
+    else:
+        rules = (rule for text in _several(value) for rule in _RULE_END.split(str(text)))
+        pairs = [(column or None, fill) for column, _, fill in (r.rpartition("=") for r in rules)]
+    return [
+        (None if column is None else _column(name, column), one_of(name, fill, FILLS))
+        for column, fill in pairs
+    ]
 
 
 def _dates(name: str, value: Any) -> str:

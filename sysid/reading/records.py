@@ -1,6 +1,7 @@
-"""Parsed rows: one record for each run of each table."""
+"""Parsed rows: one record for each run of each selection."""
 
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -8,11 +9,14 @@ import pandas as pd
 from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
 from sysid.reading.columns.floats import NumberParser
+from sysid.reading.columns.long_form import Labels, check_one_series
 from sysid.reading.columns.selection import Selection
 from sysid.reading.notes import Notes
 from sysid.reading.options import Options, option
-from sysid.reading.table import Integers, Table, as_text
-from sysid.reading.time.parsing import TimeParser, Times
+from sysid.reading.table import Integers, Table, grouped
+from sysid.reading.time.calendar import Calendar
+from sysid.reading.time.parsing import TimeParser
+from sysid.reading.time.timebase import Timebase
 
 
 @dataclass(frozen=True)
@@ -22,8 +26,7 @@ class Record:
     time: Array
     values: Array  # (rows, len(channels))
     channels: tuple[int, ...]
-    kind: str  # "rows", or the kind of `Times`
-    origin: int
+    timebase: Timebase
     time_column: int | None  # in the first of `tables`
     label: str | None  # from the run column
     tables: tuple[Table, ...]
@@ -32,6 +35,10 @@ class Record:
 
     def __len__(self) -> int:
         return len(self.time)
+
+    @property
+    def kind(self) -> str:
+        return self.timebase.kind
 
     def take(self, rows: Integers | Mask | slice) -> "Record":
         return replace(
@@ -46,72 +53,104 @@ class Record:
         return self.tables[self.owners[row]].place(self.lines[row])
 
     def span(self, length: float) -> str:
-        """A length of time, with its unit where that is known."""
+        """A length of time, with its unit unless it is that of a column of numbers."""
         return f"{length:.6g}" + ("" if self.kind in ("rows", "numbers") else " s")
 
 
 def read_records(
-    selection: Selection, options: Options, notes: Notes, *, merging: bool
+    selections: list[Selection], options: Options, notes: Notes, *, merging: bool
 ) -> list[Record]:
-    table = selection.table
-    values, lines, times, runs, labels = _parsed(selection, options, notes, merging)
-    record = Record(
-        time=times.values,
-        values=values,
-        channels=tuple(selection.channels),
-        kind=times.kind,
-        origin=times.origin,
-        time_column=selection.time[0] if selection.time else None,
-        label=None,
-        tables=(table,),
-        owners=np.broadcast_to(np.int64(0), len(lines)),
-        lines=lines,
-    )
-    if (untimed := np.isnan(record.time)).any():
-        if (stranded := untimed & ~np.isnan(values).all(axis=1)).any():
-            raise InputError(
-                f"{table.place(lines[stranded.argmax()], selection.time[0])} has no time, though "
-                f"the row has values. Fill it in, or give {option('time', 'none')} to take each "
-                "row as one step."
+    """The selections of one table are all parsed first, since they share the order of its dates."""
+    tables = dict.fromkeys(selection.table for selection in selections)
+    exact = (merging and len(tables) > 1) or options.timezone is not None
+    records = []
+    for table in tables:
+        calendar = Calendar(options, notes, exact=exact)
+        parsed = [_Parsed(s, calendar, options, notes) for s in selections if s.table is table]
+        records += [record for rows in parsed for record in rows.records(notes)]
+    return records
+
+
+class _Parsed:
+    """The values of a selection, their lines, and the codes of their labels."""
+
+    def __init__(
+        self, selection: Selection, calendar: Calendar, options: Options, notes: Notes
+    ) -> None:
+        self._selection = selection
+        table, channels, time = selection.table, list(selection.channels.values()), selection.time
+        numbers = [NumberParser(table, column, options, notes) for column in channels]
+        self._clock = TimeParser(table, time, calendar, options, notes) if time else None
+        run = [] if selection.run is None else [selection.run]
+        self._coders = {column: Labels() for column in run + selection.labels}
+        blocks, line_blocks, code_blocks = [], [], []
+        for lines, cells in table.chunks([*channels, *time, *self._coders]):
+            blocks.append(
+                np.column_stack([parse(c, lines) for parse, c in zip(numbers, cells, strict=False)])
             )
+            line_blocks.append(lines)
+            if self._clock:
+                self._clock.feed(cells[len(channels) :][: len(time)], lines)
+            words = cells[len(channels) + len(time) :]
+            code_blocks.append(
+                [code(c) for code, c in zip(self._coders.values(), words, strict=True)]
+            )
+        if not sum(map(len, blocks)):
+            raise InputError(f"{table.source} has no rows of samples.")
+        self._values, self._lines = np.concatenate(blocks), np.concatenate(line_blocks)
+        self._codes = dict(
+            zip(self._coders, map(np.concatenate, zip(*code_blocks, strict=True)), strict=True)
+        )
+
+    def records(self, notes: Notes) -> list[Record]:
+        selection, lines = self._selection, self._lines
+        table = selection.table
+        time, timebase = (
+            self._clock.finish(lines)
+            if self._clock
+            else (np.arange(len(lines), dtype=float), Timebase("rows"))
+        )
+        record = Record(
+            time=time,
+            values=self._values,
+            channels=tuple(selection.channels),
+            timebase=timebase,
+            time_column=selection.time[0] if selection.time else None,
+            label=None,
+            tables=(table,),
+            owners=np.broadcast_to(np.int64(0), len(lines)),
+            lines=lines,
+        )
+        records = [_timed(record, notes)]
+        if selection.run is not None:
+            records = _split(records[0], *self._labels(selection.run, records[0]), notes)
+        for run, column in product(records, selection.labels):
+            codes, labels = self._labels(column, run)
+            channels = list(selection.channels.values())
+            check_one_series(table, channels, column, labels, codes, run.time, run.values, notes)
+        return records
+
+    def _labels(self, column: int, record: Record) -> tuple[Integers, list[str]]:
+        """Each row's code, and the label of each code."""
+        whole = len(record) == len(self._lines)
+        rows = slice(None) if whole else np.searchsorted(self._lines, record.lines)
+        return self._codes[column][rows], list(self._coders[column].codes)
+
+
+def _timed(record: Record, notes: Notes) -> Record:
+    if (untimed := np.isnan(record.time)).any():
+        table = record.tables[0]
+        if (stranded := untimed & ~np.isnan(record.values).all(axis=1)).any():
+            raise InputError(
+                f"{table.place(record.lines[stranded.argmax()], record.time_column)} has no time, "
+                f"though the row has values. Fill it in, or give {option('time', 'none')} to take "
+                "each row as one step."
+            )
+        if untimed.all():
+            raise InputError(f"{table.source} has no samples in the chosen columns.")
         notes.count("Empty rows skipped", untimed.sum(), record.place(untimed.argmax()))
-        record, runs = record.take(~untimed), None if runs is None else runs[~untimed]
-    if not len(record):
-        raise InputError(f"{table.source} has no samples in the chosen columns.")
-    return [record] if runs is None else _split(record, runs, labels, notes)
-
-
-def _parsed(
-    selection: Selection, options: Options, notes: Notes, merging: bool
-) -> tuple[Array, Integers, Times, Integers | None, list[str]]:
-    """The values, their line numbers and times, and each row's index into the run labels."""
-    table, channels = selection.table, list(selection.channels.values())
-    numbers = [NumberParser(table, column, options, notes) for column in channels]
-    clock = TimeParser(table, selection.time, options, notes) if selection.time else None
-    run = [] if selection.run is None else [selection.run]
-    blocks, line_blocks, run_blocks = [], [], []
-    labels: dict[str, int] = {}
-    for lines, cells in table.chunks([*channels, *selection.time, *run]):
-        block = np.empty((len(lines), len(numbers)))
-        for at, parse in enumerate(numbers):
-            block[:, at] = parse(cells[at], lines)
-        blocks.append(block)
-        line_blocks.append(lines)
-        if clock:
-            clock.feed(cells[len(channels) : len(channels) + len(selection.time)], lines)
-        if run:
-            texts = [text.strip() for text in as_text(cells[-1])]
-            codes = [labels.setdefault(text, len(labels)) for text in texts]
-            run_blocks.append(np.array(codes, dtype=np.int64))
-    if not sum(map(len, blocks)):
-        raise InputError(f"{table.source} has no rows of samples.")
-    lines = np.concatenate(line_blocks)
-    if clock:
-        times = clock.finish(lines, needs_calendar=merging)
-    else:
-        times = Times(np.arange(len(lines), dtype=float), "rows")
-    runs = np.concatenate(run_blocks) if run else None
-    return np.concatenate(blocks), lines, times, runs, list(labels)
+        return record.take(~untimed)
+    return record
 
 
 def _split(record: Record, runs: Integers, labels: list[str], notes: Notes) -> list[Record]:
@@ -131,9 +170,8 @@ def _split(record: Record, runs: Integers, labels: list[str], notes: Notes) -> l
     blocks = np.concatenate([[0], np.cumsum(np.diff(runs) != 0)])
     # Without times, a label that comes back later is a new run, unless the runs take turns.
     keys = blocks if record.kind == "rows" and 2 * blocks[-1] < len(runs) else runs
-    order = np.argsort(keys, kind="stable")
     records = []
-    for rows in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
+    for rows in grouped(keys):
         part = replace(record.take(rows), label=labels[runs[rows[0]]])
         counted = np.arange(len(rows), dtype=float)
         records.append(replace(part, time=counted) if record.kind == "rows" else part)

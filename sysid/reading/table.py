@@ -7,10 +7,13 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from numpy.typing import NDArray
 
 Integers = NDArray[np.int64]
-Cells: TypeAlias = Sequence[str] | pd.Series  # text, or a column that has a type of its own
+Row = tuple[int, list[str]]  # a line number and its cells
+Text: TypeAlias = pa.StringArray  # an empty cell may be null
+Cells: TypeAlias = Text | pd.Series  # a series has a type of its own
 Chunk = tuple[Integers, list[Cells]]  # line numbers, and the cells of each chosen column
 
 HEAD_ROWS = 1000
@@ -22,20 +25,21 @@ class Table(ABC):
     names: list[str]  # "" where a column has none
     rows: int  # roughly, and known before any is read
     row_word: str = "row"
-    units: list[str] = field(default_factory=list)
+    units: dict[int, str] = field(default_factory=dict)  # those given apart from the names
     groups: dict[str, list[int]] = field(default_factory=dict)  # the columns of each matrix
     index: int | None = None  # the column that was a frame's index or an array's coordinate
     dt: float | None = None  # a step stored beside the samples
+    step_setting: str | None = None  # where a title or setting seems to give the step
     decimal_marks: frozenset[str] = frozenset()  # those that the file is seen to use
     sure_marks: frozenset[str] = frozenset()  # those of them that cannot separate thousands
 
     @abstractmethod
-    def head(self, column: int) -> Cells:
-        """The first cells of a column."""
+    def head(self, column: int) -> list[str]:
+        """The first cells of a column, by which to guess what it holds."""
 
     @abstractmethod
     def chunks(self, columns: Sequence[int]) -> Iterator[Chunk]:
-        """All the rows, a few at a time. May be called only once."""
+        """All the rows, many at a time. May be called only once."""
 
     def label(self, column: int) -> str:
         name = self.names[column]
@@ -46,7 +50,39 @@ class Table(ABC):
         return row if column is None else f"{row}, {self.label(column)}"
 
 
-def as_text(cells: Cells) -> Sequence[str]:
-    if not isinstance(cells, pd.Series):
-        return cells
-    return ["" if gap else str(cell) for cell, gap in zip(cells, cells.isna(), strict=True)]
+class StoredTable(Table):
+    """Some columns of another table, kept in memory so that they can be read again and again."""
+
+    def __init__(self, table: Table, columns: Sequence[int]) -> None:
+        vars(self).update({name: getattr(table, name) for name in Table.__dataclass_fields__})
+        self._table, self._columns = table, list(columns)
+        self._chunks = list(table.chunks(columns))
+
+    def head(self, column: int) -> list[str]:
+        return self._table.head(column)
+
+    def chunks(self, columns: Sequence[int]) -> Iterator[Chunk]:
+        for lines, cells in self._chunks:
+            yield lines, [cells[self._columns.index(column)] for column in columns]
+
+
+def as_text(cells: Cells) -> Text:
+    """With no nulls."""
+    if isinstance(cells, pd.Series):
+        if not isinstance(cells.dtype, pd.StringDtype):
+            cells = cells.astype(object).map(str).where(cells.notna().to_numpy(), "")
+        cells = pa.chunked_array(pa.array(cells.astype("string"))).combine_chunks()
+    return cells.cast(pa.string()).fill_null("")
+
+
+def text_bytes(text: Text) -> tuple[NDArray[np.int32], NDArray[np.uint8]]:
+    """Where each cell starts and the last one ends, in the UTF-8 of all of them end to end."""
+    _, starts, content = text.buffers()
+    edges = np.frombuffer(starts, np.int32, len(text) + 1, 4 * text.offset)
+    return edges - edges[0], np.frombuffer(content or b"", np.uint8)[edges[0] : edges[-1]]
+
+
+def grouped(codes: NDArray[np.integer]) -> list[Integers]:
+    """The rows that have each code, by rising code."""
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(codes) else []

@@ -1,45 +1,114 @@
-"""Recognising a time column that nobody named, so that absent rows do not go unnoticed."""
+"""Recognising time columns that nobody named, so that absent rows do not go unnoticed."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 import pandas as pd
 
 from sysid.common.checks import Array
-from sysid.reading.cells import is_clock, is_date, is_missing, is_time
-from sysid.reading.lookup import folded, without_unit
-from sysid.reading.table import Table, as_text
+from sysid.data.clock import unit_named
+from sysid.reading.cells import (
+    UNSAVED,
+    as_numbers,
+    is_clock,
+    is_date,
+    is_missing,
+    is_time,
+    usual_unit,
+)
+from sysid.reading.lookup import folded, is_time_name, without_unit, words_of
+from sysid.reading.table import Table
 
-_TIME = re.compile(r"(t|ts|time|zeit|temps|tiempo|elapsed)([ _/].*)?|.*time ?(stamp)?|date|datum")
-_TIME_UNIT = r"[mnuμ]?s|m?sec(ond)?s?|sek|millis(econds)?|min(ute)?s?|h|hrs?|hours?|d|days?"
+_SURELY_TIME = re.compile(
+    r"(t|ts|time|zeit|temps|tiempo|elapsed)([ _/].*)?|.*time ?(stamp)?|date|datum"
+)
 _ROW_NUMBER = r"k|step|sample|index|unnamed: 0|"
 _COUNTER = re.compile(rf"sec(ond)?s?|minutes|hours?|days?|millis|{_ROW_NUMBER}")
 _SHORT_NAME = re.compile(r"(ts?)(?:[\W_]+(?:in )?(.*?)\W*)?", re.IGNORECASE)
-_BEYOND_TEMPERATURES = 1e6
+_BRACKETED = re.compile(r"[(\[]\s*([^()\[\]]*?)\s*[)\]]$")
+_STAMP_LIKE = re.compile(r"\d:\d\d|\d[-/.]\d\d?[-/.]\d|\d\W* [^\W\d]{3,}\W* (19|20)\d\d")
 _STRUCT_PREFIX = re.compile(r"^(\w+\.)+(?=\w+$)")
+_DEGREES = re.compile(r"(°|o|deg\w* ?)?[cfk]")
+_BEYOND_TEMPERATURES = 1e6
 _MOST_CANDIDATES = 200
 
 
-def plain_time(table: Table, taken: list[int]) -> list[int]:
+def plain_time(table: Table, taken: Collection[int]) -> list[int]:
     """The first column of stamps that change; else one called time; else one that counts."""
-    candidates = [table.index, *range(min(len(table.names), _MOST_CANDIDATES))]
-    free = [column for column in candidates if column is not None and column not in taken]
-    for fits in (_has_stamps, _is_called_time, _is_counter):
-        for column in free:
+    for fits in (_has_stamps, _is_called_time, _ticks_in_time, _is_counter):
+        for column in _free(table, taken):
             if fits(table, column):
                 return [column]
     return []
 
 
-def passed_over(table: Table, taken: list[int]) -> list[int]:
-    """Columns such as T that rise like time, for a table in which no time was found."""
-    return [
-        column
-        for column, name in enumerate(table.names[:_MOST_CANDIDATES])
-        if column not in taken and _SHORT_NAME.fullmatch(name)
-        if len(steps := _steps(table, column)) and np.all(steps > 0)
+def passed_over(table: Table, taken: Collection[int]) -> list[int]:
+    """Columns that rise like a clock, or look like stamps, though nothing shows them to be one."""
+
+    def looks_like_time(column: int) -> bool:
+        if holds(table, column, lambda cell: _STAMP_LIKE.search(cell) is not None):
+            return len(set(table.head(column))) > 1
+        steps = _steps(table, column)
+        falls = len(steps) > 3 and np.all(steps < 0) and _even(steps)
+        return len(steps) > 2 and (_rises(steps) or bool(falls))
+
+    found = (c for c in _free(table, taken) if c != table.index and looks_like_time(c))
+    return sorted(found, key=lambda column: not _even(_steps(table, column)))
+
+
+def sibling_clocks(table: Table, taken: Collection[int]) -> list[list[int]]:
+    """Time columns of one kind that lie among the channels, as in `t1, x1, t2, x2`."""
+    free = sorted(set(_free(table, taken)) - {table.index})
+    stamped = [with_partner(table, [c]) for c in free if _has_stamps(table, c)]
+    kinds = {"stamps": [list(clock) for clock in dict.fromkeys(map(tuple, stamped))]}
+    for column in free:
+        name, steps = table.names[column], _steps(table, column)
+        if _rises(steps) and (_is_called_time(table, column) or _ticks_in_time(table, column)):
+            kinds.setdefault("called time", []).append([column])
+        elif _rises(steps) and _even(steps) and (not name or table.names.count(name) > 1):
+            kinds.setdefault(f"called {name!r}", []).append([column])
+    for clocks in kinds.values():
+        apart = [c for at, c in enumerate(clocks) if not at or min(c) > max(clocks[at - 1]) + 1]
+        if len(apart) > 1 and all(_overlap(table, apart[0][0], clock[0]) for clock in apart):
+            return apart
+    return []
+
+
+def clock_of(table: Table, column: int, clocks: Sequence[list[int]]) -> list[int]:
+    """The one that bears the channel's name; else the one that opens or closes its columns."""
+    words = set(words_of(without_unit(table.names[column])))
+    namesakes = [
+        clock for clock in clocks if words and words <= set(words_of(table.names[clock[0]]))
     ]
+    if len(namesakes) == 1:
+        return namesakes[0]
+    if min(clocks[0]) > 0 and max(clocks[-1]) >= _width(table) - 1:
+        return next(clock for clock in clocks if clock[0] > column)
+    return next((clock for clock in reversed(clocks) if clock[0] < column), clocks[0])
+
+
+def take_turns(table: Table, clocks: Sequence[list[int]]) -> bool:
+    """Whether the columns come in groups of one size, with a clock in each."""
+    (stride, *others) = set(np.diff([clock[0] for clock in clocks]))
+    return not others and stride * (len(clocks) - 1) < _width(table) <= stride * len(clocks) + (
+        clocks[0][0] == 1
+    )
+
+
+def time_unit(table: Table, column: int) -> str | None:
+    """From the units row, the cells, or a name such as "t (ms)", "TimeSec" or "hours"."""
+    name = table.names[column]
+    if stated := _stated_unit(table, column):
+        return unit_named(stated)
+    words = words_of(name)
+    ends = (words[-1:] if len(words) > 1 or len(name) > 1 else []) + words[:1] * (len(name) > 4)
+    named = (unit_named(word) for word in ends if word == words[-1] or word.endswith("s"))
+    return next(filter(None, named), None)
+
+
+def is_in_degrees(table: Table, column: int) -> bool:
+    return _DEGREES.fullmatch(folded(_stated_unit(table, column))) is not None
 
 
 def is_called_row_number(table: Table, column: int) -> bool:
@@ -49,11 +118,7 @@ def is_called_row_number(table: Table, column: int) -> bool:
 
 
 def has_no_unit(table: Table, column: int) -> bool:
-    return folded(table.names[column]) in ("", "t", "time") and not _unit_below(table, column)
-
-
-def _unit_below(table: Table, column: int) -> str:
-    return table.units[column].strip("()[]- ") if column < len(table.units) else ""
+    return folded(table.names[column]) in ("", "t", "time") and not _stated_unit(table, column)
 
 
 def with_partner(table: Table, time: list[int]) -> list[int]:
@@ -62,45 +127,73 @@ def with_partner(table: Table, time: list[int]) -> list[int]:
         (at,) = time
         for date, clock in ((at, at + 1), (at - 1, at), (at, at - 1), (at + 1, at)):
             inside = min(date, clock) >= 0 and max(date, clock) < len(table.names)
-            if inside and holds(table, date, _is_day) and holds(table, clock, is_clock):
+            if inside and holds(table, date, is_day) and holds(table, clock, is_clock):
                 return [date, clock]
     return sorted(time, key=lambda column: holds(table, column, is_clock))
 
 
 def holds(table: Table, column: int, looks_right: Callable[[str], bool]) -> bool:
-    cells = [cell for cell in as_text(table.head(column)[:50]) if not is_missing(cell)]
+    cells = [cell for cell in table.head(column)[:50] if not is_missing(cell)]
     return 2 * sum(map(looks_right, cells)) > len(cells)
 
 
-def _is_day(cell: str) -> bool:
+def is_day(cell: str) -> bool:
     return is_date(cell.removesuffix(" 00:00:00"))
 
 
+def _free(table: Table, taken: Collection[int]) -> list[int]:
+    candidates = [table.index, *range(min(len(table.names), _MOST_CANDIDATES))]
+    return [column for column in candidates if column is not None and column not in taken]
+
+
+def _width(table: Table) -> int:
+    return next(at + 1 for at in reversed(range(len(table.names))) if any(table.head(at)))
+
+
+def _stated_unit(table: Table, column: int) -> str:
+    bracketed = _BRACKETED.search(table.names[column])
+    stated = table.units.get(column) or (bracketed and bracketed[1])
+    return stated or usual_unit(table.head(column)[:20])
+
+
 def _has_stamps(table: Table, column: int) -> bool:
-    return holds(table, column, is_time) and len(set(as_text(table.head(column)))) > 1
+    return holds(table, column, is_time) and len(set(table.head(column))) > 1
 
 
 def _is_called_time(table: Table, column: int) -> bool:
     name = _STRUCT_PREFIX.sub("", table.names[column])
-    if not _TIME.fullmatch(without_unit(name)):
+    if not _SURELY_TIME.fullmatch(without_unit(name)):
         return False
     # Stamps in a form that cannot be read should be reported, not passed over.
     if holds(table, column, lambda cell: re.search(r"\d:\d\d", cell) is not None):
-        return len(set(as_text(table.head(column)))) > 1
+        return len(set(table.head(column))) > 1
     if (short := _SHORT_NAME.fullmatch(name)) and _may_be_temperature(table, column, short):
         return False
     steps = _steps(table, column)
-    return abs(np.sign(steps).sum()) > 0.4 * np.count_nonzero(steps)
+    unsaved = UNSAVED in table.head(column)
+    return unsaved or abs(np.sign(steps).sum()) > 0.4 * np.count_nonzero(steps)
+
+
+def _ticks_in_time(table: Table, column: int) -> bool:
+    """A looser name, such as "Duration" or "X (ms)", needs the column to rise as well."""
+    name = _STRUCT_PREFIX.sub("", table.names[column])
+    if _SHORT_NAME.fullmatch(name):
+        return False
+    has_unit = unit_named(_stated_unit(table, column) or name * (len(name) > 1))
+    if not has_unit and not is_time_name(name):
+        return False
+    steps = _steps(table, column)
+    return _rises(steps) and (is_time_name(name) or _even(steps))
 
 
 def _may_be_temperature(table: Table, column: int, name: re.Match[str]) -> bool:
     """T, t_out and t (°C) may. A unit of time settles it, and so do even steps from zero."""
     letters, suffix = name[1], name[2] or ""
-    unit = folded(_unit_below(table, column) or suffix)
-    if re.fullmatch(_TIME_UNIT, unit):
+    unit = folded(_stated_unit(table, column) or suffix)
+    if unit_named(unit):
         # T_s and T_h are a surface and a heater.
         return letters[0] == "T" and "_" in name[0] and len(unit) == 1
-    if re.fullmatch(r"(°|o|deg\w* ?)?[cfk]", unit) or (letters[0] == "T" and "_" in name[0]):
+    if _DEGREES.fullmatch(unit) or (letters[0] == "T" and "_" in name[0]):
         return True
     if letters.islower() and not suffix:
         return False
@@ -120,16 +213,27 @@ def _is_counter(table: Table, column: int) -> bool:
     if name:
         # A frame's index that runs backwards comes from reversing the rows on purpose.
         return bool(np.count_nonzero(steps > 0) > 0.7 * len(steps))
-    if column > 0 or len(steps) < 4 or not (np.all(steps > 0) or np.all(steps < 0)):
+    leads = not any(table.head(before)[-1] for before in range(column))
+    if not leads or len(steps) < 4 or not (np.all(steps > 0) or np.all(steps < 0)):
         return False
     return _even(steps) and bool(steps[0] > 0 or not any(table.names))
+
+
+def _rises(steps: Array) -> bool:
+    """A clock may stand still for a row, or start again for a new run."""
+    return len(steps) > 0 and bool(np.mean(steps > 0) >= 0.9)
 
 
 def _even(steps: Array) -> bool:
     """Whole multiples of one step."""
     with np.errstate(all="ignore"):
-        multiples = np.abs(steps) / np.quantile(np.abs(steps), 0.25)
-        return bool(np.mean(np.abs(multiples - multiples.round()) < 0.2) > 0.9)
+        multiples = np.abs(steps) / (np.quantile(np.abs(steps), 0.25) if len(steps) else 1)
+        return bool(np.sum(np.abs(multiples - multiples.round()) < 0.2) > 0.9 * len(steps))
+
+
+def _overlap(table: Table, one: int, other: int) -> bool:
+    a, b = _values(table, one), _values(table, other)
+    return not (len(a) and len(b)) or bool(a.min() <= b.max() and b.min() <= a.max())
 
 
 def _steps(table: Table, column: int) -> Array:
@@ -137,6 +241,6 @@ def _steps(table: Table, column: int) -> Array:
 
 
 def _values(table: Table, column: int) -> Array:
-    cells = pd.Series([cell.replace(",", ".") for cell in as_text(table.head(column))], dtype=str)
-    values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float)
+    cells = [cell.replace(",", ".") for cell in as_numbers(table.head(column))]
+    values = pd.to_numeric(np.array(cells, dtype=object), errors="coerce").astype(float)
     return values[np.abs(values) < 1e300]

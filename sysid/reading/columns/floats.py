@@ -2,36 +2,54 @@
 
 import math
 import re
-from collections.abc import Sequence
 from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from sysid.common.checks import Array
 from sysid.common.errors import InputError
 from sysid.reading.cells import (
     NOT_MEASURED,
+    SWITCHES,
+    UNSAVED,
+    are_switches,
     decimal_marks,
     is_doubtful,
     is_number,
     thousands_mark,
+    unit_of,
+    usual_unit,
 )
 from sysid.reading.notes import Notes, quoted
 from sysid.reading.options import Options, option
-from sysid.reading.table import Cells, Integers, Table
+from sysid.reading.table import Cells, Integers, Table, Text, as_text, text_bytes
 
 _OTHER_MARK = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}
 _NOT_FINITE = re.compile(r"[+-]?(inf|infinity|nan)", re.IGNORECASE | re.ASCII)
 _NEARER_AS_THOUSANDS = 1000**0.5
+_SAMPLE = 2000  # cells by which to judge a column
 _TO_PYTHON = str.maketrans(",−dD", ".-ee")
 
 
+def unsaved_formula(place: str) -> InputError:
+    return InputError(
+        f"{place} is a formula with no saved value, as a program leaves it that does not compute "
+        "formulas. Open the workbook in Excel or LibreOffice, and save it again."
+    )
+
+
 class NumberParser:
-    """Parses one column chunk by chunk. The first chunk with a decimal mark settles that mark."""
+    """Parses one column chunk by chunk.
+
+    The first chunk with values settles whether they have a unit or are words such as on and off.
+    The first with a decimal mark settles that mark.
+    """
 
     def __init__(self, table: Table, column: int, options: Options, notes: Notes) -> None:
         self._table, self._column, self._notes = table, column, notes
@@ -40,9 +58,9 @@ class NumberParser:
         self._guess: tuple[str, int] | None = None  # the cell, if the mark rests on one like 1.234
         self._least_marked, self._most_bare = np.full(2, np.inf), np.zeros(2)  # for each sign
         self._words = NOT_MEASURED | {word.lower() for word in options.missing}
-        self._as_nan = {
-            spelling: "nan" for word in self._words for spelling in (word, word.upper())
-        }
+        self._unit: str | None = None
+        self._is_switch = False
+        self._is_clean = True  # so far, every cell was empty or a bare number
         self._sentinels = []
         for word in options.missing:
             with suppress(ValueError):
@@ -66,40 +84,82 @@ class NumberParser:
     def _from_typed(self, cells: pd.Series, lines: Integers) -> Array:
         if cells.dtype.kind in "biuf":
             return cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        if isinstance(cells.dtype, pd.StringDtype):
+            return self._from_text(as_text(cells), lines)
         objects = cells.to_numpy(dtype=object)
         numeric = np.array([isinstance(c, Real | Decimal | np.bool_) for c in objects], dtype=bool)
         text = ~numeric & ~cells.isna().to_numpy()
         values = np.full(len(objects), np.nan)
         values[numeric] = objects[numeric]
-        values[text] = self._from_text([str(cell) for cell in objects[text]], lines[text])
+        values[text] = self._from_text(as_text(cells[text]), lines[text])
         return values
 
-    def _from_text(self, cells: Sequence[str], lines: Integers) -> Array:
-        cells = list(map(str.strip, cells))
-        cells = list(map(self._as_nan.get, cells, cells))
-        joined = "\0".join(cells)
-        if self._mark is None and ("." in joined or "," in joined):
-            self._mark = self._decimal_mark(cells, lines)
-            if self._mark == ",":
-                self._notes.add(f"Numbers in {self._table.source} were read with a decimal comma.")
-        values = self._floats(cells, joined, lines)
+    def _from_text(self, text: Text, lines: Integers) -> Array:
+        values = self._cast(text) if self._is_clean and self._unit == "" else None
+        if values is None:
+            self._is_clean = self._unit is None
+            text = self._bare(text)
+            if self._mark is None:
+                self._mark = self._decimal_mark(text, lines)
+                if self._mark == ",":
+                    self._notes.add(
+                        f"Numbers in {self._table.source} were read with a decimal comma."
+                    )
+            values = self._cast(text)
+        if values is None:
+            cells = text.fill_null("").to_pylist()
+            self._groups_thousands = self._groups_thousands or any(
+                thousands_mark(cell) in _OTHER_MARK and not is_doubtful(cell) for cell in cells
+            )
+            values = np.fromiter(map(self._one, cells, lines), float, len(cells))
         if self._guess:
-            self._check_guess(cells, values, *self._guess)
+            self._check_guess(text, values, *self._guess)
         return values
 
-    def _floats(self, cells: Sequence[str], joined: str, lines: Integers) -> Array:
-        # `float` would also take 1_000, which no logger means as a number.
-        if _OTHER_MARK[self._mark or "."] not in joined and "_" not in joined:
-            pointed = joined.replace(",", ".").split("\0") if self._mark == "," else cells
-            if len(pointed) == len(cells):
-                with suppress(ValueError):
-                    return np.fromiter(map(float, pointed), float, len(cells))
-        self._groups_thousands = self._groups_thousands or any(
-            thousands_mark(cell) in _OTHER_MARK and not is_doubtful(cell) for cell in cells
-        )
-        return np.fromiter(map(self._one, cells, lines), float, len(cells))
+    def _cast(self, text: Text) -> Array | None:
+        """Arrow rounds as Python does. None if some cell is more than it can be trusted with."""
+        if self._mark != ".":
+            content = text_bytes(text)[1].tobytes()
+            if b"." in content or (self._mark is None and b"," in content):
+                return None
+            text = pc.replace_substring(text, ",", ".") if self._mark else text
+        try:
+            return text.cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
+        except pa.ArrowInvalid:
+            return None
 
-    def _decimal_mark(self, cells: Sequence[str], lines: Integers) -> str | None:
+    def _bare(self, text: Text) -> Text:
+        """Without spaces and units, with 1 and 0 for on and off, and null for no measurement."""
+        text = pc.utf8_trim_whitespace(text)
+        spellings = {form for word in self._words for form in (word, word.upper(), word.title())}
+        text = pc.if_else(pc.is_in(text, pa.array(spellings)), None, text)
+        if self._unit is None and (sample := text.drop_null()[:200].to_pylist()):
+            self._unit, self._is_switch = usual_unit(sample), are_switches(sample)
+            name = self._table.label(self._column)
+            if self._unit:
+                self._notes.add(f"The unit {quoted(self._unit)} was taken off the cells of {name}.")
+            if self._is_switch:
+                self._notes.add(
+                    f"Words such as {quoted(sample[0])} in {name} were read as 0 and 1."
+                )
+        if self._is_switch:
+            states = pa.array([f"{state:g}" for state in SWITCHES.values()])
+            text = pc.coalesce(
+                states.take(
+                    pc.index_in(pc.utf8_lower(text), pa.array(SWITCHES.keys(), pa.string()))
+                ),
+                text,
+            )
+        if self._unit:
+            numbers = pc.utf8_rtrim_whitespace(pc.utf8_slice_codeunits(text, 0, -len(self._unit)))
+            ends_in_digit = pc.utf8_is_digit(pc.utf8_slice_codeunits(numbers, -1))  # not in kW's k
+            text = pc.if_else(pc.and_(pc.ends_with(text, self._unit), ends_in_digit), numbers, text)
+        return text
+
+    def _decimal_mark(self, text: Text, lines: Integers) -> str | None:
+        marked = pc.or_(pc.match_substring(text, "."), pc.match_substring(text, ","))
+        rows = np.flatnonzero(marked.fill_null(False).to_numpy(False))[:_SAMPLE]
+        cells, lines = text.take(rows).to_pylist(), lines[rows]
         if certain := decimal_marks(cells):
             return certain.most_common(1)[0][0]
         row = next((row for row, cell in enumerate(cells) if is_doubtful(cell)), None)
@@ -113,16 +173,16 @@ class NumberParser:
             self._guess = cells[row], lines[row]
         return mark
 
-    def _check_guess(self, cells: Sequence[str], values: Array, cell: str, line: int) -> None:
+    def _check_guess(self, text: Text, values: Array, cell: str, line: int) -> None:
         """In 997, 999, 1.001 the numbers without a mark lie where thousands would put the rest."""
-        marked = np.array([cell[-4] in other for other in cells], dtype=bool)
+        marked = pc.match_substring(text, cell[-4]).fill_null(False).to_numpy(False)
         bare = ~marked & (np.abs(values) < 1000) & ~np.isin(values, self._sentinels)
         signed = np.array([values, -values])
         least = signed.min(axis=1, where=marked & (signed > 0), initial=np.inf)
         self._least_marked = np.minimum(self._least_marked, least)
         self._most_bare = np.maximum(self._most_bare, signed.max(axis=1, where=bare, initial=0))
         if np.any(self._most_bare / _NEARER_AS_THOUSANDS > self._least_marked):
-            if not decimal_marks(cells):
+            if not decimal_marks(text.drop_null().to_pylist()):
                 raise self._doubt(cell, line)
             self._guess = None
 
@@ -132,6 +192,13 @@ class NumberParser:
         if not is_number(cell):
             if _NOT_FINITE.fullmatch(cell):
                 return float(cell)
+            if cell == UNSAVED:
+                raise unsaved_formula(self._place(line))
+            if self._unit and unit_of(cell):
+                raise InputError(
+                    f"{self._place(line)} holds {quoted(cell)}, but other cells are in "
+                    f"{quoted(self._unit)}. Export the column in one unit, or unformatted."
+                )
             raise InputError(
                 f"{self._place(line)} holds {quoted(cell)}, which is not a number. Correct it, or "
                 f"if it means not measured, add it to {option('missing')}."

@@ -2,22 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice, pairwise
 
 from sysid.common.errors import InputError
 from sysid.reading import lookup
-from sysid.reading.cells import is_time
-from sysid.reading.columns.clocks import holds, passed_over, plain_time, with_partner
+from sysid.reading.cells import is_clock, is_time
+from sysid.reading.columns import clocks
+from sysid.reading.columns.long_form import LongTable, by_tags, label_columns
 from sysid.reading.notes import Notes, listed
 from sysid.reading.options import Column, Options, option
-from sysid.reading.table import Table
+from sysid.reading.table import HEAD_ROWS, StoredTable, Table
 
 
 @dataclass(frozen=True)
 class Selection:
+    """Channels of one table that share their rows and their times."""
+
     table: Table
     channels: dict[int, int]  # the column of each channel that it holds: states, then inputs
     time: list[int]  # none, one, or a date and a clock
     run: int | None
+    labels: list[int]  # columns of words, which may show that the rows are of several sensors
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,7 @@ class Plan:
     states: list[str]
     inputs: list[str]
     repeating: list[int]  # the states whose repeats are to be dropped
+    fills: dict[int, str]  # what to do with the holes of each input, if anything
 
     @property
     def names(self) -> list[str]:
@@ -37,6 +43,7 @@ class Plan:
 
 
 def select(tables: Sequence[Table], options: Options, notes: Notes) -> Plan:
+    tables = [by_tags(table, options, notes) for table in tables]
     requests = [
         (role, request)
         for role in ("states", "inputs")
@@ -56,17 +63,25 @@ def select(tables: Sequence[Table], options: Options, notes: Notes) -> Plan:
                 holdings[number][len(names["states"]) + len(names["inputs"])] = column
             default = f"{'x' if role == 'states' else 'u'}{len(names[role]) + 1}"
             names[role].append(_channel_name(request, held, tables, notes) or default)
+    for role in ("time", "long_form"):
+        for request in lookup.split_requests(getattr(options, role), tables):
+            if not any(lookup.find(table, request) for table in tables):
+                raise lookup.not_found(request, role, tables)
     _check_overlap(tables, holdings, names["states"] + names["inputs"])
-    time = lookup.split_requests(options.time, tables)
-    for request in time:
-        if not any(lookup.find(table, request) for table in tables):
-            raise lookup.not_found(request, "time", tables)
     selections = [
-        _selection(table, channels, time, options, notes)
+        selection
         for table, channels in zip(tables, holdings, strict=True)
+        for selection in _selections(table, channels, options, notes)
     ]
-    repeating = _repeating(selections, len(names["states"]), options)
-    return Plan(selections, names["states"], names["inputs"], repeating)
+    n, m = len(names["states"]), len(names["inputs"])
+    repeating = _channels(options.drop_repeats, selections, range(n), "drop_repeats", "a state")
+    fills: dict[int, str] = {}
+    for column, fill in sorted(options.fills, key=lambda rule: rule[0] is not None):
+        inputs: Sequence[int] = range(n, n + m)
+        if column is not None:
+            inputs = _channels([column], selections, inputs, "fill_inputs", "an input")
+        fills |= dict.fromkeys(inputs, fill)
+    return Plan(selections, names["states"], names["inputs"], repeating, fills)
 
 
 def _matches(
@@ -119,7 +134,11 @@ def _check_overlap(
     tables: Sequence[Table], holdings: list[dict[int, int]], names: list[str]
 ) -> None:
     """Tables hold the same channels or none in common. Anything between is a mistake."""
-    kinds = {frozenset(held): table for table, held in zip(tables, holdings, strict=True)}
+    kinds = {
+        frozenset(part): table
+        for table, held in zip(tables, holdings, strict=True)
+        for part in ([[c] for c in held] if held and isinstance(table, LongTable) else [list(held)])
+    }
     for mine, table in kinds.items():
         for theirs, other in kinds.items():
             if (mine & theirs or not mine) and (lacking := sorted(theirs - mine)):
@@ -130,9 +149,10 @@ def _check_overlap(
                 )
 
 
-def _selection(
-    table: Table, channels: dict[int, int], time: list[Column], options: Options, notes: Notes
-) -> Selection:
+def _selections(
+    table: Table, channels: dict[int, int], options: Options, notes: Notes
+) -> list[Selection]:
+    """One for each tag of a long table, and for each time column of a wide one."""
     run = _run_column(table, options)
     taken = [*channels.values(), *([] if run is None else [run])]
     if twice := [column for column in taken if taken.count(column) > 1]:
@@ -140,27 +160,106 @@ def _selection(
             f"In {table.source}, {table.label(twice[0])} is chosen twice. Name it once among "
             f"{option('states')}, {option('inputs')} and {option('run')}."
         )
-    matches = [match for request in time if (match := lookup.find(table, request))]
-    named = list(dict.fromkeys(column for match in matches for column in match.columns))
-    if len(named) > 2 or (len(named) == 2 and not any(holds(table, c, is_time) for c in named)):
+    times = _times(table, list(channels.values()), taken, options, notes)
+    used = [*taken, *(column for time in times for column in time)]
+    if isinstance(table, LongTable):
+        if wide := [column for column in channels.values() if column not in table.tags]:
+            raise InputError(
+                f"{table.source} is read by its tags, and {table.label(wide[0])} is not one. "
+                f"Name only tags, or leave out {option('long_form')}."
+            )
+        return [
+            Selection(table, {channel: column}, time, run, table.labels)
+            for (channel, column), time in zip(channels.items(), times, strict=True)
+        ]
+    labels = label_columns(table, used)
+    parts: dict[tuple[int, ...], dict[int, int]] = {}
+    for (channel, column), time in zip(channels.items(), times, strict=True):
+        parts.setdefault(tuple(time), {})[channel] = column
+    if len(parts) > 1:
+        table = StoredTable(table, sorted({*used, *labels}))
+    return [Selection(table, held, list(time), run, labels) for time, held in parts.items()]
+
+
+def _times(
+    table: Table, columns: list[int], taken: list[int], options: Options, notes: Notes
+) -> list[list[int]]:
+    """For each of `columns`, those that hold its time."""
+    if options.ignore_time:
+        return [[] for _ in columns]
+    named = lookup.columns_of(table, options.time)
+    if len(named) > 1 and not _are_date_and_clock(table, named):
+        return _own_times(table, columns, _named_clocks(table, named), notes)
+    siblings = [] if isinstance(table, LongTable) else clocks.sibling_clocks(table, taken)
+    if siblings and not options.time and clocks.take_turns(table, siblings):
+        return _own_times(table, columns, siblings, notes)
+    time = clocks.with_partner(table, named or clocks.plain_time(table, taken))
+    if options.time and not time:
+        raise lookup.not_found(options.time[0], "time", [table])
+    if time != named:
+        notes.add(f"Time in {table.source} was taken from {_labels(table, time)}.")
+    for column in columns if time in siblings else ():
+        own = clocks.clock_of(table, column, siblings)
+        alike = table.rows <= HEAD_ROWS and list(map(table.head, own)) == list(
+            map(table.head, time)
+        )
+        if own != time and not alike:
+            notes.warn(
+                f"In {table.source}, {table.label(column)} may have a time of its own in "
+                f"{_labels(table, own)}, which was not used. To use it, name every time column "
+                f"in {option('time')}."
+            )
+    if not named and (not time or clocks.is_called_row_number(table, time[0])):
+        _warn_of_unused_time(table, [*taken, *time], options, notes)
+    return [time for _ in columns]
+
+
+def _are_date_and_clock(table: Table, columns: list[int]) -> bool:
+    kinds = {
+        tuple(clocks.holds(table, column, looks) for looks in (is_time, clocks.is_day, is_clock))
+        for column in columns
+    }
+    return len(columns) == len(kinds) == 2 and any(day or clock for _, day, clock in kinds)
+
+
+def _named_clocks(table: Table, named: list[int]) -> list[list[int]]:
+    found = sorted({tuple(clocks.with_partner(table, [column])) for column in named})
+    if any(min(later) <= max(earlier) + 1 for earlier, later in pairwise(found)):
         raise InputError(
-            f"{option('time')} picks {' and '.join(map(table.label, named))} of {table.source}. "
-            "Give one column, or a date and a clock."
+            f"{option('time')} picks {_labels(table, named)} of {table.source}. Give one column, "
+            "a date and a clock, or the time column beside each channel."
         )
-    found = named or ([] if options.ignore_time else plain_time(table, taken))
-    if time and not found:
-        raise lookup.not_found(time[0], "time", [table])
-    if not found and not options.ignore_time and (rising := passed_over(table, taken)):
-        notes.add(
-            f"In {table.source}, {table.label(rising[0])} rises steadily but may be a temperature. "
-            f"If it is the time, name it in {option('time')}."
+    return list(map(list, found))
+
+
+def _own_times(
+    table: Table, columns: list[int], candidates: list[list[int]], notes: Notes
+) -> list[list[int]]:
+    times = [clocks.clock_of(table, column, candidates) for column in columns]
+    pairs = (
+        f"{table.label(c)} from {_labels(table, t)}" for c, t in zip(columns, times, strict=True)
+    )
+    shown = ", ".join(islice(pairs, 4)) + ", …" * (len(columns) > 4)
+    notes.add(f"Time in {table.source} was taken for {shown}.")
+    return times
+
+
+def _warn_of_unused_time(table: Table, taken: list[int], options: Options, notes: Notes) -> None:
+    if rising := clocks.passed_over(table, taken):
+        (notes.add if all(clocks.is_in_degrees(table, c) for c in rising) else notes.warn)(
+            f"In {table.source}, {table.label(rising[0])} moves on like a clock but was not used, "
+            f"so absent rows go unnoticed. If it is the time, name it in {option('time')}; if not, "
+            f"give {option('time', 'none')}."
         )
-    paired = with_partner(table, found)
-    if paired != named:
-        notes.add(
-            f"Time in {table.source} was taken from {' and '.join(map(table.label, paired))}."
+    if table.step_setting and options.dt is None:
+        notes.warn(
+            f"No time column gives the step, but {table.step_setting}. If that sets the time from "
+            f"row to row, give that time in {option('dt')}."
         )
-    return Selection(table, channels, paired, run)
+
+
+def _labels(table: Table, columns: list[int]) -> str:
+    return " and ".join(map(table.label, columns))
 
 
 def _run_column(table: Table, options: Options) -> int | None:
@@ -175,17 +274,24 @@ def _run_column(table: Table, options: Options) -> int | None:
     return match.columns[0]
 
 
-def _repeating(selections: list[Selection], states: int, options: Options) -> list[int]:
+def _channels(
+    requests: Sequence[Column],
+    selections: list[Selection],
+    among: Sequence[int],
+    keyword: str,
+    role: str,
+) -> list[int]:
+    """The channels that an option names, which must be `among` those of a `role`."""
     chosen = []
-    for request in lookup.split_requests(options.drop_repeats, [s.table for s in selections]):
+    for request in lookup.split_requests(requests, [s.table for s in selections]):
         channels = [
             channel
             for selection in selections
             if (match := lookup.find(selection.table, request))
             for channel, column in selection.channels.items()
-            if column in match.columns and channel < states
+            if column in match.columns and channel in among
         ]
         if not channels:
-            raise InputError(f"{option('drop_repeats')} names {request!r}, which is not a state.")
+            raise InputError(f"{option(keyword)} names {request!r}, which is not {role}.")
         chosen += channels
     return sorted(set(chosen))

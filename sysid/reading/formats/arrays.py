@@ -1,4 +1,4 @@
-"""Tables whose columns already have types: pandas and xarray objects, and named arrays."""
+"""Tables whose columns already have types: data frames and named arrays."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from sysid.common.errors import InputError
+from sysid.reading.formats.damage import readable
 from sysid.reading.lookup import without_unit
 from sysid.reading.notes import Notes, listed
 from sysid.reading.options import Options
-from sysid.reading.table import HEAD_ROWS, Cells, Chunk, Table
+from sysid.reading.table import HEAD_ROWS, Cells, Chunk, Integers, Table, as_text
 
 Loader = Callable[[slice], Any]  # gives those rows of one column
 
@@ -24,30 +26,47 @@ class ArrayTable(Table):
     """Loads a column only when it is asked for, so that limits are checked first."""
 
     loaders: list[Loader] = field(default_factory=list)
+    _heads: dict[int, list[str]] = field(default_factory=dict)
+    lines: Integers | None = None  # where rows are not numbered 1, 2, 3, …
 
-    def head(self, column: int) -> Cells:
-        return _series(self.loaders[column](slice(HEAD_ROWS)))
+    def head(self, column: int) -> list[str]:
+        if column not in self._heads:
+            cells = as_text(_series(self.loaders[column](slice(HEAD_ROWS))))
+            self._heads[column] = [cell.strip() for cell in cells.to_pylist()]
+        return self._heads[column]
 
     def chunks(self, columns: Sequence[int]) -> Iterator[Chunk]:
         cells: list[Cells] = [_series(self.loaders[at](slice(None))) for at in columns]
-        yield np.arange(1, len(cells[0]) + 1), cells
+        yield np.arange(1, len(cells[0]) + 1) if self.lines is None else self.lines, cells
+
+    def guarded(self, kind: str) -> "ArrayTable":
+        """Damage in a lazily read file shows only when a column is loaded."""
+
+        def load(loader: Loader, rows: slice) -> Any:
+            with readable(self.source, kind):
+                return loader(rows)
+
+        self.loaders = [partial(load, loader) for loader in self.loaders]
+        return self
 
     def append(self, name: str, loader: Loader) -> None:
         self.names.append(name)
         self.loaders.append(loader)
 
-    def append_matrix(self, name: str, matrix: Any, labels: Sequence[str] | None = None) -> None:
+    def append_matrix(
+        self, name: str, loaders: Sequence[Loader], labels: Sequence[str] | None = None
+    ) -> None:
         """The columns of x are x1, x2, … unless they have labels; x stands for them all."""
-        width = matrix.shape[1]
+        width = len(loaders)
         if width > _MOST_COLUMNS:
             raise InputError(f"{self.source} has {width:,} columns. Time must run along axis 0.")
         self.groups[name] = list(range(len(self.names), len(self.names) + width))
-        for at in range(width):
+        for at, loader in enumerate(loaders):
             numbered = f"{name}{at + 1}" if name and width > 1 else name
-            self.append(labels[at] if labels else numbered, partial(_column_of, matrix, at))
+            self.append(labels[at] if labels else numbered, loader)
 
 
-def frame_table(frame: pd.DataFrame, source: str) -> Table:
+def frame_table(frame: pd.DataFrame, source: str) -> ArrayTable:
     """An index that is more than a row count comes last, so that columns keep their numbers."""
     table = ArrayTable(source, [], len(frame))
     for at, label in enumerate(frame.columns):
@@ -57,35 +76,6 @@ def frame_table(frame: pd.DataFrame, source: str) -> Table:
         for level, name in enumerate(frame.index.names):
             table.index = len(table.names)
             table.append(str(name or "index"), frame.index.get_level_values(level).__getitem__)
-    return table
-
-
-def dataset_table(dataset: Any, source: str, options: Options, notes: Notes) -> ArrayTable:
-    """The variables along the time dimension. A second dimension spreads into columns."""
-    variables = {str(name): dataset[name] for name in dataset.data_vars}
-    sizes = {dim: size for v in _asked_for(variables, options) for dim, size in v.sizes.items()}
-    if not sizes:
-        raise InputError(f"{source} has no variable with a dimension. Give it one along time.")
-    timed = [d for d in sizes if str(d) in ("time", "t", *options.time) or _is_dated(dataset[d])]
-    along = timed[0] if timed else max(sizes, key=sizes.__getitem__)
-    table = ArrayTable(source, [], sizes[along])
-    unfit = []
-    for name, variable in variables.items():
-        variable = variable.squeeze([d for d, n in variable.sizes.items() if n == 1 and d != along])
-        if along not in variable.dims or variable.ndim > 2:
-            unfit.append(name)
-        elif variable.ndim == 1:
-            table.append(name, variable.variable.__getitem__)
-        else:
-            matrix = variable.transpose(along, ...)
-            labels = matrix[matrix.dims[1]].values
-            named = labels.dtype.kind in "OUT"
-            table.append_matrix(name, matrix.variable, list(map(str, labels)) if named else None)
-    for name, coordinate in dataset.coords.items():
-        if coordinate.dims == (along,):
-            table.index = len(table.names) if name == along else table.index
-            table.append(str(name), coordinate.variable.__getitem__)
-    _note_unfit(unfit, table, notes)
     return table
 
 
@@ -100,19 +90,20 @@ def named_arrays_table(
     series = {name: array for name, array in squeezed.items() if array.ndim in (1, 2)}
     if not series:
         raise InputError(f"{source} holds no vector or matrix of samples.")
-    shapes = [array.shape for array in _asked_for(series, options)]
+    shapes = [array.shape for array in asked_for(series, options)]
     lengths = set.intersection(*map(set, shapes)) or {max(shape) for shape in shapes}
     table = ArrayTable(source, [], max(lengths))
     unfit = []
     for name, array in squeezed.items():
         if name in series and table.rows in array.shape:
             upright = array if len(array) == table.rows else array.T
-            table.append_matrix(name, upright.reshape(table.rows, -1 if table.rows else 1))
+            columns = [upright] if array.ndim == 1 else upright.T
+            table.append_matrix(name, [column.__getitem__ for column in columns])
         elif name.lower() in ("dt", "ts") and _is_step(array):
             table.dt = float(array)
         else:
             unfit.append(name)
-    _note_unfit(unfit, table, notes)
+    note_unfit(unfit, table, notes)
     if short := [name for name in unfit if name in options.names]:
         raise InputError(
             f"In {source}, {short[0]!r} has shape {squeezed[short[0]].shape}, but other arrays "
@@ -121,39 +112,36 @@ def named_arrays_table(
     return table
 
 
-def _asked_for(variables: Mapping[str, Any], options: Options) -> list[Any]:
+def asked_for(variables: Mapping[str, Any], options: Options) -> list[Any]:
     wanted = set(map(without_unit, options.names))
-    chosen = [variable for name, variable in variables.items() if without_unit(name) in wanted]
+    spellings = {name: map(without_unit, (name, name.rpartition(".")[2])) for name in variables}
+    chosen = [variables[name] for name in variables if not wanted.isdisjoint(spellings[name])]
     return chosen or list(variables.values())
 
 
-def _note_unfit(names: list[str], table: Table, notes: Notes) -> None:
+def note_unfit(names: list[str], table: Table, notes: Notes) -> None:
     if names:
         notes.add(f"Not series of {table.rows:,} steps in {table.source}: {listed(names, 8)}.")
 
 
 def _squeezed(array: Any) -> Any:
-    return np.squeeze(np.asanyarray(array))
+    """A pandas column keeps its type, which may hold a time zone."""
+    return (
+        array.array if isinstance(array, pd.Series | pd.Index) else np.squeeze(np.asanyarray(array))
+    )
 
 
 def _is_step(array: Any) -> bool:
     return array.ndim == 0 and array.dtype.kind in "iuf" and 0 < array < np.inf
 
 
-def _is_dated(coordinate: Any) -> bool:
-    return coordinate.dtype.kind in "mM"
-
-
-def _column_of(matrix: Any, column: int, rows: slice) -> Any:
-    return matrix[rows, column]
-
-
 def _series(values: Any) -> pd.Series:
-    if isinstance(values, pd.PeriodIndex):
-        values = values.to_timestamp()
-    if not isinstance(values, pd.Series | pd.Index | np.ma.MaskedArray):
-        values = np.asarray(values)
+    """With times as NumPy's, whether they came as Arrow's or as periods."""
+    if isinstance(values, np.ndarray) and not isinstance(values, np.ma.MaskedArray):
         if values.dtype.kind in "SV":
             values = np.array([str(v, "latin-1") if isinstance(v, bytes) else "…" for v in values])
         values = values.astype(values.dtype.newbyteorder("="), copy=False)
-    return pd.Series(values).reset_index(drop=True)
+    series = pd.Series(values).reset_index(drop=True)
+    if isinstance(series.dtype, pd.ArrowDtype):
+        series = pa.array(series).to_pandas()
+    return series.dt.to_timestamp() if isinstance(series.dtype, pd.PeriodDtype) else series

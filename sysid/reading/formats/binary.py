@@ -1,9 +1,10 @@
-"""Parquet, NetCDF, MATLAB and NumPy files. Sizes are checked before samples are loaded."""
+"""Parquet, HDF5, MATLAB and NumPy files. Sizes are checked before samples are loaded."""
 
 import math
 import zipfile
 from collections.abc import Iterator, Mapping
 from functools import partial
+from numbers import Real
 from typing import IO, Any
 
 import numpy as np
@@ -11,16 +12,18 @@ import pandas as pd
 
 from sysid.common.errors import InputError
 from sysid.data.limits import check_size
-from sysid.reading.formats.arrays import ArrayTable, dataset_table, named_arrays_table
-from sysid.reading.formats.damage import needs_extra, readable
+from sysid.reading.formats.arrays import ArrayTable, named_arrays_table
+from sysid.reading.formats.damage import readable
+from sysid.reading.formats.groups import grouped_tables
+from sysid.reading.formats.netcdf import netcdf_tables
 from sysid.reading.notes import Notes
 from sysid.reading.options import Options
 from sysid.reading.table import Table
 
 
-def parquet_table(stream: IO[bytes], source: str, options: Options, notes: Notes) -> Table:
-    with needs_extra("parquet", source):
-        from pyarrow import parquet
+def parquet_tables(stream: IO[bytes], source: str, options: Options, notes: Notes) -> list[Table]:
+    from pyarrow import parquet
+
     with readable(source, "Parquet"):
         file = parquet.ParquetFile(stream)
         schema = file.schema_arrow
@@ -41,40 +44,58 @@ def parquet_table(stream: IO[bytes], source: str, options: Options, notes: Notes
         if len(steps) == table.rows and (span["name"] or steps.step != 1):
             table.index = len(table.names)
             table.append(str(span["name"] or "index"), steps.__getitem__)
-    return _guarded(table, "Parquet")
+    return [table.guarded("Parquet")]
 
 
-def netcdf_table(stream: IO[bytes], source: str, options: Options, notes: Notes) -> Table:
-    import xarray as xr
+def hdf5_tables(stream: IO[bytes], source: str, options: Options, notes: Notes) -> list[Table]:
+    """NetCDF-4 is HDF5 whose arrays have named dimensions."""
+    import h5py
 
-    engine = "scipy" if stream.read(3) == b"CDF" else "h5netcdf"
+    with readable(source, "HDF5"), h5py.File(stream, "r") as file:
+        items = _hdf5_items(file)
+        is_netcdf = "_NCProperties" in file.attrs or any(item.is_scale for item in items.values())
+        if not is_netcdf:
+            _check_shapes([item.shape or () for item in items.values()], source)
+            arrays: dict[str, Any] = {}
+            for path, item in items.items():
+                arrays |= _fields(path, np.asarray(item[()]), f"{path}/")
+                for owner in (file, item.parent, item):
+                    arrays |= {
+                        f"{item.parent.name}/dt".lstrip("/"): owner.attrs[key]
+                        for key in ("dt", "Ts")
+                        if key in owner.attrs
+                    }
+            return grouped_tables(arrays, "/", source, options, notes)
     stream.seek(0)
-    with readable(source, "NetCDF"):
-        dataset = xr.open_dataset(stream, engine=engine, decode_timedelta=True, cache=False)
-        if "sysid_kind" in dataset.attrs:
-            raise InputError(f"{source} is a saved {dataset.attrs['sysid_kind']}, not a log.")
-        return _guarded(dataset_table(dataset, source, options, notes), "NetCDF")
+    return netcdf_tables(stream, source, options, notes)
 
 
-def matlab_table(stream: IO[bytes], source: str, options: Options, notes: Notes) -> Table:
+def matlab_tables(stream: IO[bytes], source: str, options: Options, notes: Notes) -> list[Table]:
     from scipy.io import matlab
 
     with readable(source, "a MATLAB file"):
         if matlab.matfile_version(stream)[0] == 2:
-            arrays = _hdf5_arrays(stream, source)
+            arrays = _matlab_73_arrays(stream, source)
         else:
-            _check_shapes([shape for _, shape, _ in matlab.whosmat(stream)], source)
+            dense = {
+                name: shape for name, shape, kind in matlab.whosmat(stream) if kind != "sparse"
+            }
+            _check_shapes(list(dense.values()), source)
             stream.seek(0)
-            arrays = dict(_flattened(matlab.loadmat(stream, simplify_cells=True)))
+            if {"Aclass", "name", "dataInfo", "data_2"} <= set(dense):
+                arrays = _modelica_arrays(matlab.loadmat(stream, chars_as_strings=False))
+            else:
+                variables = matlab.loadmat(stream, simplify_cells=True, variable_names=list(dense))
+                arrays = dict(_flattened(variables))
     if not arrays:
         raise InputError(
             f"{source} holds no numeric arrays. Objects such as table, timetable and iddata can be "
             "read only by MATLAB: save their columns as arrays, or use writetable."
         )
-    return named_arrays_table(arrays, source, options, notes)
+    return grouped_tables(arrays, ".", source, options, notes)
 
 
-def numpy_table(stream: IO[bytes], source: str, options: Options, notes: Notes) -> Table:
+def numpy_tables(stream: IO[bytes], source: str, options: Options, notes: Notes) -> list[Table]:
     """An .npz or .npy file. Pickled objects are never loaded."""
     with readable(source, "a NumPy file"):
         zipped = stream.read(2) == b"PK"
@@ -90,10 +111,12 @@ def numpy_table(stream: IO[bytes], source: str, options: Options, notes: Notes) 
             if headers[name][1].hasobject:
                 notes.add(f"Skipped {name!r} in {source}: pickled objects are never loaded.")
                 continue
-            array = np.lib.format.read_array(member, allow_pickle=False)
-            fields = array.dtype.names
-            arrays |= {key: array[key] for key in fields} if fields else {name: array}
-    return named_arrays_table(arrays, source, options, notes)
+            arrays |= _fields(name, np.lib.format.read_array(member, allow_pickle=False))
+    return [named_arrays_table(arrays, source, options, notes)]
+
+
+def _fields(name: str, array: Any, prefix: str = "") -> dict[str, Any]:
+    return {prefix + field: array[field] for field in array.dtype.names or ()} or {name: array}
 
 
 def _npy_header(member: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
@@ -109,25 +132,39 @@ def _flattened(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple
     for name, value in variables.items():
         if isinstance(value, dict):
             yield from _flattened(value, f"{prefix}{name}.")
-        elif (
-            not name.startswith("__")
-            and np.asarray(getattr(value, "real", "")).dtype.kind in "biuf"
-        ):
+        elif isinstance(value, np.ndarray | Real) and np.asarray(value).dtype.kind in "biuf":
             yield prefix + name, value
 
 
-def _hdf5_arrays(stream: IO[bytes], source: str) -> dict[str, Any]:
+def _modelica_arrays(variables: Mapping[str, Any]) -> dict[str, Any]:
+    """Results of Modelica tools: one matrix has the names, another the places of the samples."""
+    transposed = "".join(variables["Aclass"][-1]).startswith("binTrans")
+    names, places, samples = (
+        variables[key].T if transposed else variables[key] for key in ("name", "dataInfo", "data_2")
+    )
+    return {
+        "".join(name).strip(" \0"): np.sign(column) * samples[:, abs(column) - 1]
+        for name, (matrix, column) in zip(names, places[:, :2].astype(int), strict=True)
+        if matrix != 1  # That one holds the parameters.
+    }
+
+
+def _hdf5_items(file: Any) -> dict[str, Any]:
+    paths: list[str] = []
+    file.visit(paths.append)
+    return {path: file[path] for path in paths if hasattr(file[path], "shape")}
+
+
+def _matlab_73_arrays(stream: IO[bytes], source: str) -> dict[str, Any]:
     """MATLAB's -v7.3 files, which store every array transposed."""
     import h5py
 
     with h5py.File(stream, "r") as file:
-        paths: list[str] = []
-        file.visit(paths.append)
         numeric = {
             path.replace("/", "."): item
-            for path in paths
-            if isinstance(item := file[path], h5py.Dataset)
-            and not path.startswith("#")
+            for path, item in _hdf5_items(file).items()
+            if not path.startswith("#")
+            and "MATLAB_sparse" not in item.parent.attrs
             and item.dtype.kind in "biuf"
             and item.attrs.get("MATLAB_class") != b"char"
             and "MATLAB_object_decode" not in item.attrs
@@ -141,15 +178,3 @@ def _check_shapes(shapes: list[tuple[int, ...]], source: str) -> None:
     rows = max((length for shape in shapes for length in shape), default=0)
     cells = sum(map(math.prod, shapes))
     check_size(rows, 1, 0, what=source, cells=cells, cure="Save fewer or shorter arrays in it.")
-
-
-def _guarded(table: ArrayTable, kind: str) -> ArrayTable:
-    """Damage in a lazily read file shows only when a column is loaded."""
-
-    def load(loader: Any, rows: slice) -> Any:
-        with readable(table.source, kind):
-            values = loader(rows)
-            return values if isinstance(values, pd.Series) else np.asarray(values)
-
-    table.loaders = [partial(load, loader) for loader in table.loaders]
-    return table

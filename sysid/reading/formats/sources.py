@@ -1,8 +1,12 @@
 """Opening whatever the caller passed as a table. Files are known by content, not by suffix."""
 
+import bz2
+import gzip
 import io
+import lzma
 import os
 import sys
+import tempfile
 import zipfile
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
@@ -11,35 +15,39 @@ from typing import IO, Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from sysid.common.errors import InputError
 from sysid.data.limits import memory_text
-from sysid.reading.formats import arrays, binary
+from sysid.reading.formats import arrays, binary, netcdf
 from sysid.reading.formats.damage import readable
-from sysid.reading.formats.text.delimited import text_table
-from sysid.reading.formats.workbook import workbook_table
+from sysid.reading.formats.text.delimited import text_tables
+from sysid.reading.formats.workbook import workbook_tables
 from sysid.reading.notes import Notes
 from sysid.reading.options import Options
 from sysid.reading.table import Table
 
-Reader = Callable[[IO[bytes], str, Options, Notes], Table]
+Reader = Callable[[IO[bytes], str, Options, Notes], list[Table]]
 
 _SMALL_FILE = 2_000_000
 _MOST_PIPED_BYTES = 500_000_000
+_MOST_UNPACKED_BYTES = 4_000_000_000
 _READERS: dict[bytes, Reader] = {
-    b"PAR1\x15": binary.parquet_table,
-    b"CDF\x01": binary.netcdf_table,
-    b"CDF\x02": binary.netcdf_table,
-    b"\x89HDF": binary.netcdf_table,
-    b"MATLAB 5.0 MAT-file": binary.matlab_table,
-    b"MATLAB 7.3 MAT-file": binary.matlab_table,
-    b"\x93NUMPY": binary.numpy_table,
+    b"PAR1\x15": binary.parquet_tables,
+    b"CDF\x01": netcdf.netcdf_tables,
+    b"CDF\x02": netcdf.netcdf_tables,
+    b"\x89HDF": binary.hdf5_tables,
+    b"MATLAB 5.0 MAT-file": binary.matlab_tables,
+    b"MATLAB 7.3 MAT-file": binary.matlab_tables,
+    b"\x93NUMPY": binary.numpy_tables,
+}
+_UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ": lzma.open,
+    b"BZh91AY": bz2.open,
 }
 _REFUSALS = {
     b"\xd0\xcf\x11\xe0": "is an old (.xls) or password-protected workbook. Save it as .xlsx or CSV",
-    b"\x1f\x8b": "is compressed. Unpack it first",
-    b"\xfd7zXZ": "is compressed. Unpack it first",
-    b"BZh91AY": "is compressed. Unpack it first",
     b"%PDF": "is a PDF. Export the log as CSV",
 }
 
@@ -57,29 +65,38 @@ def source_names(sources: list[Any]) -> list[str]:
     ]
 
 
-def open_table(source: Any, name: str, options: Options, notes: Notes, files: ExitStack) -> Table:
-    """`files` closes what is opened here."""
+def open_tables(
+    source: Any, name: str, options: Options, notes: Notes, files: ExitStack
+) -> list[Table]:
+    """One table, unless the source has groups. `files` closes what is opened here."""
     if isinstance(source, str | os.PathLike):
-        stream = _opened(source, files)
+        stream = _unpacked(_opened(source, files), name, files)
         return _reader(stream, name, os.fsdecode(source))(stream, name, options, notes)
+    if hasattr(source, "read") and not isinstance(source, pd.DataFrame | pd.Series | Mapping):
+        with readable(name, "an open file"):
+            stream = _unpacked(_in_memory(source, name), name, files)
+        if isinstance(source, io.TextIOBase):
+            options = replace(options, encoding="utf-8")
+        return _reader(stream, name, "")(stream, name, options, notes)
+    return [_object_table(source, name, options, notes)]
+
+
+def _object_table(source: Any, name: str, options: Options, notes: Notes) -> Table:
     if isinstance(source, pd.DataFrame | pd.Series):
         return arrays.frame_table(pd.DataFrame(source), name)
     if (xr := sys.modules.get("xarray")) and isinstance(source, xr.Dataset | xr.DataArray):
         if isinstance(source, xr.DataArray):
             source = source.to_dataset(name=source.name or "x")
-        return arrays.dataset_table(source, name, options, notes)
+        return netcdf.dataset_table(source, name, options, notes)
     if isinstance(source, Mapping):
         return arrays.named_arrays_table(source, name, options, notes)
     if isinstance(source, np.ndarray) and source.ndim in (1, 2):
         fields = source.dtype.names
         columns = {field: source[field] for field in fields} if fields else {"": source}
         return arrays.named_arrays_table(columns, name, options, notes)
-    if hasattr(source, "read"):
-        with readable(name, "an open file"):
-            stream = _in_memory(source, name)
-        if isinstance(source, io.TextIOBase):
-            options = replace(options, encoding="utf-8")
-        return _reader(stream, name, "")(stream, name, options, notes)
+    if hasattr(source, "__arrow_c_stream__"):
+        with readable(name, "an Arrow table"):
+            return arrays.frame_table(pa.table(source).to_pandas(), name)
     raise InputError(
         f"Cannot read a log from {type(source).__name__}. Give a path, an open file, a pandas or "
         "xarray object, or a dict of arrays."
@@ -102,13 +119,29 @@ def _opened(path: Any, files: ExitStack) -> IO[bytes]:
 
 def _in_memory(stream: Any, name: str) -> IO[bytes]:
     """A pipe can be read only once, and the start of a file is read several times."""
-    copy = io.BytesIO()
+    return _copied(
+        stream, io.BytesIO(), _MOST_PIPED_BYTES, f"{name} is a stream of", "Save it as a file"
+    )
+
+
+def _unpacked(stream: IO[bytes], name: str, files: ExitStack) -> IO[bytes]:
+    start = stream.read(8)
+    stream.seek(0)
+    for signature, unpacker in _UNPACKERS.items():
+        if start.startswith(signature):
+            copy = files.enter_context(tempfile.SpooledTemporaryFile(_SMALL_FILE))  # noqa: SIM115
+            with readable(name, "a compressed file"), unpacker(stream) as packed:
+                return _copied(
+                    packed, copy, _MOST_UNPACKED_BYTES, f"{name} unpacks to", "Unpack it first"
+                )
+    return stream
+
+
+def _copied(stream: Any, copy: IO[bytes], limit: int, fault: str, cure: str) -> IO[bytes]:
     while block := stream.read(1 << 20):
         copy.write(block.encode(errors="replace") if isinstance(block, str) else block)
-        if copy.tell() > _MOST_PIPED_BYTES:
-            raise InputError(
-                f"{name} is a stream of over {memory_text(_MOST_PIPED_BYTES)}. Save it as a file."
-            )
+        if copy.tell() > limit:
+            raise InputError(f"{fault} over {memory_text(limit)}. {cure}.")
     copy.seek(0)
     return copy
 
@@ -125,7 +158,7 @@ def _reader(stream: IO[bytes], name: str, path: str) -> Reader:
     if start.startswith(b"PK\x03\x04"):
         return _zip_reader(stream, name)
     version_4 = path.lower().endswith(".mat") and b"\0" in start  # It has no signature.
-    return binary.matlab_table if version_4 else text_table
+    return binary.matlab_tables if version_4 else text_tables
 
 
 def _zip_reader(stream: IO[bytes], name: str) -> Reader:
@@ -133,7 +166,7 @@ def _zip_reader(stream: IO[bytes], name: str) -> Reader:
         members = archive.namelist()
     stream.seek(0)
     if "xl/workbook.xml" in members:
-        return workbook_table
+        return workbook_tables
     if any(member.endswith(".npy") for member in members):
-        return binary.numpy_table
+        return binary.numpy_tables
     raise InputError(f"{name} is an archive, but not .xlsx or .npz. Unpack it, or save it as CSV.")

@@ -61,8 +61,25 @@ def _check_state(samples: Array, name: str, notes: Notes) -> None:
         if repeats == 1:
             notes.warn(f"State {name!r} is {samples[0]:g} throughout, like a stuck sensor.")
         elif repeats >= 0.5:
-            notes.warn(
-                f"State {name!r} repeats its last value in {min(repeats, 0.99):.0%} of its rows, "
-                "which looks like a slow sensor's held reading. To treat the repeats as not "
-                f"measured, name it in {option('drop_repeats')}."
-            )
+            share = f"State {name!r} repeats its last value in {min(repeats, 0.99):.0%} of its rows"
+            if _is_held(samples):
+                notes.warn(
+                    f"{share}, which looks like a slow sensor's held reading. To treat the repeats "
+                    f"as not measured, name it in {option('drop_repeats')}."
+                )
+            else:
+                notes.add(f"{share}, like a coarse sensor on a slow plant. These are samples too.")
+
+
+def _is_held(samples: Array) -> bool:
+    """A slow sensor changes at its own pace and by any amount.
+
+    A coarse one changes whenever the plant crosses a level, so mostly by one level, and by more
+    only when it changes from row to row.
+    """
+    changes = np.flatnonzero(np.diff(samples))
+    holds, sizes = np.diff(changes), np.abs(np.diff(samples)[changes])
+    if len(holds) == 0 or np.mean(holds == 1) > 0.05:
+        return False
+    paced = np.ptp(holds) <= 1 or np.gcd.reduce(holds) > 1
+    return bool(paced or np.mean(sizes < 1.5 * sizes.min()) < 0.6)

@@ -1,10 +1,13 @@
 """Filling one run's grid with samples."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sysid.common.checks import Array
 from sysid.common.errors import InputError
+from sysid.data.clock import Stamp
 from sysid.reading.columns.selection import Plan
 from sysid.reading.grid.placing import Stretch
 from sysid.reading.notes import Notes
@@ -14,38 +17,95 @@ from sysid.reading.table import Integers
 
 _FAST = 0.75  # rows closer than this, in steps, are faster than the grid
 _ON_GRID = 1e-3
+_FILLED = {
+    "hold": "held",
+    "zero": "taken as zero",
+    "interpolate": "interpolated",
+    "split": "not known, which ended a run",
+}
+_BULK = 0.05  # a larger share of a state's samples is not left out on a mere note
 
 
-def fill(stretch: Stretch, plan: Plan, options: Options, notes: Notes) -> Array | None:
-    """States and inputs side by side, or None if the run is too short or has no measurement."""
+@dataclass(frozen=True)
+class Run:
+    grid: Array  # states and inputs side by side
+    start: Stamp | None
+
+
+def filled(stretches: list[Stretch], plan: Plan, options: Options, notes: Notes) -> list[Run]:
+    """The runs that have two rows and a measured state."""
     n = len(plan.states)
-    grid = np.full((int(stretch.rows), len(plan.names)), np.nan)
-    for record, position in zip(stretch.records, stretch.positions, strict=True):
-        _place(grid, n, record, position, stretch.step, notes)
-    first, last = _usable_rows(grid, n, stretch, options)
-    if last - first < 1 or np.isnan(grid[first : last + 1, :n]).all():
-        what = "Runs dropped as too short or without a measured state"
-        notes.count(what, 1, stretch.records[0].place(0))
-        return None
-    for record, position in zip(stretch.records, stretch.positions, strict=True):
-        outside = (_nearest(position) < first) | (_nearest(position) > last)
-        what = "Rows left out at the start or end, where an input is not known"
-        notes.count(what, outside.sum(), record.place(outside.argmax()))
-    _note_unmeasured(grid, first, last, stretch, notes)
-    for channel in range(n, len(plan.names)):
-        _close_holes(grid[: last + 1], first, channel, stretch, plan, options, notes)
-    return grid[first : last + 1]
+    runs: list[Run] = []
+    offered = np.zeros(len(plan.names), dtype=int)
+    for stretch in stretches:
+        grid = np.full((int(stretch.rows), len(plan.names)), np.nan)
+        for record, position in zip(stretch.records, stretch.positions, strict=True):
+            _place(grid, record, position, stretch, plan, notes)
+            if options.dt is None:
+                offered[list(record.channels)] += _counts(record.values)
+        if options.dt is not None:  # Whoever gives a coarser step means to thin the samples.
+            offered += _counts(grid)
+        runs += _runs(grid, stretch, plan, options, notes)
+    lost = offered[:n] - sum(_counts(run.grid[:, :n]) for run in runs)
+    worst = int(np.argmax(lost / np.maximum(offered[:n], 1)))
+    if lost[worst] > max(1, _BULK * offered[worst]):
+        _warn_of_loss(plan.states[worst], lost[worst], offered[worst], notes)
+    return runs
+
+
+def _counts(values: Array) -> Integers:
+    return np.array([len(column) - np.count_nonzero(np.isnan(column)) for column in values.T])
+
+
+def _warn_of_loss(name: str, lost: int, offered: int, notes: Notes) -> None:
+    kinds = ("Outages", "Runs dropped", "Rows left out", "Values left out")
+    causes = " ".join(sentence for sentence in notes.sentences() if sentence.startswith(kinds))
+    cure = f"Log the inputs throughout, or choose another {option('fill_inputs')}"
+    if "Outages" in causes or "Values left out" in causes:
+        cure = (
+            f"If the rate of sampling changes, choose the step with {option('dt')}, and keep the "
+            f"slow samples with a larger {option('max_gap')}"
+        )
+    notes.warn(f"{lost:,} of the {offered:,} samples of {name!r} were left out. {causes} {cure}.")
+
+
+def _runs(grid: Array, stretch: Stretch, plan: Plan, options: Options, notes: Notes) -> list[Run]:
+    n = len(plan.states)
+    first, last = _usable_rows(grid, stretch, plan)
+    spans = [(first, last)]
+    if last > first and not np.isnan(grid[first : last + 1, :n]).all():
+        for record, position in zip(stretch.records, stretch.positions, strict=True):
+            before, until = np.searchsorted(position, [first - 0.5, last + 0.5])
+            what = "Rows left out at the start or end, where an input is not known"
+            outside = before + len(record) - until
+            notes.count(what, outside, record.place(0 if before else min(until, len(record) - 1)))
+        _note_unmeasured(grid, first, last, stretch, notes)
+        spans = _between_holes(grid, first, last, plan)
+        for channel in range(n, len(plan.names)):
+            _close_holes(grid[: last + 1], first, channel, stretch, plan, options, notes)
+    runs = [
+        Run(grid[first : last + 1], stretch.stamp(first))
+        for first, last in spans
+        if last > first and not np.isnan(grid[first : last + 1, :n]).all()
+    ]
+    what = "Runs dropped as too short or without a measured state"
+    notes.count(what, len(spans) - len(runs), stretch.records[0].place(0))
+    return runs
 
 
 def _nearest(position: Array) -> Integers:
     return np.floor(position + 0.5).astype(np.int64)
 
 
-def _place(grid: Array, n: int, record: Record, position: Array, step: float, notes: Notes) -> None:
-    steps = _nearest(position)
+def _place(
+    grid: Array, record: Record, position: Array, stretch: Stretch, plan: Plan, notes: Notes
+) -> None:
+    n, step, steps = len(plan.states), stretch.step, _nearest(position)
     shifts = np.abs(position - steps)
     if shifts.max() == 0 and np.all(np.diff(steps) > 0):
-        grid[steps[:, None], record.channels] = record.values
+        places = slice(None) if len(steps) == len(grid) else steps
+        for channel, values in zip(record.channels, record.values.T, strict=True):
+            grid[places, channel] = values
         return
     fast = len(steps) > 1 and np.median(np.diff(position)) < _FAST
     moved = np.zeros(len(steps), dtype=bool)
@@ -53,9 +113,19 @@ def _place(grid: Array, n: int, record: Record, position: Array, step: float, no
         rows = np.flatnonzero(~np.isnan(values))
         if not len(rows):
             continue
-        if channel >= n and fast:
-            grid[:, channel] = _step_means(position[rows], values[rows], len(grid))
+        is_event = plan.fills.get(channel) == "zero"
+        if channel >= n and fast and (record is stretch.records[0] or not is_event):
+            means = (
+                _event_means(position, values)
+                if is_event
+                else _step_means(position[rows], values[rows], len(grid))
+            )
+            grid[: len(means), channel] = means
             notes.add("Inputs that are logged faster than dt were averaged over each step.")
+            continue
+        if is_event:  # Two doses on one step add up.
+            grid[steps[rows], channel] = np.bincount(steps[rows], values[rows])[steps[rows]]
+            moved[rows] = True
             continue
         # A state keeps its nearest sample. An input keeps its last, which goes on acting.
         ranked = rows[np.lexsort((shifts[rows] if channel < n else -rows, steps[rows]))]
@@ -95,23 +165,42 @@ def _step_means(position: Array, values: Array, rows: int) -> Array:
     return np.where(sampled | settled, means, np.nan)
 
 
-def _usable_rows(grid: Array, n: int, stretch: Stretch, options: Options) -> tuple[int, int]:
+def _event_means(position: Array, values: Array) -> Array:
+    """The mean over [t, t + 1) of an input whose values each last for one of its own rows."""
+    steps = (position + _ON_GRID).clip(0).astype(np.int64)
+    return np.bincount(steps, np.nan_to_num(values)) * np.median(np.diff(position))
+
+
+def _usable_rows(grid: Array, stretch: Stretch, plan: Plan) -> tuple[int, int]:
     """The first and last row. Only what cannot be used for want of inputs is cut off."""
-    if grid.shape[1] == n:
-        return 0, len(grid) - 1
     known = ~np.isnan(grid)
+    if not plan.inputs or (known[0].all() and known[-1].all()):
+        return 0, len(grid) - 1
     first, last = _ends(known.any(axis=1))
     several = len(stretch.records) > 1
-    inputs_here = {c for record in stretch.records for c in record.channels if c >= n}
-    if len(inputs_here) < grid.shape[1] - n:
-        return 0, -1
-    for channel in range(n, grid.shape[1]):
+    here = {channel for record in stretch.records for channel in record.channels}
+    for channel in range(len(plan.states), len(plan.names)):
+        fill = plan.fills.get(channel)
+        if fill == "zero":
+            continue
+        if channel not in here:
+            return 0, -1
         begins, ends = _ends(known[:, channel])
-        if (several or options.hold_inputs) and ends >= 0:
+        if (several or fill) and ends >= 0:
             first = max(first, begins)
-        if several and not options.hold_inputs:
+        if (several or fill) and fill != "hold":
             last = min(last, ends + 1)
     return first, last if known[last].any() else last - 1
+
+
+def _between_holes(grid: Array, first: int, last: int, plan: Plan) -> list[tuple[int, int]]:
+    """First and last rows, if holes end runs. The row of a hole is the last, and needs no input."""
+    channels = [channel for channel, fill in plan.fills.items() if fill == "split"]
+    if not channels:
+        return [(first, last)]
+    known = ~np.isnan(grid[first:last, channels]).any(axis=1)
+    edges = first + np.flatnonzero(np.diff(known, prepend=False, append=False)).reshape(-1, 2)
+    return [(begin, end - int(np.isnan(grid[end]).all())) for begin, end in edges.tolist()]
 
 
 def _ends(present: ArrayLike) -> tuple[int, int]:
@@ -140,34 +229,44 @@ def _close_holes(
     options: Options,
     notes: Notes,
 ) -> None:
-    values, name = grid[:, channel], plan.names[channel]
+    values, name, fill = grid[:, channel], plan.names[channel], plan.fills.get(channel)
     holes = np.isnan(values)
     if not holes[first:].any():
         return
     row = first + int(holes[first:].argmax())
-    record, position = next(
-        pair
-        for pair in zip(stretch.records, stretch.positions, strict=True)
-        if channel in pair[0].channels
-    )
+    pairs = list(zip(stretch.records, stretch.positions, strict=True))
+    record, position = next((pair for pair in pairs if channel in pair[0].channels), pairs[0])
     steps = _nearest(position)
     nearby = min(int(np.searchsorted(steps, row)), len(steps) - 1)
     where = ("" if steps[nearby] <= row else "the gap before ") + record.place(nearby)
-    if holes.all():
+    if holes.all() and fill != "zero":
         raise InputError(f"Input {name!r} has no value in the run that starts at {where}.")
-    if options.hold_inputs:
-        notes.count(f"Steps over which {name!r} was held", holes[first:].sum(), where)
+    if fill:
+        notes.count(f"Steps over which {name!r} was {_FILLED[fill]}", holes[first:].sum(), where)
     elif row == len(values) - 1:
         notes.add("Where a last row has no input, which acts on nothing, the one before was used.")
     else:
-        cure = f"Give {option('hold_inputs', True)} to hold each input's last value forward"
+        cure = (
+            f"Say what a hole means: {option('hold_inputs', True)} for a setting that stays, "
+            f"{option('fill_inputs', 'zero')} for doses and events, 'interpolate' for what moves "
+            "smoothly, or 'split' to end the run there"
+        )
         if record.kind == "rows" and np.isnan(grid[row]).all():
-            cure += f", or {option('skip_empty_rows', True)} if empty rows are not samples"
+            cure += f". Or give {option('skip_empty_rows', True)} if empty rows are not samples"
         if options.dt and len(position) > 1 and (apart := np.median(np.diff(position))) > 1.5:
             spacing = record.span(apart * stretch.step)
-            cure += f", or a larger {option('dt')}: by the time column, rows are {spacing} apart"
+            cure += (
+                f". Or give a larger {option('dt')}: by the time column, rows are {spacing} apart"
+            )
         raise InputError(
             f"Input {name!r} has no value at {where}, and is missing at {holes[first:].sum():,} of "
             f"{len(holes) - first:,} steps. Inputs must be known at every step. {cure}."
         )
-    values[:] = values[np.maximum.accumulate(np.where(holes, 0, np.arange(len(values))))]
+    if fill == "zero":
+        values[holes] = 0
+    elif fill == "interpolate":
+        samples = record.values[:, record.channels.index(channel)]
+        known = ~np.isnan(samples)
+        values[holes] = np.interp(np.flatnonzero(holes), position[known], samples[known])
+    else:
+        values[:] = values[np.maximum.accumulate(np.where(holes, 0, np.arange(len(values))))]

@@ -1,45 +1,55 @@
 """Which records belong to one experiment."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from sysid.common.errors import InputError
+from sysid.reading.columns.selection import Plan
 from sysid.reading.grid.ordering import without_duplicates
 from sysid.reading.notes import Notes, listed
 from sysid.reading.options import option
 from sysid.reading.records import Record
 
 
-def merged(records: list[Record], names: Sequence[str], notes: Notes) -> list[list[Record]]:
+def merged(records: list[Record], plan: Plan, notes: Notes) -> list[list[Record]]:
     """Records with different channels on one time axis, a group for each run label.
 
-    The first of a group is the one with most rows, whose clock the others will follow.
+    The first of a group is the one whose clock the others will follow: the one with most rows,
+    unless those are events.
     """
     _check_comparable(records)
-    origin = records[0].origin
+    timebase = records[0].timebase
     groups: dict[str | None, dict[tuple[int, ...], list[Record]]] = {}
     for record in records:
-        shifted = replace(record, time=record.time + (record.origin - origin), origin=origin)
+        shift = 0 if record.kind == "numbers" else record.timebase.origin - timebase.origin
+        shifted = replace(record, time=record.time + shift, timebase=timebase)
         groups.setdefault(record.label, {}).setdefault(record.channels, []).append(shifted)
+
+    def fills(record: Record) -> set[str | None]:
+        return {plan.fills.get(channel) for channel in record.channels}
+
     experiments = []
     for kinds in groups.values():
-        group = [_concatenated(parts, names, notes) for parts in kinds.values()]
-        if sum(len(record.channels) for record in group) < len(names):
-            notes.count("Runs dropped because not every file has them", 1, group[0].place(0))
+        group = [_concatenated(parts, plan, notes) for parts in kinds.values()]
+        if sum(len(record.channels) for record in group) < len(plan.names):
+            what = "Runs dropped because not every file or tag has them"
+            notes.count(what, 1, group[0].place(0), warn=True)
             continue
-        last_to_start = max(group, key=lambda record: record.time[0])
-        first_to_end = min(group, key=lambda record: record.time[-1])
+        sampled = [record for record in group if fills(record) != {"zero"}]
+        ending = [record for record in sampled if fills(record) != {"hold"}]
+        last_to_start = max(sampled, key=lambda record: record.time[0])
+        first_to_end = min(ending, key=lambda record: record.time[-1])
         if first_to_end.time[-1] < last_to_start.time[0] and len(first_to_end) > 1:
             gap = last_to_start.span(last_to_start.time[0] - first_to_end.time[-1])
             raise InputError(
                 f"{first_to_end.place(-1)} is {gap} earlier than {last_to_start.place(0)}, so the "
-                f"files share no time to merge on. Check {option('time')} and {option('dates')}."
+                f"channels share no time to merge on. Check {option('time')} and {option('dates')}."
             )
-        experiments.append(sorted(group, key=len, reverse=True))
+        experiments.append(sorted(group, key=lambda r: (fills(r) == {"zero"}, -len(r))))
     sources = dict.fromkeys(record.tables[0].source for record in records)
-    notes.add(f"Merged on time, since they hold different columns: {listed(sources, 6)}.")
+    if len(sources) > 1:
+        notes.add(f"Merged on time, since they hold different columns: {listed(sources, 6)}.")
     if not experiments:
         raise InputError(f"No label in the column of {option('run')} is common to all the files.")
     return experiments
@@ -50,7 +60,7 @@ def _check_comparable(records: list[Record]) -> None:
     for record in records:
         if record.kind == "rows":
             raise InputError(
-                f"The files hold different columns and so must be merged on time, but "
+                f"The channels lie in different files or rows and must be merged on time, but "
                 f"{record.tables[0].source} has no time column. Name one in {option('time')}."
             )
         if record.kind != first.kind:
@@ -66,7 +76,7 @@ def _check_comparable(records: list[Record]) -> None:
             )
 
 
-def _concatenated(parts: list[Record], names: Sequence[str], notes: Notes) -> Record:
+def _concatenated(parts: list[Record], plan: Plan, notes: Notes) -> Record:
     """Files that continue one another, such as one for each day."""
     if len(parts) == 1:
         return parts[0]
@@ -78,4 +88,4 @@ def _concatenated(parts: list[Record], names: Sequence[str], notes: Notes) -> Re
         owners=np.repeat(np.arange(len(parts)), [len(part) for part in parts]),
         lines=np.concatenate([part.lines for part in parts]),
     )
-    return without_duplicates(whole.take(np.argsort(whole.time, kind="stable")), names, notes)
+    return without_duplicates(whole.take(np.argsort(whole.time, kind="stable")), plan, notes)

@@ -1,47 +1,80 @@
 """Putting a record's rows in order of time, with one row for each time."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from sysid.common.errors import InputError
-from sysid.reading.grid.step import OUTAGE
+from sysid.reading.columns.selection import Plan
+from sysid.reading.grid.step import OUTAGE, own_step
 from sysid.reading.notes import Notes
 from sysid.reading.options import option
 from sysid.reading.records import Record
 
 
-def in_order(record: Record, names: Sequence[str], notes: Notes) -> Record:
+def in_order(record: Record, plan: Plan, notes: Notes) -> Record:
     with np.errstate(over="ignore"):
         span = np.ptp(record.time)
     if not np.isfinite(span):
         raise InputError(f"{record.place(np.abs(record.time).argmax())} has an absurd time.")
+    if np.all(record.time[1:] > record.time[:-1]):
+        return _without_events(record, notes)
     if np.sign(np.diff(record.time)).sum() < 0:
         notes.add(f"The rows of {record.tables[0].source} run newest first and were reversed.")
         record = record.take(slice(None, None, -1))
     if (np.diff(record.time) < 0).any():
         record = _sorted(record, notes)
-    return without_duplicates(record, names, notes)
+    return _without_events(without_duplicates(record, plan, notes), notes)
 
 
-def without_duplicates(record: Record, names: Sequence[str], notes: Notes) -> Record:
-    """Rows of equal time become one if they agree wherever both have a value."""
+def _without_events(record: Record, notes: Notes) -> Record:
+    """Rows with no chosen value are steps, unless they are all that makes the clock irregular."""
+    if not np.isnan(record.values[:, 0]).any():
+        return record
+    empty = np.asarray(np.isnan(record.values).all(axis=1))
+    if not 0 < empty.sum() < len(record) - 2:
+        return record
+    step = own_step(np.diff(record.time), 0)
+    if step and np.diff(record.time).max() < 1.5 * step:
+        return record
+    sampled = own_step(np.diff(record.time[~empty]), 0)
+    if not sampled or (step and (2 * empty.sum() >= len(record) or step > 0.9 * sampled)):
+        return record
+    what = "Rows between the steps that hold no chosen value, skipped"
+    notes.count(what, empty.sum(), record.place(empty.argmax()))
+    return record.take(~empty)
+
+
+def without_duplicates(record: Record, plan: Plan, notes: Notes) -> Record:
+    """Rows of equal time become one if they agree wherever both have a value.
+
+    Simulators write the rows before and after an event with one time. There only inputs differ.
+    """
     first = np.concatenate([[True], np.diff(record.time) > 0])
     if first.all():
         return record
     starts = np.flatnonzero(first)
     low, high = (extreme.reduceat(record.values, starts) for extreme in (np.fmin, np.fmax))
-    if (clash := low < high).any():
+    clash, is_state = low < high, np.array(record.channels) < len(plan.states)
+    events = clash.any(axis=1) & (low == high)[:, is_state].any(axis=1)
+    events &= ~clash[:, is_state].any(axis=1)
+    if 0 < events.sum() <= len(starts) / 2:
+        last = np.append(starts[1:], len(record)) - 1
+        low[events] = np.where(clash[events], record.values[last[events]], low[events])
+        clash[events] = False
+        what = "Times at which an input has two values, of which the later was kept"
+        notes.count(what, events.sum(), record.place(last[events.argmax()]), warn=True)
+    if clash.any():
         group, column = np.unravel_index(clash.argmax(), clash.shape)
         cells = record.values[starts[group] :, column]
         a, b = sorted(
             starts[group] + np.argmax(cells == side[group, column]) for side in (low, high)
         )
+        name = plan.names[record.channels[column]]
         when = f" ({record.time[a]:.15g})" if record.kind == "numbers" else ""
         raise InputError(
             f"{record.place(a)} and {record.place(b)} have the same time{when} but conflicting "
-            f"values of {names[record.channels[column]]!r}: {record.values[a, column]:.15g} and "
+            f"values of {name!r}: {record.values[a, column]:.15g} and "
             f"{record.values[b, column]:.15g}. Delete the wrong duplicate. If they belong to "
             f"different runs, give {option('run')}; if the clocks went back, {option('timezone')}; "
             f"if the stamps are coarser than the sampling, {option('time', 'none')} and "

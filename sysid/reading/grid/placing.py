@@ -7,13 +7,15 @@ import pandas as pd
 
 from sysid.common.checks import Array
 from sysid.common.errors import InputError
+from sysid.data.clock import Stamp
 from sysid.data.log import same_step
 from sysid.reading.columns.clocks import has_no_unit, is_called_row_number
+from sysid.reading.columns.selection import Plan
 from sysid.reading.grid.step import OUTAGE, is_regular, mean_step, own_step, step_counts
 from sysid.reading.notes import Notes
 from sysid.reading.options import Options, option
 from sysid.reading.records import Record
-from sysid.reading.time.hhmmss import DAY
+from sysid.reading.time.timebase import DAY
 
 _ENOUGH_INTERVALS = 20  # to judge a run's clock apart from those of the other runs
 
@@ -30,9 +32,14 @@ class Stretch:
     def rows(self) -> float:
         return max(float(np.floor(position[-1] + 0.5)) for position in self.positions) + 1
 
+    def stamp(self, row: int) -> Stamp | None:
+        record, position = self.records[0], self.positions[0]
+        near = min(int(np.searchsorted(position, row)), len(position) - 1)
+        return record.timebase.stamp(float(record.time[near] + (row - position[near]) * self.step))
+
 
 def lay_out(
-    experiments: list[list[Record]], states: int, options: Options, notes: Notes
+    experiments: list[list[Record]], plan: Plan, options: Options, notes: Notes
 ) -> tuple[list[Stretch], float]:
     """The runs, and the dt of their logs."""
     leaders = [group[0] for group in experiments]
@@ -48,10 +55,11 @@ def lay_out(
             stretches.append(Stretch(group, [group[0].time], 1.0))
             continue
         for records in _between_outages(group, limit, notes):
-            if options.hold_inputs and merging:
-                records = _with_held_inputs(records, group, states)
+            if merging:
+                records = _with_held_inputs(records, group, plan)
             own = np.diff(records[0].time)
-            ticks = (regular and len(own) < _ENOUGH_INTERVALS) or is_regular(own, step)
+            judged = len(own) < _ENOUGH_INTERVALS or (len(own) == len(intervals) and not merging)
+            ticks = (regular and judged) or is_regular(own, step)
             if not ticks and options.dt is None and len(own) >= _ENOUGH_INTERVALS:
                 raise _irregular([records[0]], step)
             stretches.append(Stretch(records, _positions(records, step, ticks, notes), step))
@@ -92,7 +100,6 @@ def _steps(
     if options.dt is None:
         if step is None and len(intervals):
             raise _irregular(records, float(np.median(intervals)))
-        _note_serial_days(records[0], step or 1.0, notes)
         return step or 1.0, step or 1.0
     return options.dt, options.dt
 
@@ -139,15 +146,6 @@ def _note_new_grid(record: Record, step: float, dt: float, notes: Notes) -> None
     )
 
 
-def _note_serial_days(record: Record, step: float, notes: Notes) -> None:
-    days = record.kind == "numbers" and 30_000 < record.time[0] < 60_000 and step < 0.5
-    if days and abs(DAY * step - round(DAY * step)) < 0.01 and f"{step:.3g}" != repr(step):
-        notes.add(
-            f"The times look like a spreadsheet's day numbers, so dt is in days "
-            f"({DAY * step:.0f} s)."
-        )
-
-
 def _irregular(records: list[Record], typical: float) -> InputError:
     def oddness(record: Record) -> Array:
         ratios = np.minimum(np.diff(record.time), OUTAGE * typical) / typical
@@ -180,19 +178,21 @@ def _between_outages(group: list[Record], limit: float, notes: Notes) -> list[li
     return runs
 
 
-def _with_held_inputs(run: list[Record], group: list[Record], states: int) -> list[Record]:
+def _with_held_inputs(run: list[Record], group: list[Record], plan: Plan) -> list[Record]:
     """A file of inputs that are logged on change may have its last row long before this run."""
     start = min(record.time[0] for record in run)
     records = {record.channels: record for record in run}
     for whole in group:
         before = int(np.searchsorted(whole.time, start))
-        if min(whole.channels) < states or not before:
+        is_held = np.array([plan.fills.get(channel) == "hold" for channel in whole.channels])
+        if min(whole.channels) < len(plan.states) or not is_held.any() or not before:
             continue
         own = len(records.get(whole.channels, ()))
         overtaken = own > 0 and whole.time[before] == start
         held = whole.take(np.arange(before - 1 + overtaken, before + own))
         held.time[0] = start
-        held.values[0] = pd.DataFrame(whole.values[: before + overtaken]).ffill().iloc[-1]
+        last = pd.DataFrame(whole.values[: before + overtaken]).ffill().iloc[-1]
+        held.values[0] = np.where(is_held, last, held.values[0] if overtaken else np.nan)
         records[whole.channels] = held
     return list(records.values())
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from sysid.common.checks import Array
+from sysid.reading.time.timebase import DAY
 
-DAY = 86400
 PACKED_WIDTHS = {"%H%M%S": 6, "%H%M": 4, "%M%S": 4}
 
 _MOST_UNEVEN = 0.2
@@ -16,7 +16,9 @@ def unpacked(numbers: Array) -> Array | None:
     known = numbers[~np.isnan(numbers)]
     if len(known) < 3 or known.min() < 0 or known.max() >= 240_000:
         return None
-    if np.any(known % 100 >= 60) or np.any(known % 10_000 >= 6000) or np.ptp(known // 100) == 0:
+    if np.any(known[:100] % 100 >= 60) or np.any(known % 100 >= 60):
+        return None
+    if np.any(known % 10_000 >= 6000) or np.ptp(known // 100) == 0:
         return None
     return numbers // 10_000 * 3600 + numbers // 100 % 100 * 60 + numbers % 100
 

@@ -1,21 +1,22 @@
 """Where the names, the units and the samples are among the first rows of a file or sheet."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import groupby, takewhile, zip_longest
 from statistics import median_high
 
 from sysid.common.errors import InputError
 from sysid.common.files import unescaped
-from sysid.reading.cells import is_missing, is_value
-from sysid.reading.formats.text.dialect import Row
+from sysid.reading.cells import UNIT, is_missing, is_value
 from sysid.reading.lookup import without_unit
 from sysid.reading.options import Options, option
+from sysid.reading.table import Row
 
 _FAULT = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!|#+$)|[+-]?inf(inity)?", re.I)
 _COMMENT = re.compile(rf"(?!{_FAULT.pattern})(#|%|//)", re.IGNORECASE)
 _NAME_PREFIX = re.compile(r"^(#+\s*|%+\s+|//\s*)")
-_UNIT = re.compile(r"[(\[].*[)\]]|°.|deg ?.|%.*|\w+/\w+|m?s|sec|min|h|[km]?[VAWg]|K|m?bar|k?Pa|rpm")
+_UNIT = re.compile(rf"[(\[].*[)\]]|%.*|seconds?|(?![CFm]$)(?:{UNIT})")
 _REMARK = re.compile(r"comment|note|remark", re.IGNORECASE)
 _LOOKAHEAD = 3
 
@@ -28,6 +29,9 @@ class Layout:
     header: Row | None
     below: list[Row]  # units and other labels
     first_line: int  # of the samples
+    samples_above: int  # how many of the rows above look like samples
+    settings: set[str]  # the first cells of rows that may come again before each segment
+    usual_cells: int
     least_cells: int  # a row with fewer is damaged, not just missing its empty last cells
     has_comments: bool  # False where every row starts with a label such as #1
 
@@ -48,8 +52,13 @@ def typical_rows(rows: Sequence[Row]) -> list[list[str]]:
     return body[len(body) // 2 :][-100:] if len(body) > 4 else body[-3:]
 
 
-def find_layout(rows: Sequence[Row], where: str, options: Options) -> Layout:
-    """`rows` have stripped cells. `where` is the start of a place, such as "log.csv line"."""
+def find_layout(
+    rows: Sequence[Row], written: Mapping[int, list[str]], where: str, options: Options
+) -> Layout:
+    """`rows` have plain numbers for "20 °C" and "on", and `written` has each line's own cells.
+
+    `where` is the start of a place, such as "log.csv line".
+    """
     body = typical_rows(rows)
     if not body:
         raise InputError(
@@ -70,26 +79,33 @@ def find_layout(rows: Sequence[Row], where: str, options: Options) -> Layout:
             start -= 1
         first_line = filled[start][0]
     else:
-        names = [_NAME_PREFIX.sub("", header[1][0]), *header[1][1:]]
-        names = [" ".join(unescaped(name).splitlines()) for name in names]
+        first, *others = written[header[0]]
+        names = [
+            " ".join(unescaped(n).splitlines()) for n in (_NAME_PREFIX.sub("", first), *others)
+        ]
+        following = filled[filled.index(header) + 1 :]
+        below = shape.settings(following)
+        below += takewhile(lambda row: shape.is_label_row(row[1]), following[len(below) :])
+        if below and extent(below[0][1]) > shape.width and is_value(below[0][1][shape.filled]):
+            names = names[: shape.filled]  # Settings stand beside the names and units.
         _check_fit(names, rows, body, f"{where} {header[0]}")
-        for row in filled[filled.index(header) + 1 :]:
-            if not shape.is_label_row(row[1]):
-                break
-            below.append(row)
         first_line = [header, *below][-1][0] + 1
     lengths = sorted(map(len, body))
     # Without names, rows that leave off their empty cells must not set the width.
     width = max(len(names), lengths[len(body) // 2 if names else (len(body) - 1) * 9 // 10])
     used = max(extent(names), (median_high if names else max)(map(extent, body)))
     units = max((cells for _, cells in below), key=_unit_count, default=[])
+    above = [row for row in filled if row[0] < (header[0] if header else first_line)]
     return Layout(
         names=names + [""] * (width - len(names)),
         units=units,
-        above=[row for row in filled if row[0] < (header[0] if header else first_line)],
+        above=above,
         header=header,
         below=below,
         first_line=first_line,
+        samples_above=sum(shape.is_sample(cells) and is_value(cells[0]) for _, cells in above),
+        settings={cells[0] for _, cells in above + below if header and shape.is_setting(cells)},
+        usual_cells=lengths[len(body) // 2],
         least_cells=min(lengths[(len(lengths) + 8) // 10 if len(lengths) > 2 else -1], used),
         has_comments=shape.has_comments,
     )
@@ -105,22 +121,46 @@ class _Shape:
         self._shortest = min(map(len, body))
         self._extent = median_high(map(extent, body))
         self.has_comments = not is_comment(body[0])
+        self.width, self.filled = max(map(len, body)), max(map(extent, body))
+        aside = _side_panels(rows, body)
         self._numeric = [
             at
-            for at in range(max(map(len, body)))
-            if 2 * sum(self._is_word(row[at]) for row in body if at < len(row)) <= len(body)
+            for at in range(self.width)
+            if at not in aside
+            and 2 * sum(self._is_word(row[at]) for row in body if at < len(row)) <= len(body)
         ]
+
+    def is_sample(self, cells: list[str]) -> bool:
+        values, words = self._tally(cells)
+        return (
+            bool(values) and not words and len(cells) >= self._shortest and not self._remark(cells)
+        )
 
     def first_sample(self, rows: Sequence[Row]) -> int:
         """The first faultless row that no header follows closely."""
         for at, (_, cells) in enumerate(rows):
-            values, words = self._tally(cells)
-            if values and not words and len(cells) >= self._shortest and not self._remark(cells):
+            if self.is_sample(cells):
                 following = [row for _, row in rows[at + 1 : at + 1 + _LOOKAHEAD]]
                 earlier = [row for _, row in rows[:at]]
                 if not any(self._is_wordy(row) and row not in earlier for row in following):
                     return at
         return len(rows) - 1
+
+    def is_setting(self, cells: list[str]) -> bool:
+        """Like `Port;851`: a word where samples start with a value, or with nothing."""
+        return self._numeric[:1] == [0] and self._is_word(cells[0]) and not _FAULT.match(cells[0])
+
+    def settings(self, rows: Sequence[Row]) -> list[Row]:
+        """Those of `rows` that are settings above the samples. One alone may be a faulty sample."""
+        found = list(takewhile(lambda row: self.is_setting(row[1]), rows))
+        if not found or len(found) == len(rows):
+            return []
+        (line, last), keys = found[-1], {cells[0] for _, cells in found}
+        set_apart = rows[len(found)][0] > line + 1 and rows[-1][0] - line < 2 * (
+            len(rows) - len(found)
+        )
+        paired = last[2:3] == last[:1] and any(map(is_value, last))
+        return found if len(keys) > 1 or set_apart or paired else []
 
     def header(self, rows: Sequence[Row], start: int) -> Row | None:
         """The row with most of the names asked for; else the one that looks most like names."""
@@ -145,7 +185,7 @@ class _Shape:
         """Units or the like, where a 1 may stand for no unit. Comments count too."""
         if set(cells) - {""} == {"-"}:
             return not self._dash_is_missing
-        numbers = [cell for cell in cells if is_value(cell)]
+        numbers = [cell for cell in cells[: self.filled] if is_value(cell)]
         unitless = set(numbers) <= {"1"} and not is_value(cells[0])
         return self._remark(cells) or (self._tally(cells)[1] > len(numbers) and unitless)
 
@@ -186,9 +226,31 @@ class _Shape:
         return self._remark(cells) and fits and not self._tally(cells)[0]
 
     def _names_found(self, cells: list[str]) -> int:
+        """In long form, the names asked for stand in the samples, beside a time."""
         if not self._wanted:
             return 0
-        return len(self._wanted & {without_unit(unescaped(cell)) for cell in cells})
+        labels = [at for at in range(self.width) if at not in self._numeric]
+        named = (
+            c for at, c in enumerate(cells) if at not in labels or not any(map(is_value, cells))
+        )
+        return len(self._wanted & {without_unit(unescaped(cell)) for cell in named})
+
+
+def _side_panels(rows: Sequence[Row], body: list[list[str]]) -> set[int]:
+    """Columns of settings beside the first samples, set apart from them by an empty column."""
+    columns = list(zip_longest(*(cells for _, cells in rows), fillvalue=""))
+    parts = [
+        list(part)
+        for filled, part in groupby(range(len(columns)), lambda at: any(columns[at]))
+        if filled
+    ]
+    return {
+        at
+        for part in parts
+        if len(parts) > 1 and not any(map(is_value, columns[part[0]]))
+        if not any(body[-1][part[0] : part[-1] + 1])
+        for at in part
+    }
 
 
 def _given_header(rows: Sequence[Row], where: str, options: Options) -> Row | None:
@@ -208,10 +270,16 @@ def _check_fit(names: list[str], rows: Sequence[Row], body: list[list[str]], whe
     if surplus and any(len(cells) >= extent(names) and is_value(cells[0]) for _, cells in rows):
         surplus = []
     if len(names) < needed or surplus:
+        cause = (
+            f"A name or a number may hold the separator: check {option('delimiter')} and "
+            f"{option('decimal')}"
+        )
+        empty = [at for at in range(needed) if not any(cells[at : at + 1] > [""] for cells in body)]
+        if empty and len(names) + len(empty) >= needed > len(names):
+            cause = f"Column {empty[0] + 1} is empty in every row and may lack a name: add one"
         raise InputError(
-            f"{where} has {extent(names)} names, but the rows below it have {needed} cells. A name "
-            f"or a number may hold the separator: check {option('delimiter')} and "
-            f"{option('decimal')}, or give {option('header', 0)} and choose columns by number."
+            f"{where} has {extent(names)} names, but the rows below it have {needed} cells. "
+            f"{cause}, or give {option('header', 0)} and choose columns by number."
         )
 
 

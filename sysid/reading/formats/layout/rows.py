@@ -2,19 +2,24 @@
 
 import re
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby, islice, zip_longest
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from sysid.common.checks import Mask
 from sysid.common.errors import InputError
-from sysid.reading.cells import decimal_marks, is_missing, is_value
+from sysid.reading.cells import as_numbers, decimal_marks, is_missing, is_value
 from sysid.reading.formats.layout.header import extent, find_layout, is_comment
+from sysid.reading.formats.layout.settings import step_setting
 from sysid.reading.formats.layout.truncation import looks_cut
-from sysid.reading.formats.text.dialect import Row
 from sysid.reading.notes import Notes, quoted
 from sysid.reading.options import Options, option
-from sysid.reading.table import Cells, Chunk, Table
+from sysid.reading.table import Cells, Chunk, Integers, Row, Table, Text, text_bytes
 
 _CHUNK_CELLS = 100_000
 _MOST_FOOTER_LINES = 10
@@ -26,14 +31,30 @@ _SUMMARY = re.compile(
 )
 
 
+@dataclass(frozen=True)
+class Block:
+    """Many lines, of which all but the `ragged` ones are already split into `columns`."""
+
+    first_line: int
+    content: bytes
+    edges: Integers  # of the lines in `content`
+    split: Callable[[str], list[str]]
+    ragged: list[int]
+    columns: list[Text]
+
+    def row(self, at: int) -> Row:
+        line = self.content[self.edges[at] : self.edges[at + 1] - 1]
+        return self.first_line + at, self.split(line.decode())
+
+
 class RowTable(Table):
-    """`start` holds the first rows again, to find the layout from; `rows` is read only once."""
+    """The layout is found from `start`. Given the usual width, `rows` yields them all, once."""
 
     def __init__(
         self,
         source: str,
         start: Sequence[Row],
-        rows: Iterable[Row],
+        rows: Callable[[int], Iterable[Row | Block]],
         options: Options,
         notes: Notes,
         *,
@@ -47,65 +68,142 @@ class RowTable(Table):
         In an `open_ended` one, nothing follows the last cell to show that it is whole.
         """
         start = [(line, [cell.strip() for cell in cells]) for line, cells in start]
-        layout = find_layout(start, f"{source} {row_word}", options)
-        super().__init__(source, layout.names, count, row_word, layout.units)
-        self._layout, self._rows, self._notes = layout, rows, notes
+        columns = list(zip_longest(*(cells for _, cells in start), fillvalue=""))
+        plain = zip(start, zip(*map(as_numbers, columns), strict=True), strict=False)
+        start_as_numbers = [(line, list(row[: len(cells)])) for (line, cells), row in plain]
+        layout = find_layout(start_as_numbers, dict(start), f"{source} {row_word}", options)
+        super().__init__(source, layout.names, count, row_word)
+        self._layout, self._rows, self._notes = layout, rows(layout.usual_cells), notes
         self._least = len(self.names) if aligned else layout.least_cells
         self._open_ended, self._last_line = open_ended, 0
         self._skip_empty = options.skip_empty_rows
-        self._headers = {_squeezed(row[1]) for row in (layout.header, *layout.below) if row}
+        heading = [dict(start)[row[0]] for row in (layout.header, *layout.below) if row]
+        self._headers = set(map(_squeezed, heading))
+        self._leads = {cells[0] for cells in heading} | layout.settings
         samples = [row for row in start if row[0] >= layout.first_line]
         self._head = [c for _, c in samples if extent(c) and not self._is_remark(c)]
         self._double_spaced = len(self.names) > 1 and _is_double_spaced(samples)
         self.decimal_marks = frozenset(decimal_marks(c for row in self._head[:200] for c in row))
+        self.units = {at: unit.strip("()[]- ") for at, unit in enumerate(layout.units)}
+        titles = [row for row in start if row[0] < layout.first_line]
+        if setting := step_setting(titles):
+            self.step_setting = f"{self.place(setting[0])} gives {quoted(setting[1])}"
 
-    def head(self, column: int) -> Cells:
+    def head(self, column: int) -> list[str]:
         return [cells[column] if column < len(cells) else "" for cells in self._head]
 
     def chunks(self, columns: Sequence[int]) -> Iterator[Chunk]:
         self._note_layout()
-        samples = self._samples()
-        if self._open_ended:
-            samples = self._without_cut_line(samples, columns)
-        while chunk := list(islice(samples, max(_CHUNK_CELLS // len(self.names), 200))):
-            lines = np.array([line for line, _ in chunk])
-            yield lines, [self._column([cells[at] for _, cells in chunk]) for at in columns]
+        everything: Iterator[Any] = self._samples()
+        for in_bulk, samples in groupby(everything, lambda item: isinstance(item, Block)):
+            if in_bulk:
+                yield from (self._block_chunk(block, columns) for block in samples)
+                continue
+            if self._open_ended:
+                samples = self._without_cut_line(samples, columns)
+            while rows := list(islice(samples, max(_CHUNK_CELLS // len(self.names), 200))):
+                yield self._chunk(rows, columns)
+
+    def _chunk(self, rows: list[Row], columns: Sequence[int]) -> Chunk:
+        lines = np.array([line for line, _ in rows], dtype=np.int64)
+        return lines, [self._column([cells[at] for _, cells in rows]) for at in columns]
 
     def _column(self, cells: list[str]) -> Cells:
-        return cells
+        return pa.array(cells, pa.string())
 
-    def _samples(self) -> Iterator[Row]:
+    def _block_chunk(self, block: Block, columns: Sequence[int]) -> Chunk:
+        """The few rows that may be no plain samples are judged one by one, and put back in."""
+        rows = np.delete(np.arange(len(block.edges) - 1), block.ragged)
+        absent = pa.nulls(len(rows), pa.string())
+        cells = [block.columns[at] if at < len(block.columns) else absent for at in columns]
+        lines, odd = block.first_line + rows, self._may_be_remarks(block.columns[0])
+        for surplus in block.columns[max(self._least, extent(self.names)) :]:
+            odd |= surplus.is_valid().to_numpy(False) & (len(block.columns) > len(self.names))
+        skipped = np.zeros(len(rows), dtype=bool)
+        if self._skip_empty:
+            skipped = np.all([column.is_null().to_numpy(False) for column in block.columns], axis=0)
+        elif self._double_spaced:
+            skipped = np.diff(block.edges)[rows] == 1
+        if skipped.any():
+            self._notes.count("Empty rows skipped", skipped.sum(), self.place(lines[skipped][0]))
+        elif not (odd.any() or block.ragged):
+            return lines, cells
+        others = map(block.row, sorted([*block.ragged, *rows[odd & ~skipped].tolist()]))
+        mended = [row for other in others for row in self._as_sample(other)]
+        more_lines, more_cells = self._chunk(mended, columns)
+        lines = np.concatenate([lines, more_lines])
+        kept = np.flatnonzero(np.append(~odd & ~skipped, np.ones(len(mended), dtype=bool)))
+        kept = kept[np.argsort(lines[kept], kind="stable")]
+        return lines[kept], [
+            pa.concat_arrays(both).take(kept) for both in zip(cells, more_cells, strict=True)
+        ]
+
+    def _may_be_remarks(self, first_cells: Text) -> Mask:
+        edges, codes = text_bytes(first_cells)
+        initials = np.append(codes, 0)[edges[:-1]]
+        odd = (initials < ord("0")) | (initials > ord("9")) | (np.diff(edges) == 0)
+        if odd.any():
+            cells = pc.utf8_trim(first_cells.filter(odd), " \t\ufeff").fill_null("")
+            found = pc.is_in(cells, pa.array(self._leads, pa.string()))
+            for mark in ("#", "%", "//") * self._layout.has_comments:
+                found = pc.or_(found, pc.starts_with(cells, mark))
+            odd[odd] = found.to_numpy(False)
+        return odd
+
+    def _samples(self) -> Iterator[Row | Block]:
         """Rows of full width. What may be a footer is held back until a sample follows it."""
         width, first_line = len(self.names), self._layout.first_line
         held: list[Row] = []
         started, line = False, 0
         for row in self._rows:
+            if isinstance(row, Block):
+                yield from (sample for other in held for sample in self._as_sample(other))
+                yield row
+                held, started = [], True
+                continue
             line, cells = row
             if started and len(cells) == width and cells[0][:1] in _NUMBER_STARTS and not held:
                 yield row
-            elif line < first_line:
+            elif line < first_line or self._skips(row, started=started):
                 continue
-            elif not extent(cells):
-                bare = len(cells) < 2 and width > 1
-                if self._skip_empty or (bare and (self._double_spaced or not started)):
-                    self._notes.count("Empty rows skipped", 1, self.place(line))
-                else:
-                    held.append(row)
-            elif self._is_remark(cells):
-                self._notes.count("Comments and repeated headers skipped", 1, self.place(line))
-            elif self._may_be_footer(cells):
+            elif not extent(cells) or self._may_be_footer(cells):
                 held.append(row)
             else:
-                yield from map(self._full_width, [*held, row])
+                yield from (sample for other in [*held, row] for sample in self._as_sample(other))
                 held, started = [], True
         self._last_line = line
         footer = [row for row in held if extent(row[1])]
         if len(footer) > _MOST_FOOTER_LINES:
-            yield from map(self._full_width, held)
+            yield from (sample for other in held for sample in self._as_sample(other))
         elif held:
             self._note_skipped(footer, "at the end, as no complete sample")
             empty = len(held) - len(footer)
             self._notes.count("Empty rows skipped", empty, self.place(held[0][0]))
+
+    def _skips(self, row: Row, *, started: bool = True) -> bool:
+        line, cells = row
+        if extent(cells):
+            what, skipped = "Comments and repeated headers skipped", self._is_remark(cells)
+        else:
+            bare = len(cells) < 2 and len(self.names) > 1
+            what = "Empty rows skipped"
+            skipped = self._skip_empty or (bare and (self._double_spaced or not started))
+        self._notes.count(what, skipped, self.place(line))
+        return skipped
+
+    def _as_sample(self, row: Row) -> list[Row]:
+        """The row at full width, or nothing if it is a remark or a message."""
+        line, cells = row
+        if self._skips(row):
+            return []
+        words = [cell for cell in map(str.strip, cells) if cell]
+        if words and len(cells) < self._least and not any(map(_may_be_sample_cell, words)):
+            # With no time column, such a line may stand where a reading failed.
+            self._notes.count(
+                "Lines of words among the samples skipped", 1, self.place(line), warn=True
+            )
+            return []
+        return [self._full_width(row)]
 
     def _without_cut_line(self, samples: Iterator[Row], columns: Sequence[int]) -> Iterator[Row]:
         recent = deque(islice(samples, 1), maxlen=_RECENT_ROWS)
@@ -128,7 +226,7 @@ class RowTable(Table):
     def _is_remark(self, cells: list[str]) -> bool:
         if self._layout.has_comments and is_comment(cells):
             return True
-        return _squeezed(cells) in self._headers
+        return cells[0].strip() in self._layout.settings or _squeezed(cells) in self._headers
 
     def _may_be_footer(self, cells: list[str]) -> bool:
         filled = [cell.strip() for cell in cells if not is_missing(cell)]
@@ -155,7 +253,13 @@ class RowTable(Table):
 
     def _note_layout(self) -> None:
         self._note_skipped(self._layout.above, "above the table")
-        self._note_skipped(self._layout.below, "below the names, as units or labels")
+        self._note_skipped(self._layout.below, "below the names, as units or settings")
+        if (lost := self._layout.samples_above) >= _MOST_FOOTER_LINES:
+            self._notes.warn(
+                f"{lost:,} rows above {self.place(self._layout.first_line)} look like samples, and "
+                f"were skipped. To keep them, move the names to the top, or give "
+                f"{option('header', 0)} and choose columns by number."
+            )
         if self._layout.header is None:
             self._notes.add(f"No row of {self.source} was taken for column names.")
 
@@ -172,6 +276,10 @@ def _is_double_spaced(rows: Sequence[Row]) -> bool:
     """A bare line after every row comes from doubled line ends, not from lost samples."""
     bare = "".join("-" if len(cells) < 2 and not extent(cells) else "x" for _, cells in rows)
     return re.fullmatch(r"-?(x-){2,}x?-*", bare) is not None
+
+
+def _may_be_sample_cell(cell: str) -> bool:
+    return is_missing(cell) or (cell[0] in "+-." and is_value(cell)) or cell[0].isdigit()
 
 
 def _squeezed(cells: Sequence[str]) -> str:

@@ -1,4 +1,4 @@
-"""Delimited text."""
+"""A text file: delimited cells, unless it turns out to be JSON or labelled values."""
 
 import io
 from collections.abc import Iterator
@@ -6,32 +6,59 @@ from itertools import chain, islice
 from statistics import median_high
 from typing import IO
 
+import numpy as np
+
 from sysid.common.errors import InputError
 from sysid.reading.cells import begins_as_sample, is_value
+from sysid.reading.formats.damage import readable
+from sysid.reading.formats.groups import grouped_tables
 from sysid.reading.formats.layout.header import typical_rows
-from sysid.reading.formats.layout.rows import RowTable
-from sysid.reading.formats.text.dialect import Row, find_dialect, spaced_names
+from sysid.reading.formats.layout.rows import Block, RowTable
+from sysid.reading.formats.text import serial
+from sysid.reading.formats.text.bulk import blocks_and_rows, lines_of
+from sysid.reading.formats.text.dialect import find_dialect, spaced_names
 from sysid.reading.formats.text.encoding import BLOCK, find_encoding
+from sysid.reading.formats.text.json_values import is_json, json_arrays
 from sysid.reading.notes import Notes
 from sysid.reading.options import Options, option
-from sysid.reading.table import HEAD_ROWS, Table
+from sysid.reading.table import HEAD_ROWS, Row, Table
+
+_PIECE = 2_000_000  # characters: enough to hide the cost of a call, and few enough for the cache
 
 
-def text_table(stream: IO[bytes], source: str, options: Options, notes: Notes) -> Table:
+def text_tables(stream: IO[bytes], source: str, options: Options, notes: Notes) -> list[Table]:
     encoding = find_encoding(stream, source, options, notes)
-    count = _line_count(stream, source)
-    ending = _last_character(stream)
-    lines = _lines(stream, source, encoding, strict=options.encoding is not None)
-    first_lines = list(islice(lines, HEAD_ROWS))
-    if not any(line.strip() for line in first_lines):
+    count, ending = _line_count(stream), _last_character(stream)
+    pieces = _pieces(stream, source, encoding, strict=options.encoding is not None)
+    lines = list(islice(pieces, HEAD_ROWS))
+    if not any(line.strip() for line in lines):
         raise InputError(f"{source} is empty. Export the log again.")
-    dialect = find_dialect(first_lines, options)
-    rows = dialect.rows(chain(first_lines, lines), source)
-    first_rows = list(islice(rows, len(first_lines)))
+    if is_json(lines):
+        with readable(source, "JSON"):
+            arrays = json_arrays("".join(chain(lines, pieces)), source, options.names, notes)
+        return grouped_tables(arrays, "/", source, options, notes)
+    if max(map(len, lines)) > BLOCK and any(max(lines, key=len).strip("\0")):
+        raise InputError(f"{source} has a line of over a megabyte. Save one sample a line.")
+    sent = serial.without_stamps(lines)
+    if serial.is_labelled(sent or lines, options):
+        return [serial.labelled_table(chain(lines, lines_of(pieces)), source, notes)]
+    dialect = find_dialect(sent or lines, options)
+    if sent:
+        lines = [serial.stamps_as_cells(line, dialect) for line in lines]
+        pieces = (serial.stamps_as_cells(piece, dialect) for piece in pieces)
+        notes.add(f"In {source}, the stamp of each line is column 1, and an arrow is column 2.")
+    start = list(dialect.rows(lines, source))
+    cut_in_quotes = any(cell.endswith("\n") for cell in start[-1][1])
+
+    def rows(width: int) -> Iterator[Row | Block]:
+        if cut_in_quotes:
+            return dialect.rows(chain(lines, lines_of(pieces)), source)
+        return chain(start, blocks_and_rows(pieces, len(lines) + 1, dialect, width, source))
+
     table = RowTable(
         source,
-        _with_spaced_names(first_rows, first_lines) if dialect.spaced else first_rows,
-        chain(first_rows, rows),
+        _with_spaced_names(start, lines) if dialect.spaced else start,
+        rows,
         options,
         notes,
         count=count,
@@ -44,30 +71,35 @@ def text_table(stream: IO[bytes], source: str, options: Options, notes: Notes) -
         # Semicolons separate cells just where the comma is the decimal mark.
         cells = (cell for column in range(len(table.names)) for cell in table.head(column))
         table.decimal_marks = frozenset("," for cell in cells if "," in cell and is_value(cell))
-    return table
+    return [table]
 
 
-def _lines(stream: IO[bytes], source: str, encoding: str, *, strict: bool) -> Iterator[str]:
-    """A byte that does not decode can do no harm: in a number it is refused as any text is."""
+def _pieces(stream: IO[bytes], source: str, encoding: str, *, strict: bool) -> Iterator[str]:
+    """The first lines one by one, and then many at a time.
+
+    A byte that does not decode can do no harm: in a number it is refused as any text is.
+    """
     stream.seek(0)
     with io.TextIOWrapper(stream, encoding, errors="strict" if strict else "replace") as text:
         try:
-            yield from text
+            yield from islice(iter(text.readline, ""), HEAD_ROWS)
+            while piece := text.read(_PIECE):
+                yield piece + text.readline()
         except UnicodeError:
             raise InputError(
                 f"{source} is not {encoding} text. Correct {option('encoding')}, or leave it out."
             ) from None
 
 
-def _line_count(stream: IO[bytes], source: str) -> int:
+def _line_count(stream: IO[bytes]) -> int:
     """Exact for a small file, and scaled up from the start of a large one."""
     size = stream.seek(0, io.SEEK_END)
     stream.seek(0)
     feeds = returns = read = 0
     while read < 256 * BLOCK and (block := stream.read(BLOCK)):
-        if len(block) == BLOCK and b"\n" not in block and b"\r" not in block and any(block):
-            raise InputError(f"{source} has a line of over a megabyte. Save one sample a line.")
-        feeds, returns = feeds + block.count(b"\n"), returns + block.count(b"\r")
+        codes = np.frombuffer(block, np.uint8)
+        feeds += int(np.count_nonzero(codes == 10))
+        returns += int(np.count_nonzero(codes == 13))
         read += len(block)
     return max(feeds, returns) * size // max(read, 1)
 

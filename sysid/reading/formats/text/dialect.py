@@ -9,14 +9,15 @@ from sysid.common.errors import InputError
 from sysid.reading.cells import (
     CLOCK,
     DATE,
+    SWITCHES,
     begins_as_sample,
     is_missing,
     is_value,
     thousands_mark,
+    unit_of,
 )
 from sysid.reading.options import Options
-
-Row = tuple[int, list[str]]  # a line number and its cells
+from sysid.reading.table import Row
 
 _SPACES = " "
 _ONE_COLUMN = "\x1f"
@@ -51,19 +52,19 @@ class Dialect:
             return line.split()
         return _words(_STAMP_OR_WORD if self.joins_stamps else _WORD, line)
 
-    def rows(self, lines: Iterable[str], source: str) -> Iterator[Row]:
-        """Every row with its line number. pandas would hide ragged rows and lose the numbers."""
+    def rows(self, lines: Iterable[str], source: str, first: int = 1) -> Iterator[Row]:
+        """Every row with its line number, counting from `first`."""
         if self.spaced:
-            yield from enumerate(map(self.split, lines), start=1)
+            yield from enumerate(map(self.split, lines), start=first)
             return
         reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
-        line = 1
+        line = first
         try:
             for cells in reader:
-                if reader.line_num > line and self._swallowed_rows(cells):
+                if first + reader.line_num > line + 1 and self._swallowed_rows(cells):
                     raise csv.Error
                 yield line, cells
-                line = reader.line_num + 1
+                line = first + reader.line_num
         except csv.Error:
             raise InputError(
                 f'{source} line {line} opens a quotation mark (") that does not close, or has a '
@@ -140,7 +141,8 @@ def _score(lines: Sequence[str], delimiter: str) -> int:
     def counts(cell: str) -> bool:
         # "0,5 101,3" is two numbers with decimal commas, not 0, 5101 and 3.
         split_wrongly = delimiter == "," and thousands_mark(cell) == " "
-        return is_missing(cell) or (is_value(cell) and not split_wrongly)
+        worded = cell.lower() in SWITCHES or (unit_of(cell) and delimiter != _ONE_COLUMN)
+        return is_missing(cell) or bool(worded) or (is_value(cell) and not split_wrongly)
 
     rows = [Dialect(delimiter).split(line) for line in lines]
     if delimiter != _ONE_COLUMN:

@@ -1,0 +1,210 @@
+"""Tables in long form, whose rows hold a tag, a time and that tag's value."""
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sysid.common.checks import Array
+from sysid.common.errors import InputError
+from sysid.reading import lookup
+from sysid.reading.cells import SWITCHES, as_numbers, is_missing, is_number, is_value
+from sysid.reading.columns.clocks import plain_time, with_partner
+from sysid.reading.notes import Notes, listed
+from sysid.reading.options import Options, option
+from sysid.reading.table import Cells, Chunk, Integers, StoredTable, Table, as_text
+
+_TAG_WORD = re.compile(
+    r"tag(name|id)?|(var)?name|entity|sensor|field|variable|channel|(data)?point|metric|topic"
+    r"|signal|parameter|key|item|series"
+)
+_VALUE_WORD = re.compile(r"(var|p)?val(ue|eur|ore?)?|state|reading|(mess)?wert|waarde|值|значение")
+_MOST_TAGS = 50_000
+_MOST_LABEL_COLUMNS = 12
+
+
+class Labels:
+    """Numbers the distinct cells of a column, chunk by chunk, in the order that they appear."""
+
+    def __init__(self) -> None:
+        self.codes: dict[str, int] = {}
+
+    def __call__(self, cells: Cells) -> Integers:
+        encoded = as_text(cells).dictionary_encode()
+        distinct = (cell.strip() for cell in encoded.dictionary.to_pylist())
+        codes = [self.codes.setdefault(cell, len(self.codes)) for cell in distinct]
+        return np.array(codes, dtype=np.int64)[encoded.indices.to_numpy()]
+
+
+class LongTable(StoredTable):
+    """Each tag is one more column, and a chunk of that column has only the rows of that tag."""
+
+    def __init__(
+        self, table: Table, labels: list[int], value: int, others: list[int], options: Options
+    ) -> None:
+        super().__init__(table, list(dict.fromkeys([*labels, value, *others])))
+        self.labels, self.value, self._missing = labels, value, set(map(str.lower, options.missing))
+        self._coders = {column: Labels() for column in labels}
+        self._codes = [
+            {column: self._coders[column](text) for column, text in zip(labels, cells, strict=True)}
+            for _, cells in super().chunks(labels)
+        ]
+        cells: dict[str, tuple[int, int]] = {}
+        for column, coder in self._coders.items():
+            if len(coder.codes) <= _MOST_TAGS:
+                cells = {tag: (column, code) for tag, code in coder.codes.items() if tag} | cells
+        tags = {tag: [cell] for tag, cell in cells.items()}
+        for name in options.channel_names:  # "kitchen/temp" picks by two columns.
+            if name not in tags and set(name.split("/")) <= set(cells):
+                tags[name] = [cells[part] for part in name.split("/")]
+        self.tags = dict(enumerate(tags.values(), start=len(table.names)))
+        self.names = [*table.names, *tags]
+
+    def head(self, column: int) -> list[str]:
+        return [] if column in self.tags else super().head(column)
+
+    def chunks(self, columns: Sequence[int]) -> Iterator[Chunk]:
+        """The first of `columns` is a tag's."""
+        stored = super().chunks([self.value, *columns[1:]])
+        for codes, (lines, cells) in zip(self._codes, stored, strict=True):
+            matches = [codes[column] == code for column, code in self.tags[columns[0]]]
+            rows = np.flatnonzero(np.all(matches, axis=0))
+            values, *others = (column.take(rows) for column in cells)
+            for column, coder in self._coders.items():  # A quality flag may void its value.
+                if void := [
+                    c for label, c in coder.codes.items() if label.lower() in self._missing
+                ]:
+                    voided = np.isin(codes[column][rows], void)
+                    is_typed = isinstance(values, pd.Series)
+                    values = (
+                        values.mask(voided)
+                        if is_typed
+                        else pc.if_else(pa.array(voided), None, values)
+                    )
+            yield lines[rows], [values, *others]
+
+    def label(self, column: int) -> str:
+        return f"tag {self.names[column]!r}" if column in self.tags else super().label(column)
+
+
+def by_tags(table: Table, options: Options, notes: Notes) -> Table:
+    """A `LongTable`, if the channels asked for are no columns of `table` and may be its tags."""
+    requests = lookup.split_requests(options.states + options.inputs, [table])
+    given = lookup.columns_of(table, options.long_form)
+    if len(given) != 2 and any(lookup.find(table, request) for request in requests):
+        if options.long_form and given:
+            raise InputError(
+                f"{option('long_form')} takes the column of the tags, then that of the values."
+            )
+        return table
+    time = with_partner(table, lookup.columns_of(table, options.time) or plain_time(table, given))
+    others = time + lookup.columns_of(table, options.run)
+    values = given[1:] or _value_columns(table, others)
+    labels = list(dict.fromkeys(given[:1] + label_columns(table, others + values[:1])))
+    if not labels or not values:
+        return table
+    long = LongTable(table, labels, values[0], others, options)
+    requests = lookup.split_requests(options.states + options.inputs, [long])
+    named = any(lookup.find(long, request) for request in requests if isinstance(request, str))
+    if len(values) > 1 and named:
+        raise InputError(
+            f"{table.source} is in long form, but its values may be in "
+            f"{' or '.join(map(table.label, values[:4]))}. Give the column of the tags and that of "
+            f"the values, as in {option('long_form', _columns(table, labels[0], values[0]))}."
+        )
+    if not named and not given and not _has_long_names(table, labels[0], values[0]):
+        return table
+    notes.add(f"{table.source} was read in long form, with values from {table.label(values[0])}.")
+    return long
+
+
+def label_columns(table: Table, taken: Collection[int]) -> list[int]:
+    """Those with a word in every row, or with a tag's kind of name. Those names come first."""
+
+    def is_label(column: int) -> bool:
+        cells = table.head(column)[:50]
+        if not cells or not all(cells):
+            return False
+        if _is_called(_TAG_WORD, table.names[column]) and all(map(str.isdigit, cells)):
+            return len(set(table.head(column))) <= len(table.head(column)) / 3
+        return not any(is_value(c) or is_missing(c) for c in as_numbers(cells))
+
+    found = (c for c in range(min(len(table.names), 200)) if c not in taken and is_label(c))
+    ranked = sorted(found, key=lambda column: not _is_called(_TAG_WORD, table.names[column]))
+    return ranked[:_MOST_LABEL_COLUMNS]
+
+
+def check_one_series(
+    table: Table,
+    channels: Sequence[int],
+    column: int,
+    labels: Sequence[str],
+    codes: Integers,
+    time: Array,
+    values: Array,
+    notes: Notes,
+) -> None:
+    """Rows whose labels in `column` differ may be different sensors, which must not be mixed."""
+    if np.all(codes == codes[0]):
+        return
+    measured = ~np.isnan(values).all(axis=1)
+    order = np.flatnonzero(measured)[np.argsort(time[measured], kind="stable")]
+    codes, time, values = codes[order], time[order], values[order]
+    present = [labels[code] for code in pd.unique(codes)]
+    name = table.names[channels[0]] or str(channels[0] + 1)
+    if isinstance(table, LongTable):
+        cure = f"Name one series by both labels, as in '{present[:1] and present[0]}/{name}'"
+        if bad := [label for label in present if label.lower().startswith("bad")]:
+            notes.warn(
+                f"Some values of {name!r} are flagged {bad[0]!r} in {table.label(column)} of "
+                f"{table.source}. To leave them out, give {option('missing', bad[0])}."
+            )
+    elif len(channels) == 1:
+        cure = f"The table seems to be in long form: name those tags in {option('states')}"
+    else:
+        cure = "Keep the rows of one of them"
+    message = (
+        f"In {table.source}, {name!r} mixes the rows of {listed(present, 4)} in "
+        f"{table.label(column)}. {cure}. If they are runs, name that column in {option('run')}."
+    )
+    turns = np.diff(codes) != 0
+    jumps = np.nan_to_num(np.abs(np.diff(values, axis=0)))[turns]
+    clashes = (np.diff(time)[turns] == 0) & jumps.any(axis=1)
+    named = len(channels) == 1 and _has_long_names(table, column, channels[0])
+    if turns.any() and (named or 4 * clashes.sum() > turns.sum()):
+        raise InputError(message)
+    if turns.sum() >= 2 * len(present) > 0 and len(present) <= len(codes) / 3:
+        by_label = np.argsort(codes, kind="stable")
+        within = np.nan_to_num(np.abs(np.diff(values[by_label], axis=0)))
+        # A mode may switch an input at once, but hardly every channel.
+        if np.all(np.median(jumps, axis=0) > 2 * np.median(within, axis=0)):
+            notes.warn(message)
+
+
+def _value_columns(table: Table, taken: Collection[int]) -> list[int]:
+    """The one with a value's kind of name; else those with numbers that change."""
+    free = [column for column in range(len(table.names)) if column not in taken]
+    called = [column for column in free if _is_called(_VALUE_WORD, table.names[column])]
+    numeric = [
+        column
+        for column in called or free
+        if not _is_called(_TAG_WORD, table.names[column]) or column in called
+        if any(is_number(c) or c.lower() in SWITCHES for c in as_numbers(table.head(column)))
+    ]
+    changing = [column for column in numeric if len(set(table.head(column))) > 1]
+    return changing or numeric or called
+
+
+def _has_long_names(table: Table, tag: int, value: int) -> bool:
+    return _is_called(_TAG_WORD, table.names[tag]) and _is_called(_VALUE_WORD, table.names[value])
+
+
+def _is_called(word: re.Pattern[str], name: str) -> bool:
+    return any(map(word.fullmatch, lookup.words_of(name)))
+
+
+def _columns(table: Table, *columns: int) -> str:
+    return ",".join(table.names[column] or str(column + 1) for column in columns)

@@ -1,0 +1,84 @@
+"""Captures of a serial port: a terminal's stamp before each line, and lines like `a:1.5, b:2`."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from sysid.reading.cells import CLOCK, DATE, SWITCHES, UNIT, is_missing, is_value
+from sysid.reading.formats.arrays import frame_table
+from sysid.reading.formats.text.dialect import Dialect
+from sysid.reading.notes import Notes
+from sysid.reading.options import Options
+from sysid.reading.table import Table
+
+_TIME = rf"(?:{DATE}[ T])?{CLOCK}"
+_STAMP = re.compile(rf"^(?:\[({_TIME})\]|({_TIME}) (-?>))[ \t]*(.*)", re.IGNORECASE | re.MULTILINE)
+_PAIR = re.compile(
+    rf"(?P<label>[^\W\d][^:=,;|\t]{{0,60}}?) *[:=]\s*"
+    rf"(?P<value>(?:[+-]?\.?\d(?:[.,]?\d)*(?::\d\d)*(?:\.\d+)?(?:[eE][+-]?\d+)?)"
+    rf"(?: ?(?:{UNIT})(?![^\s,;|])(?! *[:=])|[^\s,;|]*)|[^\s,;|]+)"
+)
+_LEADING_PAIR = re.compile(
+    r">?[^\W\d][^:=,;|\t]{0,60}(?!(?<=[ T]\d\d):\d\d\b|(?<= \d):\d\d[: ])"  # not a clock's colon
+    r"[:=]\s*([+-]?\.?\d|\w+)"
+)
+
+
+def without_stamps(lines: Sequence[str]) -> list[str] | None:
+    """What the device itself sent, if most of the lines have a stamp."""
+    filled = [line for line in lines if line.strip()]
+    if 2 * sum(_STAMP.match(line) is not None for line in filled) <= len(filled):
+        return None
+    return [_STAMP.sub(r"\4", line) for line in lines]
+
+
+def stamps_as_cells(text: str, dialect: Dialect) -> str:
+    """The stamp becomes a first cell, and an arrow after it a second, as between spaces."""
+
+    def cells(line: re.Match[str]) -> str:
+        stamp, arrow, sent = line[1] or line[2], line[3], line[4]
+        words = (cell.strip() for cell in dialect.split(sent))
+        if not any(is_value(word) or is_missing(word) for word in words):
+            stamp = "time"  # This is the header, or else a message.
+        elif dialect.delimiter in stamp:
+            stamp = f'"{stamp}"'
+        return dialect.delimiter.join(filter(None, [stamp, arrow, sent])) if sent else ""
+
+    return _STAMP.sub(cells, text)
+
+
+def is_labelled(lines: Sequence[str], options: Options) -> bool:
+    """Whether most of the last lines start like `temp: 20.5`, with labels that come again."""
+    last = [line.strip() for line in lines if line.strip()][-60:]
+    found = [match for line in last if (match := _LEADING_PAIR.match(line))]
+    starts = [m for m in found if m[1][-1].isdigit() or m[1].lower() in {*SWITCHES, "nan"}]
+    labels = [pair["label"] for match in starts for pair in _PAIR.finditer(match.string)]
+    if 2 * len(starts) <= len(last) or 2 * len(set(labels)) > len(labels):
+        return False
+    # Where spaces set the values apart, numbers choose among the words of a line.
+    return bool(options.names) or not re.search(r"[:=]\s", starts[-1].string)
+
+
+def labelled_table(lines: Iterable[str], source: str, notes: Notes) -> Table:
+    """A column for each label. A sample may take several lines, and ends when a label repeats."""
+    samples: list[dict[str, str]] = []
+    numbers = []
+    for number, line in enumerate(lines, start=1):
+        stamped = _STAMP.match(line)
+        pairs = dict(_PAIR.findall(stamped[4] if stamped else line))
+        if not pairs:
+            notes.count(
+                "Lines with no labelled value skipped",
+                bool(line.strip()),
+                f"{source} line {number}",
+            )
+        elif samples and pairs.keys().isdisjoint(samples[-1]):
+            samples[-1] |= pairs
+        else:
+            samples.append(({"stamp": stamped[1] or stamped[2]} if stamped else {}) | pairs)
+            numbers.append(number)
+    table = frame_table(pd.DataFrame(samples, dtype="string"), source)
+    table.row_word, table.lines = "line", np.array(numbers)
+    return table
