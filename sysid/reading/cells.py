@@ -49,6 +49,12 @@ def is_missing(cell: str) -> bool:
     return cell.strip().lower() in NOT_MEASURED
 
 
+def spellings(missing: Iterable[str]) -> set[str]:
+    """The likely ways to write no measurement, for matching in bulk. `is_missing` knows all."""
+    words = {*NOT_MEASURED, "NaN", *missing}
+    return {form for word in words for form in (word, word.lower(), word.upper(), word.title())}
+
+
 def is_number(cell: str) -> bool:
     """With either decimal mark, and with or without separators between the thousands."""
     if _PLAIN.fullmatch(cell):

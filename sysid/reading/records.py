@@ -86,7 +86,7 @@ class _Parsed:
         blocks, line_blocks, code_blocks = [], [], []
         for lines, cells in table.chunks([*channels, *time, *self._coders]):
             blocks.append(
-                np.column_stack([parse(c, lines) for parse, c in zip(numbers, cells, strict=False)])
+                np.array([parse(c, lines) for parse, c in zip(numbers, cells, strict=False)])
             )
             line_blocks.append(lines)
             if self._clock:
@@ -95,9 +95,9 @@ class _Parsed:
             code_blocks.append(
                 [code(c) for code, c in zip(self._coders.values(), words, strict=True)]
             )
-        if not sum(map(len, blocks)):
+        if not sum(map(len, line_blocks)):
             raise InputError(f"{table.source} has no rows of samples.")
-        self._values, self._lines = np.concatenate(blocks), np.concatenate(line_blocks)
+        self._values, self._lines = np.hstack(blocks).T, np.concatenate(line_blocks)
         self._codes = dict(
             zip(self._coders, map(np.concatenate, zip(*code_blocks, strict=True)), strict=True)
         )

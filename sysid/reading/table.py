@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 Integers = NDArray[np.int64]
 Row = tuple[int, list[str]]  # a line number and its cells
-Text: TypeAlias = pa.StringArray  # an empty cell may be null
-Cells: TypeAlias = Text | pd.Series  # a series has a type of its own
+Text: TypeAlias = pa.StringArray
+Cells: TypeAlias = Text | pa.DoubleArray | pd.Series  # a series has a type of its own
 Chunk = tuple[Integers, list[Cells]]  # line numbers, and the cells of each chosen column
 
 HEAD_ROWS = 1000
@@ -32,6 +32,9 @@ class Table(ABC):
     step_setting: str | None = None  # where a title or setting seems to give the step
     decimal_marks: frozenset[str] = frozenset()  # those that the file is seen to use
     sure_marks: frozenset[str] = frozenset()  # those of them that cannot separate thousands
+    # The decimal mark of each column that has proved to hold plain numbers. The reader of the
+    # chunks fills this in, and the table may from then on deliver those columns as floats.
+    plain: dict[int, str] = field(default_factory=dict)
 
     @abstractmethod
     def head(self, column: int) -> list[str]:
@@ -72,7 +75,8 @@ def as_text(cells: Cells) -> Text:
         if not isinstance(cells.dtype, pd.StringDtype):
             cells = cells.astype(object).map(str).where(cells.notna().to_numpy(), "")
         cells = pa.chunked_array(pa.array(cells.astype("string"))).combine_chunks()
-    return cells.cast(pa.string()).fill_null("")
+    cells = cells if cells.type == pa.string() else cells.cast(pa.string())
+    return cells.fill_null("") if cells.null_count else cells
 
 
 def text_bytes(text: Text) -> tuple[NDArray[np.int32], NDArray[np.uint8]]:

@@ -21,6 +21,7 @@ from sysid.reading.cells import (
     decimal_marks,
     is_doubtful,
     is_number,
+    spellings,
     thousands_mark,
     unit_of,
     usual_unit,
@@ -33,7 +34,7 @@ _OTHER_MARK = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}
 _NOT_FINITE = re.compile(r"[+-]?(inf|infinity|nan)", re.IGNORECASE | re.ASCII)
 _NEARER_AS_THOUSANDS = 1000**0.5
-_SAMPLE = 2000  # cells by which to judge a column
+_SAMPLE = 1000  # cells by which to judge a column
 _TO_PYTHON = str.maketrans(",−dD", ".-ee")
 
 
@@ -58,17 +59,22 @@ class NumberParser:
         self._guess: tuple[str, int] | None = None  # the cell, if the mark rests on one like 1.234
         self._least_marked, self._most_bare = np.full(2, np.inf), np.zeros(2)  # for each sign
         self._words = NOT_MEASURED | {word.lower() for word in options.missing}
+        self._gaps = pa.array(spellings(options.missing))
         self._unit: str | None = None
         self._is_switch = False
-        self._is_clean = True  # so far, every cell was empty or a bare number
         self._sentinels = []
         for word in options.missing:
             with suppress(ValueError):
                 self._sentinels.append(float(word.translate(_TO_PYTHON)))
 
     def __call__(self, cells: Cells, lines: Integers) -> Array:
-        typed = isinstance(cells, pd.Series)
-        values = self._from_typed(cells, lines) if typed else self._from_text(cells, lines)
+        if isinstance(cells, pd.Series):
+            values = self._from_typed(cells, lines)
+        elif cells.type == pa.string():
+            values = self._from_text(cells, lines)
+            self._tell_table()
+        else:
+            values = cells.to_numpy(zero_copy_only=False, writable=bool(self._sentinels))
         for sentinel in self._sentinels:
             # Single-precision files hold only the nearest value to a sentinel such as -99.9.
             with np.errstate(over="ignore"):
@@ -80,6 +86,15 @@ class NumberParser:
                 f"say so with {option('missing', str(values[row]))}."
             )
         return values
+
+    def _tell_table(self) -> None:
+        """Whether the rest of the column can be converted without a look at its text."""
+        table = self._table
+        marks = {self._mark} if self._mark else table.sure_marks
+        if len(marks) == 1 and self._unit == "" and not (self._is_switch or self._guess):
+            (table.plain[self._column],) = marks
+        else:
+            table.plain.pop(self._column, None)
 
     def _from_typed(self, cells: pd.Series, lines: Integers) -> Array:
         if cells.dtype.kind in "biuf":
@@ -95,17 +110,12 @@ class NumberParser:
         return values
 
     def _from_text(self, text: Text, lines: Integers) -> Array:
-        values = self._cast(text) if self._is_clean and self._unit == "" else None
-        if values is None:
-            self._is_clean = self._unit is None
-            text = self._bare(text)
-            if self._mark is None:
-                self._mark = self._decimal_mark(text, lines)
-                if self._mark == ",":
-                    self._notes.add(
-                        f"Numbers in {self._table.source} were read with a decimal comma."
-                    )
-            values = self._cast(text)
+        text = self._bare(text)
+        if self._mark is None:
+            self._mark = self._decimal_mark(text, lines)
+            if self._mark == ",":
+                self._notes.add(f"Numbers in {self._table.source} were read with a decimal comma.")
+        values = self._cast(text)
         if values is None:
             cells = text.fill_null("").to_pylist()
             self._groups_thousands = self._groups_thousands or any(
@@ -131,9 +141,9 @@ class NumberParser:
     def _bare(self, text: Text) -> Text:
         """Without spaces and units, with 1 and 0 for on and off, and null for no measurement."""
         text = pc.utf8_trim_whitespace(text)
-        spellings = {form for word in self._words for form in (word, word.upper(), word.title())}
-        text = pc.if_else(pc.is_in(text, pa.array(spellings)), None, text)
-        if self._unit is None and (sample := text.drop_null()[:200].to_pylist()):
+        if (gaps := pc.is_in(text, self._gaps)).true_count:
+            text = pc.if_else(gaps, None, text)
+        if self._unit is None and (sample := text.drop_null()[:100].to_pylist()):
             self._unit, self._is_switch = usual_unit(sample), are_switches(sample)
             name = self._table.label(self._column)
             if self._unit:
@@ -160,7 +170,7 @@ class NumberParser:
         marked = pc.or_(pc.match_substring(text, "."), pc.match_substring(text, ","))
         rows = np.flatnonzero(marked.fill_null(False).to_numpy(False))[:_SAMPLE]
         cells, lines = text.take(rows).to_pylist(), lines[rows]
-        if certain := decimal_marks(cells):
+        if certain := decimal_marks(cells[:50]) or decimal_marks(cells):
             return certain.most_common(1)[0][0]
         row = next((row for row, cell in enumerate(cells) if is_doubtful(cell)), None)
         if row is None:

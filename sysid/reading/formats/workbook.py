@@ -91,7 +91,7 @@ def _table(
 
     start = list(map(padded, start))
     everything = chain(start, map(padded, rows))
-    table = _Sheet(source, start, lambda _: everything, options, notes, count=count, row_word="row")
+    table = _Sheet(source, start, everything, options, notes, count=count, row_word="row")
     typed = (cell for _, cells in start for cell in cells if not isinstance(cell, _Stored))
     table.decimal_marks = frozenset(decimal_marks(typed))
     return table

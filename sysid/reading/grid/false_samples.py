@@ -11,7 +11,7 @@ from sysid.reading.notes import Notes
 from sysid.reading.options import option
 from sysid.reading.records import Record
 
-_USUAL_SENTINELS = (-999, -9999, -99999, -999.9, -999.25, 9999, 99999, -32768, 32767, 65535, 9.9e37)
+_USUAL_SENTINELS = {-999, -9999, -99999, -999.9, -999.25, 9999, 99999, -32768, 32767, 65535, 9.9e37}
 _ENOUGH_SAMPLES = 10
 
 
@@ -33,13 +33,14 @@ def without_repeats(record: Record, plan: Plan, notes: Notes) -> Record:
 
 def warn_of_suspects(records: list[Record], plan: Plan, notes: Notes) -> None:
     for channel, name in enumerate(plan.names):
-        samples = np.concatenate(list(_samples(records, channel)))
+        parts = list(_samples(records, channel))
+        samples = np.concatenate(parts) if len(parts) > 1 else parts[0]
         if channel < len(plan.states):
             _check_state(samples, name, notes)
-        suspect = np.isin(samples, _USUAL_SENTINELS)
-        if suspect.any() and not suspect.all():
-            value, others = samples[suspect][0], samples[~suspect]
-            if np.abs(others - value).min() > np.ptp(others):
+        # A value that lies far from all others is the least or the greatest.
+        for value in {samples.min(), samples.max()} & _USUAL_SENTINELS if len(samples) else ():
+            others = samples[~np.isin(samples, list(_USUAL_SENTINELS))]
+            if len(others) and np.abs(others - value).min() > np.ptp(others):
                 notes.warn(
                     f"{name!r} is {value:g} in {np.sum(samples == value):,} of its rows, far from "
                     f"its other values. If that means not measured, add it to {option('missing')}."
@@ -50,7 +51,8 @@ def _samples(records: list[Record], channel: int) -> Iterator[Array]:
     for record in records:
         if channel in record.channels:
             values = record.values[:, record.channels.index(channel)]
-            yield values[~np.isnan(values)]
+            gaps = np.isnan(values)
+            yield values[~gaps] if gaps.any() else values
 
 
 def _check_state(samples: Array, name: str, notes: Notes) -> None:

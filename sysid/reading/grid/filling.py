@@ -38,7 +38,7 @@ def filled(stretches: list[Stretch], plan: Plan, options: Options, notes: Notes)
     runs: list[Run] = []
     offered = np.zeros(len(plan.names), dtype=int)
     for stretch in stretches:
-        grid = np.full((int(stretch.rows), len(plan.names)), np.nan)
+        grid = np.full((len(plan.names), int(stretch.rows)), np.nan).T
         for record, position in zip(stretch.records, stretch.positions, strict=True):
             _place(grid, record, position, stretch, plan, notes)
             if options.dt is None:
@@ -100,12 +100,14 @@ def _nearest(position: Array) -> Integers:
 def _place(
     grid: Array, record: Record, position: Array, stretch: Stretch, plan: Plan, notes: Notes
 ) -> None:
+    if np.array_equal(position, np.arange(len(grid))):
+        grid[:, list(record.channels)] = record.values
+        return
     n, step, steps = len(plan.states), stretch.step, _nearest(position)
     shifts = np.abs(position - steps)
     if shifts.max() == 0 and np.all(np.diff(steps) > 0):
-        places = slice(None) if len(steps) == len(grid) else steps
         for channel, values in zip(record.channels, record.values.T, strict=True):
-            grid[places, channel] = values
+            grid[steps, channel] = values
         return
     fast = len(steps) > 1 and np.median(np.diff(position)) < _FAST
     moved = np.zeros(len(steps), dtype=bool)
@@ -173,9 +175,9 @@ def _event_means(position: Array, values: Array) -> Array:
 
 def _usable_rows(grid: Array, stretch: Stretch, plan: Plan) -> tuple[int, int]:
     """The first and last row. Only what cannot be used for want of inputs is cut off."""
-    known = ~np.isnan(grid)
-    if not plan.inputs or (known[0].all() and known[-1].all()):
+    if not np.isnan(grid[[0, -1], len(plan.states) :]).any():
         return 0, len(grid) - 1
+    known = ~np.isnan(grid)
     first, last = _ends(known.any(axis=1))
     several = len(stretch.records) > 1
     here = {channel for record in stretch.records for channel in record.channels}
@@ -209,9 +211,9 @@ def _ends(present: ArrayLike) -> tuple[int, int]:
 
 
 def _note_unmeasured(grid: Array, first: int, last: int, stretch: Stretch, notes: Notes) -> None:
-    record, steps = stretch.records[0], _nearest(stretch.positions[0])
-    absent = np.maximum(np.diff(steps.clip(first, last)) - 1, 0)
-    if absent.any():
+    record, position = stretch.records[0], stretch.positions[0]
+    if np.diff(position).max(initial=0) > 1:
+        absent = np.maximum(np.diff(_nearest(position).clip(first, last)) - 1, 0)
         what = "Steps that have no row, kept as unmeasured"
         notes.count(what, absent.sum(), f"the gap before {record.place(np.argmax(absent > 0) + 1)}")
     if record.kind == "rows":

@@ -48,7 +48,8 @@ def lay_out(
     merging = any(len(group) > 1 for group in experiments)
     step, dt = _steps(leaders, intervals, options, notes, merging)
     regular = is_regular(intervals, step)
-    limit = options.max_gap or OUTAGE * max(step, np.median(intervals) if len(intervals) else 0)
+    sparse = 2 * np.count_nonzero(intervals > 1.01 * step) >= len(intervals) > 0
+    limit = options.max_gap or OUTAGE * max(step, np.median(intervals) if sparse else 0)
     stretches = []
     for group in experiments:
         if group[0].kind == "rows":
@@ -87,7 +88,7 @@ def _steps(
         )
     if options.dt and (options.time or merging):
         return options.dt, options.dt
-    largest = max(np.abs(r.time).max() + DAY * (r.kind != "numbers") for r in records)
+    largest = max(np.abs(r.time[[0, -1]]).max() + DAY * (r.kind != "numbers") for r in records)
     step = own_step(intervals, 2 * float(np.spacing(largest)))
     wanted = options.dt or options.model_dt
     if step and wanted and abs(step / wanted - 1) >= 0.05 and not (options.time or merging):
@@ -162,7 +163,11 @@ def _irregular(records: list[Record], typical: float) -> InputError:
 
 
 def _between_outages(group: list[Record], limit: float, notes: Notes) -> list[list[Record]]:
-    times = group[0].time if len(group) == 1 else np.unique(np.concatenate([r.time for r in group]))
+    times = (
+        group[0].time
+        if len(group) == 1
+        else np.sort(np.hstack([r.time for r in group]), kind="stable")
+    )
     gaps = np.flatnonzero(np.diff(times) > limit)
     cuts = [np.searchsorted(r.time, [-np.inf, *times[gaps + 1], np.inf]) for r in group]
     runs = [
@@ -208,11 +213,14 @@ def _positions(records: list[Record], step: float, ticks: bool, notes: Notes) ->
         knots, marks = time[:1], np.zeros(1)
     with np.errstate(over="ignore"):
         positions = [
-            np.interp(r.time, knots, marks) + (r.time - r.time.clip(knots[0], knots[-1])) / step
+            marks
+            if np.array_equal(r.time, knots)
+            else np.interp(r.time, knots, marks)
+            + (r.time - r.time.clip(knots[0], knots[-1])) / step
             for r in records
         ]
     start = min(np.floor(position[0] + 0.5) for position in positions)
-    return [position - start for position in positions]
+    return [position - start if start else position for position in positions]
 
 
 def _note_jitter(record: Record, counts: Array, step: float, notes: Notes) -> None:

@@ -19,6 +19,8 @@ def own_step(intervals: Array, resolution: float) -> float | None:
     """
     if not len(intervals):
         return None
+    if _are_alike(intervals, intervals[0]):
+        return _rounded(float(intervals.mean()), intervals, resolution)
     # The median is the step unless most rows are absent; then the shorter intervals show it.
     for share in (0.5, 0.25, 0.1, 0.03):
         step = float(np.quantile(intervals, share, method="lower"))
@@ -33,6 +35,8 @@ def own_step(intervals: Array, resolution: float) -> float | None:
 
 def step_counts(intervals: Array, step: float) -> Array:
     """The number of steps in each interval."""
+    if _are_alike(intervals, step):
+        return np.broadcast_to(1.0, len(intervals))
     with np.errstate(over="ignore"):
         counts = np.rint(np.minimum(intervals / step, 1e15))
     # One stamp that is late or early by over half a step makes a long and a short interval.
@@ -47,34 +51,47 @@ def step_counts(intervals: Array, step: float) -> Array:
 
 
 def mean_step(intervals: Array, step: float) -> float:
-    counts = step_counts(intervals, step)
-    short = counts <= _SHORT
-    return float(intervals[short].sum() / counts[short].sum()) if counts[short].any() else step
+    intervals, counts = _short(intervals, step_counts(intervals, step))
+    return float(intervals.sum() / counts.sum()) if counts.any() else step
 
 
 def is_regular(intervals: Array, step: float) -> bool:
-    counts = step_counts(intervals, step)
-    short = counts <= _SHORT
-    if not short.any() or not counts.all():
+    if _are_alike(intervals, step):
+        return True
+    all_counts = step_counts(intervals, step)
+    intervals, counts = _short(intervals, all_counts)
+    if not len(counts) or not all_counts.all():
         return False
-    errors, counts = intervals[short] / step - counts[short], counts[short]
-    dense = np.median(counts) == 1
+    errors = intervals / step - counts
+    dense = 2 * np.count_nonzero(counts == 1) > len(counts)
     if np.sqrt(np.mean(errors**2)) > (_JITTER if dense else _JITTER_WHEN_SPARSE):
         return False
     # Jitter averages out over a stretch of the log, and a change of sampling rate does not.
-    stretches = np.array_split(np.arange(len(errors)), np.clip(len(errors) // 10, 1, 8))
+    stretches = np.clip(len(errors) // 10, 1, 8)
     return all(
-        abs(errors[part].sum())
-        <= _PACE * counts[part].sum() + 3 * errors[part].std() * len(part) ** 0.5
-        for part in stretches
+        abs(part.sum()) <= _PACE * steps.sum() + 3 * part.std() * len(part) ** 0.5
+        for part, steps in zip(
+            np.array_split(errors, stretches), np.array_split(counts, stretches), strict=True
+        )
     )
+
+
+def _are_alike(intervals: Array, step: float) -> bool:
+    """The common case, in which none of the judging is needed."""
+    return len(intervals) > 0 and bool(
+        0.99 * step < intervals.min() <= intervals.max() < 1.01 * step
+    )
+
+
+def _short(intervals: Array, counts: Array) -> tuple[Array, Array]:
+    short = counts <= _SHORT
+    return (intervals, counts) if short.all() else (intervals[short], counts[short])
 
 
 def _rounded(step: float, intervals: Array, resolution: float) -> float:
     """The shortest decimal that the stamps cannot tell from `step`: 0.1, not 0.09999999999999."""
-    counts = step_counts(intervals, step)
-    short = counts <= _SHORT
-    jitter = np.abs(intervals - counts * step)[short].max() + resolution
-    doubt = max(min(jitter / counts[short].sum(), step / 200), 1e-14 * step)
+    intervals, counts = _short(intervals, step_counts(intervals, step))
+    jitter = np.abs(intervals - counts * step).max() + resolution
+    doubt = max(min(jitter / counts.sum(), step / 200), 1e-14 * step)
     candidates = (float(f"{step:.{digits}g}") for digits in range(1, 18))
     return next(candidate for candidate in candidates if abs(candidate - step) <= doubt)

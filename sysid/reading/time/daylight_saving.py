@@ -28,7 +28,10 @@ def to_utc(seconds: Array, origin: int, options: Options, notes: Notes, table: T
     With no zone given, a jump of one hour is undone only where it falls on the very hour at which
     clocks were changed. The first stamp then stays as it is.
     """
-    if np.sign(np.diff(seconds)).sum() < 0:
+    steps = np.diff(seconds)
+    if not options.timezone and np.all((steps >= 0) & (steps < _HOUR / 2)):
+        return seconds
+    if np.sign(steps).sum() < 0:
         return to_utc(seconds[::-1], origin, options, notes, table)[::-1]
     if options.timezone:
         offsets = _utc_offsets(seconds, origin, options.timezone)
@@ -39,7 +42,6 @@ def to_utc(seconds: Array, origin: int, options: Options, notes: Notes, table: T
                 f"showed. If the logger ignores daylight saving, give {option('timezone', 'UTC')}."
             )
         return seconds - offsets
-    steps = np.diff(seconds)
     if not (steps > 0).any():
         return seconds
     typical = np.median(steps[steps > 0])

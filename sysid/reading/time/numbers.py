@@ -17,7 +17,8 @@ _UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "µs": "microseconds", "ns"
 
 def numeric_timebase(numbers: Array, unit: str | None, source: str, notes: Notes) -> Timebase:
     """`unit` is the one that the column states, if any."""
-    first = numbers[np.isfinite(numbers)][:1000]
+    first = numbers[np.isfinite(numbers).argmax() :][:1000]
+    first = first[np.isfinite(first)]
     typical = float(np.median(first)) if len(first) else 0.0
     for candidate, name in _UNIT_NAMES.items():
         seconds = typical * SECONDS[candidate]

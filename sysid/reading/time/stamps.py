@@ -6,7 +6,7 @@ from all its cells at once. What surrounds the clock is the date, of which a log
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,13 +43,9 @@ class StampParser:
     def __call__(self, text: Text) -> Array:
         """Three rows: the date's code, the seconds and the zone's offset, or else NaN."""
         edges, codes = text_bytes(text)
-        content = pa.py_buffer(codes.tobytes().translate(_TO_SHAPE))
-        shapes = pa.Array.from_buffers(pa.binary(), len(text), [None, pa.py_buffer(edges), content])
-        shapes = shapes.dictionary_encode()
         parts = np.full((3, len(text)), np.nan)
-        alike = len(shapes.dictionary) == 1
-        groups = [np.arange(len(text))] if alike else grouped(shapes.indices.to_numpy())
-        for shape, rows in zip(shapes.dictionary.to_pylist(), groups, strict=True):
+        for shape, rows in _shapes(edges, codes.tobytes().translate(_TO_SHAPE)):
+            alike = len(rows) == len(text)
             if not is_missing(shape.decode()):
                 cells = (codes if alike else text_bytes(text.take(rows))[1]).reshape(len(rows), -1)
                 for part, values in zip(parts, self._parts(shape, cells, rows), strict=True):
@@ -93,7 +89,8 @@ class StampParser:
             offset = -size if clock["side"] == b"-" else size
         if duration:
             return [np.nan, self._elapsed(duration, cells, elapsed), offset]
-        return [self._dates(np.hstack([cells[:, :start], cells[:, end:]]), rows), elapsed, offset]
+        dates = np.hstack([cells[:, :start], cells[:, end:]]) if shape[end:] else cells[:, :start]
+        return [self._dates(dates, rows), elapsed, offset]
 
     def _elapsed(self, duration: re.Match[bytes], cells: Characters, clock: Array | float) -> Array:
         """-0:00:05 is negative throughout, and "-1 days +23:59:55" only in its days."""
@@ -103,10 +100,20 @@ class StampParser:
         return sign * days + (clock if duration["days"] else sign * clock)
 
     def _dates(self, cells: Characters, rows: NDArray[np.int64]) -> Array:
-        dates = np.ascontiguousarray(cells).view(f"S{cells.shape[1]}").ravel()
+        dates = cells.view(f"S{cells.shape[1]}")[:, 0]
         changes = np.flatnonzero(np.append(True, dates[1:] != dates[:-1]))
         codes = [self.date_code(dates[at].decode(), rows[at]) for at in changes]
         return np.repeat(np.array(codes, dtype=float), np.diff(changes, append=len(dates)))
+
+
+def _shapes(edges: NDArray[np.int32], content: bytes) -> Iterable[tuple[bytes, NDArray[np.int64]]]:
+    """Each shape, and the rows that have it."""
+    count = len(edges) - 1
+    if count and content == content[: edges[1]] * count and np.ptp(np.diff(edges)) == 0:
+        return [(content[: edges[1]], np.arange(count))]
+    buffers = [None, pa.py_buffer(edges), pa.py_buffer(content)]
+    shapes = pa.Array.from_buffers(pa.binary(), count, buffers).dictionary_encode()
+    return zip(shapes.dictionary.to_pylist(), grouped(shapes.indices.to_numpy()), strict=True)
 
 
 def _field(match: re.Match[bytes], name: str, cells: Characters) -> NDArray[np.int64]:

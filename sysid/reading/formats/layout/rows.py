@@ -2,8 +2,7 @@
 
 import re
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby, islice, zip_longest
 from typing import Any
 
@@ -13,13 +12,21 @@ import pyarrow.compute as pc
 
 from sysid.common.checks import Mask
 from sysid.common.errors import InputError
-from sysid.reading.cells import as_numbers, decimal_marks, is_missing, is_value
+from sysid.reading.cells import (
+    as_numbers,
+    decimal_marks,
+    is_missing,
+    is_number,
+    is_value,
+    spellings,
+)
 from sysid.reading.formats.layout.header import extent, find_layout, is_comment
 from sysid.reading.formats.layout.settings import step_setting
 from sysid.reading.formats.layout.truncation import looks_cut
+from sysid.reading.formats.text.bulk import Block
 from sysid.reading.notes import Notes, quoted
 from sysid.reading.options import Options, option
-from sysid.reading.table import Cells, Chunk, Integers, Row, Table, Text, text_bytes
+from sysid.reading.table import Cells, Chunk, Row, Table, Text, text_bytes
 
 _CHUNK_CELLS = 100_000
 _MOST_FOOTER_LINES = 10
@@ -31,30 +38,14 @@ _SUMMARY = re.compile(
 )
 
 
-@dataclass(frozen=True)
-class Block:
-    """Many lines, of which all but the `ragged` ones are already split into `columns`."""
-
-    first_line: int
-    content: bytes
-    edges: Integers  # of the lines in `content`
-    split: Callable[[str], list[str]]
-    ragged: list[int]
-    columns: list[Text]
-
-    def row(self, at: int) -> Row:
-        line = self.content[self.edges[at] : self.edges[at + 1] - 1]
-        return self.first_line + at, self.split(line.decode())
-
-
 class RowTable(Table):
-    """The layout is found from `start`. Given the usual width, `rows` yields them all, once."""
+    """`start` holds the first rows again, to find the layout from; `rows` is read only once."""
 
     def __init__(
         self,
         source: str,
         start: Sequence[Row],
-        rows: Callable[[int], Iterable[Row | Block]],
+        rows: Iterable[Row | Block],
         options: Options,
         notes: Notes,
         *,
@@ -73,9 +64,10 @@ class RowTable(Table):
         start_as_numbers = [(line, list(row[: len(cells)])) for (line, cells), row in plain]
         layout = find_layout(start_as_numbers, dict(start), f"{source} {row_word}", options)
         super().__init__(source, layout.names, count, row_word)
-        self._layout, self._rows, self._notes = layout, rows(layout.usual_cells), notes
+        self._layout, self._rows, self._notes = layout, rows, notes
         self._least = len(self.names) if aligned else layout.least_cells
         self._open_ended, self._last_line = open_ended, 0
+        self._gaps = [word for word in spellings(options.missing) if not is_number(word)]
         self._skip_empty = options.skip_empty_rows
         heading = [dict(start)[row[0]] for row in (layout.header, *layout.below) if row]
         self._headers = set(map(_squeezed, heading))
@@ -112,23 +104,28 @@ class RowTable(Table):
         return pa.array(cells, pa.string())
 
     def _block_chunk(self, block: Block, columns: Sequence[int]) -> Chunk:
+        width = self._layout.usual_cells
+        wanted = {0, *columns, *range(len(self.names), width)}
+        found = None
+        if not (self._skip_empty or self._double_spaced) and max(wanted) < width:
+            marks = {at: mark for at, mark in self.plain.items() if columns.count(at) == 1}
+            found = block.converted(width, sorted(wanted), marks, self._gaps)
+        if found is None or self._odd_rows(found).any():
+            return self._mended_chunk(block, columns)
+        return block.first_line + np.arange(block.count), [found[at] for at in columns]
+
+    def _mended_chunk(self, block: Block, columns: Sequence[int]) -> Chunk:
         """The few rows that may be no plain samples are judged one by one, and put back in."""
-        rows = np.delete(np.arange(len(block.edges) - 1), block.ragged)
-        absent = pa.nulls(len(rows), pa.string())
-        cells = [block.columns[at] if at < len(block.columns) else absent for at in columns]
-        lines, odd = block.first_line + rows, self._may_be_remarks(block.columns[0])
-        for surplus in block.columns[max(self._least, extent(self.names)) :]:
-            odd |= surplus.is_valid().to_numpy(False) & (len(block.columns) > len(self.names))
-        skipped = np.zeros(len(rows), dtype=bool)
+        split, ragged = block.split(self._layout.usual_cells)
+        rows = np.delete(np.arange(block.count), ragged)
+        cells = [split[at] if at < len(split) else pa.repeat("", len(rows)) for at in columns]
+        lines, odd = block.first_line + rows, self._odd_rows(dict(enumerate(split)))
+        skipped = self._double_spaced & (np.diff(block.edges)[rows] == 1)
         if self._skip_empty:
-            skipped = np.all([column.is_null().to_numpy(False) for column in block.columns], axis=0)
-        elif self._double_spaced:
-            skipped = np.diff(block.edges)[rows] == 1
+            skipped = np.all([_are_blank(column) for column in split], axis=0)
         if skipped.any():
             self._notes.count("Empty rows skipped", skipped.sum(), self.place(lines[skipped][0]))
-        elif not (odd.any() or block.ragged):
-            return lines, cells
-        others = map(block.row, sorted([*block.ragged, *rows[odd & ~skipped].tolist()]))
+        others = map(block.row, sorted([*ragged, *rows[odd & ~skipped].tolist()]))
         mended = [row for other in others for row in self._as_sample(other)]
         more_lines, more_cells = self._chunk(mended, columns)
         lines = np.concatenate([lines, more_lines])
@@ -138,16 +135,27 @@ class RowTable(Table):
             pa.concat_arrays(both).take(kept) for both in zip(cells, more_cells, strict=True)
         ]
 
-    def _may_be_remarks(self, first_cells: Text) -> Mask:
+    def _odd_rows(self, columns: dict[int, pa.Array]) -> Mask:
+        """Those that may be remarks, or have a cell too many."""
+        surplus = [~_are_blank(cells) for at, cells in columns.items() if at >= len(self.names)]
+        return np.any([self._may_be_remarks(columns[0]), *surplus], axis=0)
+
+    def _may_be_remarks(self, first_cells: pa.Array) -> Mask:
+        if first_cells.type != pa.string():
+            return np.zeros(len(first_cells), dtype=bool)
         edges, codes = text_bytes(first_cells)
-        initials = np.append(codes, 0)[edges[:-1]]
+        initials = (codes if len(codes) else np.zeros(1, np.uint8)).take(edges[:-1], mode="clip")
         odd = (initials < ord("0")) | (initials > ord("9")) | (np.diff(edges) == 0)
         if odd.any():
-            cells = pc.utf8_trim(first_cells.filter(odd), " \t\ufeff").fill_null("")
-            found = pc.is_in(cells, pa.array(self._leads, pa.string()))
-            for mark in ("#", "%", "//") * self._layout.has_comments:
-                found = pc.or_(found, pc.starts_with(cells, mark))
-            odd[odd] = found.to_numpy(False)
+            cells = first_cells if odd.all() else first_cells.filter(odd)
+            distinct = pc.unique(cells)
+            remarks = pc.is_in(
+                pc.utf8_trim(distinct, " \t\ufeff"), pa.array(self._leads, pa.string())
+            )
+            if self._layout.has_comments:
+                remarks = pc.or_(remarks, pc.match_substring_regex(distinct, r"^\s*(#|%|//)"))
+            found = distinct.filter(remarks)
+            odd[odd] = pc.is_in(cells, found).to_numpy(False) if len(found) else False
         return odd
 
     def _samples(self) -> Iterator[Row | Block]:
@@ -188,7 +196,8 @@ class RowTable(Table):
             bare = len(cells) < 2 and len(self.names) > 1
             what = "Empty rows skipped"
             skipped = self._skip_empty or (bare and (self._double_spaced or not started))
-        self._notes.count(what, skipped, self.place(line))
+        if skipped:
+            self._notes.count(what, 1, self.place(line))
         return skipped
 
     def _as_sample(self, row: Row) -> list[Row]:
@@ -276,6 +285,10 @@ def _is_double_spaced(rows: Sequence[Row]) -> bool:
     """A bare line after every row comes from doubled line ends, not from lost samples."""
     bare = "".join("-" if len(cells) < 2 and not extent(cells) else "x" for _, cells in rows)
     return re.fullmatch(r"-?(x-){2,}x?-*", bare) is not None
+
+
+def _are_blank(cells: Text) -> Mask:
+    return pc.equal(pc.utf8_trim_whitespace(cells), "").to_numpy(False)
 
 
 def _may_be_sample_cell(cell: str) -> bool:

@@ -9,13 +9,14 @@ from typing import IO
 import numpy as np
 
 from sysid.common.errors import InputError
+from sysid.data.limits import MAX_ROWS
 from sysid.reading.cells import begins_as_sample, is_value
 from sysid.reading.formats.damage import readable
 from sysid.reading.formats.groups import grouped_tables
 from sysid.reading.formats.layout.header import typical_rows
-from sysid.reading.formats.layout.rows import Block, RowTable
+from sysid.reading.formats.layout.rows import RowTable
 from sysid.reading.formats.text import serial
-from sysid.reading.formats.text.bulk import blocks_and_rows, lines_of
+from sysid.reading.formats.text.bulk import Block, blocks_and_rows, lines_of
 from sysid.reading.formats.text.dialect import find_dialect, spaced_names
 from sysid.reading.formats.text.encoding import BLOCK, find_encoding
 from sysid.reading.formats.text.json_values import is_json, json_arrays
@@ -48,13 +49,11 @@ def text_tables(stream: IO[bytes], source: str, options: Options, notes: Notes) 
         pieces = (serial.stamps_as_cells(piece, dialect) for piece in pieces)
         notes.add(f"In {source}, the stamp of each line is column 1, and an arrow is column 2.")
     start = list(dialect.rows(lines, source))
-    cut_in_quotes = any(cell.endswith("\n") for cell in start[-1][1])
-
-    def rows(width: int) -> Iterator[Row | Block]:
-        if cut_in_quotes:
-            return dialect.rows(chain(lines, lines_of(pieces)), source)
-        return chain(start, blocks_and_rows(pieces, len(lines) + 1, dialect, width, source))
-
+    rows: Iterator[Row | Block]
+    if any(cell.endswith("\n") for cell in start[-1][1]):  # The lines end within a quotation.
+        rows = dialect.rows(chain(lines, lines_of(pieces)), source)
+    else:
+        rows = chain(start, blocks_and_rows(pieces, len(lines) + 1, dialect, source))
     table = RowTable(
         source,
         _with_spaced_names(start, lines) if dialect.spaced else start,
@@ -95,13 +94,16 @@ def _line_count(stream: IO[bytes]) -> int:
     """Exact for a small file, and scaled up from the start of a large one."""
     size = stream.seek(0, io.SEEK_END)
     stream.seek(0)
-    feeds = returns = read = 0
-    while read < 256 * BLOCK and (block := stream.read(BLOCK)):
-        codes = np.frombuffer(block, np.uint8)
-        feeds += int(np.count_nonzero(codes == 10))
-        returns += int(np.count_nonzero(codes == 13))
+    lines = read = 0
+    # A rough count will do, unless it comes near the limit.
+    while (read < 4 * BLOCK or lines * size > read * MAX_ROWS / 4) and read < 256 * BLOCK:
+        if not (block := stream.read(BLOCK)):
+            break
+        lines += int(
+            np.count_nonzero(np.frombuffer(block, np.uint8) == (10 if b"\n" in block else 13))
+        )
         read += len(block)
-    return max(feeds, returns) * size // max(read, 1)
+    return lines * size // max(read, 1)
 
 
 def _last_character(stream: IO[bytes]) -> str:

@@ -64,7 +64,7 @@ def _first_block_that_is_not_utf8(stream: IO[bytes]) -> bytes | None:
     for _ in range(64):
         block = stream.read(BLOCK)
         try:
-            decoder.decode(block)
+            decoder.decode(block[:4] if block.isascii() else block)
         except UnicodeDecodeError:
             return block
     return None
