@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 
 import sysid
@@ -17,3 +19,14 @@ def write(tmp_path):
 def read(write):
     """Read text as a file. The state is x unless the test says otherwise."""
     return lambda content, **options: sysid.read_log(write(content), **{"states": "x", **options})
+
+
+@pytest.fixture
+def silently(read):
+    """As `read`, but a warning is a failure."""
+
+    def silently(content, **options):
+        with warnings.catch_warnings(action="error"):
+            return read(content, **options)
+
+    return silently

@@ -64,9 +64,12 @@ def sibling_clocks(table: Table, taken: Collection[int]) -> list[list[int]]:
     kinds = {"stamps": [list(clock) for clock in dict.fromkeys(map(tuple, stamped))]}
     for column in free:
         name, steps = table.names[column], _steps(table, column)
-        if _rises(steps) and (_is_called_time(table, column) or _ticks_in_time(table, column)):
+        if not _rises(steps):
+            continue
+        lettered = re.fullmatch(r"t(\d+|[ _].+)", name) and _even(steps)
+        if lettered or _is_called_time(table, column) or _ticks_in_time(table, column):
             kinds.setdefault("called time", []).append([column])
-        elif _rises(steps) and _even(steps) and (not name or table.names.count(name) > 1):
+        elif _even(steps) and (not name or table.names.count(name) > 1):
             kinds.setdefault(f"called {name!r}", []).append([column])
     for clocks in kinds.values():
         apart = [c for at, c in enumerate(clocks) if not at or min(c) > max(clocks[at - 1]) + 1]
@@ -113,8 +116,11 @@ def is_in_degrees(table: Table, column: int) -> bool:
 
 def is_called_row_number(table: Table, column: int) -> bool:
     """Such as "sample", or a data frame's own index. In a file with no header, nothing says so."""
-    named = any(table.names) or column == table.index
-    return named and re.fullmatch(_ROW_NUMBER, folded(table.names[column])) is not None
+    if not re.fullmatch(_ROW_NUMBER, folded(table.names[column])) or holds(table, column, is_time):
+        return False
+    return column == table.index or any(
+        name and table.head(at) for at, name in enumerate(table.names)
+    )
 
 
 def has_no_unit(table: Table, column: int) -> bool:

@@ -24,6 +24,7 @@ _TAG_WORD = re.compile(
 _VALUE_WORD = re.compile(r"(var|p)?val(ue|eur|ore?)?|state|reading|(mess)?wert|waarde|值|значение")
 _MOST_TAGS = 50_000
 _MOST_LABEL_COLUMNS = 12
+_ENOUGH_ROWS = 10_000  # to judge whether labels stand for different sensors
 
 
 class Labels:
@@ -72,7 +73,12 @@ class LongTable(StoredTable):
         for codes, (lines, cells) in zip(self._codes, stored, strict=True):
             matches = [codes[column] == code for column, code in self.tags[columns[0]]]
             rows = np.flatnonzero(np.all(matches, axis=0))
-            values, *others = (column.take(rows) for column in cells)
+            if not len(rows):
+                continue
+            in_a_row = rows[-1] - rows[0] + 1 == len(rows)
+            values, *others = (
+                c[rows[0] : rows[-1] + 1] if in_a_row else c.take(rows) for c in cells
+            )
             for column, coder in self._coders.items():  # A quality flag may void its value.
                 if void := [
                     c for label, c in coder.codes.items() if label.lower() in self._missing
@@ -150,13 +156,14 @@ def check_one_series(
     """Rows whose labels in `column` differ may be different sensors, which must not be mixed."""
     if np.all(codes == codes[0]):
         return
-    measured = ~np.isnan(values).all(axis=1)
-    order = np.flatnonzero(measured)[np.argsort(time[measured], kind="stable")]
-    codes, time, values = codes[order], time[order], values[order]
-    present = [labels[code] for code in pd.unique(codes)]
+    measured = np.flatnonzero(~np.isnan(values).all(axis=1))
+    order = measured[np.argsort(time[measured], kind="stable")]
+    present = [labels[code] for code in pd.unique(codes[order])]
+    if not present:
+        return
     name = table.names[channels[0]] or str(channels[0] + 1)
     if isinstance(table, LongTable):
-        cure = f"Name one series by both labels, as in '{present[:1] and present[0]}/{name}'"
+        cure = f"Name one series by both labels, as in '{present[0]}/{name}'"
         if bad := [label for label in present if label.lower().startswith("bad")]:
             notes.warn(
                 f"Some values of {name!r} are flagged {bad[0]!r} in {table.label(column)} of "
@@ -170,14 +177,17 @@ def check_one_series(
         f"In {table.source}, {name!r} mixes the rows of {listed(present, 4)} in "
         f"{table.label(column)}. {cure}. If they are runs, name that column in {option('run')}."
     )
-    turns = np.diff(codes) != 0
-    jumps = np.nan_to_num(np.abs(np.diff(values, axis=0)))[turns]
-    clashes = (np.diff(time)[turns] == 0) & jumps.any(axis=1)
+    turns = np.flatnonzero(np.diff(codes[order]))
+    turns = turns[:: 1 + len(turns) // _ENOUGH_ROWS]
+    before, after = order[turns], order[turns + 1]
+    jumps = np.nan_to_num(np.abs(values[after] - values[before]))
+    clashes = (time[before] == time[after]) & jumps.any(axis=1)
     named = len(channels) == 1 and _has_long_names(table, column, channels[0])
-    if turns.any() and (named or 4 * clashes.sum() > turns.sum()):
+    if len(turns) and (named or 4 * clashes.sum() > len(turns)):
         raise InputError(message)
-    if turns.sum() >= 2 * len(present) > 0 and len(present) <= len(codes) / 3:
-        by_label = np.argsort(codes, kind="stable")
+    if len(turns) >= 2 * len(present) and len(present) <= len(order) / 3:
+        first = order[:_ENOUGH_ROWS]
+        by_label = first[np.argsort(codes[first], kind="stable")]
         within = np.nan_to_num(np.abs(np.diff(values[by_label], axis=0)))
         # A mode may switch an input at once, but hardly every channel.
         if np.all(np.median(jumps, axis=0) > 2 * np.median(within, axis=0)):

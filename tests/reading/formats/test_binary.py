@@ -1,14 +1,18 @@
 """Workbooks, binary files and objects in memory."""
 
 import datetime
+import re
 import sys
+import zipfile
 
 import h5py
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
 import scipy.io
+import scipy.sparse
 import xarray as xr
 from numpy.testing import assert_array_equal
 
@@ -43,6 +47,10 @@ WRITERS = {
     "classic.nc": lambda path: DATASET.to_netcdf(path, engine="scipy"),
     "log.mat": lambda path: scipy.io.savemat(path, {**ARRAYS, "x": X.T, "note": "hi"}),
     "struct.mat": lambda path: scipy.io.savemat(path, {"run": {"x": X, "u": U, "t": T}}),
+    "sparse.mat": lambda path: scipy.io.savemat(
+        path,
+        {"J": scipy.sparse.eye(10**5).tocsc(), "s": {"K": scipy.sparse.eye(4).tocsc()}} | ARRAYS,
+    ),
     "old.mat": lambda path: scipy.io.savemat(path, ARRAYS, format="4"),
     "new.mat": save_matlab_73,
     "log.npz": lambda path: np.savez(path, **ARRAYS),
@@ -54,6 +62,12 @@ OBJECTS = {
     "zoned": FRAME.tz_localize("Asia/Tokyo"),
     "durations": FRAME.set_axis(STAMPS - STAMPS[0]),
     "periods": FRAME.to_period("s"),
+    "column of periods": FRAME.to_period("s").reset_index(),
+    "arrow-backed": FRAME.reset_index().convert_dtypes(dtype_backend="pyarrow"),
+    "arrow durations": FRAME.assign(
+        t=pd.array(STAMPS - STAMPS[0], "duration[us][pyarrow]")
+    ).reset_index(drop=True),
+    "arrow table": pa.table(FRAME.reset_index()),
     "nullable": FRAME.convert_dtypes().astype({"u": bool}),
     "objects": FRAME.reset_index().astype(object),
     "dataset": DATASET,
@@ -142,6 +156,40 @@ def test_sheets_and_error_cells(tmp_path):
     with pytest.raises(InputError, match=r"row 3, column 1 .*#DIV/0!"):
         sysid.read_log(path, states="x", sheet="B")
     assert sysid.read_log(path, states="x", sheet=2).states[:, 0].tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("column", [0, 1])
+def test_a_formula_with_no_saved_value_is_named(tmp_path, column):
+    rows = [["time", "x", "unused"], *([row, row % 2, "=1+1"] for row in range(5))]
+    assert len(sysid.read_log(workbook(tmp_path / "a.xlsx", A=rows), states="x").states) == 5
+    for row in rows[2:]:
+        row[column] = "=A2+1"
+    with pytest.raises(InputError, match=rf"row 3, column {column + 1} .* formula with no saved"):
+        sysid.read_log(workbook(tmp_path / "a.xlsx", A=rows), states="x")
+
+
+def test_a_formula_gives_its_saved_value(tmp_path):
+    path = workbook(tmp_path / "a.xlsx", A=[["x"], [1], ["=1+1"], ['=""'], [4]])
+    with zipfile.ZipFile(path) as old, zipfile.ZipFile(tmp_path / "b.xlsx", "w") as new:
+        for name in old.namelist():
+            content = re.sub(rb"(1\+1</f>)<v ?(/|></v)>", rb"\1<v>2</v>", old.read(name))
+            new.writestr(name, content.replace(b'r="A4"', b'r="A4" t="str"'))
+    assert_array_equal(
+        sysid.read_log(tmp_path / "b.xlsx", states="x").states.T, [[1, 2, np.nan, 4]]
+    )
+
+
+@pytest.mark.parametrize("style", ["[h]:mm:ss", "h:mm:ss"])
+@pytest.mark.parametrize("first", [-2, 0])
+def test_durations_in_a_workbook_pass_a_day(tmp_path, style, first):
+    book = openpyxl.Workbook()
+    book.active.append(["elapsed", "x"])
+    for row in range(12):
+        book.active.append([(first + row) / 4, row])
+        book.active.cell(row + 2, 1).number_format = style
+    book.save(tmp_path / "a.xlsx")
+    log = sysid.read_log(tmp_path / "a.xlsx", states="x")
+    assert (log.dt, log.start, log.states[:, 0].tolist()) == (21600, 21600 * first, [*range(12)])
 
 
 def test_a_missing_extra_is_named(tmp_path, monkeypatch):

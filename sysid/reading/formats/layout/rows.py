@@ -145,7 +145,8 @@ class RowTable(Table):
             return np.zeros(len(first_cells), dtype=bool)
         edges, codes = text_bytes(first_cells)
         initials = (codes if len(codes) else np.zeros(1, np.uint8)).take(edges[:-1], mode="clip")
-        odd = (initials < ord("0")) | (initials > ord("9")) | (np.diff(edges) == 0)
+        starts = "".join(lead[:1] for lead in self._leads) + "#%/ \t\ufeff"
+        odd = np.isin(initials, list(starts.encode()), kind="table") | (np.diff(edges) == 0)
         if odd.any():
             cells = first_cells if odd.all() else first_cells.filter(odd)
             distinct = pc.unique(cells)

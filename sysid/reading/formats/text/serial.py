@@ -21,7 +21,7 @@ _PAIR = re.compile(
     rf"(?: ?(?:{UNIT})(?![^\s,;|])(?! *[:=])|[^\s,;|]*)|[^\s,;|]+)"
 )
 _LEADING_PAIR = re.compile(
-    r">?[^\W\d][^:=,;|\t]{0,60}(?!(?<=[ T]\d\d):\d\d\b|(?<= \d):\d\d[: ])"  # not a clock's colon
+    r">?[^\W\d][^:=,;|\t]{0,60}(?!(?<=[ T_#-]\d\d):\d\d\b|(?<= \d):\d\d[: ])"  # not a clock's colon
     r"[:=]\s*([+-]?\.?\d|\w+)"
 )
 

@@ -1,0 +1,78 @@
+"""Time columns that nobody named."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+nan = np.nan
+STEPS = (0, 1, 2, 3, 6, 7)
+WITH_GAP = [0, 1, 2, 3, nan, nan, 6, 7]
+
+
+def gapped(name):
+    return f"x,{name}\n" + "".join(f"{step},{300 + 5 * step}\n" for step in STEPS)
+
+
+@pytest.mark.parametrize(
+    ("name", "unit"),
+    [
+        ("Laufzeit [min]", "min"),
+        ("Tempo (s)", "s"),
+        ("Время", None),
+        ("时间(ms)", "ms"),
+        ("uptime_us", "µs"),
+        ("ElapsedHours", "h"),
+        ("Aeg (s)", "s"),
+        ("millis", "ms"),
+        ("seconds_elapsed", "s"),
+    ],
+)
+def test_a_word_or_a_unit_of_time_makes_a_clock(silently, name, unit):
+    log = silently(gapped(name))
+    assert_array_equal(log.states[:, 0], WITH_GAP)
+    assert (log.dt, log.time_unit, log.start) == (5, unit, 300)
+
+
+@pytest.mark.parametrize("name", ["Idő", "tick", "n", "P_min", "flow (l/s)"])
+def test_any_other_column_that_rises_is_warned_of(read, silently, name):
+    with pytest.warns(UserWarning, match="column 2 .* like a clock.*--time"):
+        assert read(gapped(name)).dt == 1
+    assert_array_equal(silently(gapped(name), time=2).states[:, 0], WITH_GAP)
+    assert len(silently(gapped(name), time="none").states) == len(STEPS)
+
+
+def test_stamps_in_an_unknown_language_are_warned_of(read):
+    with pytest.warns(UserWarning, match="column 1 .* like a clock"):
+        read("Päivä,x\n3. maaliskuuta 2024,5\n4. maaliskuuta 2024,3\n")
+
+
+def test_a_duration_that_goes_up_and_down_is_a_channel(silently):
+    assert silently("Duration (s),x\n5,1\n3,2\n8,1\n2,2\n").dt == 1
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "time"),
+    [
+        ("Time,x,Time,y", "{a},{x},{b},{y}", None),
+        ("x,t_x,y,t_y", "{x},{a},{y},{b}", None),
+        ("x Time,x Value,y Time,y Value", "10:00:0{a},{x},10:00:0{b},{y}", None),
+        ("a,x,b,y", "{a},{x},{b},{y}", "a,b"),
+    ],
+)
+def test_each_channel_keeps_its_own_times(silently, header, row, time):
+    rows = [row.format(a=a, x=a * 7 % 5, b=a + 2, y=a * 3 % 5) for a in range(6)]
+    names = [name for name in header.split(",") if name in ("x", "y") or "Value" in name]
+    log = silently("\n".join([header, *rows, ""]), states=names, time=time)
+    assert_array_equal(log.states.T, [[0, 2, 4, 1, 3, 0, nan, nan], [nan, nan, 0, 3, 1, 4, 2, 0]])
+
+
+def test_a_slower_channel_leaves_its_columns_empty(silently):
+    content = "t1,x,t2,y\n0,5,0,1\n1,4,3,2\n2,6,6,3\n3,5,,\n4,4,,\n5,6,,\n6,5,,\n"
+    log = silently(content, states="x,y")
+    assert_array_equal(log.states[:, 1], [1, nan, nan, 2, nan, nan, 3])
+
+
+def test_an_own_time_that_is_overruled_is_warned_of(read):
+    content = "Time,x,Time,y\n" + "".join(f"{a},{a % 2},{a + 2},{a % 3}\n" for a in range(6))
+    with pytest.warns(UserWarning, match="'y'.* time of its own in column 3"):
+        read(content, states="x,y", time=1)
