@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Sequence
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -29,14 +30,24 @@ _SHORT_NAME = re.compile(r"(ts?)(?:[\W_]+(?:in )?(.*?)\W*)?", re.IGNORECASE)
 _BRACKETED = re.compile(r"[(\[]\s*([^()\[\]]*?)\s*[)\]]$")
 _STAMP_LIKE = re.compile(r"\d:\d\d|\d[-/.]\d\d?[-/.]\d|\d\W* [^\W\d]{3,}\W* (19|20)\d\d")
 _STRUCT_PREFIX = re.compile(r"^(\w+\.)+(?=\w+$)")
+_FIELDS = (
+    "year|yr|yy|yyyy|jahr|annee|ano",
+    "month|mon?|mm|monat|mois|mes",
+    "day|dy|dd|tag|jour|dia",
+    "hour|hr|hh?|stunde|heure|hora",
+    "minut[eo]|min|mm|mn",
+    "second|sec|ss?|sekunde",
+)
 _DEGREES = re.compile(r"(°|o|deg\w* ?)?[cfk]")
 _BEYOND_TEMPERATURES = 1e6
 _MOST_CANDIDATES = 200
 
 
 def plain_time(table: Table, taken: Collection[int]) -> list[int]:
-    """The first column of stamps that change; else one called time; else one that counts."""
+    """The first stamps that change; else a column called time; else one that counts."""
     for fits in (_has_stamps, _is_called_time, _ticks_in_time, _is_counter):
+        if fits is _ticks_in_time and (fields := _calendar_fields(table, taken)):
+            return fields
         for column in _free(table, taken):
             if fits(table, column):
                 return [column]
@@ -47,17 +58,24 @@ def passed_over(table: Table, taken: Collection[int]) -> list[int]:
     """Columns that rise like a clock, or look like stamps, though nothing shows them to be one."""
 
     def looks_like_time(column: int) -> bool:
+        head, steps = table.head(column), _steps(table, column)
         if holds(table, column, lambda cell: _STAMP_LIKE.search(cell) is not None):
-            return len(set(table.head(column))) > 1
-        steps = _steps(table, column)
-        falls = len(steps) > 3 and np.all(steps < 0) and _even(steps)
-        return len(steps) > 2 and (_rises(steps) or bool(falls))
+            return len(set(head)) > 1
+        if not len(steps):  # Text whose numbers rise, as in PT5S or 2024-03.
+            numbers = [[int(n[:18]) for n in re.findall("[0-9]+", cell)] for cell in head[:50]]
+            return len(head) > 3 and all(a < b for a, b in pairwise(numbers))
+        # A coarse clock stands still for some rows, and a log may run newest first.
+        ticks = steps[steps != 0]
+        one_way = len(ticks) > 2 and (np.all(ticks > 0) or np.all(ticks < 0))
+        return len(steps) > 2 and (_rises(steps) or bool(one_way and _even(ticks)))
 
     found = (c for c in _free(table, taken) if c != table.index and looks_like_time(c))
-    return sorted(found, key=lambda column: not _even(_steps(table, column)))
+    return sorted(found, key=lambda column: not _even((steps := _steps(table, column))[steps != 0]))
 
 
-def sibling_clocks(table: Table, taken: Collection[int]) -> list[list[int]]:
+def sibling_clocks(
+    table: Table, taken: Collection[int], *, any_name: bool = False
+) -> list[list[int]]:
     """Time columns of one kind that lie among the channels, as in `t1, x1, t2, x2`."""
     free = sorted(set(_free(table, taken)) - {table.index})
     stamped = [with_partner(table, [c]) for c in free if _has_stamps(table, c)]
@@ -66,37 +84,36 @@ def sibling_clocks(table: Table, taken: Collection[int]) -> list[list[int]]:
         name, steps = table.names[column], _steps(table, column)
         if not _rises(steps):
             continue
-        lettered = re.fullmatch(r"t(\d+|[ _].+)", name) and _even(steps)
+        lettered = (any_name or re.fullmatch(r"t(\d+|[ _].+)", name)) and _even(steps)
         if lettered or _is_called_time(table, column) or _ticks_in_time(table, column):
             kinds.setdefault("called time", []).append([column])
         elif _even(steps) and (not name or table.names.count(name) > 1):
             kinds.setdefault(f"called {name!r}", []).append([column])
     for clocks in kinds.values():
-        apart = [c for at, c in enumerate(clocks) if not at or min(c) > max(clocks[at - 1]) + 1]
-        if len(apart) > 1 and all(_overlap(table, apart[0][0], clock[0]) for clock in apart):
-            return apart
+        if not all(_namesake(table, column, clocks) for column in taken):
+            clocks = [
+                c for at, c in enumerate(clocks) if not at or min(c) > max(clocks[at - 1]) + 1
+            ]
+        if len(clocks) > 1 and all(_overlap(table, clocks[0][0], clock[0]) for clock in clocks):
+            return clocks
     return []
 
 
 def clock_of(table: Table, column: int, clocks: Sequence[list[int]]) -> list[int]:
     """The one that bears the channel's name; else the one that opens or closes its columns."""
-    words = set(words_of(without_unit(table.names[column])))
-    namesakes = [
-        clock for clock in clocks if words and words <= set(words_of(table.names[clock[0]]))
-    ]
-    if len(namesakes) == 1:
-        return namesakes[0]
+    if namesake := _namesake(table, column, clocks):
+        return namesake
     if min(clocks[0]) > 0 and max(clocks[-1]) >= _width(table) - 1:
-        return next(clock for clock in clocks if clock[0] > column)
+        return next((clock for clock in clocks if clock[0] > column), clocks[-1])
     return next((clock for clock in reversed(clocks) if clock[0] < column), clocks[0])
 
 
-def take_turns(table: Table, clocks: Sequence[list[int]]) -> bool:
-    """Whether the columns come in groups of one size, with a clock in each."""
-    (stride, *others) = set(np.diff([clock[0] for clock in clocks]))
-    return not others and stride * (len(clocks) - 1) < _width(table) <= stride * len(clocks) + (
-        clocks[0][0] == 1
-    )
+def belong_to_channels(table: Table, columns: list[int], clocks: Sequence[list[int]]) -> bool:
+    """Whether the names say so, or the columns come in groups of one size with a clock in each."""
+    stride, *others = set(np.diff([clock[0] for clock in clocks]))
+    spare = _width(table) - stride * len(clocks)  # A row counter may come first.
+    grouped = not others and -stride < spare <= (clocks[0][0] == 1)
+    return grouped or all(_namesake(table, column, clocks) for column in columns)
 
 
 def time_unit(table: Table, column: int) -> str | None:
@@ -150,6 +167,25 @@ def is_day(cell: str) -> bool:
 def _free(table: Table, taken: Collection[int]) -> list[int]:
     candidates = [table.index, *range(min(len(table.names), _MOST_CANDIDATES))]
     return [column for column in candidates if column is not None and column not in taken]
+
+
+def _calendar_fields(table: Table, taken: Collection[int]) -> list[int]:
+    """Year, month and day side by side, and as many of hour, minute and second as follow."""
+    names = [without_unit(name) for name in table.names[:_MOST_CANDIDATES]]
+    for first in range(len(names)):
+        fits = [
+            re.fullmatch(*pair) is not None for pair in zip(_FIELDS, names[first:], strict=False)
+        ]
+        fields = list(range(first, first + [*fits, False].index(False)))
+        if len(fields) >= 3 and set(fields).isdisjoint(taken):
+            return fields
+    return []
+
+
+def _namesake(table: Table, column: int, clocks: Sequence[list[int]]) -> list[int] | None:
+    words = set(words_of(without_unit(table.names[column])))
+    found = [clock for clock in clocks if words and words <= set(words_of(table.names[clock[0]]))]
+    return found[0] if len(found) == 1 else None
 
 
 def _width(table: Table) -> int:

@@ -12,14 +12,14 @@ from sysid.common.checks import Array
 from sysid.common.errors import InputError
 from sysid.reading import lookup
 from sysid.reading.cells import SWITCHES, as_numbers, is_missing, is_number, is_value
-from sysid.reading.columns.clocks import plain_time, with_partner
+from sysid.reading.columns.clocks import is_called_row_number, passed_over, plain_time, with_partner
 from sysid.reading.notes import Notes, listed
 from sysid.reading.options import Options, option
 from sysid.reading.table import Cells, Chunk, Integers, StoredTable, Table, as_text
 
 _TAG_WORD = re.compile(
     r"tag(name|id)?|(var)?name|entity|sensor|field|variable|channel|(data)?point|metric|topic"
-    r"|signal|parameter|key|item|series"
+    r"|signal|parameter|key|item|series|id"
 )
 _VALUE_WORD = re.compile(r"(var|p)?val(ue|eur|ore?)?|state|reading|(mess)?wert|waarde|值|значение")
 _MOST_TAGS = 50_000
@@ -44,10 +44,12 @@ class LongTable(StoredTable):
     """Each tag is one more column, and a chunk of that column has only the rows of that tag."""
 
     def __init__(
-        self, table: Table, labels: list[int], value: int, others: list[int], options: Options
+        self, table: Table, labels: list[int], value: int, time: list[int], options: Options
     ) -> None:
-        super().__init__(table, list(dict.fromkeys([*labels, value, *others])))
-        self.labels, self.value, self._missing = labels, value, set(map(str.lower, options.missing))
+        run = lookup.columns_of(table, options.run)
+        super().__init__(table, list(dict.fromkeys([*labels, value, *time, *run])))
+        self.labels, self.value, self.time = labels, value, time
+        self._missing = set(map(str.lower, options.missing))
         self._coders = {column: Labels() for column in labels}
         self._codes = [
             {column: self._coders[column](text) for column, text in zip(labels, cells, strict=True)}
@@ -106,13 +108,18 @@ def by_tags(table: Table, options: Options, notes: Notes) -> Table:
                 f"{option('long_form')} takes the column of the tags, then that of the values."
             )
         return table
-    time = with_partner(table, lookup.columns_of(table, options.time) or plain_time(table, given))
+    found = lookup.columns_of(table, options.time) or plain_time(table, given)
+    found = (
+        found
+        or [c for c in passed_over(table, given) if not _is_called(_VALUE_WORD, table.names[c])][:1]
+    )
+    time = [] if options.ignore_time else with_partner(table, found)
     others = time + lookup.columns_of(table, options.run)
     values = given[1:] or _value_columns(table, others)
     labels = list(dict.fromkeys(given[:1] + label_columns(table, others + values[:1])))
     if not labels or not values:
         return table
-    long = LongTable(table, labels, values[0], others, options)
+    long = LongTable(table, labels, values[0], time, options)
     requests = lookup.split_requests(options.states + options.inputs, [long])
     named = any(lookup.find(long, request) for request in requests if isinstance(request, str))
     if len(values) > 1 and named:
@@ -178,6 +185,9 @@ def check_one_series(
         f"{table.label(column)}. {cure}. If they are runs, name that column in {option('run')}."
     )
     turns = np.flatnonzero(np.diff(codes[order]))
+    # Modes and batches last for a while, and their rows lie in order of time.
+    turns_in_file = int(np.count_nonzero(np.diff(codes[measured])))
+    interleaved = len(turns) > min(0.6 * len(order), 2 * turns_in_file)
     turns = turns[:: 1 + len(turns) // _ENOUGH_ROWS]
     before, after = order[turns], order[turns + 1]
     jumps = np.nan_to_num(np.abs(values[after] - values[before]))
@@ -190,13 +200,14 @@ def check_one_series(
         by_label = first[np.argsort(codes[first], kind="stable")]
         within = np.nan_to_num(np.abs(np.diff(values[by_label], axis=0)))
         # A mode may switch an input at once, but hardly every channel.
-        if np.all(np.median(jumps, axis=0) > 2 * np.median(within, axis=0)):
+        if interleaved or np.all(np.median(jumps, axis=0) > 2 * np.median(within, axis=0)):
             notes.warn(message)
 
 
 def _value_columns(table: Table, taken: Collection[int]) -> list[int]:
     """The one with a value's kind of name; else those with numbers that change."""
-    free = [column for column in range(len(table.names)) if column not in taken]
+    free = [c for c in range(len(table.names)) if c not in taken]
+    free = [column for column in free if not is_called_row_number(table, column)]
     called = [column for column in free if _is_called(_VALUE_WORD, table.names[column])]
     numeric = [
         column

@@ -188,16 +188,22 @@ def _times(
     if options.ignore_time:
         return [[] for _ in columns]
     named = lookup.columns_of(table, options.time)
-    if len(named) > 1 and not _are_date_and_clock(table, named):
+    one_clock = _are_date_and_clock(table, named) or (
+        len(named) > 2 and named == clocks.plain_time(table, taken)
+    )
+    if len(named) > 1 and not one_clock:
         return _own_times(table, columns, _named_clocks(table, named), notes)
-    siblings = [] if isinstance(table, LongTable) else clocks.sibling_clocks(table, taken)
-    if siblings and not options.time and clocks.take_turns(table, siblings):
+    is_long = isinstance(table, LongTable)
+    siblings = [] if is_long else clocks.sibling_clocks(table, taken)
+    if siblings and not options.time and clocks.belong_to_channels(table, columns, siblings):
         return _own_times(table, columns, siblings, notes)
-    time = clocks.with_partner(table, named or clocks.plain_time(table, taken))
+    found = table.time if isinstance(table, LongTable) else named or clocks.plain_time(table, taken)
+    time = clocks.with_partner(table, found)
     if options.time and not time:
         raise lookup.not_found(options.time[0], "time", [table])
     if time != named:
         notes.add(f"Time in {table.source} was taken from {_labels(table, time)}.")
+    siblings = [] if is_long else siblings or clocks.sibling_clocks(table, taken, any_name=True)
     for column in columns if time in siblings else ():
         own = clocks.clock_of(table, column, siblings)
         alike = table.rows <= HEAD_ROWS and list(map(table.head, own)) == list(
@@ -209,7 +215,7 @@ def _times(
                 f"{_labels(table, own)}, which was not used. To use it, name every time column "
                 f"in {option('time')}."
             )
-    if not named and (not time or clocks.is_called_row_number(table, time[0])):
+    if not (named or is_long) and (not time or clocks.is_called_row_number(table, time[0])):
         _warn_of_unused_time(table, [*taken, *time], options, notes)
     return [time for _ in columns]
 

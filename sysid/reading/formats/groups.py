@@ -30,7 +30,7 @@ def grouped_tables(
 
     def is_asked_for(group: str) -> bool:
         names = (name for path in groups[group] for name in (path, leaf(path)))
-        return not wanted.isdisjoint(map(without_unit, names))
+        return not wanted.isdisjoint(map(without_unit, [group, leaf(group), *names]))
 
     def has_clock(group: str) -> bool:
         series = [leaf(path) for path, array in groups[group].items() if np.size(array) > 1]
@@ -38,11 +38,15 @@ def grouped_tables(
 
     def table(members: Mapping[str, Any], name: str) -> Table:
         if separator == "/":  # A path is a channel's name only where its end would not do.
-            uses, whole = Counter(map(leaf, members)), {n.strip("/"): n for n in options.names}
-            members = {
-                whole.get(path) or (leaf(path) if uses[leaf(path)] == 1 else path): array
-                for path, array in members.items()
-            }
+            series = [path for path, array in members.items() if np.size(array) > 1]
+            uses, whole = Counter(map(leaf, series)), {n.strip("/"): n for n in options.names}
+            names = {path: leaf(path) for path in members if uses[leaf(path)] == (path in series)}
+            values = [path for path in series if not is_time_name(leaf(path))]
+            group = values[0].rpartition("/")[0] if len(values) == 1 else ""
+            for name in (group, leaf(group)):  # As in temp/time and temp/value.
+                if without_unit(name) in wanted:
+                    names[values[0]] = name
+            members = {whole.get(p) or names.get(p, p): array for p, array in members.items()}
         return named_arrays_table(members, name, options, notes)
 
     timed = list(filter(has_clock, groups))

@@ -77,8 +77,8 @@ def without_duplicates(record: Record, plan: Plan, notes: Notes) -> Record:
             f"values of {name!r}: {record.values[a, column]:.15g} and "
             f"{record.values[b, column]:.15g}. Delete the wrong duplicate. If they belong to "
             f"different runs, give {option('run')}; if the clocks went back, {option('timezone')}; "
-            f"if the stamps are coarser than the sampling, {option('time', 'none')} and "
-            f"{option('dt')}."
+            f"if the stamps are coarser than the sampling, a finer column in {option('time')}, or "
+            f"{option('time', 'none')} and {option('dt')}."
         )
     what = "Rows joined to another of the same time, with which they agree"
     notes.count(what, np.sum(~first), record.place(first.argmin()))

@@ -30,7 +30,7 @@ _COMPACT_FORMATS = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S", 15: "%Y%m
 
 
 class TimeParser:
-    """Takes the time column, or a date and a clock column, chunk by chunk."""
+    """Takes the time column, a date and a clock, or year, month, day and so on, chunk by chunk."""
 
     def __init__(
         self, table: Table, columns: list[int], calendar: Calendar, options: Options, notes: Notes
@@ -46,6 +46,9 @@ class TimeParser:
         self._numbers = None
         if numeric and not self._format:
             self._numbers = NumberParser(table, columns[0], replace(options, missing=()), notes)
+        self._fields = [
+            NumberParser(table, at, options, notes) for at in columns if len(columns) > 2
+        ]
         # Numbers, or three rows: the date's code or day number, the seconds, the zone's offset.
         self._parts: list[Array] = []
         self._stamps = StampParser(self._date_code)
@@ -58,6 +61,8 @@ class TimeParser:
         if len(columns) == 1 and isinstance(first, pd.Series) and first.dtype.kind in "mM":
             self._numbers = None
             self._parts.append(self._typed_parts(first))
+        elif self._fields:
+            self._parts.append(self._assembled_parts(columns, lines))
         elif self._numbers:
             self._parts.append(self._numbers(first, lines))
         else:
@@ -174,6 +179,19 @@ class TimeParser:
         parts = self._typed_parts(stamps)
         if not re.search("%[djYy]", pattern):
             parts[0] = np.nan
+        return parts
+
+    def _assembled_parts(self, columns: list[Cells], lines: Integers) -> Array:
+        year, month, day, *clock = (
+            parse(c, lines) for parse, c in zip(self._fields, columns, strict=True)
+        )
+        year = year + np.select([year < 69, year < 100], [2000, 1900])
+        dates = pd.to_datetime({"year": year, "month": month, "day": day}, errors="coerce")
+        if (failed := dates.isna().to_numpy() & ~np.isnan(day)).any():
+            row = failed.argmax()
+            raise self._no_time(f"{year[row]:g}-{month[row]:g}-{day[row]:g}", lines[row])
+        parts = self._typed_parts(dates)
+        parts[1] += sum(size * field for size, field in zip((3600, 60, 1), clock, strict=False))
         return parts
 
     def _typed_parts(self, stamps: pd.Series) -> Array:

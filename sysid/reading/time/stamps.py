@@ -24,7 +24,9 @@ _CLOCK = re.compile(
     rb"(?:(?P<side>[+-])(?P<zone_hour>00?):?(?P<zone_minute>00)?)?(?:\s*(?-i:[A-Z]{3,4})\s*$)?",
     re.IGNORECASE,
 )
-_DURATION = re.compile(rb"\s*(?P<sign>[+-]|\xe2\x88\x92)?(?:(?P<days>0{1,6}) days?,?\s*\+?)?\s*")
+_DURATION = re.compile(
+    rb"\s*(?P<sign>[+-]|\xe2\x88\x92)?(?:(?P<days>0{1,6})(?:\.| days?,?\s*\+?))?\s*"
+)
 
 Characters = NDArray[np.uint8]  # a row for each cell of one shape
 
@@ -97,7 +99,7 @@ class StampParser:
         self.durations |= bool(duration["sign"] or duration["days"])
         sign = 1 if duration["sign"] in (None, b"+") else -1
         days = 86400.0 * _field(duration, "days", cells)
-        return sign * days + (clock if duration["days"] else sign * clock)
+        return sign * days + (clock if b"day" in duration[0] else sign * clock)
 
     def _dates(self, cells: Characters, rows: NDArray[np.int64]) -> Array:
         dates = cells.view(f"S{cells.shape[1]}")[:, 0]

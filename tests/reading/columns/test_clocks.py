@@ -46,6 +46,20 @@ def test_stamps_in_an_unknown_language_are_warned_of(read):
         read("Päivä,x\n3. maaliskuuta 2024,5\n4. maaliskuuta 2024,3\n")
 
 
+@pytest.mark.parametrize("cells", ["PT0S PT5S PT10S PT20S", "7 7 8 8 9 9 10 10", "9 8 7 5 4"])
+def test_other_shapes_of_a_clock_are_warned_of(read, cells):
+    with pytest.warns(UserWarning, match="like a clock"):
+        read("Aeg,x\n" + "".join(f"{cell},{at % 2}\n" for at, cell in enumerate(cells.split())))
+
+
+def test_year_month_day_and_hour_make_one_clock(silently):
+    log = silently(
+        "Year,Month,Day,Hour,x\n2024,2,29,22,1\n2024,2,29,24,2\n2024,3,1,1,3\n2024,3,1,2,4\n"
+    )
+    assert (log.dt, str(log.start)) == (3600, "2024-02-29 22:00:00")
+    assert_array_equal(log.states[:, 0], [1, nan, 2, 3, 4])
+
+
 def test_a_duration_that_goes_up_and_down_is_a_channel(silently):
     assert silently("Duration (s),x\n5,1\n3,2\n8,1\n2,2\n").dt == 1
 
@@ -56,6 +70,7 @@ def test_a_duration_that_goes_up_and_down_is_a_channel(silently):
         ("Time,x,Time,y", "{a},{x},{b},{y}", None),
         ("x,t_x,y,t_y", "{x},{a},{y},{b}", None),
         ("x Time,x Value,y Time,y Value", "10:00:0{a},{x},10:00:0{b},{y}", None),
+        ("time_x,time_y,x,y", "{a},{b},{x},{y}", None),
         ("a,x,b,y", "{a},{x},{b},{y}", "a,b"),
     ],
 )

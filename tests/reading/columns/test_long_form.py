@@ -22,6 +22,8 @@ LAYOUTS = {
     "historian": "TagName;DateTime;Value;Quality\n" + lines("{tag};14.03.2024 09:00:0{s};{v};192"),
     "no header": lines("09:00:0{s},{tag},{v}"),
     "unknown names": "Größe\tZeit\tMessung\tEinheit\n" + lines("{tag}\t{s}\t{v}\tK"),
+    "a frame with its index": ",what,when,v\n"
+    + "".join(f"{at},{tag},09:00:0{s},{v}\n" for at, (tag, s, v) in enumerate(SAMPLES)),
     "date and clock": "Date,Time,Point,Reading\n" + lines("2024-03-14,09:00:0{s},{tag},{v}"),
     "between spaces": "tag date time value\n" + lines("{tag} 2024-03-14 09:00:0{s} {v}"),
     "units in cells": "name,t,value\n" + lines("{tag},{s},{v} {tag}V"),
@@ -114,6 +116,9 @@ def test_sensors_that_take_turns_are_not_one_state(read):
         read("t,sensor,value,y\n" + rows, states="value")
     with pytest.warns(UserWarning, match="mixes the rows of 'a', 'b'.*--run"):
         read("t,board,x,y\n" + rows, states="x,y")
+    alike = "".join(f"{s},{'ab'[s % 2]},{np.sin(s / 5)}\n" for s in range(12))
+    with pytest.warns(UserWarning, match="long form"):
+        read("t,capteur,x\n" + alike)
 
 
 def test_a_column_of_modes_is_no_column_of_tags(silently):

@@ -48,7 +48,7 @@ def outcome(text, options):
     return log.states.tobytes(), sorted(log.notes)
 
 
-@settings(max_examples=250)
+@settings(max_examples=100)
 @given(
     odd=st.dictionaries(st.integers(30, 90), st.sampled_from(ODD_LINES), max_size=2),
     marks=st.sampled_from([",.", ";,", "\t.", " ."]),

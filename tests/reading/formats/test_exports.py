@@ -39,6 +39,12 @@ SAME_LOG = {
     "json arrays": json.dumps({"rig": "A", "log": FRAME.to_dict("list")}),
     "json rows": json.dumps([list(FRAME), *ROWS]),
     "json series": json.dumps({"results": [{"series": [{"columns": [*FRAME], "values": ROWS}]}]}),
+    "json with units apart": json.dumps({"units": {"x": "K"}, "log": FRAME.to_dict("list")}),
+    "json named series": json.dumps(
+        [{"name": name, "time": [*FRAME.t], "values": [*FRAME[name]]} for name in "xu"]
+    ),
+    "units between spaces": "t x u\n" + lines("{t} {x} °C {u} %"),
+    "labels after a time": lines("2024-03-14 12:00:0{t} x={x}, u={u}"),
     "json above a table": '{"rig": "A"}\n' + CSV,
     "on and off": "t,x,u\n" + lines("{t},{x},{on}"),
     "true and false": "t x u\n" + lines("{t} {x} {true}"),
@@ -100,6 +106,11 @@ def test_a_step_among_the_settings_is_pointed_out(read, silently, title):
     with pytest.warns(UserWarning, match="line 1 gives.*--dt"):
         read(content)
     assert silently(content, dt="2ms").dt == 0.002
+
+
+def test_one_row_that_may_be_a_setting_is_pointed_out(read):
+    with pytest.warns(UserWarning, match="starts with 'Gain'.*settings"):
+        read("u,x\nGain,2\n" + lines("{u},{x}"))
 
 
 def test_samples_above_a_late_header_are_not_dropped_in_silence(read):

@@ -13,10 +13,12 @@ import pyarrow.compute as pc
 from sysid.common.checks import Mask
 from sysid.common.errors import InputError
 from sysid.reading.cells import (
+    SWITCHES,
     as_numbers,
     decimal_marks,
     is_missing,
     is_number,
+    is_time,
     is_value,
     spellings,
 )
@@ -86,6 +88,7 @@ class RowTable(Table):
 
     def chunks(self, columns: Sequence[int]) -> Iterator[Chunk]:
         self._note_layout()
+        self._doubt_first_rows(columns)
         everything: Iterator[Any] = self._samples()
         for in_bulk, samples in groupby(everything, lambda item: isinstance(item, Block)):
             if in_bulk:
@@ -272,6 +275,19 @@ class RowTable(Table):
             )
         if self._layout.header is None:
             self._notes.add(f"No row of {self.source} was taken for column names.")
+
+    def _doubt_first_rows(self, columns: Sequence[int]) -> None:
+        """A setting that could not be told from a sample starts with a word that no sample has."""
+        first, *later = [cell for cell in self.head(0) if not is_missing(cell)][:50] or [""]
+        if len(later) < 4 or not first[0].isalpha() or first.lower() in SWITCHES or first in later:
+            return
+        among_values = 0 not in columns and all(map(is_value, later))
+        labelled_alike = later[0] != later[-1] and len(set(later[len(later) // 2 :])) == 1
+        if among_values or (labelled_alike and not any(map(is_time, self._head[0]))):
+            self._notes.warn(
+                f"The first sample of {self.source} starts with {quoted(first)}, unlike the rest. "
+                "If that row or those after it are settings, put # before them."
+            )
 
     def _note_skipped(self, rows: Sequence[Row], why: str) -> None:
         if rows:

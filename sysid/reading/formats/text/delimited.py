@@ -40,14 +40,14 @@ def text_tables(stream: IO[bytes], source: str, options: Options, notes: Notes) 
         return grouped_tables(arrays, "/", source, options, notes)
     if max(map(len, lines)) > BLOCK and any(max(lines, key=len).strip("\0")):
         raise InputError(f"{source} has a line of over a megabyte. Save one sample a line.")
-    sent = serial.without_stamps(lines)
-    if serial.is_labelled(sent or lines, options):
+    if serial.is_labelled(lines, options):
         return [serial.labelled_table(chain(lines, lines_of(pieces)), source, notes)]
+    sent = serial.without_stamps(lines)
     dialect = find_dialect(sent or lines, options)
     if sent:
         lines = [serial.stamps_as_cells(line, dialect) for line in lines]
         pieces = (serial.stamps_as_cells(piece, dialect) for piece in pieces)
-        notes.add(f"In {source}, the stamp of each line is column 1, and an arrow is column 2.")
+        notes.add(f"In {source}, each line's stamp is column 1, and an arrow counts as column 2.")
     start = list(dialect.rows(lines, source))
     rows: Iterator[Row | Block]
     if any(cell.endswith("\n") for cell in start[-1][1]):  # The lines end within a quotation.

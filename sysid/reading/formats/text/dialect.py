@@ -10,6 +10,7 @@ from sysid.reading.cells import (
     CLOCK,
     DATE,
     SWITCHES,
+    UNIT,
     begins_as_sample,
     is_missing,
     is_value,
@@ -23,7 +24,9 @@ _SPACES = " "
 _ONE_COLUMN = "\x1f"
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
 _WORD = re.compile(r'"[^"]*"|\S+')
-_STAMP_OR_WORD = re.compile(rf'"[^"]*"|(?:{DATE} +)?{CLOCK}(?!\S)|\S+', re.IGNORECASE)
+_STAMP_OR_WORD = re.compile(
+    rf'"[^"]*"|(?:{DATE} +)?{CLOCK}(?!\S)|\S*\d (?-i:{UNIT})(?!\S)|\S+', re.IGNORECASE
+)
 # Ways to split a header whose names hold spaces: at wide gaps, or keeping units with their names.
 _NAME_PATTERNS = (
     re.compile(r'"[^"]*"|\S+(?: \S+)*'),
@@ -36,7 +39,7 @@ _COMMENT_MARK = re.compile(r"\s*[#%]+")
 @dataclass(frozen=True)
 class Dialect:
     delimiter: str
-    joins_stamps: bool = False  # between runs of spaces, a date and its clock are one cell
+    joins_stamps: bool = False  # between runs of spaces, a stamp or 20 °C is one cell
 
     @property
     def spaced(self) -> bool:

@@ -12,6 +12,7 @@ from sysid.common.errors import InputError
 from sysid.reading.notes import Notes
 
 _OPENING = re.compile(r'\s*(\{\s*["}]|\[\s*([\[\]{"]|-?[\d.eE+-]+\s*,))')
+_ROW_KEY = re.compile(r"-?\d")  # a row's number or time
 _BETWEEN = re.compile(r"[\s,\0]*")
 
 
@@ -44,7 +45,7 @@ def _documents(text: str, source: str, notes: Notes) -> Iterator[Any]:
 
 
 def _arrays(node: Any, path: str, wanted: Collection[str]) -> Iterator[tuple[str, Any]]:
-    """`wanted` names tell which way round an object of objects is."""
+    """The `wanted` names show a first row of names, and what an object in a list is called."""
     prefix = path + "/" * bool(path)
     if (frame := _frame(node, wanted)) is not None:
         yield from ((prefix + str(name), column) for name, column in frame.items())
@@ -55,7 +56,8 @@ def _arrays(node: Any, path: str, wanted: Collection[str]) -> Iterator[tuple[str
         yield from _arrays(node[0], path, wanted)
     elif isinstance(node, list) and node and all(isinstance(item, dict) for item in node):
         for number, item in enumerate(node, start=1):
-            yield from _arrays(item, f"{prefix}{number}", wanted)
+            names = [value for value in item.values() if isinstance(value, str) and value in wanted]
+            yield from _arrays(item, f"{prefix}{names[0] if names else number}", wanted)
     elif isinstance(node, list) and node and all(isinstance(item, list) for item in node):
         yield path, pd.DataFrame(node).to_numpy()
     else:
@@ -78,11 +80,9 @@ def _frame(node: Any, wanted: Collection[str]) -> pd.DataFrame | None:
         frame = pd.DataFrame(rows, columns=list(map(str, node["columns"])))
         return frame.assign(index=node["index"]) if "index" in node else frame
     if all(isinstance(value, dict) and value for value in node.values()):
-        if all(key[-1:].isdigit() or key[:1].isdigit() for value in node.values() for key in value):
-            by_column = set(wanted).isdisjoint(next(iter(node.values())))
-            if by_column:
-                return pd.DataFrame(node).reset_index()
-        if all(key[:1].isdigit() for key in node):
+        if all(_ROW_KEY.match(key) for value in node.values() for key in value):
+            return pd.DataFrame(node).reset_index()
+        if all(map(_ROW_KEY.match, node)) and not _holds_series(list(node.values())):
             return _spread(pd.DataFrame(list(node.values()), list(node))).reset_index()
     return None
 
