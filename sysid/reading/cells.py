@@ -33,8 +33,9 @@ CLOCK = (
     r"(?:[ \u202f]?[ap]\.?m\.?)?(?: ?z| ?[+-]\d\d(?::?\d\d)?)?"
 )
 YEARLESS = rf"\d\d?[-/.]\d\d?\.?|{_MONTH} +\d\d?|\d\d?[- ]{_MONTH}"
-_QUANTITY = re.compile(
-    r"([+\-−]?[\d.,]*\d(?:[eE][+-]?\d+)?)\s?((?:[^\W\d_]|[°%‰℃℉])[^:;,|\t]{0,11})"
+_QUANTITY = re.compile(  # A digit in a unit is a power, so the tag 10TI101 has none.
+    r"([+\-−]?[\d.,]*\d(?:[eE][+-]?\d+)?)\s?"
+    r"((?:[^\W\d_]|[°%‰℃℉*])(?:[^\d:;,|\t]|[123](?!\d)){0,11})"
 )
 _DATE = re.compile(DATE, re.IGNORECASE)
 _CLOCK = re.compile(CLOCK, re.IGNORECASE)

@@ -1,9 +1,12 @@
 import inspect
 
 import click
+import numpy as np
+import pandas as pd
 from click.testing import CliRunner
 
 import sysid
+from sysid.cli.output import write_series
 from sysid.cli.reading import load_logs, reading_options, summary_lines
 
 
@@ -30,6 +33,22 @@ def test_the_summary_says_what_was_read(write):
         "  input  u",
         "  note   Steps over which 'u' was held: 1 (at log.csv line 3).",
     ]
+
+
+def test_the_summary_says_when_and_for_how_long(write):
+    path = write("t,y,u\n2024-03-14 09:00,1,1\n2024-03-14 10:30,2,\n2024-03-14 12:00,4,1\n")
+    flags = ["--inputs", "u", "--fill-inputs", "u=zero", "--dt", "90min", "--max-gap", "1d"]
+    first, *others = CliRunner().invoke(show, [str(path), *flags]).output.splitlines()
+    assert first == "Read 3 rows, dt = 5400 s, covering 3 h from 2024-03-14 09:00:00"
+    assert any("'u' was taken as zero: 1" in line for line in others)
+
+
+def test_outputs_end_in_a_column_of_stamps(tmp_path):
+    logs = [sysid.Log([1, 2], dt="1h", start=start) for start in ("2024-03-14", "2024-05-01")]
+    write_series(tmp_path / "out.csv", logs, ["x"], {"": np.arange(4.0)[:, None]})
+    table = pd.read_csv(tmp_path / "out.csv", parse_dates=["stamp"])
+    assert list(table) == ["run", "time", "x", "stamp"]
+    assert table["stamp"].dt.strftime("%m-%d %H").tolist()[1:3] == ["03-14 01", "05-01 00"]
 
 
 def test_a_commands_defaults_stand_in_for_absent_flags(write):

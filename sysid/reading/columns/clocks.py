@@ -189,7 +189,7 @@ def _namesake(table: Table, column: int, clocks: Sequence[list[int]]) -> list[in
 
 
 def _width(table: Table) -> int:
-    return next(at + 1 for at in reversed(range(len(table.names))) if any(table.head(at)))
+    return next(at + 1 for at in reversed(range(len(table.names))) if any(table.head(at)) or not at)
 
 
 def _stated_unit(table: Table, column: int) -> str:
@@ -255,7 +255,7 @@ def _is_counter(table: Table, column: int) -> bool:
     if name:
         # A frame's index that runs backwards comes from reversing the rows on purpose.
         return bool(np.count_nonzero(steps > 0) > 0.7 * len(steps))
-    leads = not any(table.head(before)[-1] for before in range(column))
+    leads = not any(any(table.head(before)[-1:]) for before in range(column))
     if not leads or len(steps) < 4 or not (np.all(steps > 0) or np.all(steps < 0)):
         return False
     return _even(steps) and bool(steps[0] > 0 or not any(table.names))

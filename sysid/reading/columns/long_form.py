@@ -94,6 +94,16 @@ class LongTable(StoredTable):
                     )
             yield lines[rows], [values, *others]
 
+    def other_spellings(self, column: int) -> list[int]:
+        """Tags that differ from that of `column` only in letter case or punctuation."""
+
+        def letters(tag: int) -> str:
+            return "".join(filter(str.isalnum, lookup.folded(self.names[tag])))
+
+        own, origin = letters(column), self.tags[column][0][0]
+        fellows = (tag for tag, cells in self.tags.items() if cells[0][0] == origin)
+        return [tag for tag in fellows if tag != column and letters(tag) == own]
+
     def label(self, column: int) -> str:
         return f"tag {self.names[column]!r}" if column in self.tags else super().label(column)
 
@@ -135,15 +145,15 @@ def by_tags(table: Table, options: Options, notes: Notes) -> Table:
 
 
 def label_columns(table: Table, taken: Collection[int]) -> list[int]:
-    """Those with a word in every row, or with a tag's kind of name. Those names come first."""
+    """Those of words, or of numbers that recur under a tag's kind of name, which ranks first."""
 
     def is_label(column: int) -> bool:
         cells = table.head(column)[:50]
-        if not cells or not all(cells):
-            return False
-        if _is_called(_TAG_WORD, table.names[column]) and all(map(str.isdigit, cells)):
-            return len(set(table.head(column))) <= len(table.head(column)) / 3
-        return not any(is_value(c) or is_missing(c) for c in as_numbers(cells))
+        if not _is_called(_TAG_WORD, table.names[column]):
+            cells = as_numbers(cells)
+        elif all(map(str.isdigit, cells)):
+            return 0 < len(set(table.head(column))) <= len(table.head(column)) / 3
+        return sum(not (is_value(cell) or is_missing(cell)) for cell in cells) > 0.8 * len(cells)
 
     found = (c for c in range(min(len(table.names), 200)) if c not in taken and is_label(c))
     ranked = sorted(found, key=lambda column: not _is_called(_TAG_WORD, table.names[column]))

@@ -168,6 +168,12 @@ def _selections(
                 f"{table.source} is read by its tags, and {table.label(wide[0])} is not one. "
                 f"Name only tags, or leave out {option('long_form')}."
             )
+        for column in channels.values():
+            if others := [tag for tag in table.other_spellings(column) if tag not in taken]:
+                notes.warn(
+                    f"{table.source} also has rows of {_labels(table, others[:3])}, which were not "
+                    f"read. If they belong to {table.label(column)}, spell it in one way."
+                )
         return [
             Selection(table, {channel: column}, time, run, table.labels)
             for (channel, column), time in zip(channels.items(), times, strict=True)

@@ -43,9 +43,9 @@ def grouped_tables(
             names = {path: leaf(path) for path in members if uses[leaf(path)] == (path in series)}
             values = [path for path in series if not is_time_name(leaf(path))]
             group = values[0].rpartition("/")[0] if len(values) == 1 else ""
-            for name in (group, leaf(group)):  # As in temp/time and temp/value.
-                if without_unit(name) in wanted:
-                    names[values[0]] = name
+            for title in (group, leaf(group)):  # As in temp/time and temp/value.
+                if without_unit(title) in wanted:
+                    names[values[0]] = title
             members = {whole.get(p) or names.get(p, p): array for p, array in members.items()}
         return named_arrays_table(members, name, options, notes)
 

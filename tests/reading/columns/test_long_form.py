@@ -102,6 +102,16 @@ def test_values_flagged_bad_are_pointed_out_and_can_be_left_out(read, silently):
     assert_array_equal(silently(content, missing="Bad").states[:, 0], [1, nan, 3])
 
 
+def test_tags_may_start_with_digits_and_have_a_total_below(read):
+    rows = lines("10TI10{tag},{s},{v}").replace("x", "1").replace("u", "2")
+    assert read("p,t,v\n" + rows + "Total,,31\n", states="10TI102").states[0] == 7
+
+
+def test_another_spelling_of_a_tag_is_pointed_out(read):
+    with pytest.warns(UserWarning, match="also has rows of tag 'X'"):
+        read("tag,t,value\n" + lines("{tag},{s},{v}") + "X,6,1\n")
+
+
 def test_a_misspelt_tag_or_a_faulty_value_is_named(read):
     content = "tag,t,value\nlevel,0,1\nlevel,1,Shutdown\nlevel,2,3\n"
     with pytest.raises(InputError, match="Did you mean 'level'"):
