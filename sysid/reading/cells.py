@@ -37,6 +37,7 @@ _QUANTITY = re.compile(  # A digit in a unit is a power, so the tag 10TI101 has 
     r"([+\-−]?[\d.,]*\d(?:[eE][+-]?\d+)?)\s?"
     r"((?:[^\W\d_]|[°%‰℃℉*])(?:[^\d:;,|\t]|[123](?!\d)){0,11})"
 )
+_ONLY_NUMBERS = re.compile(r"[\d.,e+-]*")
 _DATE = re.compile(DATE, re.IGNORECASE)
 _CLOCK = re.compile(CLOCK, re.IGNORECASE)
 _STAMP = re.compile(
@@ -102,6 +103,8 @@ def are_switches(cells: Sequence[str]) -> bool:
 def as_numbers(cells: Sequence[str]) -> list[str]:
     """A column's cells without their unit, and with 1 and 0 for on and off."""
     sample = cells[-60:]
+    if _ONLY_NUMBERS.fullmatch("".join(sample)):
+        return list(cells)
     if are_switches(sample):
         return [f"{SWITCHES[c.lower()]:g}" if c.lower() in SWITCHES else c for c in cells]
     if usual_unit(sample):

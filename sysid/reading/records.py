@@ -83,33 +83,29 @@ class _Parsed:
         self._clock = TimeParser(table, time, calendar, options, notes) if time else None
         run = [] if selection.run is None else [selection.run]
         self._coders = {column: Labels() for column in run + selection.labels}
-        blocks, line_blocks, code_blocks = [], [], []
+        blocks, line_blocks = [], []
+        codes: dict[int, list[Integers]] = {column: [] for column in self._coders}
         for lines, cells in table.chunks([*channels, *time, *self._coders]):
-            blocks.append(
-                np.array([parse(c, lines) for parse, c in zip(numbers, cells, strict=False)])
-            )
+            columns = iter(cells)
             line_blocks.append(lines)
+            blocks.append(np.array([parse(next(columns), lines) for parse in numbers]))
             if self._clock:
-                self._clock.feed(cells[len(channels) :][: len(time)], lines)
-            words = cells[len(channels) + len(time) :]
-            code_blocks.append(
-                [code(c) for code, c in zip(self._coders.values(), words, strict=True)]
-            )
+                self._clock.feed([next(columns) for _ in time], lines)
+            for column, coder in self._coders.items():
+                codes[column].append(coder(next(columns)))
         if not sum(map(len, line_blocks)):
             raise InputError(f"{table.source} has no rows of samples.")
+        # Each channel is contiguous, since the later stages go through them one by one.
         self._values, self._lines = np.hstack(blocks).T, np.concatenate(line_blocks)
-        self._codes = dict(
-            zip(self._coders, map(np.concatenate, zip(*code_blocks, strict=True)), strict=True)
-        )
+        self._codes = {column: np.concatenate(parts) for column, parts in codes.items()}
 
     def records(self, notes: Notes) -> list[Record]:
         selection, lines = self._selection, self._lines
         table = selection.table
-        time, timebase = (
-            self._clock.finish(lines)
-            if self._clock
-            else (np.arange(len(lines), dtype=float), Timebase("rows"))
-        )
+        if self._clock:
+            time, timebase = self._clock.finish(lines)
+        else:
+            time, timebase = np.arange(len(lines), dtype=float), Timebase("rows")
         record = Record(
             time=time,
             values=self._values,

@@ -74,7 +74,8 @@ def as_text(cells: Cells) -> Text:
     if isinstance(cells, pd.Series):
         if not isinstance(cells.dtype, pd.StringDtype):
             cells = cells.astype(object).map(str).where(cells.notna().to_numpy(), "")
-        cells = pa.chunked_array(pa.array(cells.astype("string"))).combine_chunks()
+        cells = pa.array(cells.astype("string"))
+        cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
     cells = cells if cells.type == pa.string() else cells.cast(pa.string())
     return cells.fill_null("") if cells.null_count else cells
 

@@ -15,6 +15,7 @@ from sysid.reading.cells import (
     is_clock,
     is_date,
     is_missing,
+    is_number,
     is_time,
     usual_unit,
 )
@@ -41,6 +42,7 @@ _FIELDS = (
 _DEGREES = re.compile(r"(°|o|deg\w* ?)?[cfk]")
 _BEYOND_TEMPERATURES = 1e6
 _MOST_CANDIDATES = 200
+_GLANCE = 50  # rows that show what kind of column it is
 
 
 def plain_time(table: Table, taken: Collection[int]) -> list[int]:
@@ -62,7 +64,7 @@ def passed_over(table: Table, taken: Collection[int]) -> list[int]:
         if holds(table, column, lambda cell: _STAMP_LIKE.search(cell) is not None):
             return len(set(head)) > 1
         if not len(steps):  # Text whose numbers rise, as in PT5S or 2024-03.
-            numbers = [[int(n[:18]) for n in re.findall("[0-9]+", cell)] for cell in head[:50]]
+            numbers = [[int(n[:18]) for n in re.findall("[0-9]+", cell)] for cell in head[:_GLANCE]]
             return len(head) > 3 and all(a < b for a, b in pairwise(numbers))
         # A coarse clock stands still for some rows, and a log may run newest first.
         ticks = steps[steps != 0]
@@ -81,7 +83,7 @@ def sibling_clocks(
     stamped = [with_partner(table, [c]) for c in free if _has_stamps(table, c)]
     kinds = {"stamps": [list(clock) for clock in dict.fromkeys(map(tuple, stamped))]}
     for column in free:
-        name, steps = table.names[column], _steps(table, column)
+        name, steps = table.names[column], np.diff(_values(table, column, _GLANCE))
         if not _rises(steps):
             continue
         lettered = (any_name or re.fullmatch(r"t(\d+|[ _].+)", name)) and _even(steps)
@@ -156,7 +158,7 @@ def with_partner(table: Table, time: list[int]) -> list[int]:
 
 
 def holds(table: Table, column: int, looks_right: Callable[[str], bool]) -> bool:
-    cells = [cell for cell in table.head(column)[:50] if not is_missing(cell)]
+    cells = [cell for cell in table.head(column)[:_GLANCE] if not is_missing(cell)]
     return 2 * sum(map(looks_right, cells)) > len(cells)
 
 
@@ -199,7 +201,9 @@ def _stated_unit(table: Table, column: int) -> str:
 
 
 def _has_stamps(table: Table, column: int) -> bool:
-    return holds(table, column, is_time) and len(set(table.head(column))) > 1
+    head = table.head(column)
+    numeric = all(map(is_number, head[:3]))
+    return not numeric and holds(table, column, is_time) and len(set(head)) > 1
 
 
 def _is_called_time(table: Table, column: int) -> bool:
@@ -282,7 +286,7 @@ def _steps(table: Table, column: int) -> Array:
     return np.diff(_values(table, column))
 
 
-def _values(table: Table, column: int) -> Array:
-    cells = [cell.replace(",", ".") for cell in as_numbers(table.head(column))]
+def _values(table: Table, column: int, rows: int | None = None) -> Array:
+    cells = [cell.replace(",", ".") for cell in as_numbers(table.head(column)[:rows])]
     values = pd.to_numeric(np.array(cells, dtype=object), errors="coerce").astype(float)
     return values[np.abs(values) < 1e300]

@@ -150,7 +150,7 @@ def label_columns(table: Table, taken: Collection[int]) -> list[int]:
     def is_label(column: int) -> bool:
         cells = table.head(column)[:50]
         if not _is_called(_TAG_WORD, table.names[column]):
-            cells = as_numbers(cells)
+            cells = [] if all(map(is_number, cells[:11])) else as_numbers(cells)
         elif all(map(str.isdigit, cells)):
             return 0 < len(set(table.head(column))) <= len(table.head(column)) / 3
         return sum(not (is_value(cell) or is_missing(cell)) for cell in cells) > 0.8 * len(cells)

@@ -14,7 +14,7 @@ from sysid.reading.formats.damage import readable
 from sysid.reading.lookup import without_unit
 from sysid.reading.notes import Notes, listed
 from sysid.reading.options import Options
-from sysid.reading.table import HEAD_ROWS, Cells, Chunk, Integers, Table, as_text
+from sysid.reading.table import HEAD_ROWS, Cells, Chunk, Integers, Table
 
 Loader = Callable[[slice], Any]  # gives those rows of one column
 
@@ -31,8 +31,9 @@ class ArrayTable(Table):
 
     def head(self, column: int) -> list[str]:
         if column not in self._heads:
-            cells = as_text(_series(self.loaders[column](slice(HEAD_ROWS))))
-            self._heads[column] = [cell.strip() for cell in cells.to_pylist()]
+            cells = _series(self.loaders[column](slice(HEAD_ROWS)))
+            pairs = zip(cells.tolist(), cells.isna().tolist(), strict=True)
+            self._heads[column] = ["" if gap else str(cell).strip() for cell, gap in pairs]
         return self._heads[column]
 
     def chunks(self, columns: Sequence[int]) -> Iterator[Chunk]:

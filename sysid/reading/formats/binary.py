@@ -4,6 +4,7 @@ import math
 import zipfile
 from collections.abc import Iterator, Mapping
 from functools import partial
+from itertools import product
 from numbers import Real
 from typing import IO, Any
 
@@ -56,15 +57,7 @@ def hdf5_tables(stream: IO[bytes], source: str, options: Options, notes: Notes) 
         is_netcdf = "_NCProperties" in file.attrs or any(item.is_scale for item in items.values())
         if not is_netcdf:
             _check_shapes([item.shape or () for item in items.values()], source)
-            arrays: dict[str, Any] = {}
-            for path, item in items.items():
-                arrays |= _fields(path, np.asarray(item[()]), f"{path}/")
-                for owner in (file, item.parent, item):
-                    arrays |= {
-                        f"{item.parent.name}/dt".lstrip("/"): owner.attrs[key]
-                        for key in ("dt", "Ts")
-                        if key in owner.attrs
-                    }
+            arrays = {n: a for path, item in items.items() for n, a in _loaded(path, item).items()}
             return grouped_tables(arrays, "/", source, options, notes)
     stream.seek(0)
     return netcdf_tables(stream, source, options, notes)
@@ -147,6 +140,18 @@ def _modelica_arrays(variables: Mapping[str, Any]) -> dict[str, Any]:
         for name, (matrix, column) in zip(names, places[:, :2].astype(int), strict=True)
         if matrix != 1  # That one holds the parameters.
     }
+
+
+def _loaded(path: str, item: Any) -> dict[str, Any]:
+    """An HDF5 dataset or its fields, and a step that is an attribute of it or above it."""
+    import h5py
+
+    readout = item.asstr(errors="replace") if h5py.check_string_dtype(item.dtype) else item
+    arrays = _fields(path, np.asarray(readout[()]), f"{path}/")
+    for owner, key in product((item.file, item.parent, item), ("dt", "Ts")):
+        if key in owner.attrs:
+            arrays[f"{item.parent.name}/dt".lstrip("/")] = owner.attrs[key]
+    return arrays
 
 
 def _hdf5_items(file: Any) -> dict[str, Any]:

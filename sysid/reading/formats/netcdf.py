@@ -3,11 +3,13 @@
 import warnings
 from contextlib import suppress
 from functools import partial
+from numbers import Integral, Real
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
+from sysid.common.checks import Mask
 from sysid.common.errors import InputError
 from sysid.data.clock import SECONDS, unit_named
 from sysid.reading.formats.arrays import ArrayTable, asked_for, note_unfit
@@ -18,15 +20,14 @@ from sysid.reading.options import Options
 from sysid.reading.table import Table
 
 # What a cell holds if nothing was written to it. Bytes have no such value.
-_DEFAULT_FILLS = {
+_FLOAT_FILL = 9.969209968386869e36
+_INTEGER_FILLS = {
     "i2": -32767,
     "u2": 65535,
     "i4": -2147483647,
     "u4": 4294967295,
     "i8": -9223372036854775806,
     "u8": 18446744073709551614,
-    "f4": 9.969209968386869e36,
-    "f8": 9.969209968386869e36,
 }
 _DURATIONS = ("days", "hours", "minutes", "seconds", "milliseconds", "microseconds", "nanoseconds")
 
@@ -37,12 +38,12 @@ def netcdf_tables(stream: IO[bytes], source: str, options: Options, notes: Notes
 
     classic = stream.read(3) == b"CDF"
     stream.seek(0)
-    raw = {"decode_times": False, "decode_timedelta": False, "cache": False}
+    raw: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
     with readable(source, "NetCDF"):
         if classic:
-            groups = {"/": xr.open_dataset(stream, engine="scipy", **raw)}  # type: ignore[arg-type]
+            groups = {"/": xr.open_dataset(stream, engine="scipy", **raw)}
         else:
-            groups = xr.open_groups(stream, engine="h5netcdf", phony_dims="sort", **raw)  # type: ignore[arg-type]
+            groups = xr.open_groups(stream, engine="h5netcdf", phony_dims="sort", **raw)
         if kind := groups["/"].attrs.get("sysid_kind"):
             raise InputError(f"{source} is a saved {kind}, not a log.")
         wanted = {without_unit(name) for name in options.channel_names}
@@ -105,38 +106,39 @@ def _is_dated(coordinate: Any) -> bool:
 def _samples(variable: Any, rows: slice, column: int | None = None) -> Any:
     """NaN for what was never written or lies outside the valid range."""
     part = variable[rows] if column is None else variable[rows, column]
-    if not isinstance(part.dtype, np.dtype):  # NumPy would lose a time zone.
-        return pd.Series(part.to_index())
     values = part.values
     if len(values) and hasattr(values[0], "calendar"):  # cftime's dates
         return pd.to_timedelta(values - values[0])
-    if values.dtype.kind not in "iuf":
-        return values
+    if not isinstance(part.dtype, np.dtype) or part.dtype == object:
+        return pd.Series(part.to_index())  # NumPy would lose a time zone.
+    if values.dtype.kind in "iuf" and (invalid := _invalid(values, variable)).any():
+        return np.where(invalid, np.nan, values)
+    return values
+
+
+def _invalid(values: Any, variable: Any) -> Mask:
+    """Fill values and ranges are those of the numbers as stored, which xarray has unpacked."""
     encoding, attrs = variable.encoding, variable.attrs
-    stored = np.dtype(encoding.get("dtype", values.dtype))
-    packed = stored.kind in "iu" and not {"scale_factor", "add_offset"}.isdisjoint(encoding)
-    unpacked = raw = values
-    if "scale_factor" in encoding or "add_offset" in encoding:
-        raw = (values.astype(float) - encoding.get("add_offset", 0)) / encoding.get(
-            "scale_factor", 1
-        )
-        raw = np.rint(raw) if packed else raw
+    kind = np.dtype(encoding.get("dtype", values.dtype))
+    scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
+    scaled = scale != 1 or offset != 0
+    stored = (values.astype(float) - offset) / scale if scaled else values
+    packed = scaled and kind.kind in "iu"
+    stored = np.rint(stored) if packed else stored
     invalid = np.zeros(len(values), dtype=bool)
-    if stored.kind == "f":
-        invalid |= np.abs(raw / _DEFAULT_FILLS["f8"] - 1) < 1e-6
-    elif "dtype" in encoding and "_FillValue" not in encoding and stored.itemsize > 1:
-        invalid |= raw == _DEFAULT_FILLS.get(stored.str[1:])
+    if kind.kind == "f":
+        invalid |= np.isclose(stored, _FLOAT_FILL, rtol=1e-6)
+    elif "dtype" in encoding and "_FillValue" not in encoding and kind.str[1:] in _INTEGER_FILLS:
+        invalid |= stored == _INTEGER_FILLS[kind.str[1:]]
     bounds = attrs.get("valid_range", [attrs.get("valid_min"), attrs.get("valid_max")])
     for bound, beyond in zip(
-        np.ravel(np.array(bounds, dtype=object)), (np.less, np.greater), strict=False
+        np.ravel(np.array(bounds, object)), (np.less, np.greater), strict=False
     ):
-        if isinstance(bound, int | float | np.number):
-            # The range is that of the stored numbers, unless its type shows otherwise.
-            as_stored = not packed or isinstance(bound, int | np.integer)
-            invalid |= beyond(
-                raw if as_stored else unpacked, np.float32(bound) if stored == "f4" else bound
-            )
-    return np.where(invalid, np.nan, values) if invalid.any() else values
+        if isinstance(bound, Real):
+            # Some writers give the range of packed integers in unpacked units, as floats.
+            judged = values if packed and not isinstance(bound, Integral) else stored
+            invalid |= beyond(judged, np.float32(float(bound)) if kind == "f4" else bound)
+    return invalid
 
 
 def _times(variable: Any, rows: slice) -> Any:

@@ -84,6 +84,8 @@ def hdf5(path, arrays):
         {"a/time": [0, 2, 4, 6], "a/x": X, "b/time": [0, 2, 4, 6, 8], "b/u": [*-X, 0]},
         {"a/t": np.arange(9), "a/z": np.ones(9), "b/t": [0, 2, 4, 6], "b/x": X, "b/u": -X},
         {"log": np.rec.fromarrays([[0, 2, 4, 6], X, -X], names="time,x,u")},
+        {"rig/time": [f"09:00:0{s}" for s in (0, 2, 4, 6)], "rig/x": X, "rig/u": -X},
+        {"x/time": [0, 2, 4, 6], "x/value": X, "u/time": [0, 2, 4, 6], "u/value": -X},
         {"rig/x": X, "rig/u": -X, "rig/dt": 2.0},
     ],
 )

@@ -61,21 +61,20 @@ class RowTable(Table):
         In an `open_ended` one, nothing follows the last cell to show that it is whole.
         """
         start = [(line, [cell.strip() for cell in cells]) for line, cells in start]
-        columns = list(zip_longest(*(cells for _, cells in start), fillvalue=""))
-        plain = zip(start, zip(*map(as_numbers, columns), strict=True), strict=False)
-        start_as_numbers = [(line, list(row[: len(cells)])) for (line, cells), row in plain]
-        layout = find_layout(start_as_numbers, dict(start), f"{source} {row_word}", options)
+        written = dict(start)
+        layout = find_layout(_with_plain_numbers(start), written, f"{source} {row_word}", options)
         super().__init__(source, layout.names, count, row_word)
         self._layout, self._rows, self._notes = layout, rows, notes
         self._least = len(self.names) if aligned else layout.least_cells
         self._open_ended, self._last_line = open_ended, 0
         self._gaps = [word for word in spellings(options.missing) if not is_number(word)]
         self._skip_empty = options.skip_empty_rows
-        heading = [dict(start)[row[0]] for row in (layout.header, *layout.below) if row]
+        heading = [written[row[0]] for row in (layout.header, *layout.below) if row]
         self._headers = set(map(_squeezed, heading))
         self._leads = {cells[0] for cells in heading} | layout.settings
         samples = [row for row in start if row[0] >= layout.first_line]
         self._head = [c for _, c in samples if extent(c) and not self._is_remark(c)]
+        self._head_columns = list(zip_longest(*self._head, fillvalue=""))
         self._double_spaced = len(self.names) > 1 and _is_double_spaced(samples)
         self.decimal_marks = frozenset(decimal_marks(c for row in self._head[:200] for c in row))
         self.units = {at: unit.strip("()[]- ") for at, unit in enumerate(layout.units)}
@@ -84,7 +83,11 @@ class RowTable(Table):
             self.step_setting = f"{self.place(setting[0])} gives {quoted(setting[1])}"
 
     def head(self, column: int) -> list[str]:
-        return [cells[column] if column < len(cells) else "" for cells in self._head]
+        return (
+            list(self._head_columns[column])
+            if column < len(self._head_columns)
+            else [""] * len(self._head)
+        )
 
     def chunks(self, columns: Sequence[int]) -> Iterator[Chunk]:
         self._note_layout()
@@ -107,6 +110,7 @@ class RowTable(Table):
         return pa.array(cells, pa.string())
 
     def _block_chunk(self, block: Block, columns: Sequence[int]) -> Chunk:
+        """In one go, if every line of the block is a plain sample."""
         width = self._layout.usual_cells
         wanted = {0, *columns, *range(len(self.names), width)}
         found = None
@@ -144,6 +148,7 @@ class RowTable(Table):
         return np.any([self._may_be_remarks(columns[0]), *surplus], axis=0)
 
     def _may_be_remarks(self, first_cells: pa.Array) -> Mask:
+        """Judged by first letters, and only where those allow it by whole cells."""
         if first_cells.type != pa.string():
             return np.zeros(len(first_cells), dtype=bool)
         edges, codes = text_bytes(first_cells)
@@ -296,6 +301,12 @@ class RowTable(Table):
             self._notes.add(
                 f"Skipped {self.source} {self.row_word}{span} {why}: {_shown(rows[0][1])}."
             )
+
+
+def _with_plain_numbers(rows: Sequence[Row]) -> list[Row]:
+    columns = zip_longest(*(cells for _, cells in rows), fillvalue="")
+    plain = zip(rows, zip(*map(as_numbers, columns), strict=True), strict=False)
+    return [(line, list(padded[: len(cells)])) for (line, cells), padded in plain]
 
 
 def _is_double_spaced(rows: Sequence[Row]) -> bool:
