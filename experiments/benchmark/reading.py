@@ -1,5 +1,6 @@
 """The cost of `read_log` beside `pandas.read_csv`, which parses no dates and builds no grid."""
 
+import os
 import tempfile
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import sysid
-from experiments.benchmark.measure import fastest, in_fresh_process
+from experiments.benchmark.measure import in_fresh_process, timed
 
 CHANNELS = ["x1", "x2", "u1", "u2"]
 
@@ -52,8 +53,12 @@ def against_pandas(rows=10**6):
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "log.csv"
             make(rows).to_csv(path, index=False, **dialect)
-            frame, theirs = fastest(pd.read_csv, path, repeats=5, **dialect)
-            log, ours = fastest(_read, path, repeats=5)
+            theirs = ours = np.inf
+            for _ in range(9):  # In turn, so that other jobs disturb both alike.
+                frame, seconds = timed(pd.read_csv, path, **dialect)
+                theirs = min(theirs, seconds)
+                log, seconds = timed(_read, path)
+                ours = min(ours, seconds)
         wide = frame.pivot(index="time", columns="tag", values="value") if "tag" in frame else frame
         same = np.array_equal(np.hstack([log.states, log.inputs]), wide[CHANNELS], equal_nan=True)
         yield {
@@ -66,7 +71,15 @@ def against_pandas(rows=10**6):
 
 
 def _seconds(path):
-    return fastest(_read, path, repeats=2)[1]
+    """Those of the reader itself, and those in which the system finds it fresh memory."""
+    _read(path)
+    before = os.times()
+    _read(path)
+    after = os.times()
+    return {
+        "user seconds": after.user - before.user,
+        "system seconds": after.system - before.system,
+    }
 
 
 def long_files():
@@ -75,4 +88,4 @@ def long_files():
             path = Path(folder) / "log.csv"
             _table(rows).to_csv(path, index=False)
             seconds, peak = in_fresh_process(_seconds, path)
-        yield {"rows": rows, "seconds": seconds, "µs a row": 1e6 * seconds / rows, "peak GB": peak}
+        yield {"rows": rows, **seconds, "peak GB": peak}

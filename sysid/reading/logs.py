@@ -130,6 +130,7 @@ def _logs(source: Any, options: Options) -> list[Log]:
         warnings.warn(warning, stacklevel=3)
     n, sentences = len(plan.states), notes.sentences()
     counted = all(stretch.step != step for stretch in stretches)  # The times only number the rows.
+    del records, experiments, stretches  # Each log copies its grid, which is the peak of memory.
     return [
         Log(
             run.grid[:, :n],

@@ -61,7 +61,7 @@ class NumberParser:
         self._words = NOT_MEASURED | {word.lower() for word in options.missing}
         self._gaps = pa.array(spellings(options.missing))
         self._unit: str | None = None
-        self._is_switch = False
+        self._is_switch, self._is_clean = False, True
         self._sentinels = []
         for word in options.missing:
             with suppress(ValueError):
@@ -110,6 +110,15 @@ class NumberParser:
         return values
 
     def _from_text(self, text: Text, lines: Integers) -> Array:
+        if self._column in self._table.plain and self._is_clean:
+            if (values := self._cast(text)) is not None:
+                return values
+            self._is_clean = False  # A cast that fails is slow, so it is not tried again.
+        if self._is_switch:
+            encoded = text.dictionary_encode()
+            words = [word.lower() for word in encoded.dictionary.to_pylist()]
+            if set(words) <= set(SWITCHES):
+                return np.array([SWITCHES[word] for word in words])[encoded.indices.to_numpy()]
         text = self._bare(text)
         if self._mark is None:
             self._mark = self._decimal_mark(text, lines)

@@ -137,7 +137,7 @@ def _invalid(values: Any, variable: Any) -> Mask:
         if isinstance(bound, Real):
             # Some writers give the range of packed integers in unpacked units, as floats.
             judged = values if packed and not isinstance(bound, Integral) else stored
-            invalid |= beyond(judged, np.float32(float(bound)) if kind == "f4" else bound)
+            invalid |= beyond(judged, np.asarray(bound, kind if kind == "f4" else None))
     return invalid
 
 

@@ -17,6 +17,7 @@ from sysid.reading.options import Options, option
 from sysid.reading.records import Record
 from sysid.reading.time.timebase import DAY
 
+_NO_JITTER = 1e-3  # in steps
 _ENOUGH_INTERVALS = 20  # to judge a run's clock apart from those of the other runs
 
 
@@ -225,9 +226,11 @@ def _positions(records: list[Record], step: float, ticks: bool, notes: Notes) ->
 
 def _note_jitter(record: Record, counts: Array, step: float, notes: Notes) -> None:
     intervals = np.diff(record.time)
+    if max(intervals.max() - step, step - intervals.min()) <= _NO_JITTER * step:
+        return
     errors = np.abs(intervals - counts * step)
     row = errors.argmax()
-    if errors[row] > 1e-3 * step:
+    if errors[row] > _NO_JITTER * step:
         doubt = f" If the stamps are exact, give a finer {option('dt')}."
         notes.worst(
             "jitter",

@@ -118,10 +118,14 @@ def _shapes(edges: NDArray[np.int32], content: bytes) -> Iterable[tuple[bytes, N
     return zip(shapes.dictionary.to_pylist(), grouped(shapes.indices.to_numpy()), strict=True)
 
 
-def _field(match: re.Match[bytes], name: str, cells: Characters) -> NDArray[np.int64]:
+def _field(match: re.Match[bytes], name: str, cells: Characters) -> NDArray[np.integer]:
     """The number that each cell has in the place of a group, or 0 if the shape lacks it."""
-    number = np.zeros(len(cells), dtype=np.int64)
-    for at in range(*match.span(name)):
+    start, end = match.span(name)
+    number: NDArray[np.integer] = np.zeros(
+        len(cells), dtype=np.int32 if end - start < 6 else np.int64
+    )
+    for at in range(start, end):
         number *= 10
-        number += cells[:, at] - ord("0")
+        number += cells[:, at]
+    number -= ord("0") * int("1" * (end - start) or 0)  # The digits were added as characters.
     return number
