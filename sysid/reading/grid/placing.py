@@ -7,14 +7,17 @@ import pandas as pd
 
 from sysid.common.checks import Array
 from sysid.common.errors import InputError
+from sysid.data.clock import Stamp
 from sysid.data.log import same_step
-from sysid.reading.columns.unnamed_clock import has_no_unit, is_called_row_number
+from sysid.reading.columns.clocks import has_no_unit, is_called_row_number
+from sysid.reading.columns.selection import Plan
+from sysid.reading.grid.step import OUTAGE, is_regular, mean_step, own_step, step_counts
 from sysid.reading.notes import Notes
 from sysid.reading.options import Options, option
-from sysid.reading.time.hhmmss import DAY
-from sysid.reading.time.records import Record
-from sysid.reading.time.step import OUTAGE, is_regular, mean_step, own_step, step_counts
+from sysid.reading.records import Record
+from sysid.reading.time.timebase import DAY
 
+_NO_JITTER = 1e-3  # in steps
 _ENOUGH_INTERVALS = 20  # to judge a run's clock apart from those of the other runs
 
 
@@ -30,9 +33,14 @@ class Stretch:
     def rows(self) -> float:
         return max(float(np.floor(position[-1] + 0.5)) for position in self.positions) + 1
 
+    def stamp(self, row: int) -> Stamp | None:
+        record, position = self.records[0], self.positions[0]
+        near = min(int(np.searchsorted(position, row)), len(position) - 1)
+        return record.timebase.stamp(float(record.time[near] + (row - position[near]) * self.step))
+
 
 def lay_out(
-    experiments: list[list[Record]], states: int, options: Options, notes: Notes
+    experiments: list[list[Record]], plan: Plan, options: Options, notes: Notes
 ) -> tuple[list[Stretch], float]:
     """The runs, and the dt of their logs."""
     leaders = [group[0] for group in experiments]
@@ -41,17 +49,19 @@ def lay_out(
     merging = any(len(group) > 1 for group in experiments)
     step, dt = _steps(leaders, intervals, options, notes, merging)
     regular = is_regular(intervals, step)
-    limit = options.max_gap or OUTAGE * max(step, np.median(intervals) if len(intervals) else 0)
+    sparse = 2 * np.count_nonzero(intervals > 1.01 * step) >= len(intervals) > 0
+    limit = options.max_gap or OUTAGE * max(step, np.median(intervals) if sparse else 0)
     stretches = []
     for group in experiments:
         if group[0].kind == "rows":
             stretches.append(Stretch(group, [group[0].time], 1.0))
             continue
         for records in _between_outages(group, limit, notes):
-            if options.hold_inputs and merging:
-                records = _with_held_inputs(records, group, states)
+            if merging:
+                records = _with_held_inputs(records, group, plan)
             own = np.diff(records[0].time)
-            ticks = (regular and len(own) < _ENOUGH_INTERVALS) or is_regular(own, step)
+            judged = len(own) < _ENOUGH_INTERVALS or (len(own) == len(intervals) and not merging)
+            ticks = (regular and judged) or is_regular(own, step)
             if not ticks and options.dt is None and len(own) >= _ENOUGH_INTERVALS:
                 raise _irregular([records[0]], step)
             stretches.append(Stretch(records, _positions(records, step, ticks, notes), step))
@@ -79,7 +89,7 @@ def _steps(
         )
     if options.dt and (options.time or merging):
         return options.dt, options.dt
-    largest = max(np.abs(r.time).max() + DAY * (r.kind != "numbers") for r in records)
+    largest = max(np.abs(r.time[[0, -1]]).max() + DAY * (r.kind != "numbers") for r in records)
     step = own_step(intervals, 2 * float(np.spacing(largest)))
     wanted = options.dt or options.model_dt
     if step and wanted and abs(step / wanted - 1) >= 0.05 and not (options.time or merging):
@@ -92,7 +102,6 @@ def _steps(
     if options.dt is None:
         if step is None and len(intervals):
             raise _irregular(records, float(np.median(intervals)))
-        _note_serial_days(records[0], step or 1.0, notes)
         return step or 1.0, step or 1.0
     return options.dt, options.dt
 
@@ -139,15 +148,6 @@ def _note_new_grid(record: Record, step: float, dt: float, notes: Notes) -> None
     )
 
 
-def _note_serial_days(record: Record, step: float, notes: Notes) -> None:
-    days = record.kind == "numbers" and 30_000 < record.time[0] < 60_000 and step < 0.5
-    if days and abs(DAY * step - round(DAY * step)) < 0.01 and f"{step:.3g}" != repr(step):
-        notes.add(
-            f"The times look like a spreadsheet's day numbers, so dt is in days "
-            f"({DAY * step:.0f} s)."
-        )
-
-
 def _irregular(records: list[Record], typical: float) -> InputError:
     def oddness(record: Record) -> Array:
         ratios = np.minimum(np.diff(record.time), OUTAGE * typical) / typical
@@ -164,7 +164,11 @@ def _irregular(records: list[Record], typical: float) -> InputError:
 
 
 def _between_outages(group: list[Record], limit: float, notes: Notes) -> list[list[Record]]:
-    times = group[0].time if len(group) == 1 else np.unique(np.concatenate([r.time for r in group]))
+    times = (
+        group[0].time
+        if len(group) == 1
+        else np.sort(np.hstack([r.time for r in group]), kind="stable")
+    )
     gaps = np.flatnonzero(np.diff(times) > limit)
     cuts = [np.searchsorted(r.time, [-np.inf, *times[gaps + 1], np.inf]) for r in group]
     runs = [
@@ -180,19 +184,21 @@ def _between_outages(group: list[Record], limit: float, notes: Notes) -> list[li
     return runs
 
 
-def _with_held_inputs(run: list[Record], group: list[Record], states: int) -> list[Record]:
+def _with_held_inputs(run: list[Record], group: list[Record], plan: Plan) -> list[Record]:
     """A file of inputs that are logged on change may have its last row long before this run."""
     start = min(record.time[0] for record in run)
     records = {record.channels: record for record in run}
     for whole in group:
         before = int(np.searchsorted(whole.time, start))
-        if min(whole.channels) < states or not before:
+        is_held = np.array([plan.fills.get(channel) == "hold" for channel in whole.channels])
+        if min(whole.channels) < len(plan.states) or not is_held.any() or not before:
             continue
         own = len(records.get(whole.channels, ()))
         overtaken = own > 0 and whole.time[before] == start
         held = whole.take(np.arange(before - 1 + overtaken, before + own))
         held.time[0] = start
-        held.values[0] = pd.DataFrame(whole.values[: before + overtaken]).ffill().iloc[-1]
+        last = pd.DataFrame(whole.values[: before + overtaken]).ffill().iloc[-1]
+        held.values[0] = np.where(is_held, last, held.values[0] if overtaken else np.nan)
         records[whole.channels] = held
     return list(records.values())
 
@@ -208,18 +214,23 @@ def _positions(records: list[Record], step: float, ticks: bool, notes: Notes) ->
         knots, marks = time[:1], np.zeros(1)
     with np.errstate(over="ignore"):
         positions = [
-            np.interp(r.time, knots, marks) + (r.time - r.time.clip(knots[0], knots[-1])) / step
+            marks
+            if np.array_equal(r.time, knots)
+            else np.interp(r.time, knots, marks)
+            + (r.time - r.time.clip(knots[0], knots[-1])) / step
             for r in records
         ]
     start = min(np.floor(position[0] + 0.5) for position in positions)
-    return [position - start for position in positions]
+    return [position - start if start else position for position in positions]
 
 
 def _note_jitter(record: Record, counts: Array, step: float, notes: Notes) -> None:
     intervals = np.diff(record.time)
+    if max(intervals.max() - step, step - intervals.min()) <= _NO_JITTER * step:
+        return
     errors = np.abs(intervals - counts * step)
     row = errors.argmax()
-    if errors[row] > 1e-3 * step:
+    if errors[row] > _NO_JITTER * step:
         doubt = f" If the stamps are exact, give a finer {option('dt')}."
         notes.worst(
             "jitter",

@@ -9,20 +9,24 @@ from sysid.common.errors import InputError
 from sysid.reading.cells import (
     CLOCK,
     DATE,
+    SWITCHES,
+    UNIT,
     begins_as_sample,
     is_missing,
     is_value,
     thousands_mark,
+    unit_of,
 )
 from sysid.reading.options import Options
-
-Row = tuple[int, list[str]]  # a line number and its cells
+from sysid.reading.table import Row
 
 _SPACES = " "
 _ONE_COLUMN = "\x1f"
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
 _WORD = re.compile(r'"[^"]*"|\S+')
-_STAMP_OR_WORD = re.compile(rf'"[^"]*"|(?:{DATE} +)?{CLOCK}(?!\S)|\S+', re.IGNORECASE)
+_STAMP_OR_WORD = re.compile(
+    rf'"[^"]*"|(?:{DATE} +)?{CLOCK}(?!\S)|\S*\d (?-i:{UNIT})(?!\S)|\S+', re.IGNORECASE
+)
 # Ways to split a header whose names hold spaces: at wide gaps, or keeping units with their names.
 _NAME_PATTERNS = (
     re.compile(r'"[^"]*"|\S+(?: \S+)*'),
@@ -35,7 +39,7 @@ _COMMENT_MARK = re.compile(r"\s*[#%]+")
 @dataclass(frozen=True)
 class Dialect:
     delimiter: str
-    joins_stamps: bool = False  # between runs of spaces, a date and its clock are one cell
+    joins_stamps: bool = False  # between runs of spaces, a stamp or 20 °C is one cell
 
     @property
     def spaced(self) -> bool:
@@ -51,19 +55,19 @@ class Dialect:
             return line.split()
         return _words(_STAMP_OR_WORD if self.joins_stamps else _WORD, line)
 
-    def rows(self, lines: Iterable[str], source: str) -> Iterator[Row]:
-        """Every row with its line number. pandas would hide ragged rows and lose the numbers."""
+    def rows(self, lines: Iterable[str], source: str, first: int = 1) -> Iterator[Row]:
+        """Every row with its line number, counting from `first`."""
         if self.spaced:
-            yield from enumerate(map(self.split, lines), start=1)
+            yield from enumerate(map(self.split, lines), start=first)
             return
         reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
-        line = 1
+        line = first
         try:
             for cells in reader:
-                if reader.line_num > line and self._swallowed_rows(cells):
+                if first + reader.line_num > line + 1 and self._swallowed_rows(cells):
                     raise csv.Error
                 yield line, cells
-                line = reader.line_num + 1
+                line = first + reader.line_num
         except csv.Error:
             raise InputError(
                 f'{source} line {line} opens a quotation mark (") that does not close, or has a '
@@ -140,7 +144,8 @@ def _score(lines: Sequence[str], delimiter: str) -> int:
     def counts(cell: str) -> bool:
         # "0,5 101,3" is two numbers with decimal commas, not 0, 5101 and 3.
         split_wrongly = delimiter == "," and thousands_mark(cell) == " "
-        return is_missing(cell) or (is_value(cell) and not split_wrongly)
+        worded = cell.lower() in SWITCHES or (unit_of(cell) and delimiter != _ONE_COLUMN)
+        return is_missing(cell) or bool(worded) or (is_value(cell) and not split_wrongly)
 
     rows = [Dialect(delimiter).split(line) for line in lines]
     if delimiter != _ONE_COLUMN:

@@ -9,9 +9,9 @@ from sysid.common.checks import Array
 from sysid.reading.columns.selection import Plan
 from sysid.reading.notes import Notes
 from sysid.reading.options import option
-from sysid.reading.time.records import Record
+from sysid.reading.records import Record
 
-_USUAL_SENTINELS = (-999, -9999, -99999, -999.9, -999.25, 9999, 99999, -32768, 32767, 65535, 9.9e37)
+_USUAL_SENTINELS = {-999, -9999, -99999, -999.9, -999.25, 9999, 99999, -32768, 32767, 65535, 9.9e37}
 _ENOUGH_SAMPLES = 10
 
 
@@ -33,13 +33,14 @@ def without_repeats(record: Record, plan: Plan, notes: Notes) -> Record:
 
 def warn_of_suspects(records: list[Record], plan: Plan, notes: Notes) -> None:
     for channel, name in enumerate(plan.names):
-        samples = np.concatenate(list(_samples(records, channel)))
+        parts = list(_samples(records, channel))
+        samples = np.concatenate(parts) if len(parts) > 1 else parts[0]
         if channel < len(plan.states):
             _check_state(samples, name, notes)
-        suspect = np.isin(samples, _USUAL_SENTINELS)
-        if suspect.any() and not suspect.all():
-            value, others = samples[suspect][0], samples[~suspect]
-            if np.abs(others - value).min() > np.ptp(others):
+        # A value that lies far from all others is the least or the greatest.
+        for value in {samples.min(), samples.max()} & _USUAL_SENTINELS if len(samples) else ():
+            others = samples[~np.isin(samples, list(_USUAL_SENTINELS))]
+            if len(others) and np.abs(others - value).min() > np.ptp(others):
                 notes.warn(
                     f"{name!r} is {value:g} in {np.sum(samples == value):,} of its rows, far from "
                     f"its other values. If that means not measured, add it to {option('missing')}."
@@ -50,7 +51,8 @@ def _samples(records: list[Record], channel: int) -> Iterator[Array]:
     for record in records:
         if channel in record.channels:
             values = record.values[:, record.channels.index(channel)]
-            yield values[~np.isnan(values)]
+            gaps = np.isnan(values)
+            yield values[~gaps] if gaps.any() else values
 
 
 def _check_state(samples: Array, name: str, notes: Notes) -> None:
@@ -61,8 +63,25 @@ def _check_state(samples: Array, name: str, notes: Notes) -> None:
         if repeats == 1:
             notes.warn(f"State {name!r} is {samples[0]:g} throughout, like a stuck sensor.")
         elif repeats >= 0.5:
-            notes.warn(
-                f"State {name!r} repeats its last value in {min(repeats, 0.99):.0%} of its rows, "
-                "which looks like a slow sensor's held reading. To treat the repeats as not "
-                f"measured, name it in {option('drop_repeats')}."
-            )
+            share = f"State {name!r} repeats its last value in {min(repeats, 0.99):.0%} of its rows"
+            if _is_held(samples):
+                notes.warn(
+                    f"{share}, which looks like a slow sensor's held reading. To treat the repeats "
+                    f"as not measured, name it in {option('drop_repeats')}."
+                )
+            else:
+                notes.add(f"{share}, like a coarse sensor on a slow plant. These are samples too.")
+
+
+def _is_held(samples: Array) -> bool:
+    """A slow sensor changes at its own pace and by any amount.
+
+    A coarse one changes whenever the plant crosses a level, so mostly by one level, and by more
+    only when it changes from row to row.
+    """
+    changes = np.flatnonzero(np.diff(samples))
+    holds, sizes = np.diff(changes), np.abs(np.diff(samples)[changes])
+    if len(holds) == 0 or np.mean(holds == 1) > 0.05:
+        return False
+    paced = np.ptp(holds) <= 1 or np.gcd.reduce(holds) > 1
+    return bool(paced or np.mean(sizes < 1.5 * sizes.min()) < 0.6)

@@ -1,0 +1,174 @@
+"""Parsed rows: one record for each run of each selection."""
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from sysid.common.checks import Array, Mask
+from sysid.common.errors import InputError
+from sysid.reading.columns.floats import NumberParser
+from sysid.reading.columns.long_form import Labels, check_one_series
+from sysid.reading.columns.selection import Selection
+from sysid.reading.notes import Notes
+from sysid.reading.options import Options, option
+from sysid.reading.table import Integers, Table, grouped
+from sysid.reading.time.calendar import Calendar
+from sysid.reading.time.parsing import TimeParser
+from sysid.reading.time.timebase import Timebase
+
+
+@dataclass(frozen=True)
+class Record:
+    """Rows of some of the channels. With no time column, `time` counts the rows."""
+
+    time: Array
+    values: Array  # (rows, len(channels))
+    channels: tuple[int, ...]
+    timebase: Timebase
+    time_column: int | None  # in the first of `tables`
+    label: str | None  # from the run column
+    tables: tuple[Table, ...]
+    owners: Integers  # which table each row came from, and its line there
+    lines: Integers
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    @property
+    def kind(self) -> str:
+        return self.timebase.kind
+
+    def take(self, rows: Integers | Mask | slice) -> "Record":
+        return replace(
+            self,
+            time=self.time[rows],
+            values=self.values[rows],
+            owners=self.owners[rows],
+            lines=self.lines[rows],
+        )
+
+    def place(self, row: int | np.integer) -> str:
+        return self.tables[self.owners[row]].place(self.lines[row])
+
+    def span(self, length: float) -> str:
+        """A length of time, with its unit unless it is that of a column of numbers."""
+        return f"{length:.6g}" + ("" if self.kind in ("rows", "numbers") else " s")
+
+
+def read_records(
+    selections: list[Selection], options: Options, notes: Notes, *, merging: bool
+) -> list[Record]:
+    """The selections of one table are all parsed first, since they share the order of its dates."""
+    tables = dict.fromkeys(selection.table for selection in selections)
+    exact = (merging and len(tables) > 1) or options.timezone is not None
+    records = []
+    for table in tables:
+        calendar = Calendar(options, notes, exact=exact)
+        parsed = [_Parsed(s, calendar, options, notes) for s in selections if s.table is table]
+        records += [record for rows in parsed for record in rows.records(notes)]
+    return records
+
+
+class _Parsed:
+    """The values of a selection, their lines, and the codes of their labels."""
+
+    def __init__(
+        self, selection: Selection, calendar: Calendar, options: Options, notes: Notes
+    ) -> None:
+        self._selection = selection
+        table, channels, time = selection.table, list(selection.channels.values()), selection.time
+        numbers = [NumberParser(table, column, options, notes) for column in channels]
+        self._clock = TimeParser(table, time, calendar, options, notes) if time else None
+        run = [] if selection.run is None else [selection.run]
+        self._coders = {column: Labels() for column in run + selection.labels}
+        blocks, line_blocks = [], []
+        codes: dict[int, list[Integers]] = {column: [] for column in self._coders}
+        for lines, cells in table.chunks([*channels, *time, *self._coders]):
+            columns = iter(cells)
+            line_blocks.append(lines)
+            blocks.append(np.array([parse(next(columns), lines) for parse in numbers]))
+            if self._clock:
+                self._clock.feed([next(columns) for _ in time], lines)
+            for column, coder in self._coders.items():
+                codes[column].append(coder(next(columns)))
+        if not sum(map(len, line_blocks)):
+            raise InputError(f"{table.source} has no rows of samples.")
+        # Each channel is contiguous, since the later stages go through them one by one.
+        self._values, self._lines = np.hstack(blocks).T, np.concatenate(line_blocks)
+        self._codes = {column: np.concatenate(parts) for column, parts in codes.items()}
+
+    def records(self, notes: Notes) -> list[Record]:
+        selection, lines = self._selection, self._lines
+        table = selection.table
+        if self._clock:
+            time, timebase = self._clock.finish(lines)
+        else:
+            time, timebase = np.arange(len(lines), dtype=float), Timebase("rows")
+        record = Record(
+            time=time,
+            values=self._values,
+            channels=tuple(selection.channels),
+            timebase=timebase,
+            time_column=selection.time[0] if selection.time else None,
+            label=None,
+            tables=(table,),
+            owners=np.broadcast_to(np.int64(0), len(lines)),
+            lines=lines,
+        )
+        records = [_timed(record, notes)]
+        if selection.run is not None:
+            records = _split(records[0], *self._labels(selection.run, records[0]), notes)
+        for run, column in product(records, selection.labels):
+            codes, labels = self._labels(column, run)
+            channels = list(selection.channels.values())
+            check_one_series(table, channels, column, labels, codes, run.time, run.values, notes)
+        return records
+
+    def _labels(self, column: int, record: Record) -> tuple[Integers, list[str]]:
+        """Each row's code, and the label of each code."""
+        whole = len(record) == len(self._lines)
+        rows = slice(None) if whole else np.searchsorted(self._lines, record.lines)
+        return self._codes[column][rows], list(self._coders[column].codes)
+
+
+def _timed(record: Record, notes: Notes) -> Record:
+    if (untimed := np.isnan(record.time)).any():
+        table = record.tables[0]
+        if (stranded := untimed & ~np.isnan(record.values).all(axis=1)).any():
+            raise InputError(
+                f"{table.place(record.lines[stranded.argmax()], record.time_column)} has no time, "
+                f"though the row has values. Fill it in, or give {option('time', 'none')} to take "
+                "each row as one step."
+            )
+        if untimed.all():
+            raise InputError(f"{table.source} has no samples in the chosen columns.")
+        notes.count("Empty rows skipped", untimed.sum(), record.place(untimed.argmax()))
+        return record.take(~untimed)
+    return record
+
+
+def _split(record: Record, runs: Integers, labels: list[str], notes: Notes) -> list[Record]:
+    # "NA" may well be a label, but an empty cell is not.
+    unlabelled = np.array([not label for label in labels])[runs]
+    if unlabelled.any():
+        if unlabelled[0]:
+            raise InputError(f"{record.place(0)} has nothing in the column of {option('run')}.")
+        known = pd.Series(runs).mask(unlabelled)
+        above, below = known.ffill().to_numpy(), known.bfill().to_numpy()
+        between = (above != below) & np.isnan(record.values).all(axis=1) & (record.kind == "rows")
+        notes.count("Empty rows skipped", between.sum(), record.place(between.argmax()))
+        unlabelled = unlabelled & ~between
+        what = "Rows with no run label, kept with the run above"
+        notes.count(what, unlabelled.sum(), record.place(unlabelled.argmax()))
+        record, runs = record.take(~between), above[~between].astype(np.int64)
+    blocks = np.concatenate([[0], np.cumsum(np.diff(runs) != 0)])
+    # Without times, a label that comes back later is a new run, unless the runs take turns.
+    keys = blocks if record.kind == "rows" and 2 * blocks[-1] < len(runs) else runs
+    records = []
+    for rows in grouped(keys):
+        part = replace(record.take(rows), label=labels[runs[rows[0]]])
+        counted = np.arange(len(rows), dtype=float)
+        records.append(replace(part, time=counted) if record.kind == "rows" else part)
+    return records
