@@ -22,6 +22,7 @@ from sysid.likelihood.simulation import runs_away
 
 _MOST_HIDDEN = 6
 _CLEAR = 4.0  # the fall in the BIC that an addition needs: odds of 7 to 1
+_CLEAR_STATE = 12.0  # more for a hidden state, which can mimic any of the effects that have a name
 _SPARE = 4  # equations for each unknown, below which a form grows no further
 
 Move = Callable[[Variant], Iterator[Variant]]
@@ -64,8 +65,9 @@ class Selection:
                 best, stale = offers[move], set(moves)
                 visited.add(flags_of(best.settings))
                 continue
-            if move not in stale and not (move := next((m for m in moves if m in stale), None)):
+            if not stale:
                 break
+            move = max((one for one in moves if one in stale), key=hopes.__getitem__)
             stale.remove(move)
             hopes[move] = -np.inf
             for other in move(best):
@@ -81,7 +83,8 @@ class Selection:
         larger = np.sign(new.size - old.size)
         if old.exact:
             return float(-larger) if new.exact else -np.inf
-        return self._variants.gain(old, new) - _CLEAR * larger
+        states = new.settings.hidden - old.settings.hidden
+        return self._variants.gain(old, new) - (_CLEAR_STATE * states or _CLEAR * larger)
 
     def _moves(self) -> list[Move]:
         problem_has: dict[str, Any] = {
@@ -103,7 +106,8 @@ class Selection:
         settings, on = best.settings, not getattr(best.settings, name)
         if (name == "baselines" and not settings.offset) or (on and best.exact):
             return
-        switched = replace(settings, **{name: on})
+        change: dict[str, Any] = {name: on}
+        switched = replace(settings, **change)
         yield self._variants.fit(switched, best, afresh=not settings.hidden)
         if name == "direct" and not on and self._delays:
             for input_name in set(settings.delay) & set(self._delays):
@@ -173,8 +177,9 @@ class Selection:
         for direct in with_direct:
             below = None
             for hidden in orders:
-                changes = {"hidden": hidden, "direct": direct, "drift": drift}
-                twin = replace(settings, noise="measurement", **changes)
+                twin = replace(
+                    settings, noise="measurement", hidden=hidden, direct=direct, drift=drift
+                )
                 same = [one for one in (*forms, likeliest) if one.settings.hidden == hidden]
                 near = min(same, key=lambda one: one.bic, default=below)
                 below = self._variants.fit(twin, near, also=below)

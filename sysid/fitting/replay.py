@@ -21,7 +21,7 @@ from sysid.posing.scaling import Scaling, level_and_spread
 _LEAST_NOISE = 1e-12  # a variance in scaled units, so that an exact fit can be filtered
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class _FixedPlant:
     matrices: tuple[Array, Array, Array, Array]
     prior: Array
@@ -38,14 +38,10 @@ class Replay:
     def __init__(self, fit: Fit, runs: Sequence[Log]) -> None:
         model, asked = fit.model, fit.settings
         delay = {**asked.delay, **dict(zip(model.input_names, model.delay.tolist(), strict=True))}
-        names = {"delay": delay, "average": asked.average}
-        if (
-            runs[0].state_names != fit.logs[0].state_names
-            or runs[0].input_names != model.input_names
-        ):
-            channels = {"state_names": fit.logs[0].state_names, "input_names": model.input_names}
-            runs = [replace(run, **channels) for run in runs]
-        self.settings = Settings(baselines=asked.baselines, drift=asked.drift, **names)
+        runs = [_renamed(run, fit.logs[0]) for run in runs]
+        self.settings = Settings(
+            delay=delay, average=asked.average, baselines=asked.baselines, drift=asked.drift
+        )
         own, self.outliers = _without(fit.logs, fit), _outliers(fit, runs)
         trained = pose(own, self.settings)
         self._scaling = Scaling.of(trained)
@@ -87,15 +83,22 @@ class Replay:
         return independent.with_covariance(Q)
 
 
+def _renamed(run: Log, like: Log) -> Log:
+    """Arrays without names stand for the fit's channels."""
+    if (run.state_names, run.input_names) == (like.state_names, like.input_names):
+        return run
+    return replace(run, state_names=like.state_names, input_names=like.input_names)
+
+
 def _outliers(fit: Fit, runs: Sequence[Log]) -> Mask:
     ends = np.cumsum([len(run.states) for run in fit.logs])[:-1]
     pairs = zip(fit.logs, np.split(fit.outliers, ends), strict=True)
     known = {run.states.tobytes(): cells for run, cells in pairs if cells.any()}
-    none = (np.zeros(run.states.shape, dtype=bool) for run in runs)
+    found = (known.get(run.states.tobytes()) if known else None for run in runs)
     return np.vstack(
         [
-            known.get(run.states.tobytes(), cells) if known else cells
-            for run, cells in zip(runs, none, strict=True)
+            np.zeros(run.states.shape, dtype=bool) if cells is None else cells
+            for run, cells in zip(runs, found, strict=True)
         ]
     )
 

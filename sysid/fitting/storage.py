@@ -109,7 +109,7 @@ def _upgraded(dataset: xr.Dataset) -> xr.Dataset:
     return (
         dataset.assign(added)
         .assign(
-            C=(_SENSORS["C"], np.eye(*shapes["C"])),
+            C=(_SENSORS["C"], np.eye(sizes["sensor"], sizes["state"])),
             delay=("input", np.zeros(sizes.get("input", 0))),
             expected_process_covariance=dataset["process_covariance"].variable,
             expected_sensor_variance=dataset["sensor_variance"].variable,

@@ -149,7 +149,7 @@ def _predictions(replay: Replay, informed: Mask, horizon: int) -> tuple[Array, A
 def _smoothed(replay: Replay, fit: Fit) -> tuple[Array, Array]:
     likelihood, sensors = replay.likelihood, replay.problem.sensors
     system = likelihood.system(replay.expected)
-    counts = sum(np.isfinite(run.states).sum(axis=0) for run in fit.logs)
+    counts = np.sum([np.isfinite(run.states).sum(axis=0) for run in fit.logs], axis=0)
     found = band(likelihood, replay.expected, system.C[:sensors], leverages(fit.unknowns, counts))
     return found.means + likelihood.data.u @ system.D[:sensors].T, found.variances
 

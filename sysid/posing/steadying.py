@@ -26,7 +26,7 @@ def steadied(problem: Problem) -> Problem:
 def _trends(problem: Problem, series: Array, seen: Mask) -> Array:
     begins = np.flatnonzero(problem.first)
 
-    def mean(values: Array) -> Array:
+    def mean(values: np.ndarray) -> Array:
         totals = np.add.reduceat(np.where(seen, values, 0), begins)
         return (totals / np.maximum(np.add.reduceat(1 * seen, begins), 1))[problem.run - 1]
 

@@ -141,7 +141,7 @@ def _peaks(runs: Sequence[Log], settings: Settings, name: str) -> list[int]:
     place = np.arange(len(u)) + (problem.run - 1) * longest
     size = next_fast_len(place[-1] + longest + 1)
 
-    def correlation(left: Array, right: Array) -> Array:
+    def correlation(left: np.ndarray, right: Array) -> Array:
         spread = np.zeros((size, 1 + left.shape[1]))
         spread[place] = np.column_stack([right, left])
         spectra = rfft(spread, axis=0)
@@ -168,4 +168,4 @@ def _spacing(variant: Variant, sensors: int | slice) -> int:
     """The mean number of rows between samples of these sensors."""
     problem = variant.refiner.problem
     seen = ~problem.unknown[:, sensors].reshape(len(problem.samples), -1).all(axis=1)
-    return len(seen) // max(int(seen.sum()), 1)
+    return len(problem.samples) // max(int(seen.sum()), 1)
