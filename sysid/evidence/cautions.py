@@ -12,7 +12,6 @@ from sysid.likelihood.residuals import coloured
 from sysid.likelihood.simulation import spectral_radius
 
 _THIN = 2  # equations for each unknown
-_WILD = 8.0  # typical residuals
 
 
 def cautions(
@@ -77,28 +76,3 @@ def _contest(contest: Contest) -> list[str]:
         f"The likelihood has several optima. On rows that it had not seen, the highest one's free "
         f"simulation scored {ours} and another's {theirs}, so that one was taken."
     ] * contest.upset
-
-
-def outliers(likelihood: Likelihood, estimate: Estimate, names: Sequence[str]) -> list[str]:
-    """Samples far from their prediction, or so far from the rest that the fit bent to them."""
-    problem = likelihood.problem
-    residuals = likelihood.residuals(estimate.parameters)
-    suspects = []
-    for k in range(problem.sensors):
-        rows = np.flatnonzero(~problem.unknown[:, k])
-        if len(rows) < 10:
-            continue
-        y = problem.samples[rows, k]
-        surprise = np.abs(residuals[rows, k])
-        low, high = np.sort(y)[[1, -2]]
-        wild = np.maximum(low - y, y - high) > 1.5 * (high - low)
-        wild |= surprise > _WILD * np.quantile(surprise, 0.9) / 1.64  # a Gaussian's σ, robustly
-        if wild.any():
-            row = problem.row[rows[wild.argmax()]]
-            suspects.append(f"{names[k]!r} ({wild.sum()}, the first at row index {row})")
-    if not suspects:
-        return []
-    return [
-        f"Some samples look like outliers: {'; '.join(suspects)}. One glitch can ruin a fit. If "
-        "that is what they are, mark them as not measured and fit again."
-    ]

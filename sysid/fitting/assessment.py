@@ -1,16 +1,20 @@
 """From an estimate in scaled units to a `Fit` in the user's, with the evidence for it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sysid.common.checks import Array
+from sysid.data.log import Log
 from sysid.data.status import Status
+from sysid.estimation.glitches import Glitches
 from sysid.estimation.refinement.least_squares import LeastSquares
 from sysid.estimation.refinement.refine import CLEAN, Estimate
 from sysid.evidence.bands import band, expected_noise, leverages
-from sysid.evidence.cautions import cautions, outliers
+from sysid.evidence.cautions import cautions
 from sysid.evidence.covariance import uncertainty
+from sysid.evidence.glitches import glitch_warnings
 from sysid.evidence.identifiability import diagnose
 from sysid.fitting.fit import Fit
 from sysid.fitting.history import history
@@ -36,9 +40,9 @@ class Paths:
     mean_level: Array  # which has been taken out of the levels
 
 
-def assess(solution: Solution) -> Fit:
-    runs, settings = solution.runs, solution.settings
-    problem, estimate = solution.problem, solution.estimate
+def assess(solution: Solution, runs: Sequence[Log], glitches: Glitches) -> Fit:
+    """`runs` are as the user gave them, with their glitches."""
+    settings, problem, estimate = solution.settings, solution.problem, solution.estimate
     at, clean = estimate.parameters, estimate.rms < CLEAN
     filterable = cut_at_long_gaps(problem, at.theta)
     used = problem if clean else filterable
@@ -61,8 +65,7 @@ def assess(solution: Solution) -> Fit:
     status = solution.status
     diagnosis = diagnose(informative, estimate, errors, smoothed, names, optimal=status.success)
     # A glitch can be the cause of any other fault, so it comes first.
-    glitches = outliers(likelihood, estimate, names) if settings.refine and not clean else []
-    notes = [*solution.warnings, *glitches, *diagnosis.warnings]
+    notes = [*solution.warnings, *glitch_warnings(glitches, runs, settings), *diagnosis.warnings]
     if status.success and diagnosis.usable and not clean:
         notes += cautions(likelihood, estimate, errors, names)
     if status is not Status.FAILED and not diagnosis.usable:
@@ -94,7 +97,7 @@ def assess(solution: Solution) -> Fit:
         states_stderr=np.sqrt(paths.variances) * scale,
         levels=paths.levels * of_sensors,
         levels_stderr=np.sqrt(paths.level_variances) * of_sensors,
-        outliers=np.zeros((len(problem.samples), problem.sensors), dtype=bool),
+        outliers=glitches.cells & settings.robust,
         log_likelihood=log_likelihood,
         equations=informative.equations,
         unknowns=errors.unknowns,

@@ -23,7 +23,7 @@ from sysid.likelihood.simulation import runs_away
 _MOST_HIDDEN = 6
 _CLEAR = 4.0  # the fall in the BIC that an addition needs: odds of 7 to 1
 _CLEAR_STATE = 12.0  # more for a hidden state, which can mimic any of the effects that have a name
-_SPARE = 4  # equations for each unknown, below which a form grows no further
+_SPARE = 3  # equations for each unknown, below which a form grows no further
 
 Move = Callable[[Variant], Iterator[Variant]]
 
@@ -171,7 +171,12 @@ class Selection:
             return []
         settings, found = likeliest.settings, []
         free = "hidden" in self._options
-        orders = range(settings.hidden + 1) if free else [settings.hidden]
+        beyond = (
+            2 * self._trend_fitted(likeliest) * likeliest.rejected
+        )  # what its drift stood in for
+        orders = (
+            range(min(settings.hidden + beyond, _MOST_HIDDEN) + 1) if free else [settings.hidden]
+        )
         with_direct = [False, True] if "direct" in self._options else [settings.direct]
         drift = settings.drift and "drift" not in self._options
         for direct in with_direct:

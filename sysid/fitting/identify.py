@@ -11,12 +11,14 @@ from sysid.data.log import Log, as_runs, check_orientation
 from sysid.data.model import Model
 from sysid.data.settings import Parabolic, Settings
 from sysid.data.structure import Structure
+from sysid.estimation.glitches import without_glitches
+from sysid.estimation.refinement.refine import Estimate
 from sysid.estimation.starts.origins import STARTS
 from sysid.fitting.assessment import assess
 from sysid.fitting.choosing import Open, choose
 from sysid.fitting.fit import Fit
 from sysid.fitting.resources import check_memory, progress_ticker, single_blas_thread
-from sysid.fitting.solving import solve
+from sysid.fitting.solving import Solution, solve
 
 
 def identify(
@@ -113,8 +115,14 @@ def identify_with(
     check_memory(runs, settings)
     with single_blas_thread(), progress_ticker(progress) as ticker:
         chosen = choose(runs, settings, unsettled or Open(), ticker)
-        solution = solve(
-            runs, chosen.settings, ticker, start=start, kinds=kinds, hints=chosen.hints
-        )
+        settings = chosen.settings
+
+        def solved(kept: Sequence[Log], earlier: Estimate | None) -> Solution:
+            hints = [*chosen.hints, *([(earlier.start, earlier.theta)] if earlier else [])]
+            return solve(kept, settings, ticker, start=start, kinds=kinds, hints=hints)
+
+        solution, glitches = without_glitches(runs, settings, solved)
         ticker("standard errors")()
-        return replace(assess(solution), delay_intervals=chosen.intervals, choice=chosen.choice)
+        return replace(
+            assess(solution, runs, glitches), delay_intervals=chosen.intervals, choice=chosen.choice
+        )

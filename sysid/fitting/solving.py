@@ -33,6 +33,7 @@ class Solution:
     settings: Settings
     scaling: Scaling
     problem: Problem  # scaled, with every row of the runs
+    refiner: Refiner
     estimate: Estimate
     status: Status
     records: Sequence[Record]
@@ -81,7 +82,9 @@ def solve(
             "The model is unstable in spite of stable=True. Only the refinement can enforce "
             "that, as it is not a quadratic constraint: leave the refinement on."
         )
-    return Solution(runs, settings, scaling, whole, estimate, status, rounds.records, warnings)
+    return Solution(
+        runs, settings, scaling, whole, refiner, estimate, status, rounds.records, warnings
+    )
 
 
 def _check_stabilisable(problem: Problem) -> None:

@@ -37,6 +37,7 @@ class Sensing:
                 columns[-1][own, 0] = problem.samples[own, k]
                 cleared.append(np.isin(np.arange(steps), own - window + 1))
                 self._summed.append(k)
+        self.sensor_of = np.append(np.arange(sensors), self._summed).astype(np.intp)  # each column
         fresh = np.column_stack([np.zeros((steps, self._first_sum), dtype=bool), *cleared])
         fresh |= problem.first[:, None]
         self.data = Observations(np.hstack(columns), np.array(problem.drive, order="C"), fresh)

@@ -92,6 +92,11 @@ class Refiner:
     def large(self) -> bool:
         return bool(self.problem.free.sum() > _LARGE)
 
+    def dynamics(self, estimate: Estimate) -> Array:
+        """The plant's A."""
+        n = self.likelihood.n
+        return self.likelihood.system(estimate.parameters).A[:n, :n]
+
     def least_squares(
         self, start: str, theta: Array, iterations: int = 80, *, patient: bool = True
     ) -> Estimate:

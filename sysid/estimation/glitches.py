@@ -1,0 +1,127 @@
+"""Fitting without the samples that are not measurements of the plant.
+
+Whatever looks wrong by its value alone is left out of a first fit. Every sample is then tested
+against what the others predict, and the model refitted without those that fail. As the worst go the
+noise shrinks, and smaller ones show. Those that remain beyond doubt stay out of the final fit.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from sysid.common.checks import Mask
+from sysid.data.log import Log
+from sysid.data.settings import Settings
+from sysid.estimation.refinement.refine import CLEAN, Estimate, Refiner
+from sysid.estimation.suspects.deviations import Deviations
+from sysid.estimation.suspects.screening import Screen, screen
+from sysid.likelihood.simulation import cut_at_long_gaps
+from sysid.posing.posing import as_reported, blanked, pose
+from sysid.posing.scaling import Scaling
+
+_MOST_PASSES = 25
+_ITERATIONS = 6  # of each refit
+_SUSPECT = (
+    3.0  # standard deviations; on the way, leaving out too much does less harm than too little
+)
+_SETTLED = 0.8  # the share of the noise's variance that a pass leaves, once no more is to be found
+_UNLIKE_THE_MODEL = 2.0  # the RMS size of the misses in a stuck stretch
+
+
+class Fitted(Protocol):
+    @property
+    def scaling(self) -> Scaling: ...
+    @property
+    def refiner(self) -> Refiner: ...
+    @property
+    def estimate(self) -> Estimate: ...
+
+
+Result = TypeVar("Result", bound=Fitted)
+
+
+@dataclass(frozen=True, eq=False)
+class Glitches:
+    """Masks over the samples of the runs, end to end."""
+
+    spikes: Mask
+    frozen: Mask
+    clipped: Mask
+
+    @property
+    def cells(self) -> Mask:
+        return self.spikes | self.frozen | self.clipped
+
+
+def without_glitches(
+    runs: Sequence[Log],
+    settings: Settings,
+    fit: Callable[[Sequence[Log], Estimate | None], Result],
+) -> tuple[Result, Glitches]:
+    """`fit` takes runs, and perhaps an estimate to start from as well. If there are no glitches,
+    the result is that of `fit(runs, None)`. Without `settings.robust` they are found but kept."""
+    suspects = screen(runs)
+    first_out = suspects.far | suspects.frozen | suspects.clipped
+    first = fit(blanked(runs, first_out * settings.robust), None)
+    if not np.isfinite(first.estimate.value) or (
+        first.estimate.rms < CLEAN and not first_out.any()
+    ):
+        return first, Glitches(*np.zeros((3, *first_out.shape), dtype=bool))
+    with np.errstate(all="ignore"):
+        glitches, estimate = _concentrate(runs, settings, first, suspects)
+    if not settings.robust or np.array_equal(glitches.cells, first_out):
+        return first, glitches
+    return fit(blanked(runs, glitches.cells), estimate if glitches.cells.any() else None), glitches
+
+
+def _concentrate(
+    runs: Sequence[Log], settings: Settings, first: Fitted, suspects: Screen
+) -> tuple[Glitches, Estimate]:
+    contest = first.estimate.contest
+    estimate = contest.likeliest if contest else first.estimate
+    whole = first.scaling.apply(pose(runs, settings))
+    resolution = suspects.resolution / first.scaling.scale[: whole.sensors]
+
+    def posed(cells: Mask) -> Mask:
+        """From the log's rows to those that the samples describe."""
+        return (pose(blanked(runs, cells), settings).unknown & ~whole.unknown)[:, : whole.sensors]
+
+    def reported(cells: Mask) -> Mask:
+        return as_reported(runs, settings, cells.astype(float)) == 1
+
+    def deviations(out: Mask) -> Deviations:
+        linked = cut_at_long_gaps(whole.blanked(out), first.refiner.dynamics(estimate)).linked
+        likelihood = first.refiner.on(replace(whole, linked=linked)).likelihood
+        return Deviations.of(likelihood, estimate.parameters, out)
+
+    none = np.zeros(suspects.far.shape, dtype=bool)
+    far, *stuck = (
+        posed(c) if c.any() else none for c in (suspects.far, suspects.frozen, suspects.clipped)
+    )
+    found = deviations(far | stuck[0] | stuck[1])
+    frozen, clipped = (cells & _unlike(found, cells, resolution, suspects.noisy) for cells in stuck)
+    certain, level = found.beyond(resolution) & ~(stuck[0] | stuck[1]), np.inf
+    for _ in range(_MOST_PASSES if certain.any() and estimate.rms >= CLEAN else 0):
+        out = found.beyond(resolution, _SUSPECT) | certain | frozen | clipped
+        kept = cut_at_long_gaps(whole.blanked(out), first.refiner.dynamics(estimate)).trimmed()
+        estimate = first.refiner.on(kept).maximum_likelihood(estimate, _ITERATIONS)
+        found, before = deviations(out), certain
+        certain = found.beyond(resolution) & ~(frozen | clipped)
+        previous, level = level, float(np.nanmedian(found.misses**2))
+        if np.array_equal(certain, before) and not CLEAN**2 < level < _SETTLED * previous:
+            break
+    if certain.any():
+        certain &= ~deviations(certain | frozen | clipped).real(certain)
+    return Glitches(*map(reported, (certain, frozen, clipped))), estimate
+
+
+def _unlike(found: Deviations, cells: Mask, resolution: np.ndarray, noisy: Mask) -> Mask:
+    """The sensors whose repeats are not what they would have read anyway."""
+
+    def rms(values: np.ndarray, among: Mask) -> np.ndarray:
+        return np.sqrt(np.nansum(values**2 * among, axis=0) / among.sum(axis=0))
+
+    off = (rms(found.sizes, cells) > _UNLIKE_THE_MODEL) | noisy
+    return np.asarray(off & (rms(found.misses, cells) > np.maximum(resolution, 10 * CLEAN)))

@@ -1,0 +1,107 @@
+"""How far each sample lies from what all the others predict, and whether the plant moved there.
+
+A kept sample's miss is α/κ with the variance 1/κ, from the smoother. The same pass gives v²/N, the
+evidence for a jump in a state (de Jong and Penzer, 1998). A glitch explains more than any jump.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import bdtrc, stdtrit
+
+from sysid.common.checks import Array, Mask
+from sysid.estimation.refinement.refine import CLEAN, NEARLY_CLEAN
+from sysid.estimation.suspects.screening import stretches
+from sysid.likelihood.kalman import run_filter, run_smoother
+from sysid.likelihood.likelihood import Likelihood
+from sysid.likelihood.parameters import Parameters
+from sysid.likelihood.simulation import readings
+
+_CHANCE = 1e-4  # that Gaussian noise gives one glitch anywhere in the log
+_MEDIAN = 0.6745  # of a Gaussian's magnitude
+_EFFICIENCY = 0.37  # of that median, as an estimate of σ
+_NEIGHBOURS = 8  # on each side, which show whether the log is rough there anyway
+_STEPS = 2.5  # of a coarse sensor, which rounding and a flickering last digit can cause
+_ECHO = 0.2  # the share of a miss that must go on in the next sample, for it to be real
+_WITH_INPUT = 0.01  # the chance below which misses that follow an input's moves are no accident
+_REACTION = 2  # rows after a move
+
+
+@dataclass(frozen=True, eq=False)
+class Deviations:
+    """A column for each sensor, with NaN where there is no sample."""
+
+    likelihood: Likelihood
+    out: Mask  # the samples that the model did not see
+    misses: Array
+    sizes: Array  # the misses over their standard deviations
+    jumps: Array  # the most that a jump would explain at each row, in the same terms
+    innovations: Array
+    residuals: Array
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, at: Parameters, out: Mask) -> "Deviations":
+        """`likelihood` has every sample."""
+        sensing, y = likelihood.sensing, likelihood.data.y
+        system = likelihood.system(replace(at, r=np.maximum(at.r, CLEAN**2)))
+        unseen = out[:, sensing.sensor_of]
+        data = likelihood.data._replace(y=np.where(unseen, np.nan, y))
+        filtered = run_filter(system, data, keep=True)
+        watched = system.C if out.any() else None
+        smoothed = run_smoother(system, data, filtered, watched=watched, by_C=False)
+        kappa = smoothed.sample_information
+        misses, variances = smoothed.sample_scores / kappa, 1 / kappa
+        if out.any():
+            misses = np.where(unseen, y - readings(system, data, smoothed.states), misses)
+            variances = np.where(unseen, smoothed.variances + system.R, variances)
+
+        n, C = likelihood.n, system.C[: out.shape[1]]
+        of_states = np.abs(smoothed.state_scores[:, :n]) / np.sqrt(
+            smoothed.state_information[:, :n]
+        )
+        of_states[likelihood.problem.first] = 0
+        behind = (C[:, :n] != 0) | ~C[:, :n].any(axis=0)  # a sensor's own states, and hidden ones
+        jumps = np.column_stack([np.fmax.reduce(of_states[:, own], axis=1) for own in behind])
+        columns = (misses, misses / np.sqrt(variances), filtered.innovations, filtered.residuals)
+        misses, sizes, innovations, residuals = map(sensing.by_sensor, columns)
+        return cls(likelihood, out, misses, sizes, np.nan_to_num(jumps), innovations, residuals)
+
+    def beyond(self, resolution: Array, limit: float | None = None) -> Mask:
+        """The samples more than `limit` robust standard deviations off; by default, more than
+        chance allows. A kept one must also be better explained as a glitch than as a jump."""
+        found, total = np.zeros(self.out.shape, dtype=bool), np.isfinite(self.sizes).sum()
+        for k, column in enumerate(self.sizes.T):
+            rows = np.flatnonzero(np.isfinite(column))
+            if len(rows) <= _NEIGHBOURS:
+                continue
+            size = np.abs(column[rows])
+            far = limit or -stdtrit(_EFFICIENCY * len(rows), _CHANCE / total / 2)
+            plain = np.abs(self.misses[rows, k]) > max(_STEPS * resolution[k], NEARLY_CLEAN)
+            at = np.flatnonzero(plain & (size > far * np.median(size) / _MEDIAN))
+            around = np.abs(at[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1))
+            nearby = np.median(size[np.minimum(around, 2 * len(rows) - 2 - around)], axis=1)
+            # The largest jump since each sample's forerunner, so two of these span both sides.
+            jumps = np.maximum.reduceat(self.jumps[: rows[-1] + 1, k], np.append(0, rows[:-1] + 1))
+            jump = np.maximum(jumps[at], np.append(jumps, 0)[at + 1])
+            alone = self.out[rows[at], k] | (size[at] >= jump * (1 - 1e-6))
+            found[rows[at[alone & (size[at] > far * nearby)]], k] = True
+        return found
+
+    def real(self, cells: Mask) -> Mask:
+        """Those of these unseen samples that the plant goes on from, or that its inputs explain."""
+        problem, real = self.likelihood.problem, np.zeros(cells.shape, dtype=bool)
+        moves = np.diff(problem.drive[:, : problem.m], axis=0, prepend=np.nan)
+        moved = np.abs(moves) > np.nanstd(moves, axis=0)
+        after_move = np.any([np.roll(moved, lag, axis=0) for lag in range(_REACTION + 1)], axis=0)
+        for k in np.flatnonzero(cells.any(axis=0)):
+            rows = np.flatnonzero(np.isfinite(self.misses[:, k]))
+            begins, ends = stretches(cells[rows, k])
+            last, following = rows[ends - 1], rows[np.minimum(ends, len(rows) - 1)]
+            echoed = self.innovations[following, k] / self.misses[last, k] > _ECHO
+            echoed &= (np.abs(self.residuals[following, k]) > 3) & ~problem.first[following]
+            for after in after_move.T:
+                hits = after[rows[begins]]
+                if bdtrc(hits.sum() - 1, len(hits), after[rows].mean()) * problem.m < _WITH_INPUT:
+                    echoed |= hits & (hits.mean() > 0.5)
+            real[rows[cells[rows, k]], k] = np.repeat(echoed, ends - begins)
+        return real

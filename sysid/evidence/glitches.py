@@ -1,0 +1,51 @@
+"""What to tell the user of the samples that were not measurements of the plant."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sysid.common.checks import Mask
+from sysid.data.log import Log, row_text
+from sysid.data.settings import Settings
+from sysid.estimation.glitches import Glitches
+from sysid.estimation.suspects.screening import stretches
+
+_MOST_NAMED = 4  # sensors, and stretches of each
+
+
+def glitch_warnings(glitches: Glitches, runs: Sequence[Log], settings: Settings) -> list[str]:
+    fate = (
+        "They were left out, and fit.outliers marks them; robust=False (--no-robust) keeps them."
+        if settings.robust
+        else "They were kept, which can ruin the fit; robust=True (--robust) leaves them out."
+    )
+    kinds = (
+        (glitches.spikes, "Some samples are outliers, or glitches", False),
+        (glitches.frozen, "A sensor froze, and repeated its last value", True),
+        (glitches.clipped, "A sensor clipped at the end of its range", True),
+    )
+    return [
+        f"{fault}: {_places(cells, runs, lasting)}. {fate}"
+        for cells, fault, lasting in kinds
+        if cells.any()
+    ]
+
+
+def _places(cells: Mask, runs: Sequence[Log], lasting: bool) -> str:
+    sampled = np.vstack([~np.isnan(run.states) for run in runs])
+    places = []
+    for k in np.flatnonzero(cells.any(axis=0)):
+        rows = np.flatnonzero(sampled[:, k])
+        begins, ends = stretches(cells[rows, k])
+        where = f"the first at {row_text(runs, rows[begins[0]])}"
+        if lasting:
+            longest = np.sort(np.argsort(begins - ends, kind="stable")[:_MOST_NAMED])
+            spans = (
+                f"{row_text(runs, rows[begins[at]])} to {rows[ends[at] - 1]}" for at in longest
+            )
+            where = ", ".join(spans) + f" and {len(begins) - _MOST_NAMED} more" * (
+                len(begins) > _MOST_NAMED
+            )
+        places.append(f"{runs[0].state_names[k]!r} ({cells[:, k].sum()}, {where})")
+    more = len(places) - _MOST_NAMED
+    return "; ".join(places[:_MOST_NAMED]) + f"; and {more} more sensors" * (more > 0)
