@@ -10,8 +10,8 @@ from sysid.likelihood.derivatives import Derivatives
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.parameters import Parameters
 
-_SWEEPS = 40
-_DAMPING = 0.5
+_SWEEPS = 15
+_DAMPING = 0.7
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,23 +2,25 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from sysid.estimation.refinement.refine import Contest, Estimate
 from sysid.evidence.covariance import Uncertainty
 from sysid.evidence.identifiability import listed
-from sysid.likelihood.likelihood import Likelihood
-from sysid.likelihood.residuals import coloured
 from sysid.likelihood.simulation import spectral_radius
+from sysid.posing.problem import Problem
 
+_FLAT = 2.0  # times a standard error
 _THIN = 2  # equations for each unknown
 
 
 def cautions(
-    likelihood: Likelihood, estimate: Estimate, errors: Uncertainty, names: Sequence[str]
+    problem: Problem,
+    estimate: Estimate,
+    errors: Uncertainty,
+    names: Sequence[str],
+    *,
+    rejected: bool,
 ) -> list[str]:
     """`names` are those of the states and then the inputs."""
-    problem = likelihood.problem
     found = []
     if problem.equations < _THIN * errors.unknowns:
         found.append(
@@ -26,9 +28,15 @@ def cautions(
             "may be a local optimum, and its standard errors are rough. Log for longer, or give "
             "known entries."
         )
+    if errors.growth > _FLAT:
+        found.append(
+            "The likelihood is flat in one direction, where quite different models fit nearly as "
+            f"well. Standard errors were widened for it, by up to {errors.growth:.1f} times, and are "
+            "rough. Move the inputs faster, or measure the rarest states more often."
+        )
     feedback = estimate.feedback
     joint = feedback and feedback.information is not None  # its own residuals were white
-    if feedback:
+    if feedback and (joint or not rejected):
         reacting = listed(names[problem.n + j] for j in feedback.inputs)
         outcome = (
             "A linear controller was fitted along with the plant, which removes most of the bias "
@@ -39,16 +47,13 @@ def cautions(
         found.append(
             f"Surprises in the states show in {reacting} at the same step, as under feedback. "
             f"{outcome} Add more dither, or log every sample that the controller sees. If there is "
-            "no controller, the inputs act within their own step: move them one row earlier."
+            "no controller, the inputs act within their own row: fit with direct=True (--direct)."
         )
-    channels = np.flatnonzero(coloured(likelihood.residuals(estimate.parameters))).tolist()
-    if channels and not joint:
+    if rejected and spectral_radius(estimate.theta) > 1:
         found.append(
-            f"The residuals of {listed(names[k] for k in channels)} are not white: the model "
-            "misses some dynamics, and its standard errors are too small. Hidden states may help."
+            "The model is unstable. If the plant is not, fit it with "
+            "structure=Structure(stable=True) (--stable)."
         )
-        if spectral_radius(estimate.theta) > 1:
-            found.append("The model is unstable. If the plant is not, fit it with stable=True.")
     if estimate.contest:
         found += _contest(estimate.contest)
     if problem.stable and spectral_radius(estimate.theta) > 1 - 1e-4:

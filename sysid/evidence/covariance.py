@@ -4,11 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import eigh, lapack, null_space, orth
+from scipy.special import ndtri, stdtrit
 
 from sysid.common.checks import Array, Mask
 from sysid.estimation.refinement.least_squares import LeastSquares
 from sysid.estimation.refinement.prior import fence_pull
 from sysid.estimation.refinement.refine import CLEAN, Estimate
+from sysid.evidence.valleys import widened
+from sysid.likelihood.derivatives import Derivatives
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.simulation import runs_away
 from sysid.posing.direct import unfold_gradient
@@ -16,6 +19,8 @@ from sysid.posing.problem import Problem
 
 _WEAK = 1e-8  # information, relative to the mean, that needs a closer look
 _SINGULAR = 1e-12  # and that is only rounding
+_BLOCKS = 12  # of the jackknife: few, so that each outlasts the residuals' memory
+_MOST_FOLLOWED = 200  # entries, up to which a flat valley is followed
 _USELESS = 30.0  # a standard error, in scaled units, that says nothing of an entry
 
 
@@ -24,9 +29,11 @@ class Uncertainty:
     covariance: Array  # of θ's entries, row by row; zero for known ones
     undetermined: Mask  # shaped like θ
     unknowns: int  # the free entries of θ, less those that only choose the hidden states' basis
+    growth: float = 1.0  # of any standard error, once a flat valley had been followed
 
 
-def uncertainty(problem: Problem, estimate: Estimate) -> Uncertainty:
+def uncertainty(problem: Problem, estimate: Estimate, *, coloured: bool = False) -> Uncertainty:
+    """With `coloured` residuals the information promises too much, and the scatter is measured."""
     free = problem.free.ravel()
     basis = _basis_changes(problem, estimate.theta)[free]
     unknowns = int(free.sum()) - basis.shape[1]
@@ -53,14 +60,32 @@ def uncertainty(problem: Problem, estimate: Estimate) -> Uncertainty:
         inverse = across @ inverse @ across
     # The residual is smaller than the noise by the share of it that the fit has absorbed.
     inverse *= problem.equations / max(problem.equations - unknowns, 1)
+    growth = 1.0
+    # Among hidden states a valley would mostly be a change of basis.
+    if estimate.derivatives and not (estimate.feedback or coloured or problem.hidden or null.any()):
+        covariance[np.ix_(free, free)] = inverse
+        if free.size <= _MOST_FOLLOWED and inverse.diagonal().max() < _USELESS**2:
+            with np.errstate(all="ignore"):
+                wider, growth = widened(Likelihood(problem), estimate.parameters, covariance)
+            inverse = wider[np.ix_(free, free)]
     # Whatever pulls the estimate away from the likelihood's optimum counts as an error too.
     pulls = [_feedback_pull(problem, estimate), fence_pull(estimate.theta.ravel(), problem.free)[0]]
     biases = np.array(pulls)[:, free] @ inverse
+    if coloured and estimate.derivatives:
+        scatter = jackknife_scatter(estimate.derivatives)[:, free]
+        biases = np.vstack([biases, scatter - scatter @ basis @ basis.T])
     covariance[np.ix_(free, free)] = inverse + biases.T @ biases
     undetermined[free] = (np.linalg.norm(weak[:, null], axis=1) > 1e-3) | (
         inverse.diagonal() > _USELESS**2
     )
-    return Uncertainty(covariance, undetermined.reshape(problem.free.shape), unknowns)
+    return Uncertainty(covariance, undetermined.reshape(problem.free.shape), unknowns, growth)
+
+
+def jackknife_scatter(derivatives: Derivatives) -> Array:
+    """Rows whose Gram matrix is θ's covariance, widened as Student's t for so few blocks."""
+    widening = stdtrit(_BLOCKS - 1, 0.975) / ndtri(0.975) * np.sqrt(1 - 1 / _BLOCKS)
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(widening * derivatives.jackknife(_BLOCKS))
 
 
 def _information(problem: Problem, estimate: Estimate) -> Array:

@@ -4,19 +4,16 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import eigh
 
 from sysid.common.checks import Array, Mask
 from sysid.estimation.refinement.refine import CLEAN, Estimate
 from sysid.evidence.covariance import Uncertainty
+from sysid.evidence.feedback import DEPENDENT, undithered_inputs
 from sysid.evidence.roots import aliasing
-from sysid.likelihood.parameters import Parameters
 from sysid.posing.direct import as_inputs, fold
 from sysid.posing.problem import Problem
 
-_DEPENDENT = 1e-8  # a variance, relative to the channels' own, that is no excitation at all
 _VAGUE = 0.5  # a standard error in scaled units, where entries are of order 1
-_MOST_ROWS = 50_000
 
 
 @dataclass(frozen=True)
@@ -46,12 +43,12 @@ def diagnose(
     # On a clean log the rank is decisive, and this test only explains it.
     if optimal and not faults and (estimate.rms >= CLEAN or errors.undetermined.any()):
         undithered = feedback.inputs if feedback and not feedback.dithered else ()
-        if following := _following_inputs(problem, at, smoothed) or undithered:
+        if following := undithered_inputs(problem, at, smoothed) or undithered:
             faults.append(
                 f"The states predict {listed(names[problem.n + j] for j in following)}, as under "
-                "feedback with no dither or inputs too slow for the plant to lag behind, so A "
-                "cannot be told from B. Add an independent, faster signal (dither) to the inputs, "
-                "change the set point, or give B."
+                "feedback with no dither, so the log cannot tell the plant from the controller. "
+                "Add an independent signal (dither) to the inputs, change the set point, or give B. "
+                "If there is no controller, fit with direct=True (--direct)."
             )
     if errors.undetermined.any() and not faults:
         faults.append(_entries(problem, errors.undetermined, names, "does not determine"))
@@ -99,7 +96,7 @@ def _poor_inputs(problem: Problem, undetermined: Mask, names: Sequence[str]) -> 
     inputs = problem.drive[problem.linked, :m]
     gram = inputs.T @ inputs * n / max(len(inputs), 1)  # centred already, if there is an offset
     suspect = undetermined[:, n : n + m].any(axis=0)
-    constant = suspect & (gram.diagonal() < _DEPENDENT)
+    constant = suspect & (gram.diagonal() < DEPENDENT)
     faults = [
         f"Input {names[n + j]!r} is constant, so its effect cannot be told"
         f"{' from the offset' * problem.offset}. Vary it during the log, or leave it out."
@@ -114,40 +111,6 @@ def _poor_inputs(problem: Problem, undetermined: Mask, names: Sequence[str]) -> 
             "so their effects cannot be told apart. Vary them independently, or leave one out."
         )
     return faults
-
-
-def _following_inputs(
-    problem: Problem, at: Parameters, smoothed: tuple[Array, Array]
-) -> tuple[int, ...]:
-    """Find a mixture of inputs that the states predict to within their own noise."""
-    n, sensors = problem.n, problem.sensors
-    rows = np.flatnonzero(problem.linked & ~problem.unknown[:, :sensors].any(axis=1))
-    if len(rows) > 2 * problem.free.shape[1]:
-        states, noise = problem.samples[:, :sensors], at.r[:sensors]
-    else:
-        rows = np.flatnonzero(problem.linked)
-        states, noise = smoothed[0][:, :sensors], np.median(smoothed[1][rows, :sensors], axis=0)
-    rows = rows[:: 1 + len(rows) // _MOST_ROWS]
-
-    # A row of θ is in trouble only if it is free to trade those inputs against those states.
-    for free in np.unique(problem.free, axis=0):
-        x, u = np.flatnonzero(free[:sensors]), np.flatnonzero(free[n : n + problem.m])
-        if not len(x) or not len(u):
-            continue
-        given = np.hstack([states[np.ix_(rows, x)], np.ones((len(rows), int(problem.offset)))])
-        inputs = problem.drive[np.ix_(rows, u)]
-        gain = np.linalg.lstsq(given, inputs)[0]
-        rest, F = inputs - given @ gain, gain[: len(x)]
-        total = np.atleast_2d(np.cov(inputs.T, bias=True))
-        allowed = 1.5 * (F.T * noise[x]) @ F + _DEPENDENT * (total + 1e-6 * np.eye(len(u)))
-        unexplained = rest.T @ rest / (len(rows) - given.shape[1])
-        ratios, mixtures = eigh(unexplained, allowed)
-        explained = np.diag(mixtures.T @ total @ mixtures) > 20 * np.maximum(ratios, 1e-3)
-        mixtures = mixtures[:, (ratios < 1) & explained]
-        if mixtures.size:
-            share = np.abs(mixtures / np.abs(mixtures).max(axis=0)).max(axis=1)
-            return tuple(u[share > 0.1])
-    return ()
 
 
 def _entries(problem: Problem, entries: Mask, names: Sequence[str], verb: str) -> str:

@@ -11,14 +11,18 @@ from sysid.data.status import Status
 from sysid.estimation.glitches import Glitches
 from sysid.estimation.refinement.least_squares import LeastSquares
 from sysid.estimation.refinement.refine import CLEAN, Estimate
+from sysid.estimation.search.variants import Effort, Variant, Variants
 from sysid.evidence.bands import band, expected_noise, leverages
+from sysid.evidence.causes import explanation
 from sysid.evidence.cautions import cautions
 from sysid.evidence.covariance import uncertainty
 from sysid.evidence.glitches import glitch_warnings
 from sysid.evidence.identifiability import diagnose
+from sysid.evidence.symptoms import Symptoms, symptoms
 from sysid.fitting.fit import Fit
 from sysid.fitting.history import history
 from sysid.fitting.parts import Noise
+from sysid.fitting.resources import Ticker
 from sysid.fitting.solving import Solution
 from sysid.fitting.units import users_covariance, users_model, users_states
 from sysid.likelihood.likelihood import Likelihood
@@ -27,6 +31,13 @@ from sysid.likelihood.simulation import cut_at_long_gaps
 from sysid.posing.direct import direct_part
 from sysid.posing.posing import state_names
 from sysid.posing.problem import Problem
+
+_DIAGNOSING = Effort(equations=3000, width=2, iterations=12)  # enough to see what a cause gains
+_UNFINISHED = (
+    "The fit ran out of iterations, most often because the model has more freedom than the log "
+    "can settle. Use fewer hidden states (--hidden), give known entries (--known), or let "
+    "auto=True (--auto) choose. To go on from here, pass start=fit.model (--start fit.nc)."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +51,7 @@ class Paths:
     mean_level: Array  # which has been taken out of the levels
 
 
-def assess(solution: Solution, runs: Sequence[Log], glitches: Glitches) -> Fit:
+def assess(solution: Solution, runs: Sequence[Log], glitches: Glitches, ticker: Ticker) -> Fit:
     """`runs` are as the user gave them, with their glitches."""
     settings, problem, estimate = solution.settings, solution.problem, solution.estimate
     at, clean = estimate.parameters, estimate.rms < CLEAN
@@ -53,7 +64,10 @@ def assess(solution: Solution, runs: Sequence[Log], glitches: Glitches) -> Fit:
         derivatives = estimate.derivatives or likelihood.derivatives(at)
         estimate = replace(estimate, derivatives=derivatives)
         expected = expected_noise(likelihood, at, derivatives)
-    errors = uncertainty(informative, estimate)
+    joint = estimate.feedback and estimate.feedback.information is not None  # whose tests passed
+    tested = estimate.derivatives is not None and not joint
+    found = symptoms(likelihood.problem, likelihood.residuals(at)) if tested else None
+    errors = uncertainty(informative, estimate, coloured=bool(found and found.faintly_coloured))
     counts = (~likelihood.problem.unknown).sum(axis=0)[: problem.sensors]
     if clean:
         paths = _exact_paths(problem, estimate)
@@ -66,8 +80,15 @@ def assess(solution: Solution, runs: Sequence[Log], glitches: Glitches) -> Fit:
     diagnosis = diagnose(informative, estimate, errors, smoothed, names, optimal=status.success)
     # A glitch can be the cause of any other fault, so it comes first.
     notes = [*solution.warnings, *glitch_warnings(glitches, runs, settings), *diagnosis.warnings]
-    if status.success and diagnosis.usable and not clean:
-        notes += cautions(likelihood, estimate, errors, names)
+    if status is Status.NOT_CONVERGED and settings.refine:
+        notes.append(_UNFINISHED)
+    if status is not Status.FAILED and diagnosis.usable and not clean:
+        causes = (
+            _causes(solution, found, ticker)
+            if found and (found.suspicious or len(runs) > 1)
+            else []
+        )
+        notes += [*causes, *cautions(informative, estimate, errors, names, rejected=bool(causes))]
     if status is not Status.FAILED and not diagnosis.usable:
         status = Status.UNIDENTIFIABLE
 
@@ -79,10 +100,8 @@ def assess(solution: Solution, runs: Sequence[Log], glitches: Glitches) -> Fit:
     noises = np.count_nonzero(at.r * problem.sensor_noise.free) + len(at.wander)
     noises += len(at.factor) or np.count_nonzero(at.q)
     model = users_model(solution, scaling)
-    joint, entries = (
-        users_covariance(problem, scaling, at.theta, errors),
-        model.A.size + model.B.size + problem.n,
-    )
+    covariance = users_covariance(problem, scaling, at.theta, errors)
+    entries = model.A.size + model.B.size + problem.n
     return Fit(
         model=model,
         status=status,
@@ -90,7 +109,7 @@ def assess(solution: Solution, runs: Sequence[Log], glitches: Glitches) -> Fit:
         warnings=tuple(notes),
         start=estimate.start,
         history=history(solution.records, problem, scaling, model),
-        covariance=joint[:entries, :entries],
+        covariance=covariance[:entries, :entries],
         process_covariance=at.Q * np.outer(scale, scale),
         sensor_variance=at.r * of_sensors**2,
         states=users_states(problem, scaling, at.theta, paths.states),
@@ -104,13 +123,24 @@ def assess(solution: Solution, runs: Sequence[Log], glitches: Glitches) -> Fit:
         bic=float((errors.unknowns + noises) * np.log(counts.sum()) - 2 * log_likelihood),
         logs=tuple(runs),
         settings=settings,
-        _joint_covariance=joint,
+        _joint_covariance=covariance,
         _expected=Noise(
             expected.Q * np.outer(scale, scale),
             expected.r * of_sensors**2,
             expected.wander.reshape(-1, problem.sensors) * of_sensors**2,
         ),
     )
+
+
+def _causes(solution: Solution, found: Symptoms, ticker: Ticker) -> list[str]:
+    """A rival that won by simulation leaves residuals that say little, so the likeliest is used."""
+    estimate, settings = solution.estimate, solution.settings
+    variants = Variants(solution.runs, _DIAGNOSING, ticker)
+    likeliest = estimate.contest.likeliest if estimate.contest else estimate
+    scale = solution.scaling.scale[: solution.problem.sensors]
+    fitted = Variant(settings, variants.lead_in(settings), solution.refiner, likeliest, scale)
+    with np.errstate(all="ignore"):
+        return explanation(variants, fitted, found)
 
 
 def smoothed_paths(likelihood: Likelihood, at: Parameters, leverage: Array) -> Paths:

@@ -15,14 +15,19 @@ import numpy as np
 
 from sysid.data.settings import flags_of
 from sysid.estimation.search.delays import Interval, find_delays, with_delay
-from sysid.estimation.search.rivals import CLEARLY, GROSSLY, clearly_better, held_out_fit
+from sysid.estimation.search.rivals import (
+    CLEARLY,
+    GROSSLY,
+    chases_drift,
+    clearly_better,
+    held_out_fit,
+)
 from sysid.estimation.search.variants import Variant, Variants
 from sysid.fitting.parts import Choice, Trial
 from sysid.likelihood.simulation import runs_away
 
 _MOST_HIDDEN = 6
-_CLEAR = 4.0  # the fall in the BIC that an addition needs: odds of 7 to 1
-_CLEAR_STATE = 12.0  # more for a hidden state, which can mimic any of the effects that have a name
+_FRESH = 3  # hidden states, above which regression is a poorer start than the order below
 _SPARE = 3  # equations for each unknown, below which a form grows no further
 
 Move = Callable[[Variant], Iterator[Variant]]
@@ -79,12 +84,10 @@ class Selection:
         return best
 
     def _gain(self, old: Variant, new: Variant) -> float:
-        """Beyond what it takes to prefer the larger form. Among exact fits only size counts."""
-        larger = np.sign(new.size - old.size)
+        """Among exact fits only size counts."""
         if old.exact:
-            return float(-larger) if new.exact else -np.inf
-        states = new.settings.hidden - old.settings.hidden
-        return self._variants.gain(old, new) - (_CLEAR_STATE * states or _CLEAR * larger)
+            return float(old.size - new.size) if new.exact else -np.inf
+        return self._variants.worth(old, new)
 
     def _moves(self) -> list[Move]:
         problem_has: dict[str, Any] = {
@@ -142,10 +145,15 @@ class Selection:
         forms = [one for one in self._seen.values() if not self._trend_fitted(one)]
         rivals = [one for one in forms if one is not likeliest and one.size <= likeliest.size]
         rivals += self._with_sensor_noise_alone(likeliest, forms)
+        rivals = [
+            one for one in rivals if not chases_drift(problem, one.estimate, likeliest.estimate)
+        ]
         for one in (likeliest, *rivals):
             self._fits[one] = held_out_fit(one.refiner, one.estimate)
         fits, ours = self._fits, self._fits[likeliest]
-        top = max(fits[one] for one in (rivals if self._trend_fitted(likeliest) else fits))
+        top = max(
+            (fits[one] for one in (rivals if self._trend_fitted(likeliest) else fits)), default=ours
+        )
         close = [one for one in rivals if not clearly_better(top, fits[one], CLEARLY)]
         simplest = min(close, key=lambda one: (one.size, -fits[one]), default=likeliest)
         theirs = fits[simplest]
@@ -154,9 +162,8 @@ class Selection:
         elif self._trend_fitted(likeliest):
             keep = clearly_better(ours, theirs, GROSSLY)
         else:
-            keep = top <= 0 or (
-                simplest.size >= likeliest.size and not clearly_better(top, ours, CLEARLY)
-            )
+            simpler = simplest.size < likeliest.size
+            keep = top <= 0 or not (simpler or clearly_better(top, ours, CLEARLY))
         if keep or simplest is likeliest:
             return likeliest, lowest + " No simpler form or other noise simulates clearly better."
         return simplest, (
@@ -187,7 +194,7 @@ class Selection:
                 )
                 same = [one for one in (*forms, likeliest) if one.settings.hidden == hidden]
                 near = min(same, key=lambda one: one.bic, default=below)
-                below = self._variants.fit(twin, near, also=below)
+                below = self._variants.fit(twin, near, also=below, afresh=hidden <= _FRESH)
                 found.append(self._noted(below))
         return found
 

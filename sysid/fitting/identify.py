@@ -124,5 +124,7 @@ def identify_with(
         solution, glitches = without_glitches(runs, settings, solved)
         ticker("standard errors")()
         return replace(
-            assess(solution, runs, glitches), delay_intervals=chosen.intervals, choice=chosen.choice
+            assess(solution, runs, glitches, ticker),
+            delay_intervals=chosen.intervals,
+            choice=chosen.choice,
         )

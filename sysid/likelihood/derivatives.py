@@ -1,6 +1,7 @@
 """The gradient and the information of −log L at one point, in the entries of its parameters."""
 
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
@@ -77,6 +78,43 @@ class Derivatives:
             explained = solve_triangular(factor, shared, lower=True, check_finite=False)
         return information[np.ix_(wanted, wanted)] - explained.T @ explained
 
+    def jackknife(self, blocks: int) -> Array:
+        """For each block of the log, how leaving it out would move θ, by one step of scoring."""
+        counted = np.cumsum(np.isfinite(self.filtered.variances).sum(axis=1))
+        block_of = np.maximum(counted - 1, 0) * blocks // counted[-1]
+        chunks = self._chunks(np.flatnonzero(np.diff(block_of)) + 1)
+        size, shaping = self._slopes.size, self._slopes.shaping
+        exact = self._exact_within(max(_EXACT_ROW, _EXACT_ONCE / len(counted)))
+        # A large model's blocks would take too much memory, and are taken to be alike.
+        scores, informations = (
+            np.zeros((blocks, size)),
+            np.zeros((blocks if exact else 1, size, size)),
+        )
+        given = self._system, self._data, self._slopes, chunks
+        if exact:
+            for rows, (de, dS) in zip(chunks, fisher.sensitivities(*given), strict=True):
+                e, block = self._residuals(rows), block_of[rows.start]
+                scores[block] += e @ de
+                scores[block, :shaping] += (1 - e * e) @ dS / np.sqrt(2)
+                informations[block] += de.T @ de
+                informations[block, :shaping, :shaping] += dS.T @ dS
+            others = informations.sum(axis=0) - informations
+        else:
+            passes = self.filtered, self.smoothed
+            for rows, de in zip(chunks, held_gains.responses(*given, passes), strict=True):
+                scores[block_of[rows.start]] += self._residuals(rows) @ de
+            others = self._held_gram(b_alone=False)[None] * (1 - 1 / blocks)
+        ridge = _RIDGE * np.diag(others.mean(axis=0).diagonal() + 1)
+        right = (scores - scores.mean(axis=0)).reshape(len(others), -1, size).mT
+        placed = np.linalg.solve(others + ridge, right).mT.reshape(blocks, size)
+        steps = np.zeros((blocks, len(self._moving)))
+        steps[:, self._moving] = placed[:, self._slopes.place]
+        return steps[:, : self._at.theta.size]
+
+    def _residuals(self, rows: slice) -> Array:
+        e, S = self.filtered.innovations[rows], self.filtered.variances[rows]
+        return (e / np.sqrt(S))[S == S]
+
     def _exact_within(self, cost: float) -> bool:
         return len(self._system.A) ** 3 * self._slopes.shaping <= cost or self._slopes.touches(OF_C)
 
@@ -101,11 +139,12 @@ class Derivatives:
         gram *= weights[:, None]
         return gram
 
-    def _chunks(self) -> list[slice]:
+    def _chunks(self, cuts: Index | None = None) -> list[slice]:
         steps, samples = len(self._data.y), len(self.filtered.gains)
         at_a_time = max(_CHUNK_NUMBERS // max(self._slopes.size, 1), _CHUNK_SAMPLES)
         length = -(-at_a_time * steps // max(samples, 1))
-        return [slice(begin, begin + length) for begin in range(0, steps, length)]
+        edges = np.union1d([*range(0, steps, length), steps], [0] if cuts is None else cuts)
+        return [slice(*ends) for ends in pairwise(edges)]
 
     def _in_vector(self, placed: Array) -> Array:
         place = np.zeros(len(self._moving), dtype=np.intp)

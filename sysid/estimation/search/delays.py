@@ -19,7 +19,7 @@ from sysid.posing.steadying import steadied
 _LONGEST_SHARE = 3  # a delay is sought up to a third of the longest run
 _PEAKS = 3
 _FAINT = 0.5  # of the highest peak
-_REACH = 12  # steps that a climb may go beyond the longest peak, or the samples' spacing if more
+_REACH = 12  # steps that a climb may go beyond its peak, or the samples' spacing if that is more
 _PLAUSIBLE = 1.92  # nats below the best: a 95% interval, by Wilks's theorem
 _SCREENED_ROWS = 50_000
 
@@ -32,11 +32,8 @@ def find_delays(
     """The variant with the best delay for each of these channels, and the range that each may be."""
     best, intervals = start, {}
     inputs = [name for name in names if name in variants.runs[0].input_names]
-    if screen and len(inputs) > 1:  # one wrong delay blurs the others, so first move them all
-        screened = start.settings
-        for name in inputs * 2:
-            screened = with_delay(screened, name, _peaks(variants.runs, screened, name)[0])
-        together = variants.fit(screened, start)
+    if screen and len(inputs) > 1:
+        together = variants.fit(_screened(variants.runs, start.settings, inputs), start)
         best = together if variants.gain(start, together) > 0 else start
     for name in names:
         if name in inputs:
@@ -51,9 +48,27 @@ def with_delay(settings: Settings, name: str, steps: int) -> Settings:
     return replace(settings, delay={name: steps for name, steps in changed.items() if steps})
 
 
-def likeliest_peak(runs: Sequence[Log], settings: Settings) -> Settings:
-    """Every input's delay by the screen alone."""
-    for name in runs[0].input_names:
+def screened_delays(variants: Variants, start: Variant) -> Variant:
+    """A quicker search of the inputs' delays: the screen's peaks, and downhill from there."""
+    best, inputs = start, variants.runs[0].input_names
+    settings = _screened(variants.runs, start.settings, inputs)
+    if settings.delay != start.settings.delay:
+        best = variants.fit(settings, start, afresh=not settings.hidden)
+    for name in inputs:
+        for step in (-1, 1) if name in best.settings.delay or len(inputs) == 1 else ():
+            while (
+                0 <= (steps := best.settings.delay.get(name, 0) + step) <= _longest(variants.runs)
+            ):
+                other = variants.fit(with_delay(best.settings, name, steps), best, afresh=False)
+                if variants.gain(best, other) <= 0:
+                    break
+                best = other
+    return best
+
+
+def _screened(runs: Sequence[Log], settings: Settings, inputs: Sequence[str]) -> Settings:
+    """One wrong delay blurs the others, so several inputs are screened twice."""
+    for name in [*inputs] * min(len(inputs), 2):
         settings = with_delay(settings, name, _peaks(runs, settings, name)[0])
     return settings
 
@@ -94,7 +109,7 @@ def _sensor_delay(variants: Variants, start: Variant, name: str) -> tuple[Varian
 def _climb(
     variants: Variants, start: Variant, name: str, first: list[int], longest: int, *, lead_in: int
 ) -> tuple[Variant, Interval]:
-    """Until both ends of the plausible range have a worse neighbour. Zero wins if the BIC says so."""
+    """Until both ends of the plausible range have a worse neighbour. The BIC may prefer zero."""
     tried: dict[int, Variant] = {}
 
     def value(steps: int) -> float:

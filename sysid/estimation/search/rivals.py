@@ -38,6 +38,7 @@ def best_simulator(
         return _fit_in_thirds(problem, lambda _: estimate.parameters)
 
     fitted = seen_fit(likeliest)
+    rivals = [rival for rival in rivals if not chases_drift(problem, rival, likeliest)]
     promising = (rival for rival in rivals if clearly_better(seen_fit(rival), fitted, margin))
     best, ours, lead = likeliest, None, -np.inf
     for rival in islice(promising, _MOST_RIVALS):
@@ -49,6 +50,17 @@ def best_simulator(
             contest = Contest(likeliest, ours, theirs, not rival.parameters.q.any(), upset)
             best = replace(rival if upset else likeliest, contest=contest)
     return best
+
+
+def chases_drift(problem: Problem, rival: Estimate, likeliest: Estimate) -> bool:
+    """Whether only the rival has a mode that outlasts the log. That fits a trend well inside the
+    log, where every test lies, and runs off beyond it."""
+    return integrates(problem, rival.theta) and not integrates(problem, likeliest.theta)
+
+
+def integrates(problem: Problem, theta: Array) -> bool:
+    poles = np.linalg.eigvals(theta[:, : len(theta)])
+    return bool(np.abs(1 - poles).min() * problem.step_in_run.max() < 1)
 
 
 def clearly_better(fit: float, other: float, margin: float) -> bool:

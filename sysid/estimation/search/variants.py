@@ -25,6 +25,8 @@ from sysid.posing.steadying import steadied
 
 _NEW_POLES = (0.95, 0.3)  # a slow state or a fast one, to add to a model that lacks one
 _NEW_COUPLING = 0.1  # enough to leave the saddle where nothing depends on the new state
+_CLEAR = 4.0  # the fall in the BIC that an addition needs: odds of 7 to 1
+_CLEAR_STATE = 12.0  # more for a hidden state, which can mimic any of the effects that have a name
 _AT_ITS_FLOOR = 10  # times the least variance
 
 
@@ -91,11 +93,11 @@ class Variants:
     def __init__(
         self, runs: Sequence[Log], effort: Effort, ticker: Callable[[str], Callable[[], None]]
     ) -> None:
-        self.runs, self._effort, self._ticker = runs, effort, ticker
+        self.runs, self.effort, self._ticker = runs, effort, ticker
         self._fitted: dict[tuple, Variant] = {}
 
     def of(self, runs: Sequence[Log]) -> "Variants":
-        return Variants(runs, self._effort, self._ticker)
+        return Variants(runs, self.effort, self._ticker)
 
     def fit(
         self,
@@ -122,6 +124,11 @@ class Variants:
         )
         return float(np.nan_to_num(old.bic - new.bic))
 
+    def worth(self, old: Variant, new: Variant) -> float:
+        """The gain beyond what it takes to prefer the larger form."""
+        states, larger = new.settings.hidden - old.settings.hidden, np.sign(new.size - old.size)
+        return self.gain(old, new) - (_CLEAR_STATE * states or _CLEAR * larger)
+
     def lead_in(self, settings: Settings) -> int:
         return max([0, *(settings.delay.get(name, 0) for name in self.runs[0].input_names)])
 
@@ -131,7 +138,7 @@ class Variants:
         if near:
             problem = cut_at_long_gaps(problem, near[0].estimate.theta).trimmed()
         on_step = self._ticker(f"trying {flags_of(settings) or 'the plain form'}")
-        refiner = Refiner(problem.portion(self._effort.equations), on_step=on_step)
+        refiner = Refiner(problem.portion(self.effort.equations), on_step=on_step)
         problem, shares = refiner.problem, SHARES[settings.noise][0]
         starts: list[tuple[Start, Parameters | None]] = [
             (start, _same_noises(one, settings, refiner))
@@ -148,7 +155,7 @@ class Variants:
             )
             for (name, theta), noises in starts
         ]
-        best = halving(refiner, field, self._effort.width, self._effort.iterations)[0]
+        best = halving(refiner, field, self.effort.width, self.effort.iterations)[0]
         return Variant(settings, lead_in, refiner, best, scaling.scale[: problem.sensors])
 
 

@@ -1,0 +1,169 @@
+"""Why the residuals reject a model. Each candidate cause is fitted, and the BIC names one."""
+
+import shlex
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sysid.data.log import Log
+from sysid.estimation.search.delays import screened_delays
+from sysid.estimation.search.rivals import integrates
+from sysid.estimation.search.variants import Variant, Variants
+from sysid.evidence.identifiability import listed
+from sysid.evidence.symptoms import Symptoms, symptoms
+from sysid.likelihood.residuals import autocorrelation
+from sysid.likelihood.simulation import runs_away
+
+_SUPPORTED = 8.0  # the fall in the BIC that names a cause, beyond what any addition needs
+_ALONE = 0.9  # the share of the drift that one sensor of several must have, to be blamed for it
+
+
+def explanation(variants: Variants, fitted: Variant, found: Symptoms) -> list[str]:
+    """One warning, or none if neither the tests nor any cause speak clearly against the model."""
+    log = variants.runs[0]
+    base = variants.fit(fitted.settings, fitted, afresh=False)
+    gains = {one: variants.worth(base, one) for one in _candidates(variants, base, found)}
+    if not gains:
+        return []
+    # A hidden state that never decays is a level, and the form that says so is the simpler.
+    if any(gains[one] > _SUPPORTED for one in gains if _has_levels(one) and not _has_levels(base)):
+        problem = base.refiner.problem
+        gains = {
+            one: gain
+            for one, gain in gains.items()
+            if one.settings.hidden == base.settings.hidden
+            or not integrates(problem, one.estimate.theta)
+        }
+    best = max(gains, key=gains.__getitem__)
+    supported = gains[best] > _SUPPORTED
+    if not (supported or found.rejected.any()):
+        return []
+    cured = supported and not best.rejected
+    if not cured and (k := _faulty_sensor(variants, best if supported else base)) is not None:
+        name = log.state_names[k]
+        cause = (
+            f"The sensor {name!r} looks faulty: no form of model explains it, and without it the "
+            "others are explained. Check it, or leave it out of states (--states) and keep its "
+            f"state with hidden={base.settings.hidden + 1} (--hidden {base.settings.hidden + 1})."
+        )
+    elif supported:
+        more = " That may not be all: auto=True (--auto) tries combinations." * (not cured)
+        cause = _cause(log, base, best) + more
+    else:
+        cause = (
+            "No single cause explains that. The plant may not be linear, or an input may be "
+            "missing; auto=True (--auto) tries more forms of model."
+        )
+    return [f"{_symptom(log, found)} {cause}"]
+
+
+def _candidates(variants: Variants, base: Variant, found: Symptoms) -> Iterator[Variant]:
+    settings, problem = base.settings, base.refiner.problem
+    changed = []
+    # Over short runs a slow pole passes for baselines in every test, so they are always tried.
+    if len(variants.runs) > 1 and settings.offset and not settings.baselines:
+        changed.append(replace(settings, baselines=True))
+    if found.suspicious:
+        controlled = found.feedback or runs_away(problem, base.estimate.theta)
+        changed += [replace(settings, direct=True)] * bool(
+            problem.m and not (settings.direct or controlled)
+        )
+        changed += [replace(settings, drift=True)] * (not settings.drift)
+        changed += [replace(settings, hidden=settings.hidden + 1)]
+        changed += [replace(settings, noise="both")] * (settings.noise != "both")
+        if windows := _regular_gaps(variants.runs[0], settings.average):
+            changed.append(replace(settings, average={**settings.average, **windows}))
+    # A model that took a level for a slow pole is no start for one that does not.
+    yield from (variants.fit(one, base, afresh=not one.hidden) for one in changed)
+    if problem.m and found.suspicious:
+        delayed = screened_delays(variants, base)
+        yield from [delayed] * (delayed.settings.delay != settings.delay)
+
+
+def _has_levels(variant: Variant) -> bool:
+    return variant.settings.baselines or variant.settings.drift
+
+
+def _regular_gaps(log: Log, stated: Collection[str]) -> dict[str, int]:
+    """The spacing of each sensor that reports regularly and more rarely than another."""
+    gaps = [np.diff(np.flatnonzero(column == column)) for column in log.states.T]
+    usual = [int(np.median(gap)) if len(gap) else 1 for gap in gaps]
+    return {
+        name: spacing
+        for name, gap, spacing in zip(log.state_names, gaps, usual, strict=True)
+        if spacing > min(usual) and name not in stated and np.mean(gap == spacing) > 0.5
+    }
+
+
+def _cause(log: Log, base: Variant, best: Variant) -> str:
+    old, new = base.settings, best.settings
+    if new.delay != old.delay:
+        steps = {name: new.delay.get(name, 0) for name in {**old.delay, **new.delay}}
+        keyword = ", ".join(f"{name!r}: {count}" for name, count in steps.items())
+        flags = shlex.join(word for name in steps for word in ("--delay", f"{name}={steps[name]}"))
+        return f"The log supports a dead time: fit with delay={{{keyword}}} ({flags})."
+    if new.average != old.average:
+        flags = shlex.join(
+            word for k, rows in new.average.items() for word in ("--average", f"{k}={rows}")
+        )
+        return (
+            "The log supports samples that are means since the sample before: fit with "
+            f"average={dict(new.average)} ({flags})."
+        )
+    if new.noise != old.noise:
+        return 'The log supports noise of both kinds: fit with noise="both" (--noise both).'
+    if new.direct != old.direct:
+        return (
+            "The log supports a direct term, as when an input acts in its own row or moves between "
+            "rows: fit with direct=True (--direct)."
+        )
+    if new.baselines != old.baselines:
+        return "The log supports an offset for each run: fit with baselines=True (--baselines)."
+    if new.drift != old.drift:
+        sizes = best.estimate.parameters.wander.reshape(3, -1)[1:].sum(axis=0)
+        alone = bool(len(sizes) > 1 and sizes.max() > _ALONE * sizes.sum())
+        blame = f" Only {log.state_names[sizes.argmax()]!r} shows it, so that sensor may be faulty."
+        return f"The log supports a slow disturbance: fit with drift=True (--drift).{blame * alone}"
+    return (
+        f"The log supports a state that no sensor measures: fit with hidden={new.hidden} "
+        f"(--hidden {new.hidden})."
+    )
+
+
+def _faulty_sensor(variants: Variants, best: Variant) -> int | None:
+    """The sensor with the most coloured residuals, if the others pass once it is ignored."""
+    refiner, at = best.refiner, best.estimate.parameters
+    problem, residuals = refiner.problem, refiner.likelihood.residuals(at)
+    blamed = symptoms(problem, residuals).rejected
+    if problem.sensors < 2 or not blamed.any():
+        return None
+    k = int(np.argmax(blamed * _colour(residuals)))
+    rest = refiner.on(
+        problem.blanked(
+            ~problem.unknown[:, : problem.sensors] * np.eye(problem.sensors, dtype=bool)[k]
+        )
+    )
+    refitted = rest.maximum_likelihood(best.estimate, variants.effort.iterations).parameters
+    return None if symptoms(rest.problem, rest.likelihood.residuals(refitted)).rejected.any() else k
+
+
+def _colour(residuals: np.ndarray) -> np.ndarray:
+    return 1e-9 + np.nansum(autocorrelation(residuals)[0] ** 2, axis=0)
+
+
+def _symptom(log: Log, found: Symptoms) -> str:
+    def named(names: Sequence[str], chosen: np.ndarray) -> str:
+        return listed(names[k] for k in np.flatnonzero(chosen))
+
+    faults = []
+    if found.coloured.any():
+        faults.append(f"of {named(log.state_names, found.coloured)} are not white")
+    if found.following.any():
+        sensors, inputs = found.following.any(axis=1), found.following.any(axis=0)
+        faults.append(
+            f"of {named(log.state_names, sensors)} follow {named(log.input_names, inputs)}"
+        )
+    if not faults:
+        return "The model misses something, and its values may be far off."
+    return f"The residuals {', and those '.join(faults)}, so the model misses something."

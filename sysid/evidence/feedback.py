@@ -1,0 +1,109 @@
+"""Inputs that a controller set from the states, with no dither: the log then shows the controller.
+
+No open-loop input is blamed. However slow it is, the states lag behind it, and it owes nothing to
+their past.
+"""
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.special import chdtrc
+
+from sysid.common.checks import Array
+from sysid.likelihood.parameters import Parameters
+from sysid.posing.problem import Problem
+
+DEPENDENT = 1e-8  # a variance, relative to the channels' own, that is no excitation at all
+
+_MOST_ROWS = 50_000
+_RESTLESS = 0.5  # the share of the steps at which a controller's output changes, at the least
+_NOISE_ALLOWED = 1.5  # times what the states' own noise would leave of the inputs
+_EXPLAINED = 20  # times that, which the inputs must vary by
+_LEADS = 0.9  # of what the states leave of the inputs of the row before
+_MEMORY = 2  # rows; a PID controller's
+_LAW = 2e-3  # of an input's news, which is all that rounding leaves of a controller's law
+_CHANCE = 0.01
+
+
+def undithered_inputs(
+    problem: Problem, at: Parameters, smoothed: tuple[Array, Array]
+) -> tuple[int, ...]:
+    changes = np.diff(problem.drive[:, : problem.m], axis=0) != 0
+    restless = changes.mean(axis=0) > _RESTLESS
+    # A row of θ is in trouble only if it is free to trade those inputs against those states.
+    for free in np.unique(problem.free, axis=0):
+        x, u = (
+            np.flatnonzero(free[: problem.sensors]),
+            np.flatnonzero(free[problem.of_B] & restless),
+        )
+        if len(x) and len(u):
+            if found := _by_a_gain(problem, at, smoothed, x, u) or _by_a_law(problem, u):
+                return found
+    return ()
+
+
+def _by_a_gain(
+    problem: Problem, at: Parameters, smoothed: tuple[Array, Array], x: np.ndarray, u: np.ndarray
+) -> tuple[int, ...]:
+    """A mixture of inputs that the states predict to within their own noise."""
+    sensors, usable = problem.sensors, problem.linked & ~problem.first
+    rows = np.flatnonzero(usable & ~problem.unknown[:, :sensors].any(axis=1))
+    if len(rows) > 2 * problem.free.shape[1] and not problem.direct:
+        states, noise = problem.samples, at.r
+    elif len(rows := np.flatnonzero(usable)) > 2 * problem.free.shape[1]:
+        states, noise = smoothed[0], np.median(smoothed[1][rows], axis=0)
+    else:
+        return ()
+    rows = rows[:: 1 + len(rows) // _MOST_ROWS]
+    given = np.hstack([states[np.ix_(rows, x)], np.ones((len(rows), int(problem.offset)))])
+    inputs, earlier = problem.drive[np.ix_(rows, u)], problem.drive[np.ix_(rows - 1, u)]
+    (rest, gain), lagged = _regressed(inputs, given), _regressed(earlier, given)[0]
+    F, total = gain[: len(x)], np.atleast_2d(np.cov(inputs.T, bias=True))
+    allowed = _NOISE_ALLOWED * (F.T * noise[x]) @ F + DEPENDENT * (total + 1e-6 * np.eye(len(u)))
+    ratios, mixtures = eigh(rest.T @ rest / (len(rows) - given.shape[1]), allowed)
+    explained = np.diag(mixtures.T @ total @ mixtures) > _EXPLAINED * np.maximum(ratios, 1e-3)
+    leads = _squares(rest @ mixtures) < _LEADS * _squares(lagged @ mixtures)
+    mixtures = mixtures[:, (ratios < 1) & explained & leads]
+    if not mixtures.size:
+        return ()
+    return tuple(u[np.abs(mixtures / np.abs(mixtures).max(axis=0)).max(axis=1) > 0.1])
+
+
+def _by_a_law(problem: Problem, u: np.ndarray) -> tuple[int, ...]:
+    """Inputs that the last few samples fix exactly, as a PI or PID controller's are.
+
+    A precise sensor with a direct term fixes its input too, but then past samples add nothing to
+    the input's own past.
+    """
+    y, inputs = problem.samples[:, : problem.sensors], problem.drive[:, u]
+    complete = ~np.isnan(y).any(axis=1)
+    for memory in range(1, _MEMORY + 1):
+        seen = np.all([np.roll(complete, lag) for lag in range(memory + 1)], axis=0)
+        rows = np.flatnonzero(seen & (problem.step_in_run >= _MEMORY))[:_MOST_ROWS]
+        own = np.hstack(
+            [np.ones((len(rows), 1)), *(inputs[rows - k] for k in range(1, _MEMORY + 1))]
+        )
+        past = np.hstack([own, *(y[rows - lag] for lag in range(1, memory + 1))])
+        if problem.direct or len(rows) < 4 * past.shape[1]:
+            break
+        news, unforeseen, left = (
+            _squares(_regressed(inputs[rows], given)[0])
+            for given in (own, past, np.hstack([past, y[rows]]))
+        )
+        with np.errstate(all="ignore"):
+            answers = chdtrc(past.shape[1] - own.shape[1], len(rows) * np.log(news / unforeseen))
+        if (
+            fixed := (left < _LAW * news)
+            & (answers < _CHANCE)
+            & (unforeseen > DEPENDENT * len(rows))
+        ).any():
+            return tuple(u[fixed])
+    return ()
+
+
+def _regressed(values: Array, given: Array) -> tuple[Array, Array]:
+    gain = np.linalg.lstsq(given, values)[0]
+    return values - given @ gain, gain
+
+
+def _squares(values: Array) -> Array:
+    return np.sum(values**2, axis=0)

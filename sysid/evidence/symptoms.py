@@ -1,0 +1,93 @@
+"""Quick tests of the residuals, which decide whether it is worth looking for a cause."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
+from scipy.special import chdtrc, ndtr
+
+from sysid.common.checks import Array, Mask
+from sysid.likelihood.residuals import autocorrelation, coloured, following_inputs
+from sysid.posing.problem import Problem
+
+_SUSPICIOUS = 0.01  # a p-value; a false alarm costs only time, since the BIC has the last word
+_BLOCKS = 8  # of a single run, whose means show a drift
+_LAGS_OF_INPUT = 4  # of its own past, beyond which what an input does is news
+_MOST_EQUATIONS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Symptoms:
+    coloured: Mask  # the sensors whose residuals are clearly not white
+    following: Mask  # (sensors, inputs) where they clearly follow an earlier input
+    faintly_coloured: bool
+    suspicious: bool  # of anything
+    feedback: bool  # the inputs answer earlier surprises
+
+    @property
+    def rejected(self) -> Mask:
+        return self.coloured | self.following.any(axis=1)
+
+
+def symptoms(problem: Problem, residuals: Array) -> Symptoms:
+    with np.errstate(all="ignore"):
+        e, news = np.nan_to_num(residuals), _news(problem)
+        whiteness = _any(autocorrelation(residuals)[1])
+        feedback = _answering(e, news) < _SUSPICIOUS
+        # Under feedback an input rightly moves with the residual of its own row.
+        lags = slice(int(feedback), max(problem.step_in_run.max() // 3, 1) + 1)
+        others = min(_lagging(e, news, lags), _shifting(problem, residuals))
+        found = coloured(residuals), following_inputs(problem, residuals)
+    suspicious = min(whiteness, others) < _SUSPICIOUS or found[1].any()
+    return Symptoms(*found, whiteness < _SUSPICIOUS, bool(suspicious), feedback)
+
+
+def _news(problem: Problem) -> Array:
+    """What each input does that its own past does not foretell."""
+    news, rows = np.zeros((len(problem.row), problem.m)), problem.step_in_run >= _LAGS_OF_INPUT
+    for j, u in enumerate(problem.drive[:, : problem.m].T if rows.any() else ()):
+        past = np.column_stack(
+            [np.roll(u, lag) for lag in range(1, _LAGS_OF_INPUT + 1)] + [u * 0 + 1]
+        )
+        gram, right = past[rows].T @ past[rows], past[rows].T @ u[rows]
+        news[rows, j] = (u - past @ np.linalg.lstsq(gram, right, rcond=1e-12)[0])[rows]
+    return news
+
+
+def _answering(e: Array, news: Array) -> float:
+    """Each sum is set against its own spread, since an input's news may be a few large steps."""
+    earlier = [np.roll(e, lag, axis=0) for lag in (1, 2)]
+    scores = [(one.T @ news) / np.sqrt((one * one).T @ news**2) for one in earlier]
+    return _any(2 * ndtr(-np.abs(scores)))
+
+
+def _lagging(e: Array, news: Array, lags: slice) -> float:
+    e, news = e[:_MOST_EQUATIONS], news[:_MOST_EQUATIONS]
+    size = next_fast_len(2 * len(e))
+
+    def correlation(left: Array, right: Array) -> Array:
+        spectra = rfft(left.T, size)[:, None] * rfft(right.T, size).conj()
+        return np.asarray(irfft(spectra, size)[..., : len(e)][..., lags])
+
+    spread = (
+        correlation(1.0 * (e != 0), news**2) * (np.sum(e * e, 0) / np.sum(e != 0, 0))[:, None, None]
+    )
+    tested = spread > 1e-9 * spread.max(initial=0)
+    return _any(2 * ndtr(-np.abs(correlation(e, news)[tested]) / np.sqrt(spread[tested])))
+
+
+def _shifting(problem: Problem, residuals: Array) -> float:
+    """Whether the mean differs between the runs, or between the parts of the log."""
+    seen, steps = np.isfinite(residuals), len(residuals)
+    power, p_values = np.nansum(residuals**2, axis=0) / seen.sum(axis=0), []
+    for begins in (np.flatnonzero(problem.first), np.unique(np.arange(_BLOCKS) * steps // _BLOCKS)):
+        sums, counts = (np.add.reduceat(x, begins) for x in (np.nan_to_num(residuals), 1 * seen))
+        statistic = np.sum(sums**2 / np.maximum(counts, 1), axis=0) / power
+        p_values.append(chdtrc(np.count_nonzero(counts, axis=0), statistic))
+    return _any(np.array(p_values))
+
+
+def _any(p_values: Array) -> float:
+    """Bonferroni's p-value for the least of them."""
+    tested = p_values[np.isfinite(p_values)]
+    return float(tested.min() * len(tested)) if len(tested) else 1.0
