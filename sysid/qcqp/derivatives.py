@@ -19,31 +19,15 @@ def symmetric(problem: QCQP, coefficients: Array) -> sparse.csr_array:
     return half + half.T
 
 
-class Derivatives:
-    """∇q_k(Y) = 2 A_k Y + 2 B_k, prepared for many evaluations."""
+def gradient(problem: QCQP, Y: Array, tau: Array) -> Array:
+    """Σ τ_k ∇q_k(Y), in the shape of Y."""
+    return 2 * pencil(problem, tau) @ Y + (tau @ problem._linear).reshape(Y.shape)
 
-    def __init__(self, problem: QCQP) -> None:
-        n = problem.shape[0]
-        terms = problem._quadratic.tocoo()
-        i, j = problem._pairs[:, terms.col]
-        slots, slot = np.unique(
-            np.tile(terms.row.astype(np.intp), 2) * n + np.append(i, j), return_inverse=True
-        )
-        # Each row of `hessians` is a non-zero row of some 2 A_k: row `row` of function `function`.
-        self.function, self.row = np.divmod(slots, n)
-        entries = np.tile(terms.data, 2), (slot, np.append(j, i))
-        self.hessians = sparse.csr_array(entries, shape=(len(slots), n))
-        every = np.arange(len(slots))
-        self._gather = sparse.csr_array((np.ones(len(slots)), (self.row, every)), (n, len(slots)))
-        self._linear, self._linear_transposed = problem._linear, problem._linear.T.tocsr()
 
-    def jacobian(self, Y: Array) -> Array:
-        """(6) for every function, as a dense matrix."""
-        jacobian = self._linear.toarray()
-        jacobian.reshape(-1, *Y.shape)[self.function, self.row] += self.hessians @ Y
-        return jacobian
-
-    def gradient(self, Y: Array, tau: Array) -> Array:
-        """Σ τ_k ∇q_k(Y), flattened."""
-        curved = self._gather @ (tau[self.function, None] * (self.hessians @ Y))
-        return curved.ravel() + self._linear_transposed @ tau
+def jacobian(problem: QCQP, Y: Array) -> sparse.csr_array:
+    """(6) for every function: row k is ∇q_k(Y) = 2 A_k Y + 2 B_k, flattened."""
+    flat, y = problem._flat, Y.ravel()
+    i, j = flat._pairs
+    pair = np.tile(np.arange(len(i)), 2)
+    of_products = sparse.csr_array((y[np.append(j, i)], (pair, np.append(i, j))), (len(i), len(y)))
+    return flat._quadratic @ of_products + flat._linear

@@ -1,7 +1,7 @@
 """Problem (1): a quadratic objective and quadratic constraints on a vector or a matrix."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, Self
 
@@ -22,7 +22,8 @@ class QCQP:
 
     Each function is a triple (A, B, c), dense or sparse, for q(Y) = tr(YᵀAY) + 2 tr(BᵀY) + c.
     Mind the 2. None stands for zero. Y has the shape of B, (n,) or (n, m); give `shape` if no
-    function has a B. `binary` is a mask of the entries of a vector that must be 0 or 1.
+    function has a B. `binary` is a mask of the entries of a vector that must be 0 or 1. `start`, and
+    the penalty's `weights` on the rows of Y, are the defaults for `sequential` and `solve`.
 
     Constraints are numbered from 0: the equalities, the inequalities, then x² = x for each binary.
     """
@@ -41,7 +42,9 @@ class QCQP:
     _lower: Array
     _upper: Array
     _binary: Mask  # their x² = x are the last constraints
-    _start: Array | None  # a file's starting point
+    _start: Array | None
+    _weights: Array | None
+    _units: Array | None  # of each entry of Y, if they are known; `_weights` are meant for these
 
     def __init__(
         self,
@@ -55,6 +58,8 @@ class QCQP:
         shape: int | tuple[int, ...] | None = None,
         maximise: bool = False,
         name: str = "",
+        start: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
     ) -> None:
         if not isinstance(maximise, bool | np.bool_):
             raise InputError(f"maximise must be True or False, not {maximise!r}.")
@@ -66,7 +71,7 @@ class QCQP:
             maximise=maximise,
             name=name,
         )
-        self.__dict__.update(stacked.__dict__)
+        self.__dict__.update(stacked._guided(start, weights).__dict__)
 
     @classmethod
     def _from_stacked(
@@ -111,6 +116,9 @@ class QCQP:
         pairs, quadratic = _by_pair(sparse.diags_array(sign), sparse.coo_array(A), n)
         linear = sparse.csr_array(sparse.diags_array(2 * sign) @ B)
         linear.eliminate_zeros()
+        # SciPy would sort them in place later, and so change the last digit of every value.
+        quadratic.sort_indices()
+        linear.sort_indices()
         low.setflags(write=False)
         high.setflags(write=False)
         problem = object.__new__(cls)
@@ -127,6 +135,8 @@ class QCQP:
             _upper=high,
             _binary=is_binary,
             _start=None,
+            _weights=None,
+            _units=None,
         )
         return problem
 
@@ -137,6 +147,14 @@ class QCQP:
     @property
     def upper(self) -> Array:
         return self._upper.reshape(self.shape)
+
+    @property
+    def start(self) -> Array | None:
+        return None if self._start is None else self._start.reshape(self.shape)
+
+    @property
+    def weights(self) -> Array | None:
+        return self._weights
 
     def objective(self, Y: ArrayLike) -> float:
         """q₀(Y), in the problem's own sense."""
@@ -172,11 +190,76 @@ class QCQP:
         """The rows of Y that are in some quadratic term."""
         return np.bincount(self._pairs.ravel(), minlength=self.shape[0]) > 0
 
-    def _with(self, **fields: Any) -> Self:
-        """A copy with some fields replaced, and the same pairs."""
-        other = object.__new__(type(self))
-        other.__dict__.update(self.__dict__, **fields)
+    @property
+    def _has_objective(self) -> bool:
+        return bool(self._quadratic.indptr[1] or self._linear.indptr[1])
+
+    @cached_property
+    def _flat(self) -> "QCQP":
+        """The same problem in the vector Y.ravel()."""
+        m = self._lower.shape[1]
+        if m == 1:
+            return self
+        return self._with(
+            shape=(self._lower.size,),
+            _pairs=(self._pairs[..., None] * m + np.arange(m)).reshape(2, -1),
+            _quadratic=sparse.kron(self._quadratic, np.ones((1, m)), format="csr"),
+            _lower=self._lower.reshape(-1, 1),
+            _upper=self._upper.reshape(-1, 1),
+            _binary=self._binary.repeat(m),
+            _start=None,
+            _weights=None,
+            _units=None,
+        )
+
+    def _with(self, **changes: Any) -> "QCQP":
+        """A copy with some fields replaced."""
+        other = object.__new__(QCQP)
+        other.__dict__.update({each.name: getattr(self, each.name) for each in fields(QCQP)})
+        other.__dict__.update(changes)
         return other
+
+    def _with_squares(self, rows: Mask) -> "QCQP":
+        """The same problem, with (i, i) among the pairs for each of these rows."""
+        i, j = self._pairs
+        missing = np.setdiff1d(np.flatnonzero(rows), i[i == j])
+        unused = sparse.csr_array((len(self._constant), len(missing)))
+        return self._with(
+            _pairs=np.hstack([self._pairs, [missing, missing]]),
+            _quadratic=sparse.hstack([self._quadratic, unused], format="csr"),
+        )
+
+    def _combined(self, mixture: Any, equality: Mask) -> "QCQP":
+        """The problem whose functions are these sparse combinations of this one's."""
+        return self._with(
+            _quadratic=sparse.csr_array(mixture @ self._quadratic),
+            _linear=sparse.csr_array(mixture @ self._linear),
+            _constant=mixture @ self._constant,
+            _equality=equality,
+        )
+
+    def _constrained(self, quadratic: Any, linear: Any, constant: Array, equality: Any) -> "QCQP":
+        """A copy with more constraints, given in the stacked form."""
+        return self._with(
+            _quadratic=sparse.vstack([self._quadratic, quadratic], format="csr"),
+            _linear=sparse.vstack([self._linear, linear], format="csr"),
+            _constant=np.append(self._constant, constant),
+            _equality=np.append(self._equality, np.broadcast_to(equality, len(constant))),
+        )
+
+    def _guided(self, start: ArrayLike | None, weights: ArrayLike | None) -> "QCQP":
+        """A copy with this start and these weights. None keeps the problem's own."""
+        if weights is not None:
+            weights = finite_array("weights", weights)
+            if weights.shape != self.shape[:1] or (weights < 0).any():
+                raise InputError(
+                    f"weights must be {self.shape[0]} numbers, one a row of Y, and none negative."
+                )
+        return self._with(
+            _start=self._start if start is None else self._point("start", start),
+            _weights=self._weights if weights is None else weights,
+            _units=self._units if weights is None else None,
+        )
 
     def _point(self, name: str, Y: ArrayLike) -> Array:
         point = finite_array(name, Y)

@@ -9,13 +9,18 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from sysid.common.checks import Array, positive_number
+from sysid.qcqp.multipliers import completed
 from sysid.qcqp.problem import QCQP
-from sysid.qcqp.scaling import objective_size
+from sysid.qcqp.proofs.duality import margin
 
 if TYPE_CHECKING:
     import xarray
 
 _CLOSED = 1e-5  # the relative distance from the bound within which a point is called optimal
+_INFEASIBLE = "The relaxation is infeasible, so the problem is."
+_ONLY_NEARLY = (
+    "This point is within the tolerance, but the relaxation finds that none is exactly feasible."
+)
 
 
 class Status(StrEnum):
@@ -24,7 +29,7 @@ class Status(StrEnum):
     FEASIBLE = "feasible"  # feasible, but the method was cut short
     NOT_FOUND = "not_found"  # no feasible point was found; one may still exist
     INFEASIBLE = "infeasible"  # proved: even the relaxation has no point
-    UNBOUNDED = "unbounded"  # the objective kept improving on feasible points of enormous size
+    UNBOUNDED = "unbounded"  # proved: the objective improves without end along a feasible curve
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +38,10 @@ class Result:
 
     `objective` and `bound` are in the problem's own sense. `message` says why the run ended.
     `history` has objective, violation, gap, eta, seconds, elapsed and source over "round".
+
+    `multipliers` has a τ_k for each constraint and `bound_multipliers` has Y's shape, such that
+    ∇q₀ + Σ τ_k ∇q_k + bound_multipliers = 0, with −q₀ for q₀ when maximising. Both are None unless
+    a descent or a round ended at Y, and Y is feasible.
     """
 
     Y: Array = field(repr=False)
@@ -42,6 +51,8 @@ class Result:
     status: Status
     message: str
     history: "xarray.Dataset" = field(repr=False)
+    multipliers: Array | None = field(default=None, repr=False)
+    bound_multipliers: Array | None = field(default=None, repr=False)
 
     @property
     def feasible(self) -> bool:
@@ -71,20 +82,28 @@ class Ledger:
         self.problem = problem
         self.tolerance = positive_number("tolerance", tolerance)
         self.entries: list[Entry] = []
-        self._floor = 1e-7 * min(1.0, objective_size(problem) or 1.0)
+        self.multipliers: Array | None = None
         self._began = time.perf_counter()
         self.Y, self.best = start, self.judge(start, "start")
 
     def judge(self, Y: Array, source: str, gap: float = math.nan, eta: float = math.nan) -> Entry:
         with np.errstate(all="ignore"):
             objective, violation = float(self.problem._values(Y)[0]), self.problem.violation(Y)
+        violation = violation if math.isfinite(objective) else math.inf
         return Entry(objective, violation, gap, eta, time.perf_counter() - self._began, source)
 
-    def add(self, Y: Array, source: str, gap: float = math.nan, eta: float = math.nan) -> Entry:
+    def add(
+        self,
+        Y: Array,
+        source: str,
+        multipliers: Array | None,
+        gap: float = math.nan,
+        eta: float = math.nan,
+    ) -> Entry:
         entry = self.judge(Y, source, gap, eta)
         self.entries.append(entry)
         if self.rank(entry) <= self.rank(self.best):
-            self.Y, self.best = Y, entry
+            self.Y, self.best, self.multipliers = Y, entry, multipliers
         return entry
 
     def rank(self, entry: Entry) -> tuple[float, float]:
@@ -96,22 +115,25 @@ class Ledger:
     def meets(self, bound: float, Y: Array | None = None) -> bool:
         """Whether Y, or the best point, is as good as a lower bound on the minimised function."""
         entry = self.best if Y is None else self.judge(Y, "")
-        objective = entry.objective
-        # A constant term must not widen the margin, and an optimum of zero must still have one.
-        size = min(abs(objective), abs(objective - self.problem._constant[0]))
-        return self.feasible(entry) and objective - bound <= _CLOSED * size + self._floor
+        Y = self.Y if Y is None else Y
+        return self.feasible(entry) and entry.objective - bound <= margin(self.problem, Y, _CLOSED)
 
     def result(self, bound: float, status: Status, message: str) -> Result:
         """`status` applies if the best point is feasible and the lower `bound` does not meet it."""
-        if bound == math.inf:
-            status, message = Status.INFEASIBLE, "The relaxation is infeasible, so the problem is."
-        elif not self.feasible(self.best):
+        multipliers: tuple[Array | None, Array | None] = None, None
+        if not self.feasible(self.best):
             status, message = Status.NOT_FOUND, f"No feasible point was found. {message}"
+            if bound == math.inf:
+                status, message = Status.INFEASIBLE, _INFEASIBLE
         else:
+            if bound == math.inf:
+                bound, message = -math.inf, f"{message} {_ONLY_NEARLY}".strip()
             # A point feasible to the tolerance can beat every exactly feasible one.
             bound = min(bound, self.best.objective)
             if self.meets(bound):
                 status, message = Status.OPTIMAL, "The objective meets the bound."
+            if self.multipliers is not None:
+                multipliers = completed(self.problem, self.Y, self.multipliers, self.tolerance)
         sign = self.problem._sign
         return Result(
             self.Y.reshape(self.problem.shape).copy(),
@@ -121,6 +143,7 @@ class Ledger:
             status,
             message,
             self._history(),
+            *multipliers,
         )
 
     def _history(self) -> "xarray.Dataset":

@@ -5,12 +5,19 @@ from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import cg
 
 from sysid.common.checks import Array
-from sysid.qcqp.derivatives import Derivatives
+from sysid.qcqp.derivatives import jacobian
 from sysid.qcqp.problem import QCQP
 
 Size = TypeVar("Size", float, Array)
+
+_LOOSE = 100.0  # a box this much wider than the terms suggest says nothing of the solution's size
+_PINNED = 1e-9  # nor does one this narrow, beside its distance from zero
+_RIDGE = 1e-4  # the pull of a unit towards 1, beside a pull of 1 from each term
+_CG_STEPS = 200  # a unit need only be right to a factor of a few
+_LOG_LIMIT = 100.0  # keeps the square of a unit far from overflow
 
 
 def largest_in_rows(matrix: Any, *, empty: float = 1.0) -> Array:
@@ -61,53 +68,93 @@ def box_centre(problem: QCQP) -> Array:
         return np.where(boxed, (problem._lower + problem._upper) / 2, nearest_origin(problem))
 
 
-def normalised(problem: QCQP) -> tuple[QCQP, Array]:
-    """The problem with each function divided by its largest coefficient, and the divisors."""
-    sizes = largest_in_rows(sparse.hstack([problem._quadratic, problem._linear]))
-    divide = sparse.diags_array(1 / sizes)
-    return problem._with(
-        _quadratic=sparse.csr_array(divide @ problem._quadratic),
-        _linear=sparse.csr_array(divide @ problem._linear),
-        _constant=problem._constant / sizes,
-    ), sizes
+def balanced_units(problem: QCQP) -> Array:
+    """A size for each row of Y at which the terms of each function are most alike.
+
+    This is Curtis and Reid's scaling: least squares on the logarithms of the terms, with an unknown
+    for each function and each row. Whatever it leaves open stays at 1.
+    """
+    n, m = problem._lower.shape
+    quadratic, linear = problem._quadratic.tocoo(), problem._linear.tocoo()
+    constant = 1 + np.flatnonzero(problem._constant[1:])
+    row = sparse.eye_array(n, format="csr")
+    i, j = problem._pairs[:, quadratic.col]
+    powers = [row[i] + row[j], row[linear.col // m], sparse.csr_array((len(constant), n))]
+    function = sparse.eye_array(len(problem._constant), format="csr")[
+        np.concatenate([quadratic.row, linear.row, constant])
+    ]
+    design = sparse.hstack([sparse.vstack(powers), function], format="csr")
+    sizes = abs(np.concatenate([quadratic.data, linear.data, problem._constant[constant]]))
+    # A finite bound is one more function, whose two terms balance there.
+    limits = abs(np.hstack([problem._lower, problem._upper]))
+    limits = np.where(np.isfinite(limits), limits, 0).max(axis=1)
+    pinned = np.append(limits > 0, np.zeros(function.shape[1])) / 2
+    ridge = np.append(np.full(n, _RIDGE), np.full(function.shape[1], _RIDGE**2))
+    normal = design.T @ design + sparse.diags_array(pinned + ridge)
+    target = -design.T @ np.log(np.where(sizes > 0, sizes, 1))
+    target[:n] += np.log(np.where(limits > 0, limits, 1)) / 2
+    logs, _ = cg(normal, target, M=sparse.diags_array(1 / normal.diagonal()), maxiter=_CG_STEPS)
+    return np.exp(logs[:n].clip(-_LOG_LIMIT, _LOG_LIMIT))
 
 
 @dataclass(frozen=True, eq=False)
 class Scaled:
-    """`problem` is the original in Ŷ, where Y = shift + widths·Ŷ and q₀ = factor·q̂₀."""
+    """`problem` is the original in Ŷ, where Y = shift + units·Ŷ and q_k = sizes_k·q̂_k."""
 
     problem: QCQP
     shift: Array
-    widths: Array  # one a row, since a row's entries share A_k
-    factor: float
+    units: Array  # their product over a pair of rows must be the same in every column
+    sizes: Array
 
     @classmethod
-    def to_unit_box(cls, problem: QCQP) -> Self:
+    def of(cls, problem: QCQP, shift: Array, units: Array) -> Self:
+        """Each function is divided by its largest coefficient, rounded so as to lose no digit."""
+        units = np.broadcast_to(units, shift.shape)
+        quadratic = problem._quadratic @ sparse.diags_array(units[problem._pairs, 0].prod(axis=0))
+        linear = jacobian(problem, shift) @ sparse.diags_array(units.ravel())
+        moved = problem._with(
+            _quadratic=quadratic,
+            _linear=linear,
+            _constant=problem._values(shift),
+            _lower=(problem._lower - shift) / units,
+            _upper=(problem._upper - shift) / units,
+            _start=None,
+            _units=None,
+        )
+        sizes = _power_of_two(largest_in_rows(sparse.hstack([quadratic, linear])))
+        return cls(
+            moved._combined(sparse.diags_array(1 / sizes), moved._equality), shift, units, sizes
+        )
+
+    @classmethod
+    def to_known_units(cls, problem: QCQP) -> Self:
+        """In the units that the problem carries, or else just as it is."""
+        if problem._units is not None:
+            return cls.to_order_one(problem)
+        zeros = np.zeros(problem._lower.shape)
+        return cls(problem, zeros, zeros + 1, np.ones(len(problem._constant)))
+
+    @classmethod
+    def to_order_one(cls, problem: QCQP) -> Self:
+        """A row is measured by its box, unless it has none or the box only stands for "large"."""
+        if problem._units is not None and problem._start is not None:
+            return cls.of(problem, problem._start, problem._units)
         shift = np.where(problem._binary[:, None], 0.0, nearest_origin(problem))
         widths = (problem._upper - problem._lower).max(axis=1)
-        widths = np.where(np.isfinite(widths) & (widths > 0), widths, typical_unit(problem))
-        widths = np.where(problem._binary, 1.0, widths)[:, None]
-
-        derivatives, m = Derivatives(problem), shift.shape[1]
-        columns = derivatives.row[:, None] * m + np.arange(m)
-        where = np.repeat(derivatives.function, m), columns.ravel()
-        slopes = sparse.csr_array(
-            ((derivatives.hessians @ shift).ravel(), where), problem._linear.shape
-        )
-        scaled, sizes = normalised(
-            problem._with(
-                _quadratic=problem._quadratic
-                @ sparse.diags_array(widths[problem._pairs, 0].prod(0)),
-                _linear=(problem._linear + slopes) @ sparse.diags_array(np.repeat(widths, m)),
-                _constant=problem._values(shift),
-                _lower=(problem._lower - shift) / widths,
-                _upper=(problem._upper - shift) / widths,
-            )
-        )
-        return cls(scaled, shift, widths, float(sizes[0]))
+        balanced = widths if (widths == 1).all() else balanced_units(problem)
+        telling = (widths > _PINNED * abs(shift).max(axis=1)) & (widths < _LOOSE * balanced)
+        units = np.where(problem._binary, 1, np.where(telling, widths, balanced))
+        return cls.of(problem, shift, _power_of_two(units)[:, None])
 
     def scale(self, Y: Array) -> Array:
-        return (Y - self.shift) / self.widths
+        return (Y - self.shift) / self.units
 
     def unscale(self, Y: Array) -> Array:
-        return self.shift + self.widths * Y
+        return self.shift + self.units * Y
+
+    def unscale_multipliers(self, tau: Array) -> Array:
+        return tau * self.sizes[0] / self.sizes[1:]
+
+
+def _power_of_two(sizes: Array) -> Array:
+    return 2.0 ** np.round(np.log2(sizes))

@@ -1,4 +1,7 @@
-"""Bounds that the constraints imply, such as x ≤ 1 on a simplex or in a ball."""
+"""Bounds that the constraints imply, such as x ≤ 1 on a simplex, or y ≤ 2 from xy ≤ 1 and x ≥ ½.
+
+In a sum of terms that is at most zero, each term is at most minus the least values of the others.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -6,52 +9,93 @@ from scipy import sparse
 from sysid.common.checks import Array
 from sysid.qcqp.problem import QCQP, Indices
 
-_PASSES = 3
+_PASSES = 100  # a bound travels through one constraint in each
+_PROGRESS = 0.01  # of a range: a pass that gains less everywhere is the last
+_OUTWARD = 1e-13  # of a constraint's terms, so that rounding cuts off no point
 
 
 def with_implied_bounds(problem: QCQP) -> QCQP:
-    """The same problem, with ranges that are infinite or far too wide narrowed where possible."""
-    k, j, a, b, c = _separable_terms(problem)
-    lower, upper = problem._lower.flatten(), problem._upper.flatten()
+    """The same problem, with its ranges narrowed. An infeasible one is left to a relaxation."""
+    return narrowed_or_none(problem) or problem
+
+
+def narrowed_or_none(problem: QCQP) -> QCQP | None:
+    """None if some range is left empty. Binaries keep theirs."""
+    terms = _Terms(problem._flat)
+    lower, upper = problem._lower.ravel(), problem._upper.ravel()
     with np.errstate(all="ignore"):
         for _ in range(_PASSES):
-            vertex = np.where(a > 0, -b / (2 * a), np.where(b > 0, -np.inf, np.inf))
-            y = np.clip(vertex, lower[j], upper[j])
-            least = np.where(a > 0, a * y**2, 0) + b * y
-            endless = ~np.isfinite(least)
-            least[endless] = 0
-            # If every other term has a least value, this one obeys a·y² + b·y ≤ room.
-            usable = np.bincount(k, endless, len(c))[k] == endless
-            rounding = 1e-12 * (np.bincount(k, abs(least), len(c)) + abs(c))[k]
-            room = rounding - c[k] - (np.bincount(k, least, len(c))[k] - least)
-            reach = np.sqrt(np.maximum(vertex**2 + room / a, 0))
-            floors = np.where(a > 0, vertex - reach, np.where(b < 0, room / b, -np.inf))
-            caps = np.where(a > 0, vertex + reach, np.where(b > 0, room / b, np.inf))
-            np.fmax.at(lower, j[usable], floors[usable])
-            np.fmin.at(upper, j[usable], caps[usable])
-        low, high = lower.reshape(problem._lower.shape), upper.reshape(problem._upper.shape)
-        # A small gain is not worth a redundant constraint that may bind in a local descent.
-        narrowed = 10 * (high - low) <= problem._upper - problem._lower
-    if (low > high).any():  # infeasible, which the relaxation will prove
-        return problem
-    narrowed &= ~problem._binary[:, None]
+            low, high = terms.narrowed(lower, upper)
+            if not (high - low >= 0).all():
+                return None
+            gains = np.fmax(low - lower, upper - high)
+            ranges = np.where(np.isfinite(high - low), high - low, np.fmin(abs(low), abs(high)))
+            lower, upper = low, high
+            if not (gains > _PROGRESS * ranges).any():
+                break
+    binary, shape = problem._binary[:, None], problem._lower.shape
     return problem._with(
-        _lower=np.where(narrowed, low, problem._lower),
-        _upper=np.where(narrowed, high, problem._upper),
+        _lower=np.where(binary, problem._lower, lower.reshape(shape)),
+        _upper=np.where(binary, problem._upper, upper.reshape(shape)),
     )
 
 
-def _separable_terms(problem: QCQP) -> tuple[Indices, Indices, Array, Array, Array]:
-    """The constraints of the form Σ (a·y_j² + b·y_j) + c_k ≤ 0 with a ≥ 0, term by term."""
-    n, m = problem._lower.shape
-    sides = sparse.eye_array(len(problem._constant), format="csr")[1:]
-    sides = sparse.vstack([sides, -sides[problem._equality]], format="csr")
-    quadratic = sides @ problem._quadratic
-    i, j = problem._pairs
-    awkward = abs(quadratic) @ (i != j) + (quadratic < 0).sum(axis=1)
-    sides, quadratic = sides[awkward == 0], quadratic[awkward == 0]
-    to_rows = sparse.csr_array((np.ones(len(i)), (np.arange(len(i)), i)), (len(i), n))
-    squares = sparse.kron(quadratic @ to_rows, np.ones((1, m)), format="csr")
-    # As complex numbers, a and b share one pattern of non-zeros.
-    terms = sparse.coo_array(squares + 1j * (sides @ problem._linear))
-    return terms.row, terms.col, terms.data.real, terms.data.imag, sides @ problem._constant
+class _Terms:
+    """Each side of each constraint, as Σ (a·y² + b·y) + Σ w·y_i·y_j + c ≤ 0."""
+
+    def __init__(self, problem: QCQP) -> None:
+        sides = sparse.eye_array(len(problem._constant), format="csr")[1:]
+        sides = sparse.vstack([sides, -sides[problem._equality]], format="csr")
+        self.c = sides @ problem._constant
+        quadratic = sparse.coo_array(sides @ problem._quadratic)
+        i, j = problem._pairs[:, quadratic.col]
+        mixed = i != j
+        self.w, self.i, self.j = quadratic.data[mixed], i[mixed], j[mixed]
+        squares = quadratic.data[~mixed], (quadratic.row[~mixed], i[~mixed])
+        linear = sides @ problem._linear
+        # As complex numbers, a and b share one pattern of non-zeros.
+        single = sparse.coo_array(sparse.csr_array(squares, linear.shape) + 1j * linear)
+        self.a, self.b, self.y = single.data.real, single.data.imag, single.col
+        self.side = np.append(single.row, quadratic.row[mixed])
+
+    def narrowed(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        a, b, y, w, i, j = self.a, self.b, self.y, self.w, self.i, self.j
+        vertex = -b / (2 * a)
+        turning = np.where(a > 0, np.clip(vertex, lower[y], upper[y]), lower[y])
+        singles = [_times(at, _times(a, at) + b) for at in (lower[y], upper[y], turning)]
+        corners = [w * _times(u[i], v[j]) for u in (lower, upper) for v in (lower, upper)]
+        room = self._room(np.append(np.min(singles, axis=0), np.min(corners, axis=0)))
+        single, mixed = room[: len(y)], room[len(y) :]
+
+        low, high = lower.copy(), upper.copy()
+        reach = np.sqrt(np.maximum(vertex**2 + single / a, 0) + _OUTWARD * vertex**2)
+        np.fmax.at(low, y[a > 0], (vertex - reach)[a > 0])
+        np.fmin.at(high, y[a > 0], (vertex + reach)[a > 0])
+        _limit(low, high, y[a == 0], b[a == 0], b[a == 0], single[a == 0])
+        for entry, other in ((i, j), (j, i)):
+            _limit(low, high, entry, w * lower[other], w * upper[other], mixed)
+        return low, high
+
+    def _room(self, least: Array) -> Array:
+        """The most that each term can be, given the least that each can."""
+        endless = ~np.isfinite(least)
+        least = np.where(endless, 0, least)
+
+        def of_side(values: Array) -> Array:
+            return np.bincount(self.side, values, len(self.c))[self.side]
+
+        c = self.c[self.side]
+        room = least - of_side(least) - c + _OUTWARD * (of_side(abs(least)) + abs(c))
+        return np.where(of_side(endless) == endless, room, np.inf)
+
+
+def _limit(low: Array, high: Array, y: Indices, first: Array, last: Array, room: Array) -> None:
+    """Apply f·y ≤ room, for some f from `first` to `last`. It says nothing if f can change sign."""
+    quotients = room / first, room / last
+    np.fmin.at(high, y[up := (first > 0) & (last > 0)], np.maximum(*quotients)[up])
+    np.fmax.at(low, y[down := (first < 0) & (last < 0)], np.minimum(*quotients)[down])
+
+
+def _times(x: Array, y: Array) -> Array:
+    """A product of limits, in which 0·∞ is 0."""
+    return np.where((x == 0) | (y == 0), 0, x * y)

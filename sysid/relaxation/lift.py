@@ -11,6 +11,7 @@ from sysid.data.log import Log, as_runs
 from sysid.data.settings import Settings
 from sysid.data.structure import Structure
 from sysid.posing.problem import Problem, pose
+from sysid.posing.scaling import Scaling
 from sysid.qcqp.penalisation.loop import Round
 from sysid.qcqp.problem import QCQP
 from sysid.relaxation.penalty import Penalty
@@ -26,9 +27,19 @@ def lift(
     sample or after its last are left out. An offset adds a last row. B is in no quadratic term, so
     the parabolic relaxation of this problem is (57). `structure.stable` is not a quadratic
     constraint and has no effect here.
+
+    It carries what the rounds need to converge: the start A = I with each unknown state at its
+    channel's level, and the balanced weights, for channels that are scaled to one size.
     """
     settings = Settings(offset=offset, structure=Structure() if structure is None else structure)
-    return _as_qcqp(pose(as_runs(log), settings).trimmed(), slack=0.0)
+    problem = pose(as_runs(log), settings).trimmed()
+    scaling, n = Scaling.of(problem), problem.n
+    theta = problem.clip(scaling.unscale_theta(np.eye(*problem.lower.shape)))
+    start = stack(problem, theta, problem.filled(scaling.centre[:n]))
+    state_units = np.broadcast_to(scaling.scale[:n], problem.samples.shape)
+    units = stack(problem, scaling.scale[:n, None] / scaling.scale, state_units)
+    weights = _weights(problem, Penalty.balanced(problem), len(start))
+    return _as_qcqp(problem, slack=0.0)._guided(start, weights)._with(_units=units)
 
 
 class GeneralSolver:
@@ -40,9 +51,7 @@ class GeneralSolver:
         from sysid.qcqp.penalisation.penalised import PenalisedRelaxation
 
         qcqp = _as_qcqp(problem, penalty.slack)
-        n, lifted = problem.n, np.count_nonzero(~problem.complete)
-        weights = np.zeros(qcqp.shape[0])
-        weights[:n], weights[n : n + lifted] = penalty.weight, 1
+        weights = _weights(problem, penalty, qcqp.shape[0])
         self._relaxation = PenalisedRelaxation(
             qcqp, weights=weights, backend=backend, tolerance=tolerance
         )
@@ -51,6 +60,12 @@ class GeneralSolver:
     def solve(self, centre: Array) -> Round:
         result = self._relaxation.solve(np.pad(centre, ((0, self._rows - len(centre)), (0, 0))))
         return replace(result, Y=result.Y[: len(centre)])
+
+
+def _weights(problem: Problem, penalty: Penalty, rows: int) -> Array:
+    """On A's rows, the unknown states, and the rows below them, which are not lifted."""
+    n, lifted = problem.n, np.count_nonzero(~problem.complete)
+    return np.repeat([penalty.weight, 1.0, 0.0], [n, lifted, rows - n - lifted])
 
 
 def _as_qcqp(problem: Problem, slack: float) -> QCQP:

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from sysid import InputError, qcqp
 from sysid.qcqp import QCQP
-from sysid.qcqp.derivatives import Derivatives
+from sysid.qcqp.derivatives import gradient, jacobian
 from sysid.qcqp.scaling import Scaled
 from sysid.qcqp.tightening import with_implied_bounds
 
@@ -104,8 +104,8 @@ def test_derivatives_match_central_differences(random_problem, seed, shape):
     Y, tau = Y.reshape(len(Y), -1), np.arange(4.0)
     steps = np.eye(Y.size).reshape(-1, *Y.shape)  # of any length, for a quadratic
     exact = np.transpose([problem._values(Y + h) - problem._values(Y - h) for h in steps]) / 2
-    assert Derivatives(problem).jacobian(Y) == pytest.approx(exact)
-    assert Derivatives(problem).gradient(Y, tau) == pytest.approx(tau @ exact)
+    assert jacobian(problem, Y).toarray() == pytest.approx(exact)
+    assert gradient(problem, Y, tau).ravel() == pytest.approx(tau @ exact)
 
 
 @given(seeds, shapes)
@@ -114,8 +114,8 @@ def test_scaling_keeps_the_objective(seed, shape):
     B, lower, Y = rng.standard_normal((3, *shape)) * 50
     q = rng.standard_normal(shape[:1] * 2), B, 1.0
     problem = QCQP(q, lower=lower, upper=lower + rng.uniform(1, 99, shape))
-    scaled, Y = Scaled.to_unit_box(problem), Y.reshape(len(Y), -1)
-    assert scaled.factor * scaled.problem.objective(scaled.scale(Y)) == pytest.approx(
+    scaled, Y = Scaled.to_order_one(problem), Y.reshape(len(Y), -1)
+    assert scaled.sizes[0] * scaled.problem.objective(scaled.scale(Y)) == pytest.approx(
         problem.objective(Y)
     )
     assert scaled.unscale(scaled.problem._upper) == pytest.approx(problem._upper)

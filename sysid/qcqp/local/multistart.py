@@ -1,9 +1,9 @@
-"""`solve`: a bound, a few penalised rounds, and local descents from many starts."""
+"""`solve`: local descents from many starts, and the proofs that may end the search."""
 
 import math
 import time
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,23 +11,28 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from sysid.common.checks import Array, whole_number
-from sysid.qcqp.local.polishing import Polisher
-from sysid.qcqp.local.relaxed_starts import after_rounds, parabolic_bound, sdp_bound
+from sysid.qcqp.local.binaries import LocalSearch
+from sysid.qcqp.local.ipopt import Local
+from sysid.qcqp.local.relaxing import ROUGH, Relaxer
 from sysid.qcqp.local.starts import random_starts
 from sysid.qcqp.problem import QCQP, require_problem
+from sysid.qcqp.proofs.duality import proved_bound
+from sysid.qcqp.proofs.escape import proves_unbounded
 from sysid.qcqp.relaxations.bounding import Bound
 from sysid.qcqp.result import Entry, Ledger, Result, Status, deadline_after
-from sysid.qcqp.scaling import Scaled, box_centre, objective_size
-from sysid.qcqp.tightening import with_implied_bounds
+from sysid.qcqp.scaling import Scaled, box_centre
 
-_QUICK_STARTS = 4  # before the relaxations, so that a good answer comes early
+_MOST_STARTS = 60
+_QUICK_STARTS = 4  # at most, before the relaxations, so that a feasible point comes early
+_CHEAP_ROUNDS = 200  # pairs: up to here the rounds cost no more than a few descents
+_ESCAPES = 3  # descents that run off and are followed, in search of a proof that they never end
 
 
 def solve(
     problem: QCQP,
     *,
     start: ArrayLike | None = None,
-    starts: int = 60,
+    starts: int | None = None,
     seed: int = 0,
     time_limit: float | None = 30.0,
     tolerance: float = 1e-6,
@@ -36,123 +41,181 @@ def solve(
     """A good feasible point and a valid bound, with nothing to tune.
 
     Descends locally from `start`, the centre of the box, a relaxation's solution, the end of a few
-    rounds of (2), and random points: `starts` in all. Stops early if the objective meets the bound.
-    A point is feasible if it misses no constraint by more than `tolerance`. The same `seed` gives
-    the same result unless the `time_limit`, in seconds, cuts a stage short.
+    rounds of (2), and random points: `starts` in all, or by default until they bring nothing new,
+    and 60 at most. Stops early if the objective meets the bound. A point is feasible if it misses
+    no constraint by more than `tolerance`. The same `seed` gives the same result unless the
+    `time_limit`, in seconds, cuts a stage short.
     """
     require_problem(problem)
     deadline = deadline_after(time_limit)
-    starts = whole_number("starts", starts, least=1)
+    most = _MOST_STARTS if starts is None else whole_number("starts", starts, least=1)
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
-    given = problem._start if start is None else problem._point("start", start)
     # These matrices are small, and threads only wait for each other.
     with (
         threadpool_limits(1),
-        tqdm(desc="starts", total=starts, unit="start", disable=not progress, leave=False) as bar,
+        np.errstate(all="ignore"),
+        tqdm(desc="starts", total=most, unit="start", disable=not progress, leave=False) as bar,
     ):
-        search = _Search(problem, given, tolerance, deadline)
-        for source, point in islice(search.starts(rng), starts):
+        search = _Search(problem._guided(start, None), tolerance, deadline)
+        for source, point in islice(search.starts(rng), most):
             search.descend(source, point)
             best = search.ledger.best
             objective = problem._sign * best.objective
             bar.set_postfix(objective=objective, violation=best.violation, refresh=False)
             bar.update()
-            if search.decided() or search.late():
+            if search.decided() or search.late() or (starts is None and search.exhausted()):
                 break
         return search.result()
 
 
 class _Search:
-    def __init__(
-        self, problem: QCQP, given: Array | None, tolerance: float, deadline: float
-    ) -> None:
-        self.problem = with_implied_bounds(problem)
-        self.scaled = Scaled.to_unit_box(self.problem)
-        self.given, self.deadline = given, deadline
-        self.first = box_centre(self.problem) if given is None else given
+    def __init__(self, problem: QCQP, tolerance: float, deadline: float) -> None:
+        self.problem, self.deadline = problem, deadline
+        self.local = LocalSearch(problem)
+        narrowed = self.local.narrowed
+        self.first = box_centre(narrowed) if problem._start is None else problem._start
         self.ledger = Ledger(problem, tolerance, self.first)
+        scaled = self.local.continuous.scaled
+        self.units = scaled.units
+        if problem._binary.any():
+            scaled = Scaled.of(narrowed, scaled.shift, scaled.units)
+        self.relaxer = Relaxer(scaled)
         # The first descents must leave time for the bound.
-        self.polisher = Polisher(self.problem, deadline=self._share(0.3))
+        self.local.continuous.deadline = self._share(0.5)
         self.relaxed: Bound | None = None
+        self.lower, self.unbounded, self.escapes = -math.inf, False, 0
         self.converged: list[Entry] = []
 
     def starts(self, rng: np.random.Generator) -> Iterator[tuple[str, Array]]:
-        yield "centre" if self.given is None else "given", self.first
-        for early in islice(random_starts(self.problem, None, self.ledger, rng), _QUICK_STARTS):
-            if time.perf_counter() < self.polisher.deadline:
+        problem, narrowed = self.problem, self.local.narrowed
+        # Weights say that the problem was made for the rounds.
+        rounds_first = problem._weights is not None
+        if rounds_first:
+            yield "rounds", self.relaxer.after_rounds(self.first, self._share(0.4))
+        yield "centre" if problem._start is None else "given", self.first
+        for early in islice(
+            random_starts(narrowed, self.units, None, self.ledger, rng), _QUICK_STARTS
+        ):
+            if not self.ledger.feasible(self.ledger.best):
                 yield early
         relaxed = self._relax()
-        self.polisher.deadline = self.deadline
+        self.local.continuous.deadline = self.deadline
         if self.decided():
             return
         if relaxed.Y is not None:
             yield "relaxation", relaxed.Y
-        centre = self.first if relaxed.Y is None else relaxed.Y
-        yield "rounds", after_rounds(self.scaled, centre, self._share(0.5))
-        yield from random_starts(self.problem, relaxed, self.ledger, rng)
+        needed = not self.ledger.feasible(self.ledger.best)
+        if not rounds_first and (needed or problem._pairs.shape[1] <= _CHEAP_ROUNDS):
+            centre = relaxed.Y if problem._start is None and relaxed.Y is not None else self.first
+            yield "rounds", self.relaxer.after_rounds(centre, self._share(0.3))
+        yield from random_starts(narrowed, self.units, relaxed, self.ledger, rng)
 
     def descend(self, source: str, start: Array) -> None:
-        ledger = self.ledger
-        found = self.polisher.descend(start, round_first=len(ledger.entries) % 2 == 1)
-        entry = ledger.judge(found.Y, source)
-        promising = entry.objective < ledger.best.objective and not _same(entry, ledger.best)
-        if promising or not ledger.feasible(ledger.best):
-            sharp = self.polisher.sharpen(found.Y)
-            if ledger.rank(ledger.judge(sharp.Y, source)) <= ledger.rank(entry):
-                found = sharp._replace(converged=sharp.converged or found.converged)
-        if not (ledger.feasible(ledger.best) or ledger.feasible(ledger.judge(found.Y, source))):
-            # The objective may have dragged the descent so far out that rounding errors dominate.
-            restored = self.polisher.restore(start)
-            found = min(found, restored, key=lambda each: self.problem.violation(each.Y))
-        entry = ledger.add(found.Y, source)
-        if found.converged and ledger.feasible(entry) and not self.polisher.at_horizon(found.Y):
+        ledger, local = self.ledger, self.local
+        found = local.descend(start, round_first=len(ledger.entries) % 2 == 1)
+        if local.continuous.is_far(found.Y) and self.lower == -math.inf:
+            found = self._best(found, *self._follow(found.Y))
+        found = self._sharpened(found)
+        if not (ledger.feasible(ledger.best) or ledger.feasible(self._judge(found))):
+            found = self._best(found, self._sharpened(local.restore(start)))
+        if self._improves(found, ledger.best):
+            while better := self._first_better_neighbour(found):
+                found = self._sharpened(better)
+        record = self._improves(found, ledger.best) or not ledger.entries
+        entry = ledger.add(found.Y, source, found.multipliers)
+        if found.converged and ledger.feasible(entry):
             self.converged.append(entry)
+        if record or self.lower == -math.inf:
+            self._prove_from(found)
 
     def decided(self) -> bool:
-        if self.relaxed is None:
-            return False
-        lower = self.relaxed.value
-        return lower == math.inf or self.ledger.meets(lower) or self._ran_away(lower)
+        found = self.ledger.feasible(self.ledger.best)
+        return self.lower == math.inf or self.ledger.meets(self.lower) or (self.unbounded and found)
 
     def late(self) -> bool:
         return time.perf_counter() > self.deadline
 
+    def exhausted(self) -> bool:
+        return False
+
     def result(self) -> Result:
         ledger, tried = self.ledger, len(self.ledger.entries)
-        lower = (self.relaxed or self._relax()).value
-        nearly = ledger.best.objective - lower <= 1e-2 * abs(ledger.best.objective)
-        if nearly and ledger.feasible(ledger.best) and not self.decided():
-            exact = sdp_bound(self.scaled, self.deadline, rough=False)
-            lower = lower if exact is None else max(lower, exact.value)
+        if not self.decided():
+            claimed = (self.relaxed or self._relax())._claimed
+            nearly = ledger.best.objective - claimed <= 3 * ROUGH * abs(ledger.best.objective)
+            if nearly and ledger.feasible(ledger.best) and not self.decided():
+                self.lower = max(self.lower, self.relaxer.exact_bound(self.deadline))
 
         status = Status.FEASIBLE
         message = f"Tried {tried} start{'s' * (tried > 1)}{' in the time limit' * self.late()}."
-        if self._ran_away(lower):
+        if self.unbounded and self.lower == -math.inf and ledger.feasible(ledger.best):
             status = Status.UNBOUNDED
-            message = f"The objective still improves at entries of {abs(ledger.Y).max():.0e}."
+            message = "The objective improves without end along a curve of feasible points."
         elif any(_same(entry, ledger.best) for entry in self.converged):
             status = Status.CONVERGED
             message += " The descent to the best point converged; a better point may exist."
         elif ledger.feasible(ledger.best):
             message += " The best point is feasible, but no descent converged to it."
-            message += " The problem may be unbounded." * (lower == -math.inf and not self.late())
-        return ledger.result(lower, status, message)
+        if self.lower == -math.inf and status != Status.UNBOUNDED and ledger.feasible(ledger.best):
+            message += " No bound could be proved"
+            message += ", and the problem may be unbounded." if self.escapes else "."
+        return ledger.result(self.lower, status, message)
+
+    def _sharpened(self, found: Local) -> Local:
+        """The last digits are worth having only for a point that may be the best."""
+        entry, best = self._judge(found), self.ledger.best
+        promising = entry.objective < best.objective and not _same(entry, best)
+        if not (promising or not self.converged) or not (
+            found.converged or self.ledger.feasible(entry)
+        ):
+            return found
+        sharp = self.local.sharpen(found.Y)
+        after = self._judge(sharp)
+        if sharp.converged and self.ledger.feasible(after) and _same(after, entry):
+            return sharp
+        return self._best(found, sharp)
+
+    def _first_better_neighbour(self, found: Local) -> Local | None:
+        entry = self._judge(found)
+        return next(
+            (each for each in self.local.neighbours(found) if self._improves(each, entry)), None
+        )
+
+    def _follow(self, Y: Array) -> list[Local]:
+        if self.escapes == _ESCAPES or self.unbounded:
+            return []
+        self.escapes += 1
+        points = list(self.local.continuous.outwards(Y, self.local.box(Y)))
+        self.unbounded = any(
+            proves_unbounded(self.problem, near, far, self.units, self.ledger.tolerance)
+            for near, far in pairwise(points)
+        )
+        return [Local(point) for point in points]
+
+    def _prove_from(self, found: Local) -> None:
+        """At a solution of a convex problem, its own multipliers prove that it is optimal."""
+        problem = self.local.continuous.narrowed
+        for tau in (found.multipliers, np.zeros(len(problem._equality))):
+            if tau is not None and not self.decided():
+                self.lower = max(self.lower, proved_bound(problem, tau, found.Y))
 
     def _relax(self) -> Bound:
-        """The parabolic bound, then the SDP's if that leaves something to decide."""
-        deadline = self._share(0.5)
-        self.relaxed = parabolic_bound(self.scaled, deadline)
-        if self.relaxed.value < math.inf and not self.ledger.meets(self.relaxed.value):
-            full = sdp_bound(self.scaled, deadline, rough=True)
-            if full is not None and full.value >= self.relaxed.value:
-                self.relaxed = full
+        self.relaxed = self.relaxer.first_bound(self._share(0.5))
+        self.lower = max(self.lower, self.relaxed.value)
         return self.relaxed
 
-    def _ran_away(self, lower: float) -> bool:
-        ledger = self.ledger
-        gain = self.problem._constant[0] - ledger.best.objective
-        far = self.polisher.at_horizon(ledger.Y) and gain > 100 * objective_size(self.problem)
-        return far and lower == -math.inf and ledger.feasible(ledger.best)
+    def _judge(self, found: Local) -> Entry:
+        return self.ledger.judge(found.Y, "")
+
+    def _best(self, *candidates: Local) -> Local:
+        return min(candidates, key=lambda each: self.ledger.rank(self._judge(each)))
+
+    def _improves(self, found: Local, on: Entry) -> bool:
+        entry, ledger = self._judge(found), self.ledger
+        better = not ledger.feasible(on) or (
+            entry.objective < on.objective and not _same(entry, on)
+        )
+        return ledger.feasible(entry) and better
 
     def _share(self, fraction: float) -> float:
         """The deadline for a stage that may take this fraction of the time left."""

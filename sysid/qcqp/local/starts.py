@@ -8,22 +8,29 @@ from sysid.common.checks import Array
 from sysid.qcqp.problem import QCQP
 from sysid.qcqp.relaxations.bounding import Bound
 from sysid.qcqp.result import Ledger
-from sysid.qcqp.scaling import box_centre, typical_unit
+from sysid.qcqp.scaling import box_centre, nearest_origin
 
 
 def random_starts(
-    problem: QCQP, relaxed: Bound | None, ledger: Ledger, rng: np.random.Generator
+    problem: QCQP, units: Array, relaxed: Bound | None, ledger: Ledger, rng: np.random.Generator
 ) -> Iterator[tuple[str, Array]]:
     """In turn: a draw from the SDP's solution, a random point, and the best point shaken."""
     middle = box_centre(problem)
-    half_widths = (problem._upper - problem._lower) / 2
-    unit = typical_unit(problem)
+    widths = problem._upper - problem._lower
 
     def anywhere() -> Array:
         # Without a box the size of Y is a guess, so spread it over two decades.
-        size = max(unit, abs(middle).max()) * 10 ** rng.uniform(-1, 1)
-        reach = np.where(np.isfinite(half_widths), half_widths, size)
-        return middle + reach * rng.uniform(-1, 1, middle.shape)
+        reach = units * 10 ** rng.uniform(-1, 1)
+        # A box far wider than its units may or may not stand for "large", so try it both ways.
+        reach = np.where(
+            np.isfinite(widths) & ((widths <= 2 * units) | (rng.random() < 0.5)), widths, reach
+        )
+        near = np.clip(
+            nearest_origin(problem) + np.multiply.outer([-1, 1], reach),
+            problem._lower,
+            problem._upper,
+        )
+        return rng.uniform(*near)
 
     spread = None
     mean = middle if relaxed is None or relaxed.Y is None else relaxed.Y

@@ -16,10 +16,11 @@ from sysid.qcqp.penalisation.eta import natural_eta, search_eta
 from sysid.qcqp.penalisation.loop import Round, rounds
 from sysid.qcqp.penalisation.penalised import UNBOUNDED, PenalisedRelaxation
 from sysid.qcqp.problem import QCQP, require_problem
+from sysid.qcqp.proofs.duality import proved_bound
 from sysid.qcqp.relaxations.bounding import bound
 from sysid.qcqp.relaxations.conic import default_backend
 from sysid.qcqp.result import Entry, Ledger, Result, Status, deadline_after
-from sysid.qcqp.scaling import nearest_origin, typical_unit, unit_for
+from sysid.qcqp.scaling import Scaled, nearest_origin, typical_unit, unit_for
 from sysid.qcqp.tightening import with_implied_bounds
 
 TIGHT = 1e-6  # (50) has 1e-7, but Clarabel's own error in the gap reaches 9e-7 on QPLIB
@@ -48,14 +49,14 @@ def sequential(
 ) -> Result:
     """Solve the penalised relaxation (2) again and again, each time around the last solution.
 
-    The first centre is `start`, or the solution of the relaxation that gives the bound. Without
+    The first centre is `start`, or the problem's, or else the relaxation's solution. Without
     `eta`, the search of Section 3.2 finds one. Either way it is raised if the rounds settle on a
     point that misses the constraints by more than `tolerance`. The run ends when two feasible
     rounds differ in their objective by at most the fraction `stop`, which is (51).
 
     `momentum` in (−1, 1) gives Algorithm 2: a positive one extrapolates, and a negative one is
     (14) as printed, with λ = −momentum. `weights` scales the penalty on each row of Y; by default
-    it is 1, and 0 on rows that are in no quadratic term.
+    they are the problem's, or else 1, and 0 on rows that are in no quadratic term.
     """
     require_problem(problem)
     deadline = deadline_after(time_limit)
@@ -64,35 +65,38 @@ def sequential(
     max_rounds = whole_number("max_rounds", max_rounds, least=1)
     if not isinstance(momentum, Real) or not -1 < float(momentum) < 1:
         raise InputError(f"momentum must lie strictly between -1 and 1, not {momentum!r}.")
-    centre = nearest_origin(problem) if start is None else problem._point("start", start)
-    ledger = Ledger(problem, tolerance, centre)
+    given = problem._guided(start, weights)
+    centre = nearest_origin(given) if given._start is None else given._start
+    ledger = Ledger(given, tolerance, centre)
+    scaled = Scaled.to_known_units(given)
+    problem, centre = scaled.problem, scaled.scale(centre)
 
     backend = default_backend(problem, relaxation) if backend is None else backend
     relaxed = bound(problem, relaxation=relaxation, backend=backend, time_limit=time_limit)
-    lower = problem._sign * relaxed.value
+    lower = problem._sign * relaxed.value * float(scaled.sizes[0])
     if relaxed.status == "infeasible":
         return ledger.result(lower, Status.FEASIBLE, "")
-    if start is None and relaxed.Y is not None:
+    if given._start is None and relaxed.Y is not None:
         centre = relaxed.Y.reshape(centre.shape)
     unit = typical_unit(with_implied_bounds(problem))
     size = float(abs(centre).max())
-    if size > 10 * unit or (start is not None and 0 < size < 1e-3 * unit):
+    if size > 10 * unit or (given._start is not None and 0 < size < 1e-3 * unit):
         unit = unit_for(size)
     natural = natural_eta(problem, unit)
     solver = PenalisedRelaxation(
         problem,
         eta=2 * natural or 1.0,
-        weights=weights,
         relaxation=relaxation,
         backend=backend,
         unit=unit,
         deadline=deadline,
     )
     rng = np.random.default_rng(0)
-    if start is None and not ledger.meets(lower, centre):
+    if given._start is None and not ledger.meets(lower, scaled.unscale(centre)):
         # A symmetric problem's relaxation sits at the centre of symmetry, which no round leaves.
         probe = solver.solve(centre)
-        if not probe.failure and abs(probe.Y - centre).max() <= 1e-4 * unit:
+        moved = abs(probe.Y - centre)[solver.weights > 0].max(initial=0)
+        if not probe.failure and moved <= 1e-4 * unit:
             centre = centre + 0.1 * unit * rng.standard_normal(centre.shape)
 
     def tight(solved: Round) -> bool:
@@ -107,18 +111,23 @@ def sequential(
             # With a constant objective η cancels.
             eta = search_eta(solver, centre, natural, tight) if natural else 1.0
         solver.eta, solver.deadline = eta, deadline
-        descent = _Descent(solver, ledger, tight, unit, _CEILING * natural, stop, max_rounds, bar)
+        descent = _Descent(
+            solver, scaled, ledger, tight, unit, _CEILING * natural, stop, max_rounds, bar
+        )
         while (ending := descent.run(centre, momentum)) is None:
             # The gap is the squared distance by which the last round was torn between points.
             tear = math.sqrt(max(descent.gap, 0) / centre.size)
             centre = descent.Y + 0.1 * tear * rng.standard_normal(centre.shape)
             solver.eta *= _RAISE
+    if ledger.multipliers is not None:
+        lower = max(lower, proved_bound(with_implied_bounds(given), ledger.multipliers, ledger.Y))
     return ledger.result(lower, *ending)
 
 
 @dataclass
 class _Descent:
     solver: PenalisedRelaxation
+    scaled: Scaled
     ledger: Ledger
     tight: Callable[[Round], bool]
     unit: float
@@ -143,7 +152,11 @@ class _Descent:
                 return Status.FEASIBLE, f"Round {len(ledger.entries) + 1} failed: {solved.failure}."
             step = float(np.linalg.norm(solved.Y - self.Y))
             self.Y, self.gap = solved.Y, solved.gap
-            now = ledger.add(solved.Y, "round", solved.gap, solver.eta)
+            Y, tau = (
+                self.scaled.unscale(solved.Y),
+                self.scaled.unscale_multipliers(solver.multipliers),
+            )
+            now = ledger.add(Y, "round", tau, solved.gap, solver.eta)
             objective = ledger.problem._sign * now.objective
             self.bar.set_postfix(objective=objective, violation=now.violation, refresh=False)
             self.bar.update()

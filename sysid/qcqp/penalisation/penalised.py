@@ -6,8 +6,7 @@ import time
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sysid.common.checks import Array, finite_array, positive_number
-from sysid.common.errors import InputError
+from sysid.common.checks import Array, positive_number
 from sysid.qcqp.penalisation.loop import Round
 from sysid.qcqp.problem import QCQP
 from sysid.qcqp.relaxations.conic import ConicProgram
@@ -19,8 +18,9 @@ UNBOUNDED = "the penalised relaxation is unbounded"
 class PenalisedRelaxation:
     """A `RoundSolver` for (2), with the penalty η Σ_i weights_i (X_ii − 2 Y̌_i·Y_i + ‖Y̌_i‖²).
 
-    The default weight is 1 on a row in a quadratic term and 0 on any other, which is then not
-    lifted. Only the cost depends on the centre and on η, so `eta` may change between rounds.
+    Unless the problem has weights, the default is 1 on a row in a quadratic term and 0 on any other,
+    which is then not lifted. Only the cost depends on the centre and on η, so `eta` may change
+    between rounds. `multipliers` are those of the last round that was solved.
     `unit` is the rough size of Y's entries, for the sake of accuracy.
     A round still running at `deadline`, a reading of `time.perf_counter`, fails.
     """
@@ -39,13 +39,9 @@ class PenalisedRelaxation:
     ) -> None:
         self.eta = positive_number("eta", eta)
         self.deadline = deadline
-        self.weights = finite_array(
-            "weights", problem._quadratic_rows if weights is None else weights
-        )
-        if self.weights.shape != problem.shape[:1] or (self.weights < 0).any():
-            raise InputError(
-                f"weights must be {problem.shape[0]} numbers, one a row of Y, and none negative."
-            )
+        given = problem._guided(None, weights).weights
+        self.weights = problem._quadratic_rows.astype(float) if given is None else given
+        self.multipliers = np.zeros(len(problem._equality))
         self._problem, self._backend = problem, backend
         lifted = problem._quadratic_rows | (self.weights > 0)
         self._program = ConicProgram(problem, lifted, relaxation, backend, tolerance, unit)
@@ -62,6 +58,8 @@ class PenalisedRelaxation:
             known = {"infeasible": INFEASIBLE, "unbounded": UNBOUNDED}
             failure = known.get(outcome.status, f"{self._backend} did not reach its tolerance")
             return Round(centre, math.nan, math.nan, failure)
+        if outcome.multipliers is not None:
+            self.multipliers = outcome.multipliers[: len(self._problem._equality)]
         Y, gaps = at.read(outcome.z)
         value = cost @ outcome.z + self._problem._constant[0] + weights @ (centre**2).sum(axis=1)
         return Round(Y, float(value), float(gaps.sum()))

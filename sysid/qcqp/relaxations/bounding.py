@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -10,13 +11,15 @@ import numpy as np
 from sysid.common.checks import Array, positive_number
 from sysid.common.errors import InputError
 from sysid.qcqp.problem import QCQP, require_problem
+from sysid.qcqp.proofs.duality import proved_bound, proves_infeasible
+from sysid.qcqp.proofs.rounding import ROUNDING
 from sysid.qcqp.relaxations.conic import ConicProgram, Outcome, default_backend
-from sysid.qcqp.relaxations.duality import lagrangian_bound
 from sysid.qcqp.result import deadline_after
-from sysid.qcqp.scaling import lengths, nearest_origin, typical_unit
+from sysid.qcqp.scaling import nearest_origin, typical_unit
 from sysid.qcqp.tightening import with_implied_bounds
 
 _AGREEMENT = 1e-4  # between the solver's value and the proved one
+_TILTS = (1e-7, 1e-5)  # of the cost: above the error of Clarabel, and of SCS
 _LARGEST_SDP = 2000
 
 
@@ -35,6 +38,9 @@ class Bound:
     Y: Array | None = field(default=None, repr=False)
     # X − YYᵀ over the rows in a quadratic term, from the full SDP only.
     _covariance: Array | None = field(default=None, repr=False)
+    _claimed: float = field(
+        default=math.nan, repr=False
+    )  # by the solver, of the minimised function
 
 
 def bound(
@@ -74,8 +80,9 @@ def bound(
 
 
 def _attempt(
-    problem: QCQP, program: ConicProgram, relaxation: str, unit: float, deadline: float
+    narrowed: QCQP, program: ConicProgram, relaxation: str, unit: float, deadline: float
 ) -> Bound:
+    problem = program.problem._with(_lower=narrowed._lower, _upper=narrowed._upper)
     nothing = -problem._sign * math.inf
     cost, at = program.objective, program.lifting
     outcome = program.minimise(cost, seconds=deadline - time.perf_counter())
@@ -84,36 +91,50 @@ def _attempt(
         unbounded = outcome.status == "unbounded"
         if outcome.status != "infeasible":
             outcome = program.minimise(0 * cost, seconds=deadline - time.perf_counter())
-        if outcome.status == "infeasible":
-            far = 100 * lengths(problem).max()
-            if _proved(problem, program, 0 * cost, outcome, nearest_origin(problem), far) > 0:
-                return Bound(-nothing, "infeasible", relaxation)
+        farkas = outcome.multipliers if outcome.status == "infeasible" else None
+        if farkas is not None and proves_infeasible(problem, farkas, nearest_origin(problem)):
+            return Bound(-nothing, "infeasible", relaxation)
         return Bound(nothing, "unbounded" if unbounded else "failed", relaxation)
 
     Y, _ = at.read(outcome.z)
-    claimed, far = float(cost @ outcome.z), 10 * max(unit, abs(Y).max())
-    value = min(claimed, _proved(problem, program, cost, outcome, Y, far)) if cost.any() else 0.0
-    scale = max(abs(claimed), abs(cost * np.minimum(program.units, 1)).max())
-    solved = outcome.status == "optimal" and claimed - value <= _AGREEMENT * scale
-    boxed = np.isfinite(problem._upper - problem._lower).all()
-    if not (solved or boxed) or not math.isfinite(value):
+    claimed = float(cost @ outcome.z + problem._constant[0])
+    scale = max(abs(cost @ outcome.z), abs(cost * np.minimum(program.units, 1)).max())
+    enough, value = claimed - _AGREEMENT * scale - 2 * ROUNDING * abs(claimed), -math.inf
+    for multipliers in _multipliers(problem, program, outcome, unit, deadline):
+        value = max(value, min(claimed, proved_bound(problem, multipliers, Y)))
+        if value >= enough:
+            break
+    if not math.isfinite(value):
         # This is also how a relaxation ends that is unbounded along a parabola, with no ray.
         return Bound(nothing, "failed", relaxation)
 
     covariance = None
     if relaxation == "sdp":
         covariance = outcome.z[at.where_X(at.rows[:, None], at.rows)] - Y[at.rows] @ Y[at.rows].T
-    value = problem._sign * (value + float(problem._constant[0]))
+    solved = outcome.status == "optimal" and value >= enough
     status: Literal["solved", "inexact"] = "solved" if solved else "inexact"
-    return Bound(value, status, relaxation, Y.reshape(problem.shape), covariance)
+    return Bound(
+        problem._sign * value, status, relaxation, Y.reshape(problem.shape), covariance, claimed
+    )
 
 
-def _proved(
-    problem: QCQP, program: ConicProgram, cost: Array, outcome: Outcome, centre: Array, far: float
-) -> float:
-    """The Lagrangian bound over the box, taking `far` from the centre for each missing side."""
-    if outcome.multipliers is None:
-        return -math.inf
-    spans = np.maximum(problem._upper - centre, centre - problem._lower)
-    radii = np.linalg.norm(np.where(np.isfinite(spans), spans, far), axis=1)
-    return lagrangian_bound(program, cost, outcome.multipliers, centre, radii)
+def _multipliers(
+    problem: QCQP, program: ConicProgram, outcome: Outcome, unit: float, deadline: float
+) -> Iterator[Array]:
+    """The solver's; none at all; then those of a cost that is tilted to leave room for their error.
+
+    The optimal Lagrangian is usually singular, so any error can make it fall without end along a
+    row that has no box. Taking ε·X_ii from the cost leaves it a curvature of ε there.
+    """
+    if outcome.multipliers is not None:
+        yield outcome.multipliers
+    yield np.zeros(len(problem._equality))
+    at, cost = program.lifting, program.objective
+    rows = at.rows[~np.isfinite(problem._upper - problem._lower)[at.rows].all(axis=1)]
+    for tilt in _TILTS if len(rows) and outcome.status == "optimal" else ():
+        tilted = cost.copy()
+        tilted[at.where_X(rows, rows)] -= tilt * abs(cost * program.units).max() / unit**2
+        again = program.minimise(tilted, seconds=deadline - time.perf_counter())
+        if again.status != "optimal" or again.multipliers is None:
+            return
+        yield again.multipliers

@@ -1,8 +1,10 @@
 """A relaxation's feasible set as a CVXPY problem, compiled once for any linear cost."""
 
 import math
+import signal
 import time
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -12,12 +14,16 @@ from cvxpy.reductions.solvers.conic_solvers.scs_conif import dims_to_solver_dict
 from scipy import sparse
 
 from sysid.common.checks import Array, Mask, one_of, positive_number
+from sysid.qcqp.interrupts import keeping_handler
 from sysid.qcqp.problem import QCQP
 from sysid.qcqp.relaxations.lifting import RELAXATIONS, Lifting, cones
+from sysid.qcqp.relaxations.products import with_secants
 from sysid.qcqp.scaling import largest_in_rows, unit_for
 
 _TOLERANCES = {"clarabel": 1e-9, "scs": 1e-6}
 _CAREFUL = {"max_step_fraction": 0.8, "static_regularization_constant": 1e-7}
+# Over three times faster on (57) than MKL, the default since SCS 3.3. Before that it was the default.
+_QDLDL = {"linear_solver": "qdldl"} if hasattr(scs, "LinearSolver") else {}
 
 
 def default_backend(problem: QCQP, relaxation: str) -> str:
@@ -32,13 +38,13 @@ def default_backend(problem: QCQP, relaxation: str) -> str:
 class Outcome:
     status: str  # "optimal", "inaccurate", "infeasible", "unbounded" or "failed"
     z: Array | None = None
-    multipliers: Array | None = None  # of the rows; Farkas's if the status is "infeasible"
+    multipliers: Array | None = None  # Farkas's if the status is "infeasible"
 
 
 class ConicProgram:
     """(2b)–(2e) or another relaxation's cones, with the bounds on Y and the cuts (48).
 
-    Everything but the cones is `rows @ z + offsets`, zero where `equality` and otherwise ≤ 0.
+    `problem` has those cuts as its last constraints, and the multipliers are numbered as in it.
     The solver measures Y in `unit`s. That changes no relaxation, only the rounding errors.
     """
 
@@ -56,23 +62,24 @@ class ConicProgram:
         self._tolerance = positive_number(
             "tolerance", _TOLERANCES[backend] if tolerance is None else tolerance
         )
-        self.lifting = at = Lifting(problem, lifted, every_pair=relaxation == "sdp")
+        self.problem = cut = with_secants(problem, lifted)
+        self.lifting = at = Lifting(cut, lifted, every_pair=relaxation == "sdp")
         self.objective = at.functions[[0]].toarray().ravel()
         box, box_offsets = _box(problem, at)
-        self.rows = sparse.vstack([at.functions[1:], box], format="csr")
-        self.offsets = np.append(problem._constant[1:], box_offsets)
-        self.equality = np.append(problem._equality, np.zeros(len(box_offsets), dtype=bool))
+        rows = sparse.vstack([at.functions[1:], box], format="csr")
+        offsets = np.append(cut._constant[1:], box_offsets)
+        self._equality = np.append(cut._equality, np.zeros(len(box_offsets), dtype=bool))
 
         # A cvxpy.Parameter for the cost takes gigabytes to compile at the size of (57). Since z is
         # the only variable, the cost can be written straight into the compiled data instead.
         z = cp.Variable(at.size)
         self.units = np.where(np.arange(at.size) < at.n * at.m, unit, unit**2)
-        scaled = self.rows @ sparse.diags_array(self.units)
+        scaled = rows @ sparse.diags_array(self.units)
         # The offset counts too, or a bound of 1e6 that never binds would set the accuracy.
-        sizes = np.maximum(largest_in_rows(scaled), abs(self.offsets) / 100)
+        sizes = np.maximum(largest_in_rows(scaled), abs(offsets) / 100)
         self._row_scale = 1 / unit_for(sizes)
-        q = (sparse.diags_array(self._row_scale) @ scaled) @ z + self._row_scale * self.offsets
-        self._zero, self._nonpositive = q[self.equality] == 0, q[~self.equality] <= 0
+        q = (sparse.diags_array(self._row_scale) @ scaled) @ z + self._row_scale * offsets
+        self._zero, self._nonpositive = q[self._equality] == 0, q[~self._equality] <= 0
         linear = [each for each in (self._zero, self._nonpositive) if each.size]
         # 0 ≤ 1 keeps an unconstrained problem in the form that the solvers take.
         constraints = linear + cones(relaxation, at, z) or [0 * z[0] <= 1]
@@ -90,10 +97,10 @@ class ConicProgram:
         size = unit_for(abs(cost).max())
         run = self._run_scs if self._backend == "scs" else self._run_clarabel
         solution = self._chain.invert(run(cost / size, max(seconds, 1e-3)), self._inverse)
-        multipliers = np.zeros(len(self.offsets))
-        multipliers[self.equality] = solution.dual_vars.get(self._zero.id, 0.0)
-        multipliers[~self.equality] = solution.dual_vars.get(self._nonpositive.id, 0.0)
-        multipliers *= size * self._row_scale
+        multipliers = np.zeros(len(self._equality))
+        multipliers[self._equality] = solution.dual_vars.get(self._zero.id, 0.0)
+        multipliers[~self._equality] = solution.dual_vars.get(self._nonpositive.id, 0.0)
+        multipliers = (size * self._row_scale * multipliers)[: len(self.problem._equality)]
         if solution.status in (cp.INFEASIBLE, cp.UNBOUNDED):
             return Outcome(solution.status, None, multipliers)
         z = next(iter(solution.primal_vars.values()), None)
@@ -130,27 +137,27 @@ class ConicProgram:
         # Its time limit is fixed with the factorisation, so renew both when the limit is stale.
         if self._scs is None or seconds < self._scs_seconds / 2:
             self._scs_seconds = seconds
-            self._scs = scs.SCS(
+            factorise = partial(
+                scs.SCS,
                 {"A": self._data["A"], "b": self._data["b"], "c": cost},
                 dims_to_solver_dict(self._data["dims"]),
                 eps_abs=self._tolerance,
                 eps_rel=self._tolerance,
                 time_limit_secs=seconds if seconds < math.inf else 0.0,
-                linear_solver="qdldl",  # over three times faster on (57) than the default, MKL
                 verbose=False,
+                **_QDLDL,
             )
+            self._scs = keeping_handler(factorise)
         else:
             self._scs.update(c=cost)
-        return self._scs.solve()
+        solution = self._scs.solve()
+        if solution["info"]["status_val"] == scs.SIGINT:
+            signal.raise_signal(signal.SIGINT)  # SCS took it, and Python never saw it
+        return solution
 
 
 def _box(problem: QCQP, at: Lifting) -> tuple[sparse.csr_array, Array]:
-    """lower ≤ Y ≤ upper, and (48a) summed along each row. X_ii ≥ ‖Y_i‖² implies (48b) and (48c)."""
-    lower, upper = problem._lower, problem._upper
+    """lower ≤ Y ≤ upper, as rows @ z + offsets ≤ 0."""
+    lower, upper = problem._lower.ravel(), problem._upper.ravel()
     below, above = np.flatnonzero(np.isfinite(lower)), np.flatnonzero(np.isfinite(upper))
-    rows = at.rows[np.isfinite(upper - lower)[at.rows].all(axis=1)]
-    slopes = sparse.diags_array((lower[rows] + upper[rows]).ravel()) @ at.Y(rows)
-    along_rows = sparse.kron(sparse.eye_array(len(rows)), np.ones((1, at.m)))
-    secants = at.X(rows, rows) - along_rows @ slopes
-    offsets = lower.flat[below], -upper.flat[above], (lower[rows] * upper[rows]).sum(axis=1)
-    return sparse.vstack([-at.pick(below), at.pick(above), secants]), np.concatenate(offsets)
+    return sparse.vstack([-at.pick(below), at.pick(above)]), np.append(lower[below], -upper[above])

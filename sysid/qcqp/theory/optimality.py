@@ -4,13 +4,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 from scipy.optimize import nnls
 
-from sysid.common.checks import Array, Mask, positive_number
+from sysid.common.checks import Array, positive_number
 from sysid.common.errors import InputError
-from sysid.qcqp.derivatives import Derivatives, pencil
+from sysid.qcqp.derivatives import jacobian, pencil
+from sysid.qcqp.explicit import with_bounds_as_constraints
 from sysid.qcqp.problem import QCQP, require_problem
-from sysid.qcqp.theory.explicit import with_bounds_as_constraints
+from sysid.qcqp.proofs.duality import margin, proved_bound
+from sysid.qcqp.proofs.rounding import absolute
+from sysid.qcqp.tightening import with_implied_bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +33,11 @@ def kkt_residual(problem: QCQP, Y: ArrayLike) -> float:
     That error is the norm of (∇q₀ + Σ τ_k ∇q_k, τ_k q_k for the inequalities), minimised over the
     multipliers, so no tolerance decides which constraints bind. The algebra is dense.
     """
-    return certify(problem, Y).residual
+    require_problem(problem)
+    point = problem._point("Y", Y)
+    return max(
+        _multipliers(with_bounds_as_constraints(problem), point)[1], problem.violation(point)
+    )
 
 
 def certify(
@@ -43,7 +51,7 @@ def certify(
     """Test whether (Y, YYᵀ) solves the round (2) with this `eta` and `centre`, by Lemma 5.
 
     With no penalty, a certificate that holds shows that Y is a global optimum of the problem.
-    `tolerance` is the residual allowed, relative to the terms of the gradient that must cancel.
+    `tolerance` is the fraction of the objective by which a better point may still exist.
     """
     require_problem(problem)
     point = problem._point("Y", Y)
@@ -51,33 +59,45 @@ def certify(
     tolerance = positive_number("tolerance", tolerance)
     if eta and centre is None:
         raise InputError("A positive eta needs the centre of the round.")
-    pull = 0.0 if centre is None else 2 * eta * (point - problem._point("centre", centre)).ravel()
+    if centre is not None:
+        problem = _penalised(problem, eta, problem._point("centre", centre))
 
     explicit = with_bounds_as_constraints(problem)
-    jacobian = Derivatives(explicit).jacobian(point)
-    slack = explicit._values(point)[1:]
-    tau, stationarity = _multipliers(jacobian[0] + pull, jacobian[1:], slack, explicit._equality)
+    tau, stationarity = _multipliers(explicit, point)
     violation = problem.violation(point)
-
     Lambda = pencil(explicit, np.append(1, tau))
-    diagonal, sums = Lambda.diagonal(), abs(Lambda).sum(axis=1)
-    margin = float((eta + diagonal - (sums - abs(diagonal))).min())
-    curvature = abs(explicit._quadratic[[0]].data).max(initial=0)
-    size = curvature * max(np.linalg.norm(point), tolerance)
-    size += np.linalg.norm(explicit._linear[[0]].data) + np.linalg.norm(pull)
+    diagonal = Lambda.diagonal()
+    dominance = diagonal - (abs(Lambda).sum(axis=1) - abs(diagonal))
+    terms = pencil(absolute(explicit), np.append(1, abs(tau))).sum(axis=1)
+    # Small errors in those conditions can hide a far better point, so they must yield a bound too.
+    lower = proved_bound(with_implied_bounds(problem), tau[: len(problem._equality)], point)
     holds = (
         violation <= tolerance / 100
-        and stationarity <= tolerance * size
-        and margin >= -1e-3 * tolerance * sums.max()
+        and (dominance >= -1e-3 * tolerance * terms).all()
+        and problem._values(point)[0] - lower <= margin(problem, point, tolerance)
     )
-    return Certificate(bool(holds), margin, max(stationarity, violation), tau)
+    return Certificate(bool(holds), float(dominance.min()), max(stationarity, violation), tau)
 
 
-def _multipliers(gradient: Array, jacobian: Array, q: Array, equality: Mask) -> tuple[Array, float]:
+def _penalised(problem: QCQP, eta: float, centre: Array) -> QCQP:
+    """(18): the problem with η‖Y − Y̌‖² added to its objective."""
+    problem = problem._with_squares(np.ones(len(centre), dtype=bool))
+    objective = sparse.eye_array(len(problem._constant), 1)
+    squares = sparse.csr_array(np.equal(*problem._pairs)[None] * eta)
+    return problem._with(
+        _quadratic=problem._quadratic + objective @ squares,
+        _linear=problem._linear - objective @ sparse.csr_array(2 * eta * centre.reshape(1, -1)),
+        _constant=problem._constant + objective @ [eta * np.vdot(centre, centre)],
+    )
+
+
+def _multipliers(explicit: QCQP, Y: Array) -> tuple[Array, float]:
     """Non-negative least squares, with each equality's multiplier split into two signs."""
+    gradients = jacobian(explicit, Y).toarray()
+    gradient, q, equality = gradients[0], explicit._values(Y)[1:], explicit._equality
     if not len(q):
         return q, float(np.linalg.norm(gradient))
-    columns = np.vstack([jacobian.T, np.diag(q)[~equality]])
+    columns = np.vstack([gradients[1:].T, np.diag(q)[~equality]])
     target = np.append(-gradient, np.zeros((~equality).sum()))
     split, residual = nnls(
         np.hstack([columns, -columns[:, equality]]), target, maxiter=100 * len(q)

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from sysid.common.checks import Array, positive_number
-from sysid.qcqp.derivatives import Derivatives, symmetric
-from sysid.qcqp.local.polishing import Polisher
+from sysid.qcqp.derivatives import jacobian, symmetric
+from sysid.qcqp.explicit import with_bounds_as_constraints
+from sysid.qcqp.local.binaries import LocalSearch
 from sysid.qcqp.problem import QCQP, Indices, require_problem
-from sysid.qcqp.theory.explicit import with_bounds_as_constraints
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +47,11 @@ def regularity(problem: QCQP, Y: ArrayLike, *, tolerance: float = 1e-7) -> Regul
     if d == math.inf:
         return Regularity(d, np.arange(len(problem._equality)), 0.0, rho1, rho2, math.inf)
 
-    jacobian = Derivatives(problem).jacobian(point)
-    slopes, curvatures = np.linalg.norm(jacobian, axis=1), _spectral_norms(problem)
+    gradients = jacobian(problem, point).toarray()
+    slopes, curvatures = np.linalg.norm(gradients, axis=1), _spectral_norms(problem)
     expanded = (problem._values(point) + slopes * d + curvatures * d**2)[1:]  # (5)
     binding = problem._equality | (expanded >= -tolerance)  # (4)
-    s = _singularity(jacobian[1:][binding])
+    s = _singularity(gradients[1:][binding])
 
     eta = math.inf
     if (room := s - 2 * (rho1 + rho2) * d) > 0:  # (11)
@@ -87,23 +87,23 @@ def _distance(problem: QCQP, Y: Array, tolerance: float) -> float:
         upper=problem._upper,
         binary=problem._binary,
     )
-    polisher = Polisher(projection)
+    local = LocalSearch(projection)
     # Y itself can be a saddle, such as the centre of a sphere.
     nudge = 1e-3 * (1 + abs(Y)) * np.cos(np.arange(size)).reshape(Y.shape)
     for start in (Y, Y + nudge):
-        rough = polisher.descend(start, round_first=True).Y
-        for nearest in (polisher.sharpen(rough).Y, rough):
+        rough = local.descend(start, round_first=True).Y
+        for nearest in (local.sharpen(rough).Y, rough):
             if problem.violation(nearest) <= tolerance:
                 return float(np.linalg.norm(nearest - Y))
     return math.inf
 
 
-def _singularity(jacobian: Array) -> float:
+def _singularity(gradients: Array) -> float:
     """(7), with n·m for the limit on its rows. With no rows nothing can be dependent."""
-    rows, columns = jacobian.shape
+    rows, columns = gradients.shape
     if not 0 < rows <= columns:
         return 0.0 if rows else math.inf
-    values = np.linalg.svd(jacobian, compute_uv=False)
+    values = np.linalg.svd(gradients, compute_uv=False)
     return float(values[-1]) if values[-1] > columns * np.finfo(float).eps * values[0] else 0.0
 
 
@@ -114,8 +114,13 @@ def _pencil_norms(problem: QCQP) -> tuple[float, float]:
     """
     constraints = problem._quadratic[1:]
     rho1 = _one_norm(symmetric(problem, np.sqrt(constraints.power(2).sum(axis=0))))
-    derivatives = Derivatives(problem)
-    stacked = derivatives.hessians[derivatives.function > 0] / 2
+    n, terms = problem.shape[0], constraints.tocoo()
+    i, j = problem._pairs[:, terms.col]
+    # The non-zero rows of every A_k, one below the other.
+    rows, row = np.unique(
+        np.tile(terms.row.astype(np.intp), 2) * n + np.append(i, j), return_inverse=True
+    )
+    stacked = sparse.csr_array((np.tile(terms.data / 2, 2), (row, np.append(j, i))), (len(rows), n))
     return rho1, min(rho1, math.sqrt(_two_norm(stacked.T @ stacked)))
 
 

@@ -18,11 +18,7 @@ def with_bounds_as_constraints(problem: QCQP) -> QCQP:
     identity = sparse.eye_array(len(lower), format="csr")
     rows = sparse.vstack([identity[fixed], -identity[below], identity[above]])
     flat = sparse.csr_array((rows.shape[0], problem._pairs.shape[1]))
-    return problem._with(
-        _quadratic=sparse.vstack([problem._quadratic, flat], format="csr"),
-        _linear=sparse.vstack([problem._linear, rows], format="csr"),
-        _constant=np.concatenate([problem._constant, -lower[fixed], lower[below], -upper[above]]),
-        _equality=np.append(problem._equality, np.arange(rows.shape[0]) < len(fixed)),
-        _lower=np.full_like(problem._lower, -np.inf),
-        _upper=np.full_like(problem._upper, np.inf),
-    )
+    constant = np.concatenate([-lower[fixed], lower[below], -upper[above]])
+    explicit = problem._constrained(flat, rows, constant, np.arange(len(constant)) < len(fixed))
+    endless = np.full_like(problem._lower, np.inf)
+    return explicit._with(_lower=-endless, _upper=endless)

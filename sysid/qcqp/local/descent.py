@@ -1,0 +1,91 @@
+"""From any point to a nearby local optimum of a continuous problem, in the problem's own units."""
+
+import math
+from collections.abc import Iterator
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+
+from sysid.common.checks import Array
+from sysid.qcqp.local.ipopt import BARRIERS, EXACT, NEARBY, Ipopt, Local
+from sysid.qcqp.local.restoring import NEARLY_FEASIBLE, Restorer
+from sysid.qcqp.problem import QCQP
+from sysid.qcqp.scaling import Scaled
+
+Box = tuple[Array, Array]
+
+_FAR = 1e3  # units: beyond this the scaling no longer fits, and the problem may be unbounded
+_HORIZONS = (1e2, 1e4, 1e6)  # units
+_SHARPENING_STEPS = 50
+_AT_BOUND = 1e-11  # units: what the barrier leaves between an entry and the bound that holds it
+
+
+class Descender:
+    """`problem` has no binaries. `narrowed` is the same with its implied bounds."""
+
+    def __init__(self, problem: QCQP, narrowed: QCQP) -> None:
+        self.problem, self.narrowed = problem, narrowed
+        self.scaled = Scaled.to_order_one(narrowed)
+        self.deadline = math.inf
+        self._ipopt, self._restorer = Ipopt(self.scaled.problem), Restorer(self.scaled.problem)
+        self._barriers = cycle(BARRIERS)
+
+    def descend(self, start: Array, box: Box) -> Local:
+        if self._ipopt.overdetermined(*box):
+            return self.restore(start, box)
+        return self._minimise(self.scaled, self._ipopt, start, box, next(self._barriers))
+
+    def restore(self, start: Array, box: Box) -> Local:
+        """Become feasible first, and only then look at the objective."""
+        scaled = self.scaled
+        y = self._restorer.restore(*map(scaled.scale, (start, *box)), self.deadline)
+        restored = Local(np.clip(scaled.unscale(y), *box))
+        if scaled.problem.violation(y) > NEARLY_FEASIBLE:
+            return restored
+        if not self.problem._has_objective:
+            return Local(restored.Y, True, np.zeros(len(self.problem._equality)))
+        found = self._minimise(scaled, self._ipopt, restored.Y, box, NEARBY)
+        return found if found.converged else restored
+
+    def sharpen(self, Y: Array, box: Box) -> Local:
+        """The last digits of a point that is nearly a solution."""
+        scaled, ipopt = self.scaled, self._ipopt
+        if self.is_far(Y):
+            units = scaled.units * abs(scaled.scale(Y)).max(axis=1, keepdims=True).clip(min=1)
+            scaled = Scaled.of(self.problem, scaled.shift, units)
+            ipopt = Ipopt(scaled.problem)
+        found = self._minimise(
+            scaled, ipopt, Y, box, EXACT | NEARBY | {"max_iter": _SHARPENING_STEPS}
+        )
+        snapped = found.Y
+        for limit in box:
+            snapped = np.where(abs(snapped - limit) <= _AT_BOUND * scaled.units, limit, snapped)
+        harmless = self.problem.violation(snapped) <= max(
+            self.problem.violation(found.Y), _AT_BOUND
+        )
+        return found._replace(Y=snapped) if harmless else found
+
+    def is_far(self, Y: Array) -> bool:
+        return bool(abs(self.scaled.scale(Y)).max() > _FAR)
+
+    def outwards(self, Y: Array, box: Box) -> Iterator[Array]:
+        """The solutions in ever larger boxes, in the direction of a descent that ran off to Y."""
+        y = self.scaled.scale(Y)
+        for horizon in _HORIZONS:
+            limits = (self.scaled.unscale(np.full(Y.shape, end)) for end in (-horizon, horizon))
+            within = tuple(np.clip(limit, *box) for limit in limits)
+            start = self.scaled.unscale(y * horizon / max(abs(y).max(), 1))
+            found = self._minimise(self.scaled, self._ipopt, start, (within[0], within[1]), EXACT)
+            y = self.scaled.scale(found.Y)
+            yield found.Y
+
+    def _minimise(
+        self, scaled: Scaled, ipopt: Ipopt, start: Array, box: Box, options: dict[str, Any]
+    ) -> Local:
+        lower, upper = map(scaled.scale, box)
+        Y, converged, tau = ipopt.minimise(
+            scaled.scale(start), lower, upper, self.deadline, options
+        )
+        tau = None if tau is None else scaled.unscale_multipliers(tau)
+        return Local(np.clip(scaled.unscale(Y), *box), converged, tau)

@@ -1,0 +1,96 @@
+"""What the relaxations give `solve`: a bound, and points worth starting from."""
+
+import math
+import time
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from sysid.common.checks import Array
+from sysid.qcqp.penalisation.eta import natural_eta
+from sysid.qcqp.penalisation.loop import rounds
+from sysid.qcqp.penalisation.penalised import PenalisedRelaxation
+from sysid.qcqp.relaxations.bounding import Bound, bound
+from sysid.qcqp.relaxations.conic import default_backend
+from sysid.qcqp.relaxations.products import with_bound_products
+from sysid.qcqp.scaling import Scaled
+
+# By the order of the SDP: the rows of Y in quadratic terms, plus its columns.
+_TINY_SDP = 20  # Clarabel solves it exactly in no time
+_SMALL_SDP = 100  # SCS solves it about as fast as Clarabel does the parabolic relaxation
+_LARGEST_SDP = 250
+ROUGH = 1e-3  # SCS's accuracy for a first bound; any gives a valid one
+_EXACT = 1e-8
+_ROUNDS = 6
+_ROUNDS_TO_FEASIBILITY = 100  # with no objective, each round aims at nothing else
+_FEASIBLE = 1e-6
+_GROWTH = 3.0  # of η, after a round that is not feasible
+
+
+class Relaxer:
+    """The relaxations of a scaled problem, strengthened by the products of its bounds.
+
+    Each `Bound` is on the minimised function, in the original units, with Y as (n, m).
+    """
+
+    def __init__(self, scaled: Scaled) -> None:
+        self._scaled, problem = scaled, scaled.problem
+        self._order = problem._quadratic_rows.sum() + problem._lower.shape[1]
+        self._boxed = np.isfinite(problem._upper - problem._lower)[problem._quadratic_rows].all()
+
+    def first_bound(self, deadline: float) -> Bound:
+        """The SDP is far stronger, but a large one may not finish, so the parabolic goes first."""
+        order = ("sdp", "parabolic") if self._order <= _SMALL_SDP else ("parabolic", "sdp")
+        found = []
+        for relaxation in order[: 1 if self._order > _LARGEST_SDP else 2]:
+            rough = relaxation == "sdp" and self._boxed and self._order > _TINY_SDP
+            found.append(self._bound(relaxation, ROUGH if rough else None, deadline))
+            if found[-1].value == math.inf or (relaxation == "sdp" and found[-1].Y is not None):
+                break
+        return max(found, key=lambda each: each.value)
+
+    def exact_bound(self, deadline: float) -> float:
+        """What accuracy can add to `first_bound`."""
+        if not _TINY_SDP < self._order <= _LARGEST_SDP:
+            return -math.inf
+        return self._bound("sdp", None, deadline).value
+
+    def after_rounds(self, centre: Array, deadline: float) -> Array:
+        """Where a few rounds of (2) lead, with a penalty that grows until they are feasible."""
+        problem, Y = self._scaled.problem, self._scaled.scale(centre)
+        solver = PenalisedRelaxation(
+            problem,
+            eta=natural_eta(problem, 1.0) / 2 or 1.0,
+            backend=default_backend(problem, "parabolic"),
+            deadline=deadline,
+        )
+        aimed = problem._has_objective
+        for solved in islice(rounds(solver, Y), _ROUNDS if aimed else _ROUNDS_TO_FEASIBILITY):
+            step, Y = abs(solved.Y - Y).max(), solved.Y
+            feasible = problem.violation(Y) <= _FEASIBLE
+            if not aimed and (feasible or step <= _FEASIBLE):
+                break
+            solver.eta *= _GROWTH if aimed and not feasible else 1
+        return self._scaled.unscale(Y)
+
+    def _bound(self, relaxation: str, accuracy: float | None, deadline: float) -> Bound:
+        scaled, problem = self._scaled, self._scaled.problem
+        if time.perf_counter() > deadline:
+            return Bound(-math.inf, "failed", relaxation)
+        backend = "scs" if accuracy else default_backend(problem, relaxation)
+        found = bound(
+            with_bound_products(problem)._with(maximise=False),
+            relaxation=relaxation,
+            backend=backend,
+            accuracy=accuracy or (_EXACT if (backend, relaxation) == ("scs", "sdp") else None),
+            time_limit=max(deadline - time.perf_counter(), 1e-3),
+        )
+        units, size = scaled.units[problem._quadratic_rows, :1], float(scaled.sizes[0])
+        return replace(
+            found,
+            value=size * found.value,
+            Y=None if found.Y is None else scaled.unscale(found.Y.reshape(scaled.shift.shape)),
+            _covariance=None if found._covariance is None else units * found._covariance * units.T,
+            _claimed=size * found._claimed,
+        )
