@@ -11,7 +11,7 @@ import numpy as np
 from sysid.common.checks import Array, positive_number
 from sysid.qcqp.multipliers import completed
 from sysid.qcqp.problem import QCQP
-from sysid.qcqp.proofs.duality import margin
+from sysid.qcqp.proofs.margin import Margin
 
 if TYPE_CHECKING:
     import xarray
@@ -83,6 +83,7 @@ class Ledger:
         self.tolerance = positive_number("tolerance", tolerance)
         self.entries: list[Entry] = []
         self.multipliers: Array | None = None
+        self._margin = Margin(problem, _CLOSED)
         self._began = time.perf_counter()
         self.Y, self.best = start, self.judge(start, "start")
 
@@ -115,8 +116,7 @@ class Ledger:
     def meets(self, bound: float, Y: Array | None = None) -> bool:
         """Whether Y, or the best point, is as good as a lower bound on the minimised function."""
         entry = self.best if Y is None else self.judge(Y, "")
-        Y = self.Y if Y is None else Y
-        return self.feasible(entry) and entry.objective - bound <= margin(self.problem, Y, _CLOSED)
+        return self.feasible(entry) and self._margin.meets(self.Y if Y is None else Y, bound)
 
     def result(self, bound: float, status: Status, message: str) -> Result:
         """`status` applies if the best point is feasible and the lower `bound` does not meet it."""

@@ -13,9 +13,9 @@ from sysid.qcqp.problem import QCQP
 
 Size = TypeVar("Size", float, Array)
 
-_LOOSE = 100.0  # a box this much wider than the terms suggest says nothing of the solution's size
-_PINNED = 1e-9  # nor does one this narrow, beside its distance from zero
-_RIDGE = 1e-4  # the pull of a unit towards 1, beside a pull of 1 from each term
+_LOOSE = 30.0  # a box this much too wide may only stand for "large"
+_PINNED = 1e-9  # of its distance from zero: a box this narrow fixes its row, and is no unit
+_RIDGE = 1e-4  # the pull of a unit towards its default, beside a pull of 1 from each term
 _CG_STEPS = 200  # a unit need only be right to a factor of a few
 _LOG_LIMIT = 100.0  # keeps the square of a unit far from overflow
 
@@ -72,7 +72,7 @@ def balanced_units(problem: QCQP) -> Array:
     """A size for each row of Y at which the terms of each function are most alike.
 
     This is Curtis and Reid's scaling: least squares on the logarithms of the terms, with an unknown
-    for each function and each row. Whatever it leaves open stays at 1.
+    for each function and each row. Whatever it leaves open takes the size of its bounds, or 1.
     """
     n, m = problem._lower.shape
     quadratic, linear = problem._quadratic.tocoo(), problem._linear.tocoo()
@@ -85,14 +85,12 @@ def balanced_units(problem: QCQP) -> Array:
     ]
     design = sparse.hstack([sparse.vstack(powers), function], format="csr")
     sizes = abs(np.concatenate([quadratic.data, linear.data, problem._constant[constant]]))
-    # A finite bound is one more function, whose two terms balance there.
     limits = abs(np.hstack([problem._lower, problem._upper]))
     limits = np.where(np.isfinite(limits), limits, 0).max(axis=1)
-    pinned = np.append(limits > 0, np.zeros(function.shape[1])) / 2
-    ridge = np.append(np.full(n, _RIDGE), np.full(function.shape[1], _RIDGE**2))
-    normal = design.T @ design + sparse.diags_array(pinned + ridge)
+    ridge = np.repeat([_RIDGE, _RIDGE**2], [n, function.shape[1]])
+    normal = design.T @ design + sparse.diags_array(ridge)
     target = -design.T @ np.log(np.where(sizes > 0, sizes, 1))
-    target[:n] += np.log(np.where(limits > 0, limits, 1)) / 2
+    target[:n] += _RIDGE * np.log(np.where(limits > 0, limits, 1))
     logs, _ = cg(normal, target, M=sparse.diags_array(1 / normal.diagonal()), maxiter=_CG_STEPS)
     return np.exp(logs[:n].clip(-_LOG_LIMIT, _LOG_LIMIT))
 
@@ -135,14 +133,14 @@ class Scaled:
         return cls(problem, zeros, zeros + 1, np.ones(len(problem._constant)))
 
     @classmethod
-    def to_order_one(cls, problem: QCQP) -> Self:
-        """A row is measured by its box, unless it has none or the box only stands for "large"."""
+    def to_order_one(cls, problem: QCQP, *, loose: float = _LOOSE) -> Self:
+        """A row is measured by its box, unless that is `loose` times wider than its terms suggest."""
         if problem._units is not None and problem._start is not None:
             return cls.of(problem, problem._start, problem._units)
         shift = np.where(problem._binary[:, None], 0.0, nearest_origin(problem))
         widths = (problem._upper - problem._lower).max(axis=1)
-        balanced = widths if (widths == 1).all() else balanced_units(problem)
-        telling = (widths > _PINNED * abs(shift).max(axis=1)) & (widths < _LOOSE * balanced)
+        balanced = widths if np.allclose(widths, 1) else balanced_units(problem)
+        telling = (widths > _PINNED * abs(shift).max(axis=1)) & (widths < loose * balanced)
         units = np.where(problem._binary, 1, np.where(telling, widths, balanced))
         return cls.of(problem, shift, _power_of_two(units)[:, None])
 

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from itertools import cycle
 from typing import Any
 
 import numpy as np
 
 from sysid.common.checks import Array
-from sysid.qcqp.local.ipopt import BARRIERS, EXACT, NEARBY, Ipopt, Local
+from sysid.qcqp.local.ipopt import ADAPTIVE, EXACT, LIGHT, NEARBY, Ipopt, Local
 from sysid.qcqp.local.restoring import NEARLY_FEASIBLE, Restorer
 from sysid.qcqp.problem import QCQP
 from sysid.qcqp.scaling import Scaled
@@ -29,12 +28,14 @@ class Descender:
         self.scaled = Scaled.to_order_one(narrowed)
         self.deadline = math.inf
         self._ipopt, self._restorer = Ipopt(self.scaled.problem), Restorer(self.scaled.problem)
-        self._barriers = cycle(BARRIERS)
+        self._barrier = ADAPTIVE
 
     def descend(self, start: Array, box: Box) -> Local:
         if self._ipopt.overdetermined(*box):
             return self.restore(start, box)
-        return self._minimise(self.scaled, self._ipopt, start, box, next(self._barriers))
+        found = self._minimise(self.scaled, self._ipopt, start, box, self._barrier)
+        self._barrier = ADAPTIVE if self._barrier is LIGHT and not found.converged else LIGHT
+        return found
 
     def restore(self, start: Array, box: Box) -> Local:
         """Become feasible first, and only then look at the objective."""
@@ -51,6 +52,8 @@ class Descender:
     def sharpen(self, Y: Array, box: Box) -> Local:
         """The last digits of a point that is nearly a solution."""
         scaled, ipopt = self.scaled, self._ipopt
+        if not self.problem._has_objective:
+            return self.restore(Y, box)
         if self.is_far(Y):
             units = scaled.units * abs(scaled.scale(Y)).max(axis=1, keepdims=True).clip(min=1)
             scaled = Scaled.of(self.problem, scaled.shift, units)

@@ -11,6 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from sysid.common.checks import Array, Mask
+from sysid.qcqp.derivatives import jacobian
+from sysid.qcqp.proofs.rounding import absolute
 from sysid.qcqp.interrupts import interruptible
 from sysid.qcqp.problem import QCQP, Indices
 
@@ -31,12 +33,10 @@ _ALWAYS = {
     "diverging_iterates_tol": 1e12,
     "mumps_mem_percent": 100,  # it grows on demand, and the default reserves ten times more
 }
-# The rule for the barrier weight decides which optimum a start leads to, and no rule is best.
-BARRIERS = (
-    {"mu_strategy": "adaptive"},
-    {"mu_strategy": "adaptive", "mu_oracle": "loqo"},
-    {"mu_strategy": "monotone"},
-)
+# The barrier decides which optimum a start leads to. An adaptive one is the surer from far away,
+# and a light one keeps closer to its start, so that different starts find different optima.
+ADAPTIVE = {"mu_strategy": "adaptive"}
+LIGHT = {"mu_init": 1e-2}
 # For a start that is nearly a solution, which the default barrier would push far inside.
 NEARBY = {
     "mu_init": 1e-8,
@@ -47,6 +47,9 @@ NEARBY = {
 EXACT = {"tol": 1e-13, "bound_relax_factor": 1e-15, "acceptable_tol": 1e-8, "acceptable_iter": 4}
 _CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
 _HAIR = 1e-13  # the width of the range that stands in for an equality
+# Dependent rows give tiny pivots, and putting those off would make the factors dense.
+_DEPENDENT = {"mumps_pivtol": 1e-20, "perturb_always_cd": "yes"}
+_STALE = 0.9  # of a solver's time limit, when less than this is left
 _LONGEST = 1e20  # seconds, as Ipopt writes "no limit"
 
 
@@ -62,7 +65,9 @@ class Ipopt:
     """For a problem whose functions and variables are of order 1, as `scaling` leaves them."""
 
     def __init__(self, problem: QCQP) -> None:
-        self._problem = problem._flat
+        self._problem = flat = problem._flat
+        self._involves = jacobian(absolute(flat), np.ones(flat._lower.shape))[1:]
+        self._solvers: dict[frozenset[Any], tuple[float, casadi.Function]] = {}
         with interruptible():
             self._nlp, self._derivatives = _model(self._problem)
 
@@ -81,15 +86,14 @@ class Ipopt:
             return Local(start, True, np.zeros(len(self._problem._equality)))
         if seconds <= 0 or not np.isfinite(start).all():
             return Local(start)
-        # Ipopt refuses more equalities than entries, but takes any number of narrow ranges.
-        floor = -_HAIR if self.overdetermined(lower, upper) else 0.0
         # A constraint on fixed entries alone would only make the Jacobian singular.
         movable = self._movable(lower, upper)
-        settings = {"ipopt": _ALWAYS | options | {"max_wall_time": seconds}}
+        # Ipopt refuses more equalities than entries, but takes any number of narrow ranges.
+        floor = 0.0
+        if self.overdetermined(lower, upper):
+            floor, options = -_HAIR, options | _DEPENDENT
         with interruptible():
-            solver = casadi.nlpsol(
-                "descent", "ipopt", self._nlp, self._derivatives | _CASADI | settings
-            )
+            solver = self._solver(options, seconds)
             found = solver(
                 x0=start.ravel(),
                 lbx=lower.ravel(),
@@ -103,10 +107,22 @@ class Ipopt:
             return Local(start)
         return Local(np.clip(Y, lower, upper), converged, tau if converged else None)
 
+    def _solver(self, options: dict[str, Any], seconds: float) -> casadi.Function:
+        """Its time limit is fixed when it is made, so it is kept only until that is stale."""
+        key = frozenset(options.items())
+        limit, solver = self._solvers.get(key, (0.0, None))
+        if not _STALE * limit <= seconds <= limit:
+            settings = (
+                self._derivatives
+                | _CASADI
+                | {"ipopt": _ALWAYS | options | {"max_wall_time": seconds}}
+            )
+            solver = casadi.nlpsol("descent", "ipopt", self._nlp, settings)
+            self._solvers[key] = seconds, solver
+        return solver
+
     def _movable(self, lower: Array, upper: Array) -> Mask:
-        problem, free = self._problem, (lower < upper).ravel()
-        terms = abs(problem._quadratic) @ free[problem._pairs].any(axis=0)
-        return np.asarray(terms + abs(problem._linear) @ free)[1:] > 0
+        return np.asarray(self._involves @ (lower < upper).ravel() > 0)
 
 
 def _model(problem: QCQP) -> tuple[dict[str, Any], dict[str, Any]]:

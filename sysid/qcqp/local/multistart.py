@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import islice, pairwise
 
 import numpy as np
@@ -16,13 +17,14 @@ from sysid.qcqp.local.ipopt import Local
 from sysid.qcqp.local.relaxing import ROUGH, Relaxer
 from sysid.qcqp.local.starts import random_starts
 from sysid.qcqp.problem import QCQP, require_problem
-from sysid.qcqp.proofs.duality import proved_bound
+from sysid.qcqp.proofs.duality import convex_bound, proved_bound
 from sysid.qcqp.proofs.escape import proves_unbounded
 from sysid.qcqp.relaxations.bounding import Bound
 from sysid.qcqp.result import Entry, Ledger, Result, Status, deadline_after
-from sysid.qcqp.scaling import Scaled, box_centre
+from sysid.qcqp.scaling import box_centre
 
 _MOST_STARTS = 60
+_PATIENCE = 12  # descents that only find known optima again, before the search gives up
 _QUICK_STARTS = 4  # at most, before the relaxations, so that a feasible point comes early
 _CHEAP_ROUNDS = 200  # pairs: up to here the rounds cost no more than a few descents
 _ESCAPES = 3  # descents that run off and are followed, in search of a proof that they never end
@@ -75,16 +77,13 @@ class _Search:
         narrowed = self.local.narrowed
         self.first = box_centre(narrowed) if problem._start is None else problem._start
         self.ledger = Ledger(problem, tolerance, self.first)
-        scaled = self.local.continuous.scaled
-        self.units = scaled.units
-        if problem._binary.any():
-            scaled = Scaled.of(narrowed, scaled.shift, scaled.units)
-        self.relaxer = Relaxer(scaled)
+        self.units = self.local.continuous.scaled.units
         # The first descents must leave time for the bound.
         self.local.continuous.deadline = self._share(0.5)
         self.relaxed: Bound | None = None
         self.lower, self.unbounded, self.escapes = -math.inf, False, 0
         self.converged: list[Entry] = []
+        self.repeats = 0  # descents to a known optimum, since the best one was found
 
     def starts(self, rng: np.random.Generator) -> Iterator[tuple[str, Array]]:
         problem, narrowed = self.problem, self.local.narrowed
@@ -124,6 +123,8 @@ class _Search:
         record = self._improves(found, ledger.best) or not ledger.entries
         entry = ledger.add(found.Y, source, found.multipliers)
         if found.converged and ledger.feasible(entry):
+            known = any(_same(entry, other) for other in self.converged)
+            self.repeats = 0 if record else self.repeats + known
             self.converged.append(entry)
         if record or self.lower == -math.inf:
             self._prove_from(found)
@@ -136,15 +137,18 @@ class _Search:
         return time.perf_counter() > self.deadline
 
     def exhausted(self) -> bool:
-        return False
+        return self.repeats >= _PATIENCE
 
     def result(self) -> Result:
         ledger, tried = self.ledger, len(self.ledger.entries)
         if not self.decided():
             claimed = (self.relaxed or self._relax())._claimed
-            nearly = ledger.best.objective - claimed <= 3 * ROUGH * abs(ledger.best.objective)
+            nearly = ledger.best.objective - claimed <= 10 * ROUGH * abs(ledger.best.objective)
             if nearly and ledger.feasible(ledger.best) and not self.decided():
                 self.lower = max(self.lower, self.relaxer.exact_bound(self.deadline))
+            if ledger.multipliers is not None:  # this still works when the relaxations are too slow
+                problem = self.local.continuous.narrowed
+                self.lower = max(self.lower, proved_bound(problem, ledger.multipliers, ledger.Y))
 
         status = Status.FEASIBLE
         message = f"Tried {tried} start{'s' * (tried > 1)}{' in the time limit' * self.late()}."
@@ -162,12 +166,12 @@ class _Search:
         return ledger.result(self.lower, status, message)
 
     def _sharpened(self, found: Local) -> Local:
-        """The last digits are worth having only for a point that may be the best."""
+        """Last digits are worth having if the point may be the best, or needs them to be feasible."""
         entry, best = self._judge(found), self.ledger.best
-        promising = entry.objective < best.objective and not _same(entry, best)
-        if not (promising or not self.converged) or not (
-            found.converged or self.ledger.feasible(entry)
-        ):
+        promising = not self.converged or (
+            entry.objective < best.objective and not _same(entry, best)
+        )
+        if not (promising if self.ledger.feasible(entry) else found.converged):
             return found
         sharp = self.local.sharpen(found.Y)
         after = self._judge(sharp)
@@ -197,7 +201,11 @@ class _Search:
         problem = self.local.continuous.narrowed
         for tau in (found.multipliers, np.zeros(len(problem._equality))):
             if tau is not None and not self.decided():
-                self.lower = max(self.lower, proved_bound(problem, tau, found.Y))
+                self.lower = max(self.lower, convex_bound(problem, tau, found.Y))
+
+    @cached_property
+    def relaxer(self) -> Relaxer:
+        return Relaxer(self.local.narrowed)
 
     def _relax(self) -> Bound:
         self.relaxed = self.relaxer.first_bound(self._share(0.5))

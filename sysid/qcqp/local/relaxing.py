@@ -11,16 +11,18 @@ from sysid.common.checks import Array
 from sysid.qcqp.penalisation.eta import natural_eta
 from sysid.qcqp.penalisation.loop import rounds
 from sysid.qcqp.penalisation.penalised import PenalisedRelaxation
+from sysid.qcqp.problem import QCQP
 from sysid.qcqp.relaxations.bounding import Bound, bound
 from sysid.qcqp.relaxations.conic import default_backend
+from sysid.qcqp.relaxations.lifting import sdp_order
 from sysid.qcqp.relaxations.products import with_bound_products
 from sysid.qcqp.scaling import Scaled
 
-# By the order of the SDP: the rows of Y in quadratic terms, plus its columns.
+# By the order of the SDP's largest block.
 _TINY_SDP = 20  # Clarabel solves it exactly in no time
 _SMALL_SDP = 100  # SCS solves it about as fast as Clarabel does the parabolic relaxation
 _LARGEST_SDP = 250
-ROUGH = 1e-3  # SCS's accuracy for a first bound; any gives a valid one
+ROUGH = 3e-4  # SCS's accuracy for a first bound; any gives a valid one
 _EXACT = 1e-8
 _ROUNDS = 6
 _ROUNDS_TO_FEASIBILITY = 100  # with no objective, each round aims at nothing else
@@ -29,14 +31,15 @@ _GROWTH = 3.0  # of η, after a round that is not feasible
 
 
 class Relaxer:
-    """The relaxations of a scaled problem, strengthened by the products of its bounds.
+    """The relaxations of a problem, strengthened by the products of its bounds.
 
     Each `Bound` is on the minimised function, in the original units, with Y as (n, m).
     """
 
-    def __init__(self, scaled: Scaled) -> None:
-        self._scaled, problem = scaled, scaled.problem
-        self._order = problem._quadratic_rows.sum() + problem._lower.shape[1]
+    def __init__(self, problem: QCQP) -> None:
+        # A relaxation spreads its X over the whole box, however loose that is.
+        self._scaled = Scaled.to_order_one(problem, loose=math.inf)
+        self._order = sdp_order(problem)
         self._boxed = np.isfinite(problem._upper - problem._lower)[problem._quadratic_rows].all()
 
     def first_bound(self, deadline: float) -> Bound:
@@ -86,11 +89,11 @@ class Relaxer:
             accuracy=accuracy or (_EXACT if (backend, relaxation) == ("scs", "sdp") else None),
             time_limit=max(deadline - time.perf_counter(), 1e-3),
         )
-        units, size = scaled.units[problem._quadratic_rows, :1], float(scaled.sizes[0])
+        size = float(scaled.sizes[0])
         return replace(
             found,
             value=size * found.value,
             Y=None if found.Y is None else scaled.unscale(found.Y.reshape(scaled.shift.shape)),
-            _covariance=None if found._covariance is None else units * found._covariance * units.T,
+            _spread=None if found._spread is None else found._spread * scaled.units[:, :1],
             _claimed=size * found._claimed,
         )

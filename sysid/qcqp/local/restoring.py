@@ -7,11 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from sysid.common.checks import Array
-from sysid.qcqp.local.ipopt import EXACT, NEARBY, Ipopt
+from sysid.qcqp.local.ipopt import EXACT, LIGHT, NEARBY, Ipopt
 from sysid.qcqp.problem import QCQP
 
 NEARLY_FEASIBLE = 1e-6  # in a scaled problem; a few Newton steps remove the rest
-_WIDE_STEPS = 60  # the wide problem is degenerate at its solution, so it converges slowly
+_BRIEF = {
+    "max_iter": 100
+}  # for a fit that another will follow; one that needs more is in a local minimum or flat
 
 
 class Restorer:
@@ -28,14 +30,13 @@ class Restorer:
     def restore(self, start: Array, lower: Array, upper: Array, deadline: float) -> Array:
         problem = self._problem
         y, low, high = (each.reshape(-1, 1) for each in (start, lower, upper))
-        y = self._narrow.fit(y, low, high, deadline, EXACT | NEARBY)
-        if problem.violation(y) > NEARLY_FEASIBLE and problem._quadratic_rows.any():
+        nearby = problem.violation(y) <= NEARLY_FEASIBLE
+        y = self._narrow.fit(y, low, high, deadline, EXACT | (NEARBY if nearby else LIGHT) | _BRIEF)
+        if problem.violation(y) > NEARLY_FEASIBLE:
             reach = np.where(problem._quadratic_rows[:, None], high - low, 0)
             aside = np.minimum(reach, 1) * self._rng.uniform(-1, 1, y.shape)
             limits = np.hstack([low, -reach]), np.hstack([high, reach])
-            wide = self._wide.fit(
-                np.hstack([y, aside]), *limits, deadline, {"max_iter": _WIDE_STEPS}
-            )
+            wide = self._wide.fit(np.hstack([y, aside]), *limits, deadline, LIGHT | _BRIEF)
             again = self._narrow.fit(wide[:, :1], low, high, deadline, EXACT | NEARBY)
             y = min(y, again, key=problem.violation)
         return y.reshape(start.shape)

@@ -8,14 +8,15 @@ from sysid.common.checks import Array
 from sysid.qcqp.problem import QCQP
 from sysid.qcqp.relaxations.bounding import Bound
 from sysid.qcqp.result import Ledger
-from sysid.qcqp.scaling import box_centre, nearest_origin
+from sysid.qcqp.scaling import nearest_origin
+
+_REDRAWN = (0.1, 0.5)  # the least and the most of a point's entries that a shake draws anew
 
 
 def random_starts(
     problem: QCQP, units: Array, relaxed: Bound | None, ledger: Ledger, rng: np.random.Generator
 ) -> Iterator[tuple[str, Array]]:
-    """In turn: a draw from the SDP's solution, a random point, and the best point shaken."""
-    middle = box_centre(problem)
+    """Random points and the best point shaken, in turn, each after a draw from the SDP."""
     widths = problem._upper - problem._lower
 
     def anywhere() -> Array:
@@ -32,19 +33,15 @@ def random_starts(
         )
         return rng.uniform(*near)
 
-    spread = None
-    mean = middle if relaxed is None or relaxed.Y is None else relaxed.Y
-    if relaxed is not None and relaxed._covariance is not None:
-        variances, axes = np.linalg.eigh(relaxed._covariance)
-        spread = axes * np.sqrt(variances.clip(min=0) / problem._lower.shape[1])
+    def from_the_sdp() -> Iterator[tuple[str, Array]]:
+        """The draws have E[YYᵀ] = X, so they satisfy every constraint on average."""
+        if relaxed is not None and relaxed.Y is not None and relaxed._spread is not None:
+            noise = rng.standard_normal(units.shape) / np.sqrt(units.shape[1])
+            yield "sdp sample", relaxed.Y + relaxed._spread @ noise
+
     while True:
-        if spread is not None:
-            # The draws have E[YYᵀ] = X, so they satisfy every constraint on average.
-            Y = mean.copy()
-            Y[problem._quadratic_rows] += spread @ rng.standard_normal(
-                (len(spread), Y.size // len(Y))
-            )
-            yield "sdp sample", Y
+        yield from from_the_sdp()
         yield "random", anywhere()
-        redrawn = rng.random(middle.shape) < rng.uniform(0.1, 0.5)
+        yield from from_the_sdp()
+        redrawn = rng.random(units.shape) < rng.uniform(*_REDRAWN)
         yield "shaken best", np.where(redrawn, anywhere(), ledger.Y)

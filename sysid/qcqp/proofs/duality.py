@@ -6,6 +6,7 @@ value of L over the box is a bound; and with τ₀ = 0, a positive one shows tha
 
 import math
 from bisect import bisect_left
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -17,45 +18,56 @@ from sysid.qcqp.derivatives import gradient, pencil, symmetric
 from sysid.qcqp.problem import QCQP
 from sysid.qcqp.proofs.repair import repaired
 from sysid.qcqp.proofs.rounding import ROUNDING, absolute, cancelled
-from sysid.qcqp.scaling import objective_size
 
-_NEAR_ZERO = 1e-7
 _SHIFTS = 10.0 ** np.arange(-15, 4.1, 0.5)  # of the largest curvature across the box
 
 
-def proved_bound(problem: QCQP, multipliers: Array, centre: Array) -> float:
-    """A lower bound on the minimised function, or −∞. `centre` is a guess of where L is least."""
-    return _least_lagrangian(problem, np.append(1.0, multipliers), centre)
+def proved_bound(
+    problem: QCQP, multipliers: Array, centre: Array, of_box: Array | float = 0.0
+) -> float:
+    """A lower bound on the minimised function, or −∞.
+
+    `centre` is a guess of where L is least. It may be rough if the box's multipliers are given too.
+    """
+    return _least_lagrangian(
+        problem, np.append(1.0, multipliers), centre, of_box, _Lagrangian.least
+    )
 
 
 def proves_infeasible(problem: QCQP, multipliers: Array, centre: Array) -> bool:
-    return _least_lagrangian(problem, np.append(0.0, multipliers), centre) > 0
+    return (
+        _least_lagrangian(problem, np.append(0.0, multipliers), centre, 0.0, _Lagrangian.least) > 0
+    )
 
 
-def margin(problem: QCQP, Y: Array, relative: float) -> float:
-    """How far the objective at Y may be above a bound, and still be said to meet it."""
-    objective, constant = problem._values(Y)[0], problem._constant[0]
-    # A constant term must not widen the margin, and an optimum of zero must still have one.
-    size = min(abs(objective), abs(objective - constant))
-    floor = _NEAR_ZERO * min(1.0, objective_size(problem) or 1.0)
-    return float(relative * size + floor + 2 * ROUNDING * absolute(problem)._values(abs(Y))[0])
+def convex_bound(problem: QCQP, multipliers: Array, centre: Array) -> float:
+    """The same where L is convex, and otherwise −∞, for a fraction of the work."""
+    return _least_lagrangian(
+        problem, np.append(1.0, multipliers), centre, 0.0, _Lagrangian.convex_least
+    )
 
 
-def _least_lagrangian(problem: QCQP, tau: Array, centre: Array) -> float:
+def _least_lagrangian(
+    problem: QCQP,
+    tau: Array,
+    centre: Array,
+    of_box: Array | float,
+    least: Callable[["_Lagrangian"], float],
+) -> float:
     problem = problem._flat
     centre = np.clip(centre.reshape(-1, 1), problem._lower, problem._upper)
     tau = np.where(np.append(True, problem._equality), tau, np.maximum(tau, 0))
     with np.errstate(all="ignore"):
-        least = _Lagrangian(problem, tau, centre).least()
-        if least == -math.inf:
-            least = _Lagrangian(problem, repaired(problem, tau, centre), centre).least()
-    return least
+        value = least(_Lagrangian(problem, tau, centre, of_box))
+        if value == -math.inf and not np.isfinite(problem._upper - problem._lower).all():
+            value = least(_Lagrangian(problem, repaired(problem, tau, centre), centre, of_box))
+    return value
 
 
 class _Lagrangian:
     """L(centre + d) = value + g·d + dᵀHd, in the entries that are not fixed."""
 
-    def __init__(self, problem: QCQP, tau: Array, centre: Array) -> None:
+    def __init__(self, problem: QCQP, tau: Array, centre: Array, of_box: Array | float) -> None:
         sizes = absolute(problem)
         free = np.flatnonzero(problem._lower < problem._upper)
         self.below = (problem._lower - centre)[free, 0]
@@ -70,14 +82,19 @@ class _Lagrangian:
         # Rounding in each entry of a row adds up to this much on its diagonal.
         self.entries = np.diff(self.H.indptr)
         self.doubt = ROUNDING * self.entries * pencil(sizes, abs(tau)).diagonal()[free]
+        # Where L is straight, the slope itself is the best multiplier of the box.
+        pushes = np.broadcast_to(of_box, len(centre))[free] * (self.entries > 0)
+        self.value += self._to_bound(-pushes).sum()
+        self.g += pushes
+
+    def convex_least(self) -> float:
+        return self._shifted(np.zeros(len(self.g)))
 
     def least(self) -> float:
         """If L is not convex, add s·(y − lower)(y − upper) ≤ 0 for each curved entry with a box."""
-        if not np.isfinite([self.value, self.g_terms.sum(), self.doubt.sum()]).all():
-            return -math.inf
         widths = self.above - self.below
         boxed = np.isfinite(widths) & (self.entries > 0)
-        convex = self._shifted(np.zeros(len(widths)))
+        convex = self.convex_least()
         if not boxed.any():
             return convex
         across = sparse.diags_array(np.where(boxed, widths, 0))
@@ -97,31 +114,44 @@ class _Lagrangian:
         return max(convex, at(rung))
 
     def _shifted(self, shift: Array) -> float:
+        if not np.isfinite([self.value, self.g_terms.sum(), self.doubt.sum(), shift.sum()]).all():
+            return -math.inf
         below, above = (np.where(shift > 0, side, 0) for side in (self.below, self.above))
         value = self.value + shift @ (below * above)
         g = self.g - shift * (below + above)
         H = self.H + sparse.diags_array(shift)
 
-        # A slope is paid for at the bound that it points to, if the curvature cannot do it for less.
-        to_bound = np.where(g == 0, 0, g * np.where(g > 0, self.below, self.above))
-        curved = self.entries > 0
-        paid = ~curved | (-2 * H.diagonal() * to_bound <= g**2)
-        value += to_bound[paid].sum()
+        # A slope costs its worst in the box, or is left to the curvature. Without any, it must pay.
+        curved, to_bound = self.entries > 0, self._to_bound(g)
+        value += to_bound[~curved].sum()
         if not (curved.any() and value > -math.inf):
             return float(value) if value > -math.inf else -math.inf
-        g, H, doubt = np.where(paid, 0, g)[curved], H[curved][:, curved], self.doubt[curved]
+        g, H, doubt, to_bound = (
+            g[curved],
+            H[curved][:, curved],
+            self.doubt[curved],
+            to_bound[curved],
+        )
+        cheaper = -2 * H.diagonal() * to_bound <= g**2
+        values = value + np.array([0, to_bound[cheaper].sum()])
+        slopes = np.column_stack([g, np.where(cheaper, 0, g)])
 
         # A singular H will do only if g is in its range: the doubt must absorb no more than rounding.
+        allowed, least = ROUNDING * (self.entries * self.g_terms)[curved], -math.inf
         for sign in (1, -1):
             factor = _if_definite(H + sparse.diags_array(sign * doubt))
             if factor is None:
                 break
-            d = -factor.solve(g) / 2
-            allowed = ROUNDING * (self.entries * self.g_terms)[curved]
-            if sign < 0 or (2 * doubt * abs(d) <= allowed).all():
-                least = float(value + g @ d / 2)
-                return least if math.isfinite(least) else -math.inf
-        return -math.inf
+            d = -factor.solve(slopes) / 2
+            sound = (sign < 0) | (2 * doubt * abs(d.T) <= allowed).all(axis=1)
+            least = np.fmax.reduce((values + (slopes * d).sum(axis=0) / 2)[sound], initial=least)
+            if sound.all():
+                break
+        return float(least) if least < math.inf else -math.inf
+
+    def _to_bound(self, g: Array) -> Array:
+        """The least of each g·d in the box."""
+        return np.where(g == 0, 0, g * np.where(g > 0, self.below, self.above))
 
 
 def _if_definite(H: sparse.sparray) -> SuperLU | None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
+from scipy import sparse
 
 from sysid.common.checks import Array, positive_number
 from sysid.common.errors import InputError
@@ -14,6 +15,7 @@ from sysid.qcqp.problem import QCQP, require_problem
 from sysid.qcqp.proofs.duality import proved_bound, proves_infeasible
 from sysid.qcqp.proofs.rounding import ROUNDING
 from sysid.qcqp.relaxations.conic import ConicProgram, Outcome, default_backend
+from sysid.qcqp.relaxations.lifting import sdp_order
 from sysid.qcqp.result import deadline_after
 from sysid.qcqp.scaling import nearest_origin, typical_unit
 from sysid.qcqp.tightening import with_implied_bounds
@@ -36,8 +38,7 @@ class Bound:
     status: Literal["solved", "inexact", "unbounded", "infeasible", "failed"]
     relaxation: str
     Y: Array | None = field(default=None, repr=False)
-    # X − YYᵀ over the rows in a quadratic term, from the full SDP only.
-    _covariance: Array | None = field(default=None, repr=False)
+    _spread: sparse.sparray | None = field(default=None, repr=False)  # SSᵀ = X − YYᵀ, from the SDP
     _claimed: float = field(
         default=math.nan, repr=False
     )  # by the solver, of the minimised function
@@ -60,8 +61,7 @@ def bound(
     require_problem(problem)
     deadline = deadline_after(time_limit)
     accuracy = None if accuracy is None else positive_number("accuracy", accuracy)
-    order = int(problem._quadratic_rows.sum()) + problem._lower.shape[1]
-    if relaxation == "sdp" and order > _LARGEST_SDP:
+    if relaxation == "sdp" and (order := sdp_order(problem)) > _LARGEST_SDP:
         raise InputError(f"An SDP of order {order} is out of reach; use relaxation='parabolic'.")
     backend = default_backend(problem, relaxation) if backend is None else backend
 
@@ -100,35 +100,33 @@ def _attempt(
     claimed = float(cost @ outcome.z + problem._constant[0])
     scale = max(abs(cost @ outcome.z), abs(cost * np.minimum(program.units, 1)).max())
     enough, value = claimed - _AGREEMENT * scale - 2 * ROUNDING * abs(claimed), -math.inf
-    for multipliers in _multipliers(problem, program, outcome, unit, deadline):
-        value = max(value, min(claimed, proved_bound(problem, multipliers, Y)))
+    for multipliers, of_box in _multipliers(problem, program, outcome, unit, deadline):
+        value = max(value, min(claimed, proved_bound(problem, multipliers, Y, of_box)))
         if value >= enough:
             break
     if not math.isfinite(value):
         # This is also how a relaxation ends that is unbounded along a parabola, with no ray.
         return Bound(nothing, "failed", relaxation)
 
-    covariance = None
-    if relaxation == "sdp":
-        covariance = outcome.z[at.where_X(at.rows[:, None], at.rows)] - Y[at.rows] @ Y[at.rows].T
+    spread = at.spread(outcome.z) if relaxation == "sdp" else None
     solved = outcome.status == "optimal" and value >= enough
     status: Literal["solved", "inexact"] = "solved" if solved else "inexact"
     return Bound(
-        problem._sign * value, status, relaxation, Y.reshape(problem.shape), covariance, claimed
+        problem._sign * value, status, relaxation, Y.reshape(problem.shape), spread, claimed
     )
 
 
 def _multipliers(
     problem: QCQP, program: ConicProgram, outcome: Outcome, unit: float, deadline: float
-) -> Iterator[Array]:
+) -> Iterator[tuple[Array, Array | float]]:
     """The solver's; none at all; then those of a cost that is tilted to leave room for their error.
 
     The optimal Lagrangian is usually singular, so any error can make it fall without end along a
     row that has no box. Taking ε·X_ii from the cost leaves it a curvature of ε there.
     """
     if outcome.multipliers is not None:
-        yield outcome.multipliers
-    yield np.zeros(len(problem._equality))
+        yield outcome.multipliers, outcome.of_box
+    yield np.zeros(len(problem._equality)), 0.0
     at, cost = program.lifting, program.objective
     rows = at.rows[~np.isfinite(problem._upper - problem._lower)[at.rows].all(axis=1)]
     for tilt in _TILTS if len(rows) and outcome.status == "optimal" else ():
@@ -137,4 +135,4 @@ def _multipliers(
         again = program.minimise(tilted, seconds=deadline - time.perf_counter())
         if again.status != "optimal" or again.multipliers is None:
             return
-        yield again.multipliers
+        yield again.multipliers, again.of_box

@@ -16,7 +16,7 @@ from scipy import sparse
 from sysid.common.checks import Array, Mask, one_of, positive_number
 from sysid.qcqp.interrupts import keeping_handler
 from sysid.qcqp.problem import QCQP
-from sysid.qcqp.relaxations.lifting import RELAXATIONS, Lifting, cones
+from sysid.qcqp.relaxations.lifting import RELAXATIONS, Lifting, cones, sdp_order
 from sysid.qcqp.relaxations.products import with_secants
 from sysid.qcqp.scaling import largest_in_rows, unit_for
 
@@ -30,7 +30,7 @@ def default_backend(problem: QCQP, relaxation: str) -> str:
     """Clarabel for its accuracy, until its factorisations grow too large."""
     m = problem._lower.shape[1]
     if relaxation == "sdp":
-        return "scs" if problem._quadratic_rows.sum() + m > 40 else "clarabel"
+        return "scs" if sdp_order(problem) > 40 else "clarabel"
     return "scs" if problem._pairs.shape[1] * m > 30_000 else "clarabel"
 
 
@@ -39,6 +39,7 @@ class Outcome:
     status: str  # "optimal", "inaccurate", "infeasible", "unbounded" or "failed"
     z: Array | None = None
     multipliers: Array | None = None  # Farkas's if the status is "infeasible"
+    of_box: Array | float = 0.0  # the multipliers of Y's bounds, negative at a lower one
 
 
 class ConicProgram:
@@ -65,8 +66,8 @@ class ConicProgram:
         self.problem = cut = with_secants(problem, lifted)
         self.lifting = at = Lifting(cut, lifted, every_pair=relaxation == "sdp")
         self.objective = at.functions[[0]].toarray().ravel()
-        box, box_offsets = _box(problem, at)
-        rows = sparse.vstack([at.functions[1:], box], format="csr")
+        self._box, box_offsets = _box(problem, at)
+        rows = sparse.vstack([at.functions[1:], self._box], format="csr")
         offsets = np.append(cut._constant[1:], box_offsets)
         self._equality = np.append(cut._equality, np.zeros(len(box_offsets), dtype=bool))
 
@@ -100,7 +101,9 @@ class ConicProgram:
         multipliers = np.zeros(len(self._equality))
         multipliers[self._equality] = solution.dual_vars.get(self._zero.id, 0.0)
         multipliers[~self._equality] = solution.dual_vars.get(self._nonpositive.id, 0.0)
-        multipliers = (size * self._row_scale * multipliers)[: len(self.problem._equality)]
+        multipliers, of_box = np.split(
+            size * self._row_scale * multipliers, [len(self.problem._equality)]
+        )
         if solution.status in (cp.INFEASIBLE, cp.UNBOUNDED):
             return Outcome(solution.status, None, multipliers)
         z = next(iter(solution.primal_vars.values()), None)
@@ -108,7 +111,9 @@ class ConicProgram:
             return Outcome("failed")
         nearly = solution.status == cp.OPTIMAL_INACCURATE and self._backend == "clarabel"
         status = "optimal" if solution.status == cp.OPTIMAL or nearly else "inaccurate"
-        return Outcome(status, self.units * z, multipliers)
+        return Outcome(
+            status, self.units * z, multipliers, (of_box @ self._box)[: self.problem._lower.size]
+        )
 
     def _run_clarabel(self, cost: Array, seconds: float) -> Any:
         """In a tight round every cone binds at once, so the last digits are often out of reach.

@@ -5,9 +5,13 @@ from collections.abc import Callable
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from sysid.common.checks import Array, Mask
 from sysid.qcqp.problem import QCQP, Indices
+
+# One constraint for many blocks compiles far faster, but older versions take only one matrix.
+_BATCHED_PSD = np.lib.NumpyVersion(cp.__version__) >= "1.9.0"
 
 
 class Lifting:
@@ -17,8 +21,10 @@ class Lifting:
         self.n, self.m = problem._lower.shape
         self.rows = np.flatnonzero(lifted)
         i, j = problem._pairs
-        if every_pair:
-            i, j = self.rows[np.array(np.triu_indices(len(self.rows), 1))]
+        self.groups = _connected(problem, lifted) if every_pair else []
+        if self.groups:
+            within = (groups[:, np.triu_indices(groups.shape[1], 1)] for groups in self.groups)
+            i, j = np.hstack([np.hstack(list(pairs)) for pairs in within])
         self.i, self.j = i[i != j], j[i != j]
         self._keys = np.sort(np.append(self.rows * (self.n + 1), self.i * self.n + self.j))
         self.size = self.n * self.m + len(self._keys)
@@ -54,6 +60,33 @@ class Lifting:
         Y = z[: self.n * self.m].reshape(self.n, self.m).copy()
         return Y, z[self.where_X(self.rows, self.rows)] - (Y[self.rows] ** 2).sum(axis=1)
 
+    def spread(self, z: Array) -> sparse.coo_array:
+        """An S with SSᵀ = X − YYᵀ on each group. Rows of different groups are independent."""
+        Y, S = self.read(z)[0], sparse.coo_array((self.n, self.n))
+        for groups in self.groups:
+            i, j = np.broadcast_arrays(groups[:, :, None], groups[:, None, :])
+            variances, axes = np.linalg.eigh(z[self.where_X(i, j)] - Y[groups] @ Y[groups].mT)
+            factors = axes * np.sqrt(variances.clip(min=0))[:, None]
+            S += sparse.coo_array((factors.ravel(), (i.ravel(), j.ravel())), S.shape)
+        return S
+
+
+def sdp_order(problem: QCQP) -> int:
+    """The size of the SDP's largest block."""
+    sizes = (groups.shape[1] for groups in _connected(problem, problem._quadratic_rows))
+    return max(sizes, default=0) + problem._lower.shape[1]
+
+
+def _connected(problem: QCQP, lifted: Mask) -> list[Indices]:
+    """The groups of rows that pairs connect, as one (count, size) array for each size."""
+    links = sparse.coo_array(
+        (np.ones(problem._pairs.shape[1]), tuple(problem._pairs)), (len(lifted),) * 2
+    )
+    rows = np.flatnonzero(lifted)
+    labels = connected_components(links, directed=False)[1][rows]
+    rows, sizes = rows[np.argsort(labels, kind="stable")], np.bincount(labels)[np.sort(labels)]
+    return [rows[sizes == size].reshape(-1, size) for size in np.unique(sizes)]
+
 
 def _paraboloids(z: cp.Variable, height: sparse.csr_array, base: sparse.csr_array) -> cp.Constraint:
     """h ≥ ‖b‖² for each h in height @ z and its share b of base @ z, as ‖(h − 1, 2b)‖ ≤ h + 1."""
@@ -82,7 +115,7 @@ def _socp(at: Lifting, z: cp.Variable) -> list[cp.Constraint]:
     return [cp.SOC((ii + jj) @ z, cp.vstack([(ii - jj) @ z, 2 * ij @ z]))]
 
 
-def _schur_blocks(at: Lifting, z: cp.Variable, groups: Indices) -> cp.Constraint:
+def _schur_blocks(at: Lifting, z: cp.Variable, groups: Indices) -> list[cp.Constraint]:
     """[[X, Y], [Yᵀ, I]] ⪰ 0, which is X ⪰ YYᵀ, on each group of rows."""
     count, k = groups.shape
     where = np.full((count, k + at.m, k + at.m), -1)
@@ -91,17 +124,22 @@ def _schur_blocks(at: Lifting, z: cp.Variable, groups: Indices) -> cp.Constraint
     where[:, k:, :k] = at.where_Y(groups).transpose(0, 2, 1)
     identity = np.zeros(where.shape)
     identity[:, k:, k:] = np.eye(at.m)
-    blocks = at.pick(where) @ z + identity.ravel()
-    return cp.PSD(cp.reshape(blocks, where.shape[1:] if count == 1 else where.shape, order="C"))
+    batches = (
+        [(where, identity)] if _BATCHED_PSD and count > 1 else zip(where, identity, strict=True)
+    )
+    return [cp.PSD(cp.reshape(at.pick(w) @ z + I.ravel(), w.shape, order="C")) for w, I in batches]
 
 
 def _pairwise(at: Lifting, z: cp.Variable) -> list[cp.Constraint]:
     """Our reading of S^(2+m): each 2×2 principal block of X − YYᵀ is positive semidefinite."""
-    return [_schur_blocks(at, z, np.column_stack([at.i, at.j]))]
+    return _schur_blocks(at, z, np.column_stack([at.i, at.j]))
 
 
 def _sdp(at: Lifting, z: cp.Variable) -> list[cp.Constraint]:
-    return [_schur_blocks(at, z, at.rows[None])]
+    """X − YYᵀ may be taken as zero between rows that no pairs connect, so it splits into blocks."""
+    return [
+        cone for groups in at.groups if groups.shape[1] > 1 for cone in _schur_blocks(at, z, groups)
+    ]
 
 
 RELAXATIONS: dict[str, Callable[[Lifting, cp.Variable], list[cp.Constraint]]] = {

@@ -12,7 +12,8 @@ from sysid.common.errors import InputError
 from sysid.qcqp.derivatives import jacobian, pencil
 from sysid.qcqp.explicit import with_bounds_as_constraints
 from sysid.qcqp.problem import QCQP, require_problem
-from sysid.qcqp.proofs.duality import margin, proved_bound
+from sysid.qcqp.proofs.duality import proved_bound
+from sysid.qcqp.proofs.margin import Margin
 from sysid.qcqp.proofs.rounding import absolute
 from sysid.qcqp.tightening import with_implied_bounds
 
@@ -74,7 +75,7 @@ def certify(
     holds = (
         violation <= tolerance / 100
         and (dominance >= -1e-3 * tolerance * terms).all()
-        and problem._values(point)[0] - lower <= margin(problem, point, tolerance)
+        and Margin(problem, tolerance).meets(point, lower)
     )
     return Certificate(bool(holds), float(dominance.min()), max(stationarity, violation), tau)
 
