@@ -3,11 +3,15 @@
 import json
 import math
 import sys
+from contextlib import redirect_stdout
 from typing import TYPE_CHECKING
 
 import click
 
+from sysid.cli.output import echo
+
 if TYPE_CHECKING:
+    from sysid.common.checks import Array
     from sysid.qcqp import QCQP, Result
 
 _SHOWN = 12  # entries of x in the summary
@@ -18,12 +22,16 @@ _SHOWN = 12  # entries of x in the summary
 @click.option(
     "--time-limit", default=30.0, show_default=True, metavar="SECONDS", help="When to stop."
 )
-@click.option("--starts", default=60, show_default=True, help="The most local descents to run.")
+@click.option(
+    "--starts",
+    type=int,
+    help="The most local descents to run.  [default: until they bring nothing new, at most 60]",
+)
 @click.option("--seed", default=0, show_default=True, help="Seed of the random starts.")
 @click.option("--tolerance", default=1e-6, show_default=True, help="The violation allowed.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object, with the point as Y.")
 def command(
-    file: str, time_limit: float, starts: int, seed: int, tolerance: float, as_json: bool
+    file: str, time_limit: float, starts: int | None, seed: int, tolerance: float, as_json: bool
 ) -> None:
     """Find a good feasible point of a non-convex QCQP, and a bound.
 
@@ -33,15 +41,16 @@ def command(
     from sysid import qcqp
 
     problem = qcqp.read_qplib(file)
-    result = qcqp.solve(
-        problem,
-        starts=starts,
-        seed=seed,
-        time_limit=time_limit,
-        tolerance=tolerance,
-        progress=sys.stderr.isatty(),
-    )
-    click.echo(_json(problem, result) if as_json else _summary(problem, result))
+    with redirect_stdout(sys.stderr):  # SCS prints its complaints whatever it is told
+        result = qcqp.solve(
+            problem,
+            starts=starts,
+            seed=seed,
+            time_limit=time_limit,
+            tolerance=tolerance,
+            progress=sys.stderr.isatty(),
+        )
+    echo(_json(problem, result) if as_json else _summary(problem, result))
     if not result.feasible or result.status == qcqp.Status.UNBOUNDED:
         raise click.exceptions.Exit(1)
 
@@ -56,8 +65,13 @@ def _json(problem: "QCQP", result: "Result") -> str:
         "message": result.message,
         **{name: value if math.isfinite(value) else None for name, value in numbers.items()},
         "Y": result.Y.tolist(),
+        **{name: _listed(getattr(result, name)) for name in ("multipliers", "bound_multipliers")},
     }
     return json.dumps(fields, allow_nan=False)
+
+
+def _listed(values: "Array | None") -> list[float] | None:
+    return None if values is None else values.tolist()
 
 
 def _summary(problem: "QCQP", result: "Result") -> str:

@@ -1,3 +1,4 @@
+from .formats.cvxpy_problem import from_cvxpy as from_cvxpy
 from .formats.qplib import read_qplib as read_qplib
 from .local.multistart import solve as solve
 from .penalisation.algorithms import sequential as sequential

@@ -10,7 +10,7 @@ from sysid.qcqp.problem import QCQP
 def completed(problem: QCQP, Y: Array, tau: Array, tolerance: float) -> tuple[Array, Array]:
     """A multiplier for each constraint, and one for each entry: negative at a lower bound.
 
-    Whatever `tau` holds for x² = x is replaced. Those and the bounds take up the slope that is left.
+    Whatever `tau` holds for x² = x is replaced. Those and the bounds take up the slope left over.
     """
     binary = problem._binary
     own = len(problem._equality) - binary.sum()

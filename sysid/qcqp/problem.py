@@ -22,8 +22,8 @@ class QCQP:
 
     Each function is a triple (A, B, c), dense or sparse, for q(Y) = tr(YᵀAY) + 2 tr(BᵀY) + c.
     Mind the 2. None stands for zero. Y has the shape of B, (n,) or (n, m); give `shape` if no
-    function has a B. `binary` is a mask of the entries of a vector that must be 0 or 1. `start`, and
-    the penalty's `weights` on the rows of Y, are the defaults for `sequential` and `solve`.
+    function has a B. `binary` is a mask of the entries of a vector that must be 0 or 1. `start`,
+    and the penalty's `weights` on the rows of Y, are the defaults for `sequential` and `solve`.
 
     Constraints are numbered from 0: the equalities, the inequalities, then x² = x for each binary.
     """

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import xarray
 
 _CLOSED = 1e-5  # the relative distance from the bound within which a point is called optimal
+_SAME = 1e-7  # the relative difference within which two objectives are equal
 _INFEASIBLE = "The relaxation is infeasible, so the problem is."
 _ONLY_NEARLY = (
     "This point is within the tolerance, but the relaxation finds that none is exactly feasible."
@@ -66,6 +67,7 @@ class Entry(NamedTuple):
     eta: float
     elapsed: float
     source: str
+    rounding: float  # of the objective; far from zero it can exceed any true gain
 
 
 def deadline_after(time_limit: float | None) -> float:
@@ -90,8 +92,11 @@ class Ledger:
     def judge(self, Y: Array, source: str, gap: float = math.nan, eta: float = math.nan) -> Entry:
         with np.errstate(all="ignore"):
             objective, violation = float(self.problem._values(Y)[0]), self.problem.violation(Y)
-        violation = violation if math.isfinite(objective) else math.inf
-        return Entry(objective, violation, gap, eta, time.perf_counter() - self._began, source)
+            rounding = self._margin.rounding(Y)
+        violation = violation if math.isfinite(rounding) else math.inf
+        return Entry(
+            objective, violation, gap, eta, time.perf_counter() - self._began, source, rounding
+        )
 
     def add(
         self,
@@ -103,12 +108,35 @@ class Ledger:
     ) -> Entry:
         entry = self.judge(Y, source, gap, eta)
         self.entries.append(entry)
-        if self.rank(entry) <= self.rank(self.best):
+        if self._replaces_best(entry, multipliers):
             self.Y, self.best, self.multipliers = Y, entry, multipliers
         return entry
 
+    def same(self, first: Entry, second: Entry) -> bool:
+        """Whether both are feasible, and as good as each other to a solver's accuracy."""
+        close = math.isclose(
+            first.objective,
+            second.objective,
+            rel_tol=_SAME,
+            abs_tol=_SAME * self._margin.floor / _CLOSED,
+        )
+        return close and self.feasible(first) and self.feasible(second)
+
+    def improves(self, entry: Entry, on: Entry) -> bool:
+        return (
+            self.feasible(entry) and self.rank(entry) < self.rank(on) and not self.same(entry, on)
+        )
+
+    def _replaces_best(self, entry: Entry, multipliers: Array | None) -> bool:
+        """Between equals, multipliers count. A gain that is bought with violation does not."""
+        if not self.same(entry, self.best):
+            return self.rank(entry) <= self.rank(self.best)
+        if (multipliers is None) != (self.multipliers is None):
+            return multipliers is not None
+        return entry.violation <= self.best.violation and entry.objective <= self.best.objective
+
     def rank(self, entry: Entry) -> tuple[float, float]:
-        return 0.0 if self.feasible(entry) else entry.violation, entry.objective
+        return 0.0 if self.feasible(entry) else entry.violation, entry.objective + entry.rounding
 
     def feasible(self, entry: Entry) -> bool:
         return entry.violation <= self.tolerance
@@ -152,6 +180,7 @@ class Ledger:
         columns = {
             name: np.array([entry[k] for entry in self.entries], dtype=kind)
             for k, (name, kind) in enumerate(Entry.__annotations__.items())
+            if name != "rounding"
         }
         columns["objective"] *= self.problem._sign
         columns["seconds"] = np.diff(columns["elapsed"], prepend=0.0)

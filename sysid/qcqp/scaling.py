@@ -134,7 +134,7 @@ class Scaled:
 
     @classmethod
     def to_order_one(cls, problem: QCQP, *, loose: float = _LOOSE) -> Self:
-        """A row is measured by its box, unless that is `loose` times wider than its terms suggest."""
+        """A row is measured by its box, unless that is `loose` times wider than its terms ask."""
         if problem._units is not None and problem._start is not None:
             return cls.of(problem, problem._start, problem._units)
         shift = np.where(problem._binary[:, None], 0.0, nearest_origin(problem))

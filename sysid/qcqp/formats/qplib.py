@@ -87,7 +87,7 @@ def read_qplib(path: str | os.PathLike[str]) -> QCQP:
         maximise=sense.startswith("max"),
         name=name,
     )
-    return problem._with(_start=start[:, None]) if start.any() else problem
+    return problem._guided(start if start.any() else None, None)
 
 
 def _ranges(file: Records, kind: str, size: int, infinity: float) -> tuple[Array, Array]:

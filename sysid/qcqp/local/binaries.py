@@ -1,6 +1,7 @@
 """Descents on a problem that may have binaries: relax them, round them, then fix them."""
 
 import time
+from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
@@ -24,6 +25,10 @@ class LocalSearch:
         free = (problem._lower < problem._upper).any(axis=1)
         self._movable = np.flatnonzero(free & problem._binary)
         self._mixed = bool(len(self._movable) and (free & ~problem._binary).any())
+        # Then every descent begins by restoring feasibility.
+        self.overdetermined = not problem._binary.any() and self.continuous.overdetermined(
+            (self.narrowed._lower, self.narrowed._upper)
+        )
         self._visited: set[bytes] = set()
 
     def descend(self, start: Array, *, round_first: bool = False) -> Local:
@@ -31,19 +36,19 @@ class LocalSearch:
         continuous, box = self.continuous, (self.narrowed._lower, self.narrowed._upper)
         if not self.problem._binary.any():
             return continuous.descend(start, box)
-        start = self._rounded(start if round_first else continuous.descend(start, box).Y, box)
+        start = self._rounded(start if round_first else continuous.descend(start, box).Y)
         found = continuous.descend(start, self.box(start))
         flipped = tabu_search(continuous.problem, found.Y, continuous.deadline)
         return found if flipped is found.Y else continuous.descend(flipped, self.box(flipped))
 
     def restore(self, start: Array) -> Local:
-        start = self._rounded(start, (self.narrowed._lower, self.narrowed._upper))
+        start = self._rounded(start)
         return self.continuous.restore(start, self.box(start))
 
-    def sharpen(self, Y: Array) -> Local:
+    def sharpen(self, Y: Array, tolerance: float) -> Local:
         """Within the bounds as given, or implied ones would take a share of the multipliers."""
         fixed = _fixing(self.problem, Y)
-        return self.continuous.sharpen(Y, (fixed._lower, fixed._upper))
+        return self.continuous.sharpen(Y, (fixed._lower, fixed._upper), tolerance)
 
     def box(self, Y: Array) -> Box:
         """The bounds that hold once the binaries are as in Y."""
@@ -52,33 +57,31 @@ class LocalSearch:
         return fixed._lower, fixed._upper
 
     def neighbours(self, found: Local) -> Iterator[Local]:
-        """Flip each binary, the most promising first, and let the other entries follow.
-
-        A flip that breaks the linear constraints takes along the fewest others that mend them.
-        """
+        """Flip binaries, the most promising first, and let the other entries follow."""
         if not self._mixed or found.multipliers is None:
             return
         self._visited.add(self._pattern(found.Y))
         slopes = gradient(self.continuous.problem, found.Y, np.append(1, found.multipliers))
-        for k in self._movable[np.argsort((slopes * (1 - 2 * found.Y))[self._movable, 0])]:
-            if time.perf_counter() > self.continuous.deadline:
-                return
-            Y, lower, upper = (
-                x.copy() for x in (found.Y, self.narrowed._lower, self.narrowed._upper)
-            )
-            Y[k] = lower[k] = upper[k] = 1 - Y[k]
-            if narrowed_or_none(_fixing(self.narrowed, Y)) is None:
-                Y = self._rounded(Y, (lower, upper))
-            if self._pattern(Y) not in self._visited:
+        order = self._movable[np.argsort((slopes * (1 - 2 * found.Y))[self._movable, 0])]
+        # A flip that is infeasible alone, as under a count, is tried as a swap with each other one.
+        moves = deque([k] for k in order)
+        while moves and time.perf_counter() < self.continuous.deadline:
+            move, Y = moves.popleft(), found.Y.copy()
+            Y[move] = 1 - Y[move]
+            if self._pattern(Y) in self._visited:
+                continue
+            if fixed := narrowed_or_none(_fixing(self.narrowed, Y)):
                 self._visited.add(self._pattern(Y))
-                yield self.continuous.descend(Y, self.box(Y))
+                yield self.continuous.descend(Y, (fixed._lower, fixed._upper))
+            elif len(move) == 1:
+                moves.extend([*move, k] for k in order if Y[k] == Y[move[0]] and k != move[0])
 
     def _pattern(self, Y: Array) -> bytes:
         return (Y[self._movable] > 0.5).tobytes()
 
-    def _rounded(self, Y: Array, box: Box) -> Array:
+    def _rounded(self, Y: Array) -> Array:
         """Y with the nearest binaries that the linear constraints allow."""
-        problem = self.continuous.problem
+        problem = self.continuous.narrowed
         linear = np.diff(problem._quadratic.indptr)[1:] == 0
         if not (linear.any() and problem._binary.any()):
             return Y
@@ -86,7 +89,7 @@ class LocalSearch:
         found = optimize.milp(
             np.where(problem._binary, 1 - 2 * Y[:, 0].clip(0, 1), 0),  # |x − y| for x in {0, 1}
             integrality=problem._binary,
-            bounds=optimize.Bounds(box[0][:, 0], box[1][:, 0]),
+            bounds=optimize.Bounds(problem._lower[:, 0], problem._upper[:, 0]),
             constraints=optimize.LinearConstraint(
                 problem._linear[1:][linear],
                 np.where(problem._equality[linear], limit, -np.inf),

@@ -16,7 +16,8 @@ Box = tuple[Array, Array]
 
 _FAR = 1e3  # units: beyond this the scaling no longer fits, and the problem may be unbounded
 _HORIZONS = (1e2, 1e4, 1e6)  # units
-_SHARPENING_STEPS = 50
+_SHARP = EXACT | NEARBY | {"max_iter": 50}
+_ZOOM = 1e-6  # of the units: far more than a sharp point has left to move
 _AT_BOUND = 1e-11  # units: what the barrier leaves between an entry and the bound that holds it
 
 
@@ -30,8 +31,11 @@ class Descender:
         self._ipopt, self._restorer = Ipopt(self.scaled.problem), Restorer(self.scaled.problem)
         self._barrier = ADAPTIVE
 
+    def overdetermined(self, box: Box) -> bool:
+        return self._ipopt.overdetermined(*box)
+
     def descend(self, start: Array, box: Box) -> Local:
-        if self._ipopt.overdetermined(*box):
+        if self.overdetermined(box):
             return self.restore(start, box)
         found = self._minimise(self.scaled, self._ipopt, start, box, self._barrier)
         self._barrier = ADAPTIVE if self._barrier is LIGHT and not found.converged else LIGHT
@@ -49,25 +53,23 @@ class Descender:
         found = self._minimise(scaled, self._ipopt, restored.Y, box, NEARBY)
         return found if found.converged else restored
 
-    def sharpen(self, Y: Array, box: Box) -> Local:
+    def sharpen(self, Y: Array, box: Box, tolerance: float) -> Local:
         """The last digits of a point that is nearly a solution."""
         scaled, ipopt = self.scaled, self._ipopt
-        if not self.problem._has_objective:
-            return self.restore(Y, box)
+        units = scaled.units * abs(scaled.scale(Y)).max(axis=1, keepdims=True).clip(min=1)
         if self.is_far(Y):
-            units = scaled.units * abs(scaled.scale(Y)).max(axis=1, keepdims=True).clip(min=1)
             scaled = Scaled.of(self.problem, scaled.shift, units)
             ipopt = Ipopt(scaled.problem)
-        found = self._minimise(
-            scaled, ipopt, Y, box, EXACT | NEARBY | {"max_iter": _SHARPENING_STEPS}
-        )
-        snapped = found.Y
-        for limit in box:
-            snapped = np.where(abs(snapped - limit) <= _AT_BOUND * scaled.units, limit, snapped)
-        harmless = self.problem.violation(snapped) <= max(
-            self.problem.violation(found.Y), _AT_BOUND
-        )
-        return found._replace(Y=snapped) if harmless else found
+        if self.problem._has_objective:
+            found = self._minimise(scaled, ipopt, Y, box, _SHARP)
+        else:
+            found = self.restore(Y, box)
+        if self.problem.violation(found.Y) > tolerance:
+            # In large units, even the last digit of a scaled constraint can be too coarse.
+            zoomed = Scaled.of(self.problem, found.Y, _ZOOM * units)
+            closer = self._minimise(zoomed, Ipopt(zoomed.problem), found.Y, box, _SHARP)
+            found = min(found, closer, key=lambda each: self.problem.violation(each.Y))
+        return found._replace(Y=self._onto_bounds(found.Y, box, units))
 
     def is_far(self, Y: Array) -> bool:
         return bool(abs(self.scaled.scale(Y)).max() > _FAR)
@@ -82,6 +84,15 @@ class Descender:
             found = self._minimise(self.scaled, self._ipopt, start, (within[0], within[1]), EXACT)
             y = self.scaled.scale(found.Y)
             yield found.Y
+
+    def _onto_bounds(self, Y: Array, box: Box, units: Array) -> Array:
+        """Close the gaps that the barrier left, unless that makes the point worse."""
+        problem, snapped = self.problem, Y
+        for limit in box:
+            snapped = np.where(abs(snapped - limit) <= _AT_BOUND * units, limit, snapped)
+        before, after = (problem._values(each)[0] for each in (Y, snapped))
+        feasible = problem.violation(snapped) <= problem.violation(Y) + _AT_BOUND
+        return snapped if feasible and after <= before + _AT_BOUND * abs(before) else Y
 
     def _minimise(
         self, scaled: Scaled, ipopt: Ipopt, start: Array, box: Box, options: dict[str, Any]

@@ -12,9 +12,9 @@ from scipy import sparse
 
 from sysid.common.checks import Array, Mask
 from sysid.qcqp.derivatives import jacobian
-from sysid.qcqp.proofs.rounding import absolute
 from sysid.qcqp.interrupts import interruptible
 from sysid.qcqp.problem import QCQP, Indices
+from sysid.qcqp.proofs.rounding import absolute
 
 _CASADI = {
     "print_time": False,

@@ -28,6 +28,11 @@ _PATIENCE = 12  # descents that only find known optima again, before the search 
 _QUICK_STARTS = 4  # at most, before the relaxations, so that a feasible point comes early
 _CHEAP_ROUNDS = 200  # pairs: up to here the rounds cost no more than a few descents
 _ESCAPES = 3  # descents that run off and are followed, in search of a proof that they never end
+_WITHIN_REACH = 10 * ROUGH  # of the objective: a gap this small may close in an accurate SDP
+_LEANING = 1e-6  # of the objective: the most that a descent gains by missing its constraints
+# Of the time that is left, so that no stage starves the later ones.
+_FIRST_SHARE, _BOUND_SHARE, _ROUNDS_SHARE = 0.6, 0.5, 0.4
+_ENDLESS = "The objective improves without end along a curve of feasible points."
 
 
 def solve(
@@ -77,9 +82,9 @@ class _Search:
         narrowed = self.local.narrowed
         self.first = box_centre(narrowed) if problem._start is None else problem._start
         self.ledger = Ledger(problem, tolerance, self.first)
+        self.size = float(self.local.continuous.scaled.sizes[0])  # of the objective
         self.units = self.local.continuous.scaled.units
-        # The first descents must leave time for the bound.
-        self.local.continuous.deadline = self._share(0.5)
+        self.local.continuous.deadline = self._share(_FIRST_SHARE)
         self.relaxed: Bound | None = None
         self.lower, self.unbounded, self.escapes = -math.inf, False, 0
         self.converged: list[Entry] = []
@@ -90,12 +95,12 @@ class _Search:
         # Weights say that the problem was made for the rounds.
         rounds_first = problem._weights is not None
         if rounds_first:
-            yield "rounds", self.relaxer.after_rounds(self.first, self._share(0.4))
+            yield "rounds", self.relaxer.after_rounds(self.first, self._share(_ROUNDS_SHARE))
         yield "centre" if problem._start is None else "given", self.first
         for early in islice(
             random_starts(narrowed, self.units, None, self.ledger, rng), _QUICK_STARTS
         ):
-            if not self.ledger.feasible(self.ledger.best):
+            if not self.has_point():
                 yield early
         relaxed = self._relax()
         self.local.continuous.deadline = self.deadline
@@ -103,35 +108,41 @@ class _Search:
             return
         if relaxed.Y is not None:
             yield "relaxation", relaxed.Y
-        needed = not self.ledger.feasible(self.ledger.best)
-        if not rounds_first and (needed or problem._pairs.shape[1] <= _CHEAP_ROUNDS):
+        cheap = problem._pairs.shape[1] <= _CHEAP_ROUNDS
+        if not rounds_first and (cheap or not self.has_point()):
             centre = relaxed.Y if problem._start is None and relaxed.Y is not None else self.first
-            yield "rounds", self.relaxer.after_rounds(centre, self._share(0.3))
+            yield "rounds", self.relaxer.after_rounds(centre, self._share(_ROUNDS_SHARE))
         yield from random_starts(narrowed, self.units, relaxed, self.ledger, rng)
 
     def descend(self, source: str, start: Array) -> None:
         ledger, local = self.ledger, self.local
         found = local.descend(start, round_first=len(ledger.entries) % 2 == 1)
-        if local.continuous.is_far(found.Y) and self.lower == -math.inf:
-            found = self._best(found, *self._follow(found.Y))
+        if self.lower == -math.inf and local.continuous.is_far(found.Y):
+            found = self._best(found, *self._followed(found.Y))
         found = self._sharpened(found)
-        if not (ledger.feasible(ledger.best) or ledger.feasible(self._judge(found))):
+        if not (self.has_point() or ledger.feasible(self._judge(found)) or local.overdetermined):
             found = self._best(found, self._sharpened(local.restore(start)))
-        if self._improves(found, ledger.best):
-            while better := self._first_better_neighbour(found):
-                found = self._sharpened(better)
-        record = self._improves(found, ledger.best) or not ledger.entries
+        record = ledger.improves(self._judge(found), ledger.best)
+        while record and (better := self._better_neighbour(found)):
+            found = self._sharpened(better)
+
         entry = ledger.add(found.Y, source, found.multipliers)
+        known = any(ledger.same(entry, other) for other in self.converged)
+        self.repeats = 0 if record else self.repeats + known
         if found.converged and ledger.feasible(entry):
-            known = any(_same(entry, other) for other in self.converged)
-            self.repeats = 0 if record else self.repeats + known
             self.converged.append(entry)
-        if record or self.lower == -math.inf:
-            self._prove_from(found)
+        if ledger.Y is found.Y:
+            self._prove_if_convex(found)
+
+    def has_point(self) -> bool:
+        return self.ledger.feasible(self.ledger.best)
 
     def decided(self) -> bool:
-        found = self.ledger.feasible(self.ledger.best)
-        return self.lower == math.inf or self.ledger.meets(self.lower) or (self.unbounded and found)
+        return (
+            self.lower == math.inf
+            or self.ledger.meets(self.lower)
+            or (self.unbounded and self.has_point())
+        )
 
     def late(self) -> bool:
         return time.perf_counter() > self.deadline
@@ -142,50 +153,45 @@ class _Search:
     def result(self) -> Result:
         ledger, tried = self.ledger, len(self.ledger.entries)
         if not self.decided():
-            claimed = (self.relaxed or self._relax())._claimed
-            nearly = ledger.best.objective - claimed <= 10 * ROUGH * abs(ledger.best.objective)
-            if nearly and ledger.feasible(ledger.best) and not self.decided():
-                self.lower = max(self.lower, self.relaxer.exact_bound(self.deadline))
-            if ledger.multipliers is not None:  # this still works when the relaxations are too slow
-                problem = self.local.continuous.narrowed
-                self.lower = max(self.lower, proved_bound(problem, ledger.multipliers, ledger.Y))
-
+            self._finish_bound()
+        if self.unbounded and self.lower == -math.inf and self.has_point():
+            return ledger.result(self.lower, Status.UNBOUNDED, _ENDLESS)
         status = Status.FEASIBLE
         message = f"Tried {tried} start{'s' * (tried > 1)}{' in the time limit' * self.late()}."
-        if self.unbounded and self.lower == -math.inf and ledger.feasible(ledger.best):
-            status = Status.UNBOUNDED
-            message = "The objective improves without end along a curve of feasible points."
-        elif any(_same(entry, ledger.best) for entry in self.converged):
+        if any(ledger.same(entry, ledger.best) for entry in self.converged):
             status = Status.CONVERGED
             message += " The descent to the best point converged; a better point may exist."
-        elif ledger.feasible(ledger.best):
+        elif self.has_point():
             message += " The best point is feasible, but no descent converged to it."
-        if self.lower == -math.inf and status != Status.UNBOUNDED and ledger.feasible(ledger.best):
+        if self.lower == -math.inf and self.has_point():
             message += " No bound could be proved"
             message += ", and the problem may be unbounded." if self.escapes else "."
         return ledger.result(self.lower, status, message)
 
     def _sharpened(self, found: Local) -> Local:
-        """Last digits are worth having if the point may be the best, or needs them to be feasible."""
-        entry, best = self._judge(found), self.ledger.best
-        promising = not self.converged or (
-            entry.objective < best.objective and not _same(entry, best)
-        )
-        if not (promising if self.ledger.feasible(entry) else found.converged):
+        """Only if the point may be the best, or needs its last digits to be feasible."""
+        ledger, entry = self.ledger, self._judge(found)
+        promising = not self.converged or ledger.improves(entry, ledger.best)
+        if not (promising if ledger.feasible(entry) else found.converged):
             return found
-        sharp = self.local.sharpen(found.Y)
+        sharp = self.local.sharpen(found.Y, ledger.tolerance)
+        # The sharp point may be a little worse, for the other leaned on the tolerance.
         after = self._judge(sharp)
-        if sharp.converged and self.ledger.feasible(after) and _same(after, entry):
-            return sharp
-        return self._best(found, sharp)
-
-    def _first_better_neighbour(self, found: Local) -> Local | None:
-        entry = self._judge(found)
-        return next(
-            (each for each in self.local.neighbours(found) if self._improves(each, entry)), None
+        near = math.isclose(
+            after.objective, entry.objective, rel_tol=_LEANING, abs_tol=_LEANING * self.size
+        )
+        return (
+            sharp
+            if sharp.converged and ledger.feasible(after) and near
+            else self._best(found, sharp)
         )
 
-    def _follow(self, Y: Array) -> list[Local]:
+    def _better_neighbour(self, found: Local) -> Local | None:
+        entry, neighbours = self._judge(found), self.local.neighbours(found)
+        return next((n for n in neighbours if self.ledger.improves(self._judge(n), entry)), None)
+
+    def _followed(self, Y: Array) -> list[Local]:
+        """Points farther and farther out, which may also prove that there is no end."""
         if self.escapes == _ESCAPES or self.unbounded:
             return []
         self.escapes += 1
@@ -196,19 +202,28 @@ class _Search:
         )
         return [Local(point) for point in points]
 
-    def _prove_from(self, found: Local) -> None:
+    def _prove_if_convex(self, found: Local) -> None:
         """At a solution of a convex problem, its own multipliers prove that it is optimal."""
         problem = self.local.continuous.narrowed
         for tau in (found.multipliers, np.zeros(len(problem._equality))):
             if tau is not None and not self.decided():
                 self.lower = max(self.lower, convex_bound(problem, tau, found.Y))
 
+    def _finish_bound(self) -> None:
+        ledger, claimed = self.ledger, (self.relaxed or self._relax())._claimed
+        if ledger.multipliers is not None:  # these give a bound even if no relaxation finished
+            problem = self.local.continuous.narrowed
+            self.lower = max(self.lower, proved_bound(problem, ledger.multipliers, ledger.Y))
+        within_reach = ledger.best.objective - claimed <= _WITHIN_REACH * abs(ledger.best.objective)
+        if within_reach and self.has_point() and not self.decided():
+            self.lower = max(self.lower, self.relaxer.exact_bound(self.deadline))
+
     @cached_property
     def relaxer(self) -> Relaxer:
         return Relaxer(self.local.narrowed)
 
     def _relax(self) -> Bound:
-        self.relaxed = self.relaxer.first_bound(self._share(0.5))
+        self.relaxed = self.relaxer.first_bound(self._share(_BOUND_SHARE))
         self.lower = max(self.lower, self.relaxed.value)
         return self.relaxed
 
@@ -218,18 +233,7 @@ class _Search:
     def _best(self, *candidates: Local) -> Local:
         return min(candidates, key=lambda each: self.ledger.rank(self._judge(each)))
 
-    def _improves(self, found: Local, on: Entry) -> bool:
-        entry, ledger = self._judge(found), self.ledger
-        better = not ledger.feasible(on) or (
-            entry.objective < on.objective and not _same(entry, on)
-        )
-        return ledger.feasible(entry) and better
-
     def _share(self, fraction: float) -> float:
         """The deadline for a stage that may take this fraction of the time left."""
         now = time.perf_counter()
         return now + fraction * max(self.deadline - now, 0)
-
-
-def _same(first: Entry, second: Entry) -> bool:
-    return math.isclose(first.objective, second.objective, rel_tol=1e-6, abs_tol=1e-12)

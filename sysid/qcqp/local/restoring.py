@@ -17,10 +17,11 @@ _BRIEF = {
 
 
 class Restorer:
-    """For a scaled problem. Least squares has many local minima, such as a network folded on itself.
+    """For a scaled problem.
 
-    Most vanish if each entry gets a second column to move in, as in Burer and Monteiro's method for
-    the SDP. Where that column then ends near zero, the first is a good start.
+    Least squares has many local minima, such as a network folded on itself. Most vanish if each
+    entry gets a second column to move in, as in Burer and Monteiro's method for the SDP. Where that
+    column then ends near zero, the first is a good start.
     """
 
     def __init__(self, problem: QCQP) -> None:

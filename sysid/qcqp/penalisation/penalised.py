@@ -18,9 +18,9 @@ UNBOUNDED = "the penalised relaxation is unbounded"
 class PenalisedRelaxation:
     """A `RoundSolver` for (2), with the penalty η Σ_i weights_i (X_ii − 2 Y̌_i·Y_i + ‖Y̌_i‖²).
 
-    Unless the problem has weights, the default is 1 on a row in a quadratic term and 0 on any other,
-    which is then not lifted. Only the cost depends on the centre and on η, so `eta` may change
-    between rounds. `multipliers` are those of the last round that was solved.
+    The default weights are the problem's, or else 1 on a row in a quadratic term and 0 on any
+    other, which is then not lifted. Only the cost depends on the centre and on η, so `eta` may
+    change between rounds. `multipliers` are those of the last round that was solved.
     `unit` is the rough size of Y's entries, for the sake of accuracy.
     A round still running at `deadline`, a reading of `time.perf_counter`, fails.
     """

@@ -7,19 +7,22 @@ value of L over the box is a bound; and with τ₀ = 0, a positive one shows tha
 import math
 from bisect import bisect_left
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from sysid.common.checks import Array
+from sysid.common.checks import Array, Mask
 from sysid.qcqp.derivatives import gradient, pencil, symmetric
 from sysid.qcqp.problem import QCQP
 from sysid.qcqp.proofs.repair import repaired
 from sysid.qcqp.proofs.rounding import ROUNDING, absolute, cancelled
+from sysid.qcqp.scaling import nearest_origin
 
 _SHIFTS = 10.0 ** np.arange(-15, 4.1, 0.5)  # of the largest curvature across the box
+_HAIR = 1e-12  # of the same: far above rounding, and far below what a gap can show
+_ADRIFT = 1e3  # times the rest of a centre: the most of it that may lie in the null space
 
 
 def proved_bound(
@@ -60,7 +63,9 @@ def _least_lagrangian(
     with np.errstate(all="ignore"):
         value = least(_Lagrangian(problem, tau, centre, of_box))
         if value == -math.inf and not np.isfinite(problem._upper - problem._lower).all():
-            value = least(_Lagrangian(problem, repaired(problem, tau, centre), centre, of_box))
+            tau, centre = repaired(problem, tau, centre)
+            centres = centre, nearest_origin(problem)
+            value = max(least(_Lagrangian(problem, tau, each, of_box)) for each in centres)
     return value
 
 
@@ -72,6 +77,7 @@ class _Lagrangian:
         free = np.flatnonzero(problem._lower < problem._upper)
         self.below = (problem._lower - centre)[free, 0]
         self.above = (problem._upper - centre)[free, 0]
+        self.centre = (centre - nearest_origin(problem))[free, 0]
         self.value = tau @ problem._values(centre)
         self.value -= ROUNDING * abs(tau) @ sizes._values(abs(centre))
         self.g_terms = gradient(sizes, abs(centre), abs(tau))[free, 0]
@@ -88,30 +94,43 @@ class _Lagrangian:
         self.g += pushes
 
     def convex_least(self) -> float:
-        return self._shifted(np.zeros(len(self.g)))
+        """−∞ unless L is convex. A hair of a shift lets a singular L off the test of its slope."""
+        least = self._shifted(np.zeros(len(self.g)))
+        return (
+            least
+            if least > -math.inf or not self.unit_shift.any()
+            else self._shifted(_HAIR * self.unit_shift)
+        )
 
     def least(self) -> float:
-        """If L is not convex, add s·(y − lower)(y − upper) ≤ 0 for each curved entry with a box."""
-        widths = self.above - self.below
-        boxed = np.isfinite(widths) & (self.entries > 0)
-        convex = self.convex_least()
-        if not boxed.any():
+        """Make L convex by adding s·(y − lower)(y − upper) ≤ 0 for each curved entry with a box."""
+        convex = self._shifted(np.zeros(len(self.g)))
+        if not self.unit_shift.any():
             return convex
-        across = sparse.diags_array(np.where(boxed, widths, 0))
-        size = abs(across @ self.H @ across).max() or abs(across @ self.H).max()
+        needed = np.where(self.unit_shift > 0, -self.H.diagonal(), 0).clip(min=0)
 
         @cache
         def at(rung: int) -> float:
-            return self._shifted(np.where(boxed, size * _SHIFTS[rung] / widths**2, 0))
+            return self._shifted(needed + _SHIFTS[rung] * self.unit_shift)
 
         # The value is concave in the shift, and −∞ until the shift is enough.
-        last = len(_SHIFTS) - 1
-        rung = 0
+        rung, last = 0, len(_SHIFTS) - 1
         if convex == -math.inf:
             rung = bisect_left(range(last), True, key=lambda rung: at(rung) > -math.inf)
         while rung < last and at(rung + 1) > at(rung):
             rung += 1
         return max(convex, at(rung))
+
+    @cached_property
+    def unit_shift(self) -> Array:
+        """The s that matches the largest curvature across the box."""
+        widths = self.above - self.below
+        boxed = np.isfinite(widths) & (self.entries > 0)
+        if not boxed.any():
+            return np.zeros(len(widths))
+        across = sparse.diags_array(np.where(boxed, widths, 0))
+        size = abs(across @ self.H @ across).max() or abs(across @ self.H).max()
+        return np.where(boxed, size / widths**2, 0)
 
     def _shifted(self, shift: Array) -> float:
         if not np.isfinite([self.value, self.g_terms.sum(), self.doubt.sum(), shift.sum()]).all():
@@ -136,18 +155,30 @@ class _Lagrangian:
         values = value + np.array([0, to_bound[cheaper].sum()])
         slopes = np.column_stack([g, np.where(cheaper, 0, g)])
 
-        # A singular H will do only if g is in its range: the doubt must absorb no more than rounding.
-        allowed, least = ROUNDING * (self.entries * self.g_terms)[curved], -math.inf
+        # H plus its doubt will do on one condition, and H less its doubt on none.
+        least = -math.inf
         for sign in (1, -1):
             factor = _if_definite(H + sparse.diags_array(sign * doubt))
             if factor is None:
                 break
             d = -factor.solve(slopes) / 2
-            sound = (sign < 0) | (2 * doubt * abs(d.T) <= allowed).all(axis=1)
+            sound = (sign < 0) | self._level(factor, d, curved)
             least = np.fmax.reduce((values + (slopes * d).sum(axis=0) / 2)[sound], initial=least)
             if sound.all():
                 break
         return float(least) if least < math.inf else -math.inf
+
+    def _level(self, factor: SuperLU, steps: Array, curved: Mask) -> Mask:
+        """Whether L is level along the null space of H, so that adding the doubt hid no slope.
+
+        The slope that the doubt absorbs must be rounding. Far along the null space any slope is,
+        so the centre must not lie there.
+        """
+        doubt, centre = self.doubt[curved], self.centre[curved]
+        null = factor.solve(doubt * centre)
+        near = doubt @ null**2 <= _ADRIFT**2 * (doubt @ (centre - null) ** 2)
+        rounding = ROUNDING * (self.entries * self.g_terms)[curved]
+        return np.asarray(near & (2 * doubt * abs(steps.T) <= rounding).all(axis=1))
 
     def _to_bound(self, g: Array) -> Array:
         """The least of each g·d in the box."""

@@ -31,7 +31,7 @@ def proves_unbounded(
 
 
 def _curves(near: Array, far: Array, units: Array) -> Iterator[Curve]:
-    """The ray through both points; then each entry as its own power of t, as on x² = y or xy = 1."""
+    """The ray through both points; then each entry as a power of t, as on x² = y or xy = 1."""
     moves = abs(far - near) / units
     moved: Mask = moves > _STILL * moves.max()
     yield {0: np.where(moved, near, far), 1: np.where(moved, far - near, 0)}

@@ -15,28 +15,33 @@ from sysid.qcqp.problem import QCQP
 _STEPS = 6  # Newton's method needs two, and each multiplier or slope that changes sign one more
 _SHARE = 1e-4  # of a slope that the multipliers take where curvature could take it all
 _RIDGE = 1e-12  # keeps the equations solvable where neither can
+_SHORT = 1e-6  # of the centre: the longest step that only corrects a solver's error
 _VANISHED = 1e-6  # a multiplier that a step shrinks to this fraction is on its way to zero
 
 
-def repaired(problem: QCQP, tau: Array, centre: Array) -> Array:
-    """Nearby multipliers of a vector problem, with τ₀ the same."""
+def repaired(problem: QCQP, tau: Array, centre: Array) -> tuple[Array, Array]:
+    """Nearby multipliers of a vector problem, with τ₀ the same, and a centre where L is level."""
+    if not np.isfinite(tau).all():
+        return tau, centre
     open_ended = ~np.isfinite(problem._upper - problem._lower)[:, 0]
-    if not (open_ended.any() and np.isfinite(tau).all()):
-        return tau
     tau = _without_saddles(problem, tau, open_ended)
-    slopes = jacobian(problem, centre)
     levelled = np.zeros_like(open_ended)
     for _ in range(_STEPS):
-        g = gradient(problem, centre, tau)[:, 0]
-        downhill = np.where(g > 0, problem._lower[:, 0], problem._upper[:, 0])
-        levelled |= open_ended & np.isinf(downhill)
+        g, H = gradient(problem, centre, tau)[:, 0], 2 * pencil(problem, tau)
+        room = abs(np.where(g > 0, problem._lower.T, problem._upper.T)[0] - centre[:, 0])
+        held = np.isfinite(room) & (H.diagonal() * room <= abs(g))  # by the bound downhill
+        levelled |= open_ended & ~held
         at = np.flatnonzero(levelled)
         # Relative changes keep every sign, and do not depend on the units of the constraints.
-        effects = sparse.diags_array(np.append(0, tau[1:])) @ slopes[:, at]
-        factors = 1 + _levelling(2 * pencil(problem, tau)[at][:, at], effects, g[at])
-        allowed = np.where(np.append(True, problem._equality), abs(factors), factors) > _VANISHED
-        tau = np.where(allowed, tau * factors, 0)
-    return tau
+        effects = sparse.diags_array(np.append(0, tau[1:])) @ jacobian(problem, centre)[:, at]
+        d, change = _levelling(H[at][:, at], effects, g[at])
+        factors = 1 + change
+        kept = np.where(np.append(True, problem._equality), abs(factors), factors) > _VANISHED
+        tau = np.where(kept, tau * factors, 0)
+        # A long step would follow a true slope out to where it passes for rounding.
+        if abs(d).max(initial=0) <= _SHORT * abs(centre).max():
+            centre = centre + np.bincount(at, d, len(centre))[:, None]
+    return tau, centre.clip(problem._lower, problem._upper)
 
 
 def _without_saddles(problem: QCQP, tau: Array, open_ended: Mask) -> Array:
@@ -50,11 +55,9 @@ def _without_saddles(problem: QCQP, tau: Array, open_ended: Mask) -> Array:
         tau = np.where(dropped, 0, tau)
 
 
-def _levelling(H: sparse.csr_array, K: sparse.csr_array, g: Array) -> Array:
-    """A small w for which g + Hd + Kᵀw = 0 at some d, so that L has a stationary point."""
+def _levelling(H: sparse.csr_array, K: sparse.csr_array, g: Array) -> tuple[Array, Array]:
+    """A d and a small w for which g + Hd + Kᵀw = 0."""
     curvature, reach = abs(H.diagonal()), K.power(2).sum(axis=0)
-    if not reach.any():
-        return np.zeros(K.shape[0])
     both = (curvature > 0) & (reach > 0)
     weight = np.sqrt(_SHARE * np.median(curvature[both] / reach[both])) if both.any() else 1.0
     diagonal = curvature + weight**2 * reach
@@ -64,5 +67,5 @@ def _levelling(H: sparse.csr_array, K: sparse.csr_array, g: Array) -> Array:
     try:
         solved = splu(system).solve(np.append(-unit @ g, np.zeros(K.shape[0])))
     except RuntimeError:  # singular
-        return np.zeros(K.shape[0])
-    return weight * solved[len(g) :]
+        solved = np.zeros(system.shape[0])
+    return unit @ solved[: len(g)], weight * solved[len(g) :]

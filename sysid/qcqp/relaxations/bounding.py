@@ -94,7 +94,12 @@ def _attempt(
         farkas = outcome.multipliers if outcome.status == "infeasible" else None
         if farkas is not None and proves_infeasible(problem, farkas, nearest_origin(problem)):
             return Bound(-nothing, "infeasible", relaxation)
-        return Bound(nothing, "unbounded" if unbounded else "failed", relaxation)
+        if unbounded:
+            return Bound(nothing, "unbounded", relaxation)
+        value = proved_bound(problem, np.zeros(len(problem._equality)), nearest_origin(problem))
+        return Bound(
+            problem._sign * value, "inexact" if value > -math.inf else "failed", relaxation
+        )
 
     Y, _ = at.read(outcome.z)
     claimed = float(cost @ outcome.z + problem._constant[0])

@@ -22,7 +22,7 @@ from sysid.qcqp.scaling import largest_in_rows, unit_for
 
 _TOLERANCES = {"clarabel": 1e-9, "scs": 1e-6}
 _CAREFUL = {"max_step_fraction": 0.8, "static_regularization_constant": 1e-7}
-# Over three times faster on (57) than MKL, the default since SCS 3.3. Before that it was the default.
+# The default before SCS 3.3, and over three times faster on (57) than MKL, the default since.
 _QDLDL = {"linear_solver": "qdldl"} if hasattr(scs, "LinearSolver") else {}
 
 

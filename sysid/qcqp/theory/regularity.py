@@ -92,7 +92,7 @@ def _distance(problem: QCQP, Y: Array, tolerance: float) -> float:
     nudge = 1e-3 * (1 + abs(Y)) * np.cos(np.arange(size)).reshape(Y.shape)
     for start in (Y, Y + nudge):
         rough = local.descend(start, round_first=True).Y
-        for nearest in (local.sharpen(rough).Y, rough):
+        for nearest in (local.sharpen(rough, tolerance).Y, rough):
             if problem.violation(nearest) <= tolerance:
                 return float(np.linalg.norm(nearest - Y))
     return math.inf

@@ -6,9 +6,9 @@ from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sysid import InputError
+from sysid import InputError, qcqp
 from sysid.cli.main import main
-from sysid.qcqp import read_qplib
+from sysid.qcqp import read_qplib, solve
 
 
 @pytest.fixture(scope="module")
@@ -148,3 +148,16 @@ def test_the_command_refuses_bad_input(write):
     for outcome, cause in ((run(write(keep=20)), "line 18"), (run(write(), "--seed", -1), "seed")):
         assert (outcome.exit_code, outcome.stdout) == (2, "")
         assert cause in outcome.stderr
+
+
+def test_a_name_that_the_console_lacks_is_spelled_out(write):
+    outcome = CliRunner(charset="cp1252").invoke(main, ["qcqp", str(write({2: "ΔT"}))])
+    assert outcome.exit_code == 0
+    assert r"\u0394T: maximise" in outcome.stdout
+
+
+def test_a_solvers_messages_stay_out_of_the_json(write, monkeypatch):
+    monkeypatch.setattr(qcqp, "solve", lambda *a, **k: print("Failure") or solve(*a, **k))
+    found = strict(run(write(), "--json").stdout)
+    assert len(found["bound_multipliers"]) == 3
+    assert min(found["multipliers"][1:-1]) >= 0

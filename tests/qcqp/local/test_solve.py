@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from sysid.qcqp import QCQP, Status, kkt_residual, solve
+from sysid.qcqp import QCQP, Status, bound, kkt_residual, read_qplib, solve
 
 I = np.eye(2)
 KNOWN = {
@@ -142,3 +142,119 @@ def test_qplib_instances(instance, name):
     assert result.violation <= 1e-6
     assert paper.parabolic_bound < result.bound < paper.best_known
     assert result.objective == pytest.approx(paper.best_known, rel=0.005)
+
+
+@pytest.mark.parametrize("maximise", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_multipliers_satisfy_the_kkt_conditions(seed, maximise):
+    rng = np.random.default_rng(seed)
+    As, bs = rng.standard_normal((3, 5, 5)) * [[[30]], [[1]], [[0.01]]], rng.standard_normal((3, 5))
+    q = [(A, b, c) for A, b, c in zip(As, bs, (0, -0.5, -1), strict=True)]
+    binary = np.arange(5) == 0
+    problem = QCQP(
+        q[0],
+        equalities=q[1:2],
+        inequalities=q[2:],
+        lower=-2,
+        upper=3,
+        binary=binary,
+        maximise=maximise,
+    )
+    result = solve(problem, starts=3)
+    Y, tau, pushes = result.Y, result.multipliers, result.bound_multipliers
+    slopes = [(A + A.T) @ Y + 2 * b for A, b, _ in q] + [binary * (2 * Y - 1)]
+    assert np.append(-1 if maximise else 1, tau) @ slopes + pushes == pytest.approx(0, abs=1e-6)
+    assert tau[1] >= 0
+    assert tau[1] * problem.constraints(Y)[1] == pytest.approx(0, abs=1e-6)
+    assert np.where(pushes < 0, -2, 3)[pushes != 0] == pytest.approx(Y[pushes != 0])
+
+
+def test_an_implied_bound_takes_no_share_of_a_multiplier():
+    result = solve(QCQP((None, [-1, 0], 0), equalities=[(None, [0.5, 0.5], -1)], lower=0))
+    assert [*result.multipliers, *result.bound_multipliers] == pytest.approx([2, 0, -2], abs=1e-6)
+
+
+def test_no_multipliers_without_a_feasible_point():
+    result = solve(QCQP(equalities=[(I, None, 1)]))
+    assert (result.multipliers, result.bound_multipliers) == (None, None)
+
+
+def test_the_bound_uses_products_of_bounds():
+    """Most of x·y under x + y ≤ 1 in the unit square: xy ≤ x and xy ≤ y give ½."""
+    problem = QCQP(
+        ([[0, 1], [0, 0]], None, 0),
+        inequalities=[(None, [0.5, 0.5], -1)],
+        lower=0,
+        upper=1,
+        maximise=True,
+    )
+    assert solve(problem).bound == pytest.approx(0.5, abs=1e-6)
+    least = QCQP(([[0, 1], [0, 0]], None, 0), lower=0, upper=1)
+    assert bound(least, relaxation="sdp").value == pytest.approx(-1 / 8, abs=1e-6)
+    assert solve(least).status == Status.OPTIMAL
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_network_is_located_from_its_distances(seed):
+    """In three dimensions, with four anchors and the ten nearest neighbours of each point."""
+    rng = np.random.default_rng(seed)
+    points = np.vstack([np.eye(4, 3), rng.random((20, 3))]) * 40
+    distances = np.linalg.norm(points[:, None] - points, axis=2)
+    nearest, e = distances.argsort(axis=1)[:, 1:11], np.eye(24)
+    links = {tuple(sorted((i, j))) for i in range(24) for j in nearest[i]}
+    equalities = [
+        (np.outer(e[i] - e[j], e[i] - e[j]), None, -(distances[i, j] ** 2))
+        for i, j in sorted(links)
+    ]
+    anchored = np.arange(24)[:, None] < 4
+    lower, upper = (np.where(anchored, points, none) for none in (-np.inf, np.inf))
+    result = solve(
+        QCQP(equalities=equalities, lower=lower, upper=upper, shape=(24, 3)), time_limit=None
+    )
+    assert result.status == Status.OPTIMAL
+    assert pytest.approx(points, abs=1e-4) == result.Y
+
+
+@pytest.mark.parametrize("open_sites", [None, 3])
+def test_continuous_entries_follow_the_flips(open_sites):
+    """Sites cost f to open, and each customer splits its demand at a cost of Σ c·share²."""
+    rng, sites, customers = np.random.default_rng(0), 7, 6
+    f, c = rng.uniform(1, 6, sites), rng.uniform(1, 20, (sites, customers))
+    e = np.eye(sites * (1 + customers)) / 2
+    shares = e[sites:].reshape(sites, customers, -1)
+    count = [(None, e[:sites].sum(axis=0), -open_sites)] if open_sites else []
+    problem = QCQP(
+        (np.diag(np.append(0 * f, c)), f @ e[:sites], 0),
+        equalities=[(None, served, -1) for served in shares.sum(axis=0)] + count,
+        inequalities=[(None, share - e[i], 0) for i in range(sites) for share in shares[i]],
+        lower=0,
+        binary=np.arange(len(e)) < sites,
+    )
+    choices = (np.array(z) for z in itertools.product((0, 1), repeat=sites) if any(z))
+    best = min(f @ z + (1 / (z @ (1 / c))).sum() for z in choices if open_sites in (None, z.sum()))
+    assert solve(problem, starts=2).objective == pytest.approx(best)
+
+
+def test_the_search_ends_when_it_finds_nothing_new():
+    saddle = QCQP(
+        ([[0, 1], [0, 0]], None, 0), inequalities=[(None, [0.5, 0.5], -1)], lower=0, maximise=True
+    )
+    assert solve(saddle).history.sizes["round"] == 13
+    assert solve(saddle, starts=20).history.sizes["round"] == 20
+
+
+@pytest.mark.parametrize(
+    ("name", "best", "starts"),
+    [
+        ("phase-10", 0, None),
+        ("sensors-50", 0, None),
+        ("pooling-adhya1", -549.803, None),
+        ("power-flow-30", 8208.515, 1),
+        ("QPLIB_3385", 586.68, 6),
+    ],
+)
+def test_wider_instances(shared_data, name, best, starts):
+    problem = read_qplib(shared_data / "qplib-wider" / f"{name}.qplib")
+    result = solve(problem, starts=starts, time_limit=None)
+    assert result.violation <= 1e-6
+    assert result.bound <= result.objective == pytest.approx(best, rel=1e-5)

@@ -1,0 +1,67 @@
+"""Ctrl-C is sent by another process, as a terminal sends it, to a run that would never end."""
+
+import os
+import signal
+import subprocess
+import sys
+
+import casadi
+import numpy as np
+import pytest
+import scs
+
+from sysid.qcqp import bound, solve
+from sysid.qcqp.interrupts import keeping_handler
+
+pytestmark = pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
+
+SENDER = "import os, signal, time; time.sleep(0.2); os.kill(os.getppid(), signal.SIGINT)"
+
+
+@pytest.fixture
+def press_soon():
+    senders, before = [], signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: senders.append(subprocess.Popen([sys.executable, "-S", "-c", SENDER]))
+    for sender in senders:
+        sender.wait()
+    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+
+
+def test_inside_scs(random_problem, monkeypatch, press_soon):
+    class Endless(scs.SCS):
+        def __init__(self, *data, **settings):
+            super().__init__(*data, **settings | {"max_iters": 10**9})
+
+        def solve(self):
+            press_soon()
+            return super().solve()
+
+    monkeypatch.setattr(scs, "SCS", Endless)
+    with pytest.raises(KeyboardInterrupt):
+        bound(random_problem(0, shape=(20,))[0], relaxation="sdp", backend="scs", accuracy=1e-300)
+
+
+def test_inside_ipopt(random_problem, monkeypatch, press_soon):
+    make = casadi.nlpsol
+
+    def stubborn(*arguments):
+        solver = make(*arguments)
+
+        def again_and_again(**inputs):
+            press_soon()
+            while solver(**inputs) and solver.stats()["success"]:
+                pass
+            return solver(**inputs)
+
+        again_and_again.stats = solver.stats
+        return again_and_again
+
+    monkeypatch.setattr(casadi, "nlpsol", stubborn)
+    with pytest.raises(KeyboardInterrupt):
+        solve(random_problem(0, shape=(20,))[0], time_limit=None)
+
+
+def test_a_call_in_another_thread_gives_its_value_or_its_error():
+    assert keeping_handler(lambda: np.pi) == np.pi
+    with pytest.raises(ZeroDivisionError):
+        keeping_handler(lambda: 1 / 0)
