@@ -138,6 +138,10 @@ class Ledger:
     def rank(self, entry: Entry) -> tuple[float, float]:
         return 0.0 if self.feasible(entry) else entry.violation, entry.objective + entry.rounding
 
+    @property
+    def has_point(self) -> bool:
+        return self.feasible(self.best)
+
     def feasible(self, entry: Entry) -> bool:
         return entry.violation <= self.tolerance
 
@@ -149,7 +153,7 @@ class Ledger:
     def result(self, bound: float, status: Status, message: str) -> Result:
         """`status` applies if the best point is feasible and the lower `bound` does not meet it."""
         multipliers: tuple[Array | None, Array | None] = None, None
-        if not self.feasible(self.best):
+        if not self.has_point:
             status, message = Status.NOT_FOUND, f"No feasible point was found. {message}"
             if bound == math.inf:
                 status, message = Status.INFEASIBLE, _INFEASIBLE

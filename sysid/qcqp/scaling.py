@@ -155,4 +155,4 @@ class Scaled:
 
 
 def _power_of_two(sizes: Array) -> Array:
-    return 2.0 ** np.round(np.log2(sizes))
+    return np.exp2(np.round(np.log2(sizes)))

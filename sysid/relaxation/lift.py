@@ -64,7 +64,7 @@ class GeneralSolver:
 
 def _weights(problem: Problem, penalty: Penalty, rows: int) -> Array:
     """On A's rows, the unknown states, and the rows below them, which are not lifted."""
-    n, lifted = problem.n, np.count_nonzero(~problem.complete)
+    n, lifted = problem.n, int(np.count_nonzero(~problem.complete))
     return np.repeat([penalty.weight, 1.0, 0.0], [n, lifted, rows - n - lifted])
 
 

@@ -122,7 +122,7 @@ def _attributes(
     binary, start = np.zeros(size, dtype=bool), np.zeros(size)
     for variable in variables:
         at = entries[variable.id]
-        given = {
+        given: dict[str, Any] = {
             name: value
             for name, value in variable.attributes.items()
             if value is not None and value is not False

@@ -7,7 +7,7 @@ affine, so CVXPY itself can find the coefficients, and the products are multipli
 import math
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -21,7 +21,7 @@ from sysid.common.checks import Array
 from sysid.common.errors import InputError
 from sysid.qcqp.problem import Indices
 
-_POWER = getattr(power_module, "Power", power_module.power)  # renamed in CVXPY 1.8
+_POWER: Any = getattr(power_module, "Power", power_module.power)  # renamed in CVXPY 1.8
 _QUOTED = 70  # characters of an expression in a message
 
 
@@ -79,7 +79,7 @@ class Terms:
                 (v[quadratic], (k[quadratic], (i * n + j)[quadratic])), (height, n * n)
             ),
             sparse.coo_array((v[linear] / 2, (k[linear], i[linear])), (height, n)),
-            np.bincount(k[constant], v[constant], height),
+            np.bincount(k[constant], v[constant], height).astype(float),
         )
 
     def _affine(self, expression: cp.Expression) -> cp.Expression:
@@ -89,7 +89,7 @@ class Terms:
             self._seen[id(expression)] = expression, self._rewritten(expression)
         return self._seen[id(expression)][1]
 
-    def _rewritten(self, e: cp.Expression) -> cp.Expression:
+    def _rewritten(self, e: Any) -> cp.Expression:
         if e.is_complex():
             raise InputError(f"{quote(e)} is complex. Write its real and imaginary parts apart.")
         if not e.variables():
@@ -138,18 +138,21 @@ class Terms:
             return self._placeholder(whole, left, right, a, b, 0 * a, ())
         return self._placeholder(whole, left, right, a, b, np.arange(a.size), a.shape)
 
-    def _squares(self, whole: cp.Expression, x: cp.Expression) -> cp.Expression:
+    def _squares(self, whole: Any, x: cp.Expression) -> cp.Expression:
         """The sum of the squares of x, along the axis of `whole`."""
         axis = getattr(whole, "axis", None)
         if axis is None:
             return cp.reshape(self._product(whole, x, x, summed=True), whole.shape, order="C")
         return cp.sum(self._product(whole, x, x), axis=axis, keepdims=whole.keepdims)
 
-    def _matmul(self, e: cp.Expression) -> cp.Expression:
-        a, b = map(_numbered, e.args)
+    def _matmul(self, e: MulExpression) -> cp.Expression:
+        left, right = e.args
+        a, b = _numbered(left), _numbered(right)
         a, b = (a[None] if a.ndim == 1 else a), (b[:, None] if b.ndim == 1 else b)
         a, b = np.broadcast_arrays(a[..., :, None, :], b.mT[..., None, :, :])
-        return self._placeholder(e, *e.args, a, b, np.arange(e.size).repeat(a.shape[-1]), e.shape)
+        return self._placeholder(
+            e, left, right, a, b, np.arange(e.size).repeat(a.shape[-1]), e.shape
+        )
 
     def _placeholder(
         self,
@@ -204,7 +207,7 @@ def _expanded(
     return entry, np.minimum(i, found.col) * width + np.maximum(i, found.col), found.data
 
 
-def _running_sums(x: cp.Expression, e: cp.cumsum) -> cp.Expression:
+def _running_sums(x: cp.Expression, e: Any) -> cp.Expression:
     shape, axis = ((x.size,), 0) if e.axis is None else (x.shape, e.axis % x.ndim)
     before, after = (
         sparse.eye_array(math.prod(part)) for part in (shape[:axis], shape[axis + 1 :])
@@ -226,7 +229,7 @@ def _constant(e: cp.Expression) -> cp.Constant:
     for parameter in e.parameters():
         if parameter.value is None:
             raise InputError(f"the parameter {parameter.name()} has no value. Set it first.")
-    value = e.value
+    value: Any = e.value
     if not np.isfinite(value.data if sparse.issparse(value) else value).all():
         raise InputError(
             f"{quote(e)} holds NaN or infinity. Give bounds=... to the variable instead."

@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from sysid.common.checks import Array
-from sysid.qcqp.local.ipopt import ADAPTIVE, EXACT, LIGHT, NEARBY, Ipopt, Local
+from sysid.qcqp.local.ipopt import ADAPTIVE, EXACT, LIGHT, NEARBY, Ipopt, Local, Options
 from sysid.qcqp.local.restoring import NEARLY_FEASIBLE, Restorer
 from sysid.qcqp.problem import QCQP
 from sysid.qcqp.scaling import Scaled
@@ -44,7 +43,8 @@ class Descender:
     def restore(self, start: Array, box: Box) -> Local:
         """Become feasible first, and only then look at the objective."""
         scaled = self.scaled
-        y = self._restorer.restore(*map(scaled.scale, (start, *box)), self.deadline)
+        lower, upper = map(scaled.scale, box)
+        y = self._restorer.restore(scaled.scale(start), lower, upper, self.deadline)
         restored = Local(np.clip(scaled.unscale(y), *box))
         if scaled.problem.violation(y) > NEARLY_FEASIBLE:
             return restored
@@ -95,7 +95,7 @@ class Descender:
         return snapped if feasible and after <= before + _AT_BOUND * abs(before) else Y
 
     def _minimise(
-        self, scaled: Scaled, ipopt: Ipopt, start: Array, box: Box, options: dict[str, Any]
+        self, scaled: Scaled, ipopt: Ipopt, start: Array, box: Box, options: Options
     ) -> Local:
         lower, upper = map(scaled.scale, box)
         Y, converged, tau = ipopt.minimise(

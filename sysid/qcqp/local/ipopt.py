@@ -16,14 +16,16 @@ from sysid.qcqp.interrupts import interruptible
 from sysid.qcqp.problem import QCQP, Indices
 from sysid.qcqp.proofs.rounding import absolute
 
-_CASADI = {
+Options = dict[str, Any]
+
+_CASADI: Options = {
     "print_time": False,
     "show_eval_warnings": False,
     "inputs_check": False,
     "calc_lam_p": False,
     "no_nlp_grad": True,
 }
-_ALWAYS = {
+_ALWAYS: Options = {
     "print_level": 0,
     "sb": "yes",  # no banner
     "option_file_name": "",  # a stray ipopt.opt must not change the result
@@ -35,16 +37,21 @@ _ALWAYS = {
 }
 # The barrier decides which optimum a start leads to. An adaptive one is the surer from far away,
 # and a light one keeps closer to its start, so that different starts find different optima.
-ADAPTIVE = {"mu_strategy": "adaptive"}
-LIGHT = {"mu_init": 1e-2}
+ADAPTIVE: Options = {"mu_strategy": "adaptive"}
+LIGHT: Options = {"mu_init": 1e-2}
 # For a start that is nearly a solution, which the default barrier would push far inside.
-NEARBY = {
+NEARBY: Options = {
     "mu_init": 1e-8,
     "bound_mult_init_method": "mu-based",
     **dict.fromkeys(("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"), 1e-9),
 }
 # To the last digit, or until a few steps in a row bring no more.
-EXACT = {"tol": 1e-13, "bound_relax_factor": 1e-15, "acceptable_tol": 1e-8, "acceptable_iter": 4}
+EXACT: Options = {
+    "tol": 1e-13,
+    "bound_relax_factor": 1e-15,
+    "acceptable_tol": 1e-8,
+    "acceptable_iter": 4,
+}
 _CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
 _HAIR = 1e-13  # the width of the range that stands in for an equality
 # Dependent rows give tiny pivots, and putting those off would make the factors dense.
@@ -77,7 +84,7 @@ class Ipopt:
         return bool(equalities.sum() > (lower < upper).sum())
 
     def minimise(
-        self, start: Array, lower: Array, upper: Array, deadline: float, options: dict[str, Any]
+        self, start: Array, lower: Array, upper: Array, deadline: float, options: Options
     ) -> Local:
         """Descend from `start` within these bounds, which may fix some entries."""
         start = np.clip(start, lower, upper)
@@ -107,11 +114,11 @@ class Ipopt:
             return Local(start)
         return Local(np.clip(Y, lower, upper), converged, tau if converged else None)
 
-    def _solver(self, options: dict[str, Any], seconds: float) -> casadi.Function:
+    def _solver(self, options: Options, seconds: float) -> casadi.Function:
         """Its time limit is fixed when it is made, so it is kept only until that is stale."""
         key = frozenset(options.items())
         limit, solver = self._solvers.get(key, (0.0, None))
-        if not _STALE * limit <= seconds <= limit:
+        if solver is None or not _STALE * limit <= seconds <= limit:
             settings = (
                 self._derivatives
                 | _CASADI
@@ -184,5 +191,6 @@ def _filled(
 def _times(matrix: sparse.sparray, vector: casadi.MX) -> casadi.MX:
     stored = sparse.csc_array(matrix)
     stored.sum_duplicates()
-    pattern = casadi.Sparsity(*stored.shape, stored.indptr.tolist(), stored.indices.tolist())
+    height, width = stored.shape
+    pattern = casadi.Sparsity(height, width, stored.indptr.tolist(), stored.indices.tolist())
     return casadi.mtimes(casadi.DM(pattern, casadi.DM(stored.data)), vector)

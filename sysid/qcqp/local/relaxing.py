@@ -18,11 +18,11 @@ from sysid.qcqp.relaxations.lifting import sdp_order
 from sysid.qcqp.relaxations.products import with_bound_products
 from sysid.qcqp.scaling import Scaled
 
-# By the order of the SDP's largest block.
+# By the order of the SDP.
 _TINY_SDP = 20  # Clarabel solves it exactly in no time
 _SMALL_SDP = 100  # SCS solves it about as fast as Clarabel does the parabolic relaxation
 _LARGEST_SDP = 250
-ROUGH = 3e-4  # SCS's accuracy for a first bound; any gives a valid one
+ROUGH = 3e-4  # SCS's accuracy for a first bound
 _EXACT = 1e-8
 _ROUNDS = 6
 _ROUNDS_TO_FEASIBILITY = 100  # with no objective, each round aims at nothing else
@@ -39,15 +39,18 @@ class Relaxer:
     def __init__(self, problem: QCQP) -> None:
         # A relaxation spreads its X over the whole box, however loose that is.
         self._scaled = Scaled.to_order_one(problem, loose=math.inf)
+        self._weighted = None if problem._weights is None else Scaled.to_known_units(problem)
         self._order = sdp_order(problem)
-        self._boxed = np.isfinite(problem._upper - problem._lower)[problem._quadratic_rows].all()
+        boxed = np.isfinite(problem._upper - problem._lower)[problem._quadratic_rows].all()
+        # Only in a box does a rough solution give a bound.
+        self._rough = boxed and _TINY_SDP < self._order <= _LARGEST_SDP
 
     def first_bound(self, deadline: float) -> Bound:
         """The SDP is far stronger, but a large one may not finish, so the parabolic goes first."""
         order = ("sdp", "parabolic") if self._order <= _SMALL_SDP else ("parabolic", "sdp")
         found = []
         for relaxation in order[: 1 if self._order > _LARGEST_SDP else 2]:
-            rough = relaxation == "sdp" and self._boxed and self._order > _TINY_SDP
+            rough = relaxation == "sdp" and self._rough
             found.append(self._bound(relaxation, ROUGH if rough else None, deadline))
             if found[-1].value == math.inf or (relaxation == "sdp" and found[-1].Y is not None):
                 break
@@ -55,13 +58,12 @@ class Relaxer:
 
     def exact_bound(self, deadline: float) -> float:
         """What accuracy can add to `first_bound`."""
-        if not _TINY_SDP < self._order <= _LARGEST_SDP:
-            return -math.inf
-        return self._bound("sdp", None, deadline).value
+        return self._bound("sdp", None, deadline).value if self._rough else -math.inf
 
     def after_rounds(self, centre: Array, deadline: float) -> Array:
         """Where a few rounds of (2) lead, with a penalty that grows until they are feasible."""
-        problem, Y = self._scaled.problem, self._scaled.scale(centre)
+        scaled = self._weighted or self._scaled
+        problem, Y = scaled.problem, scaled.scale(centre)
         solver = PenalisedRelaxation(
             problem,
             eta=natural_eta(problem, 1.0) / 2 or 1.0,
@@ -75,7 +77,7 @@ class Relaxer:
             if not aimed and (feasible or step <= _FEASIBLE):
                 break
             solver.eta *= _GROWTH if aimed and not feasible else 1
-        return self._scaled.unscale(Y)
+        return scaled.unscale(Y)
 
     def _bound(self, relaxation: str, accuracy: float | None, deadline: float) -> Bound:
         scaled, problem = self._scaled, self._scaled.problem

@@ -1,13 +1,12 @@
 """Finding a feasible point, whatever its objective: least squares on the violations."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from sysid.common.checks import Array
-from sysid.qcqp.local.ipopt import EXACT, LIGHT, NEARBY, Ipopt
+from sysid.qcqp.local.ipopt import EXACT, LIGHT, NEARBY, Ipopt, Options
 from sysid.qcqp.problem import QCQP
 
 NEARLY_FEASIBLE = 1e-6  # in a scaled problem; a few Newton steps remove the rest
@@ -80,7 +79,7 @@ class _LeastSquares:
         )
 
     def fit(
-        self, start: Array, lower: Array, upper: Array, deadline: float, options: dict[str, Any]
+        self, start: Array, lower: Array, upper: Array, deadline: float, options: Options
     ) -> Array:
         start = np.clip(start, lower, upper)
         q = self._problem._values(start)[1:]

@@ -31,7 +31,7 @@ def random_starts(
             problem._lower,
             problem._upper,
         )
-        return rng.uniform(*near)
+        return rng.uniform(near[0], near[1])
 
     def from_the_sdp() -> Iterator[tuple[str, Array]]:
         """The draws have E[YYᵀ] = X, so they satisfy every constraint on average."""

@@ -5,6 +5,7 @@ import signal
 import time
 from dataclasses import dataclass
 from functools import partial
+from operator import eq, le
 from typing import Any
 
 import cvxpy as cp
@@ -79,9 +80,12 @@ class ConicProgram:
         # The offset counts too, or a bound of 1e6 that never binds would set the accuracy.
         sizes = np.maximum(largest_in_rows(scaled), abs(offsets) / 100)
         self._row_scale = 1 / unit_for(sizes)
-        q = (sparse.diags_array(self._row_scale) @ scaled) @ z + self._row_scale * offsets
-        self._zero, self._nonpositive = q[self._equality] == 0, q[~self._equality] <= 0
-        linear = [each for each in (self._zero, self._nonpositive) if each.size]
+        scaled, offsets = sparse.diags_array(self._row_scale) @ scaled, self._row_scale * offsets
+        linear = [
+            relation(scaled[which] @ z + offsets[which], 0)
+            for which, relation in ((self._equality, eq), (~self._equality, le))
+            if which.any()
+        ]
         # 0 ≤ 1 keeps an unconstrained problem in the form that the solvers take.
         constraints = linear + cones(relaxation, at, z) or [0 * z[0] <= 1]
         self._data, self._chain, self._inverse = cp.Problem(
@@ -97,10 +101,12 @@ class ConicProgram:
             return Outcome("failed")
         size = unit_for(abs(cost).max())
         run = self._run_scs if self._backend == "scs" else self._run_clarabel
-        solution = self._chain.invert(run(cost / size, max(seconds, 1e-3)), self._inverse)
-        multipliers = np.zeros(len(self._equality))
-        multipliers[self._equality] = solution.dual_vars.get(self._zero.id, 0.0)
-        multipliers[~self._equality] = solution.dual_vars.get(self._nonpositive.id, 0.0)
+        raw = run(cost / size, max(seconds, 1e-3))
+        solution = self._chain.invert(raw, self._inverse)
+        # Older versions of CVXPY drop Farkas's multipliers. The equalities' come first.
+        duals = raw["y"] if self._backend == "scs" else raw.z
+        multipliers = np.empty(len(self._equality))
+        multipliers[np.argsort(~self._equality, kind="stable")] = duals[: len(multipliers)]
         multipliers, of_box = np.split(
             size * self._row_scale * multipliers, [len(self.problem._equality)]
         )

@@ -72,9 +72,10 @@ class Lifting:
 
 
 def sdp_order(problem: QCQP) -> int:
-    """The size of the SDP's largest block."""
-    sizes = (groups.shape[1] for groups in _connected(problem, problem._quadratic_rows))
-    return max(sizes, default=0) + problem._lower.shape[1]
+    """The order of one block that would cost as much as all of the SDP's."""
+    m = problem._lower.shape[1]
+    shapes = (groups.shape for groups in _connected(problem, problem._quadratic_rows))
+    return round(sum(count * (size + m) ** 3 for count, size in shapes if size > 1) ** (1 / 3))
 
 
 def _connected(problem: QCQP, lifted: Mask) -> list[Indices]:
