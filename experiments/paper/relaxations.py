@@ -41,8 +41,7 @@ def errors(case, penalty, relaxation, **options):
     unknown = problem.shape[0] - n - m
     weights = np.repeat([unknown / n if penalty == "balanced" else 1, 1, 0], [n, unknown, m])
     solver = PenalisedRelaxation(problem, weights=weights, relaxation=relaxation, **options)
-    start = np.vstack([np.eye(n), np.zeros((unknown + m, n))])
-    for solved in rounds(solver, start):
+    for solved in rounds(solver, problem.start):
         model = sysid.Model(solved.Y[:n], solved.Y[-m:].T)
         yield solved, math.nan if solved.failure else sysid.model_error(model, case.truth)
 

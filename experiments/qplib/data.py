@@ -13,6 +13,18 @@ from sysid import qcqp
 
 FIGURES = Path(__file__).parents[2] / "figures" / "qplib"
 TRACES = FIGURES / "qplib-traces.csv"
+# The best known objective of each, from its source. Those of 0 ask only for a feasible point.
+WIDER = {
+    "phase-10": 0.0,
+    "sensors-50": 0.0,
+    "sensors-200": 0.0,
+    "power-flow-30": 8208.515,
+    "power-flow-118": 97213.61,
+    "QPLIB_3385": 586.68,
+    "QPLIB_3871": 197.3339,
+    "pooling-adhya1": -549.80305,
+    "packing-10": 0.177476,
+}
 
 
 def folder():
@@ -26,15 +38,31 @@ def instances(names):
     published = pd.read_csv(folder() / "published.csv", dtype={"instance": str}, index_col=0)
     if unknown := set(names) - set(published.index):
         raise click.UsageError(f"The paper has no instance {', '.join(sorted(unknown))}.")
-    qcqp.solve(qcqp.QCQP((-np.eye(2), None, 0), lower=0, upper=1))  # keeps imports out of timings
+    warm_up()
     with threadpool_limits(1):
         for name in names or published.index:
             yield name, qcqp.read_qplib(folder() / f"QPLIB_{name}.qplib"), published.loc[name]
 
 
+def wider_instances(names):
+    """(name, problem, best known objective) for these, or all, each as a minimisation."""
+    if unknown := set(names) - set(WIDER):
+        raise click.UsageError(f"There is no instance {', '.join(sorted(unknown))}.")
+    warm_up()
+    with threadpool_limits(1):
+        for name in names or WIDER:
+            problem = qcqp.read_qplib(folder().with_name("qplib-wider") / f"{name}.qplib")
+            yield name, problem._with(maximise=False), problem._sign * WIDER[name]
+
+
+def warm_up():
+    """Keeps imports out of the timings."""
+    qcqp.solve(qcqp.QCQP(([[0, 1], [0, 0]], None, 0), lower=-1, upper=1))
+
+
 def gap(objective, best_known):
     """(52), in percent."""
-    return 100 * (objective - best_known) / abs(best_known)
+    return 100 * (objective - best_known) / (abs(best_known) or 1)
 
 
 def save_trace(name, method, points, ended, best_known):

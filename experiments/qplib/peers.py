@@ -1,59 +1,55 @@
 """Other solvers, on one thread. Their clocks start once their models are built.
 
 Each takes a problem in a vector and a time limit. It returns the (seconds, x) that it found, when
-it ended, and its lower bound.
+it ended, and its lower bound. Gurobi's seconds are wall clock, and the others' are CPU time.
 """
 
 import math
 import time
 
+import casadi
 import numpy as np
 
 from sysid.qcqp.derivatives import symmetric
-from sysid.qcqp.scaling import box_centre
+from sysid.qcqp.local.ipopt import casadi_model
+from sysid.qcqp.scaling import box_centre, nearest_origin
 
 
 def functions(problem):
-    """(A, b, c) of xᵀAx + b·x + c, the objective first."""
-    for k, c in enumerate(problem._constant):
+    """(A, b, c) of xᵀAx + b·x + c, the objective first, and without x² = x."""
+    for k, c in enumerate(problem._constant[: len(problem._constant) - problem._binary.sum()]):
         A = symmetric(problem, problem._quadratic[[k]].toarray().ravel())
         yield A, problem._linear[[k]].toarray().ravel(), c
 
 
 def ipopt(problem, seconds, *, restarts=False):
-    """With exact derivatives, from the box's centre; with `restarts`, then from random points."""
-    import casadi
+    """With exact derivatives, from the box's centre; with `restarts`, then from random points.
 
-    n = problem.shape[0]
-    x, multipliers = casadi.MX.sym("x", n), casadi.MX.sym("multipliers", len(problem._constant))
-    As, bs, cs = zip(*functions(problem), strict=True)
-    flat = casadi.DM(np.array([A.toarray().ravel() for A in As]))
-    products = casadi.reshape(casadi.DM(np.vstack([A.toarray() for A in As])) @ x, n, len(As)).T
-    b = casadi.DM(np.array(bs))
-    q, jacobian = (products + b) @ x + casadi.DM(cs), 2 * products + b
-    # Derivatives as matrix products, so that Ipopt's time is not spent in CasADi.
-    hessian = casadi.Function("h", [multipliers], [2 * casadi.reshape(flat.T @ multipliers, n, n)])
-    p, weight, tau = casadi.MX.sym("p", 0), casadi.MX.sym("w"), casadi.MX.sym("tau", len(As) - 1)
-    lagrangian = casadi.triu(hessian(casadi.vertcat(weight, tau)))
-    options = {
-        "jac_g": casadi.Function("jac_g", [x, p], [q[1:], jacobian[1:, :]]),
-        "hess_lag": casadi.Function("hess_lag", [x, p, weight, tau], [lagrangian]),
-        "print_time": False,
-        "ipopt": {"print_level": 0, "sb": "yes", "max_wall_time": seconds, "bound_relax_factor": 0},
-    }
-    solver = casadi.nlpsol("ipopt", "ipopt", {"x": x, "f": q[0], "g": q[1:]}, options)
-    limits = {
-        "lbx": problem.lower,
-        "ubx": problem.upper,
-        "lbg": np.where(problem._equality, 0, -np.inf),
-        "ubg": 0,
-    }
+    It refuses more equalities than variables, so there it minimises the sum of their squares.
+    """
+    problem = problem._flat
+    nlp, derivatives = casadi_model(problem)
+    limits = {"lbx": problem.lower, "ubx": problem.upper}
+    settings = {"print_level": 0, "sb": "yes", "max_cpu_time": seconds, "bound_relax_factor": 0}
+    if problem._equality.sum() > (problem.lower < problem.upper).sum():
+        nlp, derivatives = {"x": nlp["x"], "f": casadi.sumsqr(nlp["g"])}, {"expand": True}
+        settings["tol"] = 1e-12
+    else:
+        limits |= {"lbg": np.where(problem._equality, 0, -np.inf), "ubg": 0}
+    solver = casadi.nlpsol(
+        "peer", "ipopt", nlp, derivatives | {"print_time": False, "ipopt": settings}
+    )
     rng, start, found = np.random.default_rng(0), box_centre(problem).ravel(), []
-    began = time.perf_counter()
+    near = np.clip(np.add([[-1], [1]], nearest_origin(problem).T), problem.lower, problem.upper)
+    boxed = np.isfinite(problem.upper - problem.lower)
+    whole = np.where(boxed, [problem.lower, problem.upper], near)
+    began = time.process_time()
     while not found or (restarts and found[-1][0] < seconds):
         point = solver(x0=start, **limits)["x"].full().ravel()
-        found.append((time.perf_counter() - began, point))
-        start = rng.uniform(problem.lower, np.minimum(problem.upper, problem.lower + 1))
+        found.append((time.process_time() - began, point))
+        if not problem._has_objective and problem.violation(point) <= 1e-6:
+            break
+        start = rng.uniform(*(whole if len(found) % 2 else near))
     return found, found[-1][0], -math.inf
 
 
@@ -63,9 +59,10 @@ def scip(problem, seconds):
     model = pyscipopt.Model()
     model.hideOutput()
     model.setParam("limits/time", seconds)
+    model.setParam("timing/clocktype", 1)  # CPU time
     x = [
-        model.addVar(lb=low, ub=high if high < math.inf else None)
-        for low, high in zip(problem.lower, problem.upper, strict=True)
+        model.addVar(lb=low, ub=high, vtype="B" if binary else "C")
+        for low, high, binary in zip(problem.lower, problem.upper, problem._binary, strict=True)
     ]
     q = []
     for A, b, c in functions(problem):
@@ -76,7 +73,7 @@ def scip(problem, seconds):
     level = model.addVar(lb=None)  # SCIP's objective must be linear
     model.addCons(q[0] <= level)
     model.setObjective(level)
-    for each, equality in zip(q[1:], problem._equality, strict=True):
+    for each, equality in zip(q[1:], problem._equality, strict=False):
         model.addCons(each == 0 if equality else each <= 0)
     model.optimize()
     found = [(model.getSolTime(s), np.array([s[v] for v in x])) for s in model.getSols()]
@@ -99,10 +96,15 @@ def gurobi(problem, seconds):
 
     settings = {"OutputFlag": 0, "Threads": 1, "TimeLimit": seconds, "NonConvex": 2}
     with gurobipy.Env(params=settings) as env, gurobipy.Model(env=env) as model:
-        x = model.addMVar(problem.shape[0], lb=problem.lower, ub=problem.upper)
+        x = model.addMVar(
+            problem.shape[0],
+            lb=problem.lower,
+            ub=problem.upper,
+            vtype=np.where(problem._binary, "B", "C"),
+        )
         q = [(x @ A @ x if A.nnz else 0) + b @ x + c for A, b, c in functions(problem)]
         model.setObjective(q[0])
-        for each, equality in zip(q[1:], problem._equality, strict=True):
+        for each, equality in zip(q[1:], problem._equality, strict=False):
             model.addConstr(each == 0 if equality else each <= 0)
         model.optimize(keep)
         if model.SolCount:

@@ -76,7 +76,7 @@ class Ipopt:
         self._involves = jacobian(absolute(flat), np.ones(flat._lower.shape))[1:]
         self._solvers: dict[frozenset[Any], tuple[float, casadi.Function]] = {}
         with interruptible():
-            self._nlp, self._derivatives = _model(self._problem)
+            self._nlp, self._derivatives = casadi_model(self._problem)
 
     def overdetermined(self, lower: Array, upper: Array) -> bool:
         """Whether more equalities than entries are left once these bounds have fixed some."""
@@ -132,7 +132,7 @@ class Ipopt:
         return np.asarray(self._involves @ (lower < upper).ravel() > 0)
 
 
-def _model(problem: QCQP) -> tuple[dict[str, Any], dict[str, Any]]:
+def casadi_model(problem: QCQP) -> tuple[dict[str, Any], dict[str, Any]]:
     """The functions and their derivatives, each as one constant sparse matrix times a vector.
 
     Automatic differentiation would take a pass for every column of a dense Hessian.
