@@ -6,6 +6,7 @@ python -m experiments.qplib.contribution logs
 
 import math
 import time
+from collections import Counter
 from itertools import chain, product
 
 import click
@@ -28,6 +29,7 @@ SIZES = (
 )
 PATTERNS = ({"every": 1}, {"every": 2}, {"every": 4}, {"ratio": 0.4, "pattern": "cells"})
 RECOVERED = 1e-4  # error (59)
+ROUNDS_LIMIT = 12.0  # seconds, as in `solve`
 EQUAL = 0.01  # percent
 
 
@@ -36,7 +38,7 @@ def descent(problem, *, rounds):
     local = LocalSearch(problem)
     start = box_centre(local.narrowed) if problem._start is None else problem._start
     if rounds:
-        start = Relaxer(local.narrowed).after_rounds(start, math.inf)
+        start = Relaxer(local.narrowed).after_rounds(start, time.perf_counter() + ROUNDS_LIMIT)
     found = local.descend(start)
     return local.sharpen(found.Y, 1e-6).Y if found.converged else found.Y
 
@@ -73,8 +75,8 @@ def instances():
         save(INSTANCES, rows)
     table = load(INSTANCES).pivot(index="instance", columns="method")
     gain = (table.gap["descent"] - table.gap["rounds, descent"]).fillna(0)
-    table["rounds"] = np.select([gain > EQUAL, gain < -EQUAL], ["better", "worse"], "equal")
-    print(table.to_string(), table.rounds.value_counts(), sep="\n")
+    verdicts = np.select([gain > EQUAL, gain < -EQUAL], ["better", "worse"], "equal")
+    print(table.to_string(), Counter(verdicts.tolist()), sep="\n")
 
 
 @main.command()

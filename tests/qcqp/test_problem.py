@@ -8,7 +8,6 @@ from sysid import InputError, qcqp
 from sysid.qcqp import QCQP
 from sysid.qcqp.derivatives import gradient, jacobian
 from sysid.qcqp.scaling import Scaled
-from sysid.qcqp.tightening import with_implied_bounds
 
 seeds = st.integers(0, 10_000)
 shapes = st.sampled_from([(1,), (4,), (3, 1), (3, 2)])
@@ -66,6 +65,8 @@ def test_a_huge_sparse_problem_takes_no_quadratic_memory():
         ({"shape": 2, "upper": [1, 2, 3]}, "upper must be"),
         ({"shape": 2, "binary": [0, 1]}, "True or False"),
         ({"shape": (2, 2), "binary": True}, "vector"),
+        ({"shape": 2, "start": [1]}, "start must have shape"),
+        ({"shape": 2, "weights": [1, -1]}, "weights"),
         ({"shape": 0}, "whole number"),
         ({"shape": 2, "maximise": "no"}, "True or False"),
     ],
@@ -121,26 +122,9 @@ def test_scaling_keeps_the_objective(seed, shape):
     assert scaled.unscale(scaled.problem._upper) == pytest.approx(problem._upper)
 
 
-def test_implied_bounds_of_a_simplex_and_an_ellipse():
-    simplex = with_implied_bounds(QCQP(equalities=[(None, [0.5, 1], -1)], lower=0))
-    assert simplex.upper == pytest.approx([1, 0.5])
-    ellipse = with_implied_bounds(QCQP(inequalities=[(np.diag([1, 4]), [-1, 0], -3)]))
-    assert np.append(ellipse.lower, ellipse.upper) == pytest.approx([-1, -1, 3, 1])
-    assert (with_implied_bounds(QCQP(inequalities=[(-I, None, 1)])).upper == np.inf).all()
-
-
-@given(seeds, shapes)
-def test_implied_bounds_keep_every_feasible_point(seed, shape):
-    rng = np.random.default_rng(seed)
-    Y = rng.standard_normal(shape)
-
-    def through_Y():
-        A, B = np.diag(rng.choice([0, 0, 1, 3, -1], shape[0])), rng.integers(-1, 2, shape)
-        return A, B, -np.vdot(Y, A @ Y + 2 * B)
-
-    problem = QCQP(
-        equalities=[through_Y()],
-        inequalities=[through_Y(), through_Y()],
-        lower=np.where(rng.random(shape) < 0.7, Y - rng.choice([0, 1, 100], shape), -np.inf),
-    )
-    assert with_implied_bounds(problem).violation(Y) <= 1e-9
+def test_a_problem_carries_its_start_and_weights():
+    problem = QCQP((np.diag([1, 0]), [0, 1], 0), lower=-9, start=[2, 2], weights=[0, 1])
+    assert (problem.start.tolist(), problem.weights.tolist()) == ([2, 2], [0, 1])
+    assert pytest.approx([0, 1], abs=1e-3) == qcqp.sequential(problem, eta=1, max_rounds=1).Y
+    replaced = qcqp.sequential(problem, eta=1, max_rounds=1, weights=[1, 0], start=[4, 0])
+    assert pytest.approx([2, -9], abs=1e-3) == replaced.Y

@@ -15,6 +15,7 @@ from sysid.qcqp.local.tabu import tabu_search
 from sysid.qcqp.problem import QCQP
 from sysid.qcqp.tightening import narrowed_or_none, with_implied_bounds
 
+_GAIN = 10.0  # the factor by which an implied range must be narrower
 _NODES = 1000  # of the search for the nearest binaries; any that fit will do
 
 
@@ -27,13 +28,13 @@ class LocalSearch:
         self._mixed = bool(len(self._movable) and (free & ~problem._binary).any())
         # Then every descent begins by restoring feasibility.
         self.overdetermined = not problem._binary.any() and self.continuous.overdetermined(
-            (self.narrowed._lower, self.narrowed._upper)
+            self._worth_using(self.narrowed)
         )
         self._visited: set[bytes] = set()
 
     def descend(self, start: Array, *, round_first: bool = False) -> Local:
         """A local optimum near `start`. Binaries move in [0, 1] first, unless `round_first`."""
-        continuous, box = self.continuous, (self.narrowed._lower, self.narrowed._upper)
+        continuous, box = self.continuous, self._worth_using(self.narrowed)
         if not self.problem._binary.any():
             return continuous.descend(start, box)
         start = self._rounded(start if round_first else continuous.descend(start, box).Y)
@@ -53,8 +54,7 @@ class LocalSearch:
     def box(self, Y: Array) -> Box:
         """The bounds that hold once the binaries are as in Y."""
         fixed = _fixing(self.narrowed, Y)
-        fixed = with_implied_bounds(fixed) if self._mixed else fixed
-        return fixed._lower, fixed._upper
+        return self._worth_using(with_implied_bounds(fixed) if self._mixed else fixed)
 
     def neighbours(self, found: Local) -> Iterator[Local]:
         """Flip binaries, the most promising first, and let the other entries follow."""
@@ -72,9 +72,17 @@ class LocalSearch:
                 continue
             if fixed := narrowed_or_none(_fixing(self.narrowed, Y)):
                 self._visited.add(self._pattern(Y))
-                yield self.continuous.descend(Y, (fixed._lower, fixed._upper))
+                yield self.continuous.descend(Y, self._worth_using(fixed))
             elif len(move) == 1:
                 moves.extend([*move, k] for k in order if Y[k] == Y[move[0]] and k != move[0])
+
+    def _worth_using(self, narrowed: QCQP) -> Box:
+        """A small gain is not worth a redundant bound, whose barrier slows a descent."""
+        own = self.problem
+        gain = _GAIN * (narrowed._upper - narrowed._lower) < own._upper - own._lower
+        return np.where(gain, narrowed._lower, own._lower), np.where(
+            gain, narrowed._upper, own._upper
+        )
 
     def _pattern(self, Y: Array) -> bytes:
         return (Y[self._movable] > 0.5).tobytes()

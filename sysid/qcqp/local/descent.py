@@ -13,6 +13,7 @@ from sysid.qcqp.scaling import Scaled
 
 Box = tuple[Array, Array]
 
+_EASY = 70  # steps; beyond this a light barrier takes two or three times as many as an adaptive one
 _FAR = 1e3  # units: beyond this the scaling no longer fits, and the problem may be unbounded
 _HORIZONS = (1e2, 1e4, 1e6)  # units
 _SHARP = EXACT | NEARBY | {"max_iter": 50}
@@ -37,7 +38,9 @@ class Descender:
         if self.overdetermined(box):
             return self.restore(start, box)
         found = self._minimise(self.scaled, self._ipopt, start, box, self._barrier)
-        self._barrier = ADAPTIVE if self._barrier is LIGHT and not found.converged else LIGHT
+        # The light barrier while descents are easy, and the other one after a failure.
+        light = found.steps <= _EASY if found.converged else self._barrier is ADAPTIVE
+        self._barrier = LIGHT if light else ADAPTIVE
         return found
 
     def restore(self, start: Array, box: Box) -> Local:
@@ -98,8 +101,6 @@ class Descender:
         self, scaled: Scaled, ipopt: Ipopt, start: Array, box: Box, options: Options
     ) -> Local:
         lower, upper = map(scaled.scale, box)
-        Y, converged, tau = ipopt.minimise(
-            scaled.scale(start), lower, upper, self.deadline, options
-        )
-        tau = None if tau is None else scaled.unscale_multipliers(tau)
-        return Local(np.clip(scaled.unscale(Y), *box), converged, tau)
+        found = ipopt.minimise(scaled.scale(start), lower, upper, self.deadline, options)
+        tau = None if found.multipliers is None else scaled.unscale_multipliers(found.multipliers)
+        return found._replace(Y=np.clip(scaled.unscale(found.Y), *box), multipliers=tau)

@@ -35,7 +35,7 @@ _ALWAYS: Options = {
     "diverging_iterates_tol": 1e12,
     "mumps_mem_percent": 100,  # it grows on demand, and the default reserves ten times more
 }
-# The barrier decides which optimum a start leads to. An adaptive one is the surer from far away,
+# The barrier decides which optimum a start leads to. An adaptive one is the faster from far away,
 # and a light one keeps closer to its start, so that different starts find different optima.
 ADAPTIVE: Options = {"mu_strategy": "adaptive"}
 LIGHT: Options = {"mu_init": 1e-2}
@@ -66,6 +66,7 @@ class Local(NamedTuple):
     Y: Array
     converged: bool = False
     multipliers: Array | None = None  # of the constraints
+    steps: int = 0
 
 
 class Ipopt:
@@ -109,10 +110,13 @@ class Ipopt:
                 ubg=np.where(movable, -floor * self._problem._equality, np.inf),
             )
             Y, tau = found["x"].full().reshape(start.shape), found["lam_g"].full().ravel()
-            converged = solver.stats()["return_status"] in _CONVERGED
+            stats = solver.stats()
         if not np.isfinite(Y).all():
             return Local(start)
-        return Local(np.clip(Y, lower, upper), converged, tau if converged else None)
+        converged = stats["return_status"] in _CONVERGED
+        return Local(
+            np.clip(Y, lower, upper), converged, tau if converged else None, stats["iter_count"]
+        )
 
     def _solver(self, options: Options, seconds: float) -> casadi.Function:
         """Its time limit is fixed when it is made, so it is kept only until that is stale."""

@@ -21,7 +21,8 @@ from sysid.qcqp.result import Entry, Ledger, Result, Status, deadline_after
 from sysid.qcqp.scaling import box_centre
 
 _MOST_STARTS = 60
-_PATIENCE = 12  # descents that only find known optima again, before the search gives up
+# Descents that may only find known optima again. The more are known, the likelier is another.
+_PATIENCE, _PATIENCE_PER_OPTIMUM, _MOST_PATIENCE = 6, 2, 16
 _QUICK_STARTS = 4  # at most, before the relaxations, so that a feasible point comes early
 _CHEAP_ROUNDS = 200  # pairs: up to here the rounds cost no more than a few descents
 _ESCAPES = 3  # descents that run off and are followed, in search of a proof that they never end
@@ -65,7 +66,7 @@ def solve(
             objective = problem._sign * best.objective
             bar.set_postfix(objective=objective, violation=best.violation, refresh=False)
             bar.update()
-            exhausted = starts is None and search.repeats >= _PATIENCE
+            exhausted = starts is None and search.exhausted()
             if exhausted or search.claims.decided or search.late():
                 break
         return search.result()
@@ -79,7 +80,7 @@ class _Search:
         self.first = box_centre(self.local.narrowed) if problem._start is None else problem._start
         self.ledger = Ledger(problem, tolerance, self.first)
         self.claims = Claims(self.local, self.ledger)
-        self.converged: list[Entry] = []
+        self.optima: list[Entry] = []  # where descents have converged, each once
         self.repeats = 0  # descents to a known optimum, since the best one was found
         self.escapes = 0
 
@@ -117,12 +118,16 @@ class _Search:
             found = self._sharpened(better)
 
         entry = ledger.add(found.Y, source, found.multipliers)
-        known = any(ledger.same(entry, other) for other in self.converged)
+        known = any(ledger.same(entry, other) for other in self.optima)
         self.repeats = 0 if record else self.repeats + known
-        if found.converged and ledger.feasible(entry):
-            self.converged.append(entry)
+        if found.converged and ledger.feasible(entry) and not known:
+            self.optima.append(entry)
         if ledger.best is entry or len(ledger.entries) == 1:
             self.claims.try_convexity()
+
+    def exhausted(self) -> bool:
+        patience = _PATIENCE + _PATIENCE_PER_OPTIMUM * len(self.optima)
+        return self.repeats >= min(patience, _MOST_PATIENCE)
 
     def late(self) -> bool:
         return time.perf_counter() > self.deadline
@@ -135,7 +140,7 @@ class _Search:
             return ledger.result(claims.lower, Status.UNBOUNDED, message)
         status = Status.FEASIBLE
         message = f"Tried {tried} start{'s' * (tried > 1)}{' in the time limit' * self.late()}."
-        if any(ledger.same(entry, ledger.best) for entry in self.converged):
+        if any(ledger.same(entry, ledger.best) for entry in self.optima):
             status = Status.CONVERGED
             message += " The descent to the best point converged; a better point may exist."
         elif ledger.has_point:
@@ -163,7 +168,7 @@ class _Search:
     def _sharpened(self, found: Local) -> Local:
         """Only if the point may be the best, or needs its last digits to be feasible."""
         ledger, rough = self.ledger, self._judge(found)
-        promising = not self.converged or ledger.improves(rough, ledger.best)
+        promising = not self.optima or ledger.improves(rough, ledger.best)
         if not (promising if ledger.feasible(rough) else found.converged):
             return found
         sharp = self.local.sharpen(found.Y, ledger.tolerance)

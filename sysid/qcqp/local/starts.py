@@ -10,7 +10,7 @@ from sysid.qcqp.relaxations.bounding import Bound
 from sysid.qcqp.result import Ledger
 from sysid.qcqp.scaling import nearest_origin
 
-_REDRAWN = (0.1, 0.5)  # the least and the most of a point's entries that a shake draws anew
+_REDRAWN = (0.2, 0.7)  # the least and the most of a point's entries that a shake draws anew
 
 
 def random_starts(

@@ -68,9 +68,11 @@ class ConicProgram:
         self.lifting = at = Lifting(cut, lifted, every_pair=relaxation == "sdp")
         self.objective = at.functions[[0]].toarray().ravel()
         self._box, box_offsets = _box(problem, at)
-        rows = sparse.vstack([at.functions[1:], self._box], format="csr")
-        offsets = np.append(cut._constant[1:], box_offsets)
-        self._equality = np.append(cut._equality, np.zeros(len(box_offsets), dtype=bool))
+        own, boxes = len(problem._constant), len(box_offsets)
+        rows = sparse.vstack([at.functions[1:own], self._box, at.functions[own:]], format="csr")
+        offsets = np.insert(cut._constant[1:], own - 1, box_offsets)
+        self._equality = np.pad(problem._equality, (0, len(offsets) - own + 1))
+        self._in_box = np.insert(np.zeros(len(cut._equality), bool), own - 1, np.ones(boxes, bool))
 
         # A cvxpy.Parameter for the cost takes gigabytes to compile at the size of (57). Since z is
         # the only variable, the cost can be written straight into the compiled data instead.
@@ -107,9 +109,8 @@ class ConicProgram:
         duals = raw["y"] if self._backend == "scs" else raw.z
         multipliers = np.empty(len(self._equality))
         multipliers[np.argsort(~self._equality, kind="stable")] = duals[: len(multipliers)]
-        multipliers, of_box = np.split(
-            size * self._row_scale * multipliers, [len(self.problem._equality)]
-        )
+        multipliers *= size * self._row_scale
+        multipliers, of_box = multipliers[~self._in_box], multipliers[self._in_box]
         if solution.status in (cp.INFEASIBLE, cp.UNBOUNDED):
             return Outcome(solution.status, None, multipliers)
         z = next(iter(solution.primal_vars.values()), None)

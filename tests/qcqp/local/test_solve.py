@@ -239,7 +239,7 @@ def test_the_search_ends_when_it_finds_nothing_new():
     saddle = QCQP(
         ([[0, 1], [0, 0]], None, 0), inequalities=[(None, [0.5, 0.5], -1)], lower=0, maximise=True
     )
-    assert solve(saddle).history.sizes["round"] == 13
+    assert solve(saddle).history.sizes["round"] == 1 + 8
     assert solve(saddle, starts=20).history.sizes["round"] == 20
 
 

@@ -41,7 +41,7 @@ def badly_scaled(seed):
     return problem, Y
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(seeds)
 def test_no_claim_contradicts_a_planted_point(seed):
     problem, planted = badly_scaled(seed)

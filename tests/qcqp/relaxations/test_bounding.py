@@ -70,3 +70,13 @@ def test_unbounded_and_infeasible(relaxation, maximise):
 def test_a_distant_feasible_set_is_not_called_infeasible():
     problem = QCQP((I, None, 0), inequalities=[(None, [-0.5, 0], 1e6)])
     assert bound(problem).value == pytest.approx(1e12, rel=1e-6)
+
+
+def test_the_sdp_of_independent_problems_is_the_sum_of_theirs():
+    """Interleaved spheres of three sizes, on each of which the SDP is exact."""
+    rng, group = np.random.default_rng(0), np.array([0, 1, 2, 0, 1, 3, 2, 0])
+    A = rng.standard_normal((8, 8)) * (group[:, None] == group)
+    spheres = [(np.diag(group == k) * 1.0, None, -1) for k in range(4)]
+    least = sum(np.linalg.eigvalsh((A + A.T)[group == k][:, group == k] / 2)[0] for k in range(4))
+    found = bound(QCQP((A, None, 0), equalities=spheres), relaxation="sdp")
+    assert found.value == pytest.approx(least, rel=1e-6)
