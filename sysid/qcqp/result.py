@@ -94,9 +94,8 @@ class Ledger:
             objective, violation = float(self.problem._values(Y)[0]), self.problem.violation(Y)
             rounding = self._margin.rounding(Y)
         violation = violation if math.isfinite(rounding) else math.inf
-        return Entry(
-            objective, violation, gap, eta, time.perf_counter() - self._began, source, rounding
-        )
+        elapsed = time.perf_counter() - self._began
+        return Entry(objective, violation, gap, eta, elapsed, source, rounding)
 
     def add(
         self,
@@ -114,18 +113,13 @@ class Ledger:
 
     def same(self, first: Entry, second: Entry) -> bool:
         """Whether both are feasible, and as good as each other to a solver's accuracy."""
-        close = math.isclose(
-            first.objective,
-            second.objective,
-            rel_tol=_SAME,
-            abs_tol=_SAME * self._margin.floor / _CLOSED,
-        )
+        floor = self._margin.floor * _SAME / _CLOSED
+        close = math.isclose(first.objective, second.objective, rel_tol=_SAME, abs_tol=floor)
         return close and self.feasible(first) and self.feasible(second)
 
     def improves(self, entry: Entry, on: Entry) -> bool:
-        return (
-            self.feasible(entry) and self.rank(entry) < self.rank(on) and not self.same(entry, on)
-        )
+        better = self.rank(entry) < self.rank(on) and not self.same(entry, on)
+        return better and self.feasible(entry)
 
     def _replaces_best(self, entry: Entry, multipliers: Array | None) -> bool:
         """Between equals, multipliers count. A gain that is bought with violation does not."""

@@ -82,9 +82,9 @@ class Descender:
         y = self.scaled.scale(Y)
         for horizon in _HORIZONS:
             limits = (self.scaled.unscale(np.full(Y.shape, end)) for end in (-horizon, horizon))
-            within = tuple(np.clip(limit, *box) for limit in limits)
+            low, high = (np.clip(limit, *box) for limit in limits)
             start = self.scaled.unscale(y * horizon / max(abs(y).max(), 1))
-            found = self._minimise(self.scaled, self._ipopt, start, (within[0], within[1]), EXACT)
+            found = self._minimise(self.scaled, self._ipopt, start, (low, high), EXACT)
             y = self.scaled.scale(found.Y)
             yield found.Y
 

@@ -3,11 +3,13 @@
 import math
 import time
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
 
 from sysid.common.checks import Array
+from sysid.qcqp.local.restoring import NEARLY_FEASIBLE
 from sysid.qcqp.penalisation.eta import natural_eta
 from sysid.qcqp.penalisation.loop import rounds
 from sysid.qcqp.penalisation.penalised import PenalisedRelaxation
@@ -23,10 +25,10 @@ _TINY_SDP = 20  # Clarabel solves it exactly in no time
 _SMALL_SDP = 100  # SCS solves it about as fast as Clarabel does the parabolic relaxation
 _LARGEST_SDP = 250
 ROUGH = 3e-4  # SCS's accuracy for a first bound
-_EXACT = 1e-8
-_ROUNDS = 6
+_EXACT = 1e-8  # and for one that should close the gap
+_LOSS = 0.05  # of the SDP's value: if its proof gives up more, the parabolic bound may be better
+_ROUNDS = 6  # the first few choose the basin, and a descent is faster from there
 _ROUNDS_TO_FEASIBILITY = 100  # with no objective, each round aims at nothing else
-_FEASIBLE = 1e-6
 _GROWTH = 3.0  # of η, after a round that is not feasible
 
 
@@ -47,14 +49,18 @@ class Relaxer:
 
     def first_bound(self, deadline: float) -> Bound:
         """The SDP is far stronger, but a large one may not finish, so the parabolic goes first."""
-        order = ("sdp", "parabolic") if self._order <= _SMALL_SDP else ("parabolic", "sdp")
-        found = []
-        for relaxation in order[: 1 if self._order > _LARGEST_SDP else 2]:
-            rough = relaxation == "sdp" and self._rough
-            found.append(self._bound(relaxation, ROUGH if rough else None, deadline))
-            if found[-1].value == math.inf or (relaxation == "sdp" and found[-1].Y is not None):
-                break
-        return max(found, key=lambda each: each.value)
+        parabolic = partial(self._bound, "parabolic", None, deadline)
+        sdp = partial(self._bound, "sdp", ROUGH if self._rough else None, deadline)
+        if self._order > _LARGEST_SDP:
+            return parabolic()
+        if self._order <= _SMALL_SDP:
+            first, second = sdp(), parabolic
+            enough = first._claimed - first.value <= _LOSS * abs(first._claimed)
+        else:
+            first, second, enough = parabolic(), sdp, False
+        if enough or first.value == math.inf:
+            return first
+        return max(first, second(), key=lambda each: each.value)
 
     def exact_bound(self, deadline: float) -> float:
         """What accuracy can add to `first_bound`."""
@@ -73,8 +79,8 @@ class Relaxer:
         aimed = problem._has_objective
         for solved in islice(rounds(solver, Y), _ROUNDS if aimed else _ROUNDS_TO_FEASIBILITY):
             step, Y = abs(solved.Y - Y).max(), solved.Y
-            feasible = problem.violation(Y) <= _FEASIBLE
-            if not aimed and (feasible or step <= _FEASIBLE):
+            feasible = problem.violation(Y) <= NEARLY_FEASIBLE
+            if not aimed and (feasible or step <= NEARLY_FEASIBLE):
                 break
             solver.eta *= _GROWTH if aimed and not feasible else 1
         return scaled.unscale(Y)

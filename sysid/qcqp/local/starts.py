@@ -17,21 +17,18 @@ def random_starts(
     problem: QCQP, units: Array, relaxed: Bound | None, ledger: Ledger, rng: np.random.Generator
 ) -> Iterator[tuple[str, Array]]:
     """Random points and the best point shaken, in turn, each after a draw from the SDP."""
-    widths = problem._upper - problem._lower
+    origin, widths = nearest_origin(problem), problem._upper - problem._lower
 
     def anywhere() -> Array:
         # Without a box the size of Y is a guess, so spread it over two decades.
         reach = units * 10 ** rng.uniform(-1, 1)
         # A box far wider than its units may or may not stand for "large", so try it both ways.
-        reach = np.where(
-            np.isfinite(widths) & ((widths <= 2 * units) | (rng.random() < 0.5)), widths, reach
+        whole = np.isfinite(widths) & ((widths <= 2 * units) | (rng.random() < 0.5))
+        reach = np.where(whole, widths, reach)
+        low, high = (
+            np.clip(origin + side, problem._lower, problem._upper) for side in (-reach, reach)
         )
-        near = np.clip(
-            nearest_origin(problem) + np.multiply.outer([-1, 1], reach),
-            problem._lower,
-            problem._upper,
-        )
-        return rng.uniform(near[0], near[1])
+        return np.asarray(rng.uniform(low, high))
 
     def from_the_sdp() -> Iterator[tuple[str, Array]]:
         """The draws have E[YYᵀ] = X, so they satisfy every constraint on average."""

@@ -32,30 +32,24 @@ def proved_bound(
 
     `centre` is a guess of where L is least. It may be rough if the box's multipliers are given too.
     """
-    return _least_lagrangian(
-        problem, np.append(1.0, multipliers), centre, of_box, _Lagrangian.least
-    )
-
-
-def proves_infeasible(problem: QCQP, multipliers: Array, centre: Array) -> bool:
-    return (
-        _least_lagrangian(problem, np.append(0.0, multipliers), centre, 0.0, _Lagrangian.least) > 0
-    )
+    return _least(_Lagrangian.least, problem, np.append(1.0, multipliers), centre, of_box)
 
 
 def convex_bound(problem: QCQP, multipliers: Array, centre: Array) -> float:
     """The same where L is convex, and otherwise −∞, for a fraction of the work."""
-    return _least_lagrangian(
-        problem, np.append(1.0, multipliers), centre, 0.0, _Lagrangian.convex_least
-    )
+    return _least(_Lagrangian.convex_least, problem, np.append(1.0, multipliers), centre)
 
 
-def _least_lagrangian(
+def proves_infeasible(problem: QCQP, multipliers: Array, centre: Array) -> bool:
+    return _least(_Lagrangian.least, problem, np.append(0.0, multipliers), centre) > 0
+
+
+def _least(
+    least: Callable[["_Lagrangian"], float],
     problem: QCQP,
     tau: Array,
     centre: Array,
-    of_box: Array | float,
-    least: Callable[["_Lagrangian"], float],
+    of_box: Array | float = 0.0,
 ) -> float:
     problem = problem._flat
     centre = np.clip(centre.reshape(-1, 1), problem._lower, problem._upper)
@@ -96,11 +90,9 @@ class _Lagrangian:
     def convex_least(self) -> float:
         """−∞ unless L is convex. A hair of a shift lets a singular L off the test of its slope."""
         least = self._shifted(np.zeros(len(self.g)))
-        return (
-            least
-            if least > -math.inf or not self.unit_shift.any()
-            else self._shifted(_HAIR * self.unit_shift)
-        )
+        if least == -math.inf and self.unit_shift.any():
+            return self._shifted(_HAIR * self.unit_shift)
+        return least
 
     def least(self) -> float:
         """Make L convex by adding s·(y − lower)(y − upper) ≤ 0 for each curved entry with a box."""
@@ -145,12 +137,8 @@ class _Lagrangian:
         value += to_bound[~curved].sum()
         if not (curved.any() and value > -math.inf):
             return float(value) if value > -math.inf else -math.inf
-        g, H, doubt, to_bound = (
-            g[curved],
-            H[curved][:, curved],
-            self.doubt[curved],
-            to_bound[curved],
-        )
+        g, to_bound = g[curved], to_bound[curved]
+        H, doubt = H[curved][:, curved], self.doubt[curved]
         cheaper = -2 * H.diagonal() * to_bound <= g**2
         values = value + np.array([0, to_bound[cheaper].sum()])
         slopes = np.column_stack([g, np.where(cheaper, 0, g)])
