@@ -8,10 +8,23 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import sysid
-from experiments.benchmark import hard, real_logs, scale, speed, trust
+from experiments.benchmark import (
+    effects,
+    glitches,
+    hard,
+    plants,
+    reading,
+    real_logs,
+    release,
+    scale,
+    speed,
+    trust,
+)
 from sysid.common.files import atomic_write
 
 SECTIONS = {
+    "release": release.side_by_side,
+    "passes": release.against_flops,
     "round": speed.one_round,
     "paper-case": speed.paper_case,
     "noisy": speed.noisy_logs,
@@ -21,8 +34,19 @@ SECTIONS = {
     "hard-noisy": hard.noisy,
     "logs": real_logs.with_gaps,
     "hidden": real_logs.with_hidden_states,
+    "plants": plants.at_listed_orders,
+    "auto": plants.automatic,
+    "effects": effects.stated,
+    "effects-found": effects.found,
+    "causes": effects.named,
+    "glitches": glitches.clean,
+    "glitches-noisy": glitches.noisy,
     "coverage": trust.coverage,
+    "wrong-noise": trust.wrong_noise,
+    "bands": trust.bands,
     "optimum": trust.against_true_start,
+    "reading": reading.against_pandas,
+    "long-files": reading.long_files,
 }
 
 
@@ -41,7 +65,10 @@ def main(sections, out):
     out.mkdir(parents=True, exist_ok=True)
     sysid.identify(sysid.lqr_case(n=2, m=1, steps=101, sensor_noise=0.01).log)  # compile first
     for name in sections or SECTIONS:
-        if SECTIONS[name].__module__ == real_logs.__name__ and not real_logs.available():
+        if (
+            SECTIONS[name].__module__ in (real_logs.__name__, plants.__name__)
+            and not real_logs.available()
+        ):
             click.echo(f"Skipping {name}: set SYSID_DATA to the folder of reference data.")
             continue
         with threadpool_limits(1):
@@ -52,6 +79,8 @@ def main(sections, out):
             temporary.write_text(json.dumps(results, indent=1) + "\n")
         if name in ("rows", "states") and {"rows", "states"} <= set(results):
             scale.plot(results["rows"], results["states"], out / "benchmark-scale.png")
+        if name == "glitches":
+            glitches.plot(rows, out / "glitches.png")
 
 
 if __name__ == "__main__":

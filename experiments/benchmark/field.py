@@ -36,7 +36,10 @@ def field_case(effect, seed, *, rows=1000, kept=None, process=NOISE, hidden=0):
     cells are kept, a half or a quarter. `effect` may be None."""
     rng = np.random.default_rng(seed)
     n, m, kept = 1 + seed % 4, 1 + seed // 4 % 2, kept or (1, 0.5, 0.25)[seed % 3]
-    A, B = random_plant(rng, n + hidden, m)
+    A, B = random_plant(rng, n, m)
+    if hidden:  # the first input acts through a lag
+        A = np.block([[A, B[:, :1]], [np.zeros((1, n)), rng.uniform(0.5, 0.9)]])
+        B = np.vstack([B * (np.arange(m) > 0), np.eye(1, m)])
     runs, hold = (8, rng.integers(1, 6)) if effect == "baselines" else (1, rng.integers(1, 12))
     steps, lead = rows // runs, 60
     u = rng.standard_normal((runs, (steps + lead) // hold + 1, m)).repeat(hold, 1)[

@@ -23,6 +23,7 @@ RECIPES = {
     "refinement from the rounds": {"relaxation"},
     "all starts but the modes": set(STARTS) - {"modes"},
     "all starts but the rounds": set(STARTS) - {"relaxation"},
+    "all starts but the restarts": set(STARTS) - {"restart"},
     "default": set(STARTS),
 }
 

@@ -40,8 +40,12 @@ def lifted_regression(log, k):
     return sysid.Model(np.linalg.lstsq(responses[m:], responses[:-m])[0].T, responses[-m:].T)
 
 
-def gauss_newton(log, iterations=200):
-    """Levenberg–Marquardt from A = I and B = 0, shooting from each complete row to the next."""
+def gauss_newton(log, iterations=200, *, robust=False):
+    """Levenberg–Marquardt from A = I and B = 0, shooting from each complete row to the next.
+
+    If `robust`, each gap has a Cauchy loss. Its scale starts at the median miss and shrinks towards
+    the smallest misses, so that it ends by fitting the gaps that agree exactly.
+    """
     x, u = log.states, log.inputs
     n, m = x.shape[1], u.shape[1]
     rows = np.flatnonzero(~np.isnan(x).any(axis=1))

@@ -17,16 +17,16 @@ from sysid.data.settings import Settings
 from sysid.estimation.refinement.refine import CLEAN, Estimate, Refiner
 from sysid.estimation.suspects.deviations import Deviations
 from sysid.estimation.suspects.screening import Screen, screen
+from sysid.likelihood.residuals import rejected
 from sysid.likelihood.simulation import cut_at_long_gaps
 from sysid.posing.posing import as_reported, blanked, pose
 from sysid.posing.scaling import Scaling
 
 _MOST_PASSES = 25
 _ITERATIONS = 6  # of each refit
-_SUSPECT = (
-    3.0  # standard deviations; on the way, leaving out too much does less harm than too little
-)
+_SUSPECT = 3.0  # standard deviations; on the way it is safer to leave out too much
 _SETTLED = 0.8  # the share of the noise's variance that a pass leaves, once no more is to be found
+_IF_WRONG = 2.5  # times what chance allows
 _UNLIKE_THE_MODEL = 2.0  # the RMS size of the misses in a stuck stretch
 
 
@@ -81,6 +81,9 @@ def _concentrate(
 ) -> tuple[Glitches, Estimate]:
     contest = first.estimate.contest
     estimate = contest.likeliest if contest else first.estimate
+    if CLEAN <= estimate.rms < np.inf:  # the rounds alone, which estimate no noise
+        noises = first.refiner.likelihood.with_noise(estimate.theta, 1.0, 0.01)
+        estimate = first.refiner.unrefined(estimate.start, noises)
     whole = first.scaling.apply(pose(runs, settings))
     resolution = suspects.resolution / first.scaling.scale[: whole.sensors]
 
@@ -113,7 +116,11 @@ def _concentrate(
         if np.array_equal(certain, before) and not CLEAN**2 < level < _SETTLED * previous:
             break
     if certain.any():
-        certain &= ~deviations(certain | frozen | clipped).real(certain)
+        found = deviations(certain | frozen | clipped)
+        # A wrong model makes large misses of its own.
+        if rejected(whole, found.residuals) and np.nanmedian(found.misses**2) > CLEAN**2:
+            certain &= found.beyond(resolution, margin=_IF_WRONG)
+        certain &= ~found.real(certain)
     return Glitches(*map(reported, (certain, frozen, clipped))), estimate
 
 

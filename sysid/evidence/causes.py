@@ -3,6 +3,7 @@
 import shlex
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +12,12 @@ from sysid.estimation.search.delays import screened_delays
 from sysid.estimation.search.rivals import integrates
 from sysid.estimation.search.variants import Variant, Variants
 from sysid.evidence.identifiability import listed
-from sysid.evidence.symptoms import Symptoms, symptoms
-from sysid.likelihood.residuals import autocorrelation
+from sysid.evidence.symptoms import Symptoms, answering
+from sysid.likelihood.residuals import autocorrelation, coloured, rejected
 from sysid.likelihood.simulation import runs_away
 
 _SUPPORTED = 8.0  # the fall in the BIC that names a cause, beyond what any addition needs
+_FURTHER = 30  # iterations for the leading candidates, before they are judged
 _ALONE = 0.9  # the share of the drift that one sensor of several must have, to be blamed for it
 
 
@@ -23,31 +25,20 @@ def explanation(variants: Variants, fitted: Variant, found: Symptoms) -> list[st
     """One warning, or none if neither the tests nor any cause speak clearly against the model."""
     log = variants.runs[0]
     base = variants.fit(fitted.settings, fitted, afresh=False)
-    gains = {one: variants.worth(base, one) for one in _candidates(variants, base, found)}
-    if not gains:
+    best = _best_supported(variants, base, found)
+    if not (best or found.rejected.any()):
         return []
-    # A hidden state that never decays is a level, and the form that says so is the simpler.
-    if any(gains[one] > _SUPPORTED for one in gains if _has_levels(one) and not _has_levels(base)):
-        problem = base.refiner.problem
-        gains = {
-            one: gain
-            for one, gain in gains.items()
-            if one.settings.hidden == base.settings.hidden
-            or not integrates(problem, one.estimate.theta)
-        }
-    best = max(gains, key=gains.__getitem__)
-    supported = gains[best] > _SUPPORTED
-    if not (supported or found.rejected.any()):
-        return []
-    cured = supported and not best.rejected
-    if not cured and (k := _faulty_sensor(variants, best if supported else base)) is not None:
+    if best and best.rejected:
+        best = variants.continued(best, _FURTHER)
+    cured = best and not best.rejected
+    if not cured and (k := _faulty_sensor(variants, best or base)) is not None:
         name = log.state_names[k]
         cause = (
             f"The sensor {name!r} looks faulty: no form of model explains it, and without it the "
             "others are explained. Check it, or leave it out of states (--states) and keep its "
             f"state with hidden={base.settings.hidden + 1} (--hidden {base.settings.hidden + 1})."
         )
-    elif supported:
+    elif best:
         more = " That may not be all: auto=True (--auto) tries combinations." * (not cured)
         cause = _cause(log, base, best) + more
     else:
@@ -58,31 +49,55 @@ def explanation(variants: Variants, fitted: Variant, found: Symptoms) -> list[st
     return [f"{_symptom(log, found)} {cause}"]
 
 
+def _best_supported(variants: Variants, base: Variant, found: Symptoms) -> Variant | None:
+    """The first of the candidates that gain about the most."""
+    gains: dict[Variant, float] = {}
+    for one in _candidates(variants, base, found):
+        # A hidden state that never decays is a level, and the form that says so is the simpler.
+        levels = any(other.settings.baselines or other.settings.drift for other in gains)
+        grown = one.settings.hidden > base.settings.hidden
+        mimics = levels and grown and integrates(base.refiner.problem, one.estimate.theta)
+        if not mimics and (gain := variants.worth(base, one)) > _SUPPORTED:
+            gains[one] = gain
+            if one.settings.baselines != base.settings.baselines and not one.rejected:
+                break
+    close = [one for one in gains if 2 * gains[one] > max(gains.values())]
+    if len(close) > 1:
+        finished = (variants.continued(one, _FURTHER) for one in close)
+        gains = {one: variants.worth(base, one) for one in finished}
+    return next((one for one in gains if gains[one] > max(gains.values()) - _SUPPORTED), None)
+
+
 def _candidates(variants: Variants, base: Variant, found: Symptoms) -> Iterator[Variant]:
+    """The simplest first."""
     settings, problem = base.settings, base.refiner.problem
-    changed = []
+
+    def changed(**changes: Any) -> Variant:
+        return variants.fit(replace(settings, **changes), base)
+
     # Over short runs a slow pole passes for baselines in every test, so they are always tried.
     if len(variants.runs) > 1 and settings.offset and not settings.baselines:
-        changed.append(replace(settings, baselines=True))
-    if found.suspicious:
-        controlled = found.feedback or runs_away(problem, base.estimate.theta)
-        changed += [replace(settings, direct=True)] * bool(
-            problem.m and not (settings.direct or controlled)
-        )
-        changed += [replace(settings, drift=True)] * (not settings.drift)
-        changed += [replace(settings, hidden=settings.hidden + 1)]
-        changed += [replace(settings, noise="both")] * (settings.noise != "both")
-        if windows := _regular_gaps(variants.runs[0], settings.average):
-            changed.append(replace(settings, average={**settings.average, **windows}))
-    # A model that took a level for a slow pole is no start for one that does not.
-    yield from (variants.fit(one, base, afresh=not one.hidden) for one in changed)
-    if problem.m and found.suspicious:
-        delayed = screened_delays(variants, base)
-        yield from [delayed] * (delayed.settings.delay != settings.delay)
-
-
-def _has_levels(variant: Variant) -> bool:
-    return variant.settings.baselines or variant.settings.drift
+        yield changed(baselines=True)
+    if not found.suspicious:
+        return
+    if settings.noise != "both":
+        yield changed(noise="both")
+    if problem.m and (delayed := screened_delays(variants, base)).settings.delay != settings.delay:
+        yield delayed
+    if problem.m and not settings.direct:
+        # Under feedback a direct term would only fit the controller.
+        direct = changed(direct=True)
+        residuals = direct.refiner.likelihood.residuals(direct.estimate.parameters)
+        if not (
+            runs_away(problem, direct.estimate.theta)
+            or answering(direct.refiner.problem, residuals)
+        ):
+            yield direct
+    if windows := _regular_gaps(variants.runs[0], settings.average):
+        yield changed(average={**settings.average, **windows})
+    if not settings.drift:
+        yield changed(drift=True)
+    yield changed(hidden=settings.hidden + 1)
 
 
 def _regular_gaps(log: Log, stated: Collection[str]) -> dict[str, int]:
@@ -135,7 +150,7 @@ def _faulty_sensor(variants: Variants, best: Variant) -> int | None:
     """The sensor with the most coloured residuals, if the others pass once it is ignored."""
     refiner, at = best.refiner, best.estimate.parameters
     problem, residuals = refiner.problem, refiner.likelihood.residuals(at)
-    blamed = symptoms(problem, residuals).rejected
+    blamed = coloured(residuals)
     if problem.sensors < 2 or not blamed.any():
         return None
     k = int(np.argmax(blamed * _colour(residuals)))
@@ -145,7 +160,7 @@ def _faulty_sensor(variants: Variants, best: Variant) -> int | None:
         )
     )
     refitted = rest.maximum_likelihood(best.estimate, variants.effort.iterations).parameters
-    return None if symptoms(rest.problem, rest.likelihood.residuals(refitted)).rejected.any() else k
+    return None if rejected(rest.problem, rest.likelihood.residuals(refitted)) else k
 
 
 def _colour(residuals: np.ndarray) -> np.ndarray:

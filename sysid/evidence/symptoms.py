@@ -8,6 +8,7 @@ from scipy.special import chdtrc, ndtr
 
 from sysid.common.checks import Array, Mask
 from sysid.likelihood.residuals import autocorrelation, coloured, following_inputs
+from sysid.likelihood.simulation import runs_away
 from sysid.posing.problem import Problem
 
 _SUSPICIOUS = 0.01  # a p-value; a false alarm costs only time, since the BIC has the last word
@@ -22,24 +23,35 @@ class Symptoms:
     following: Mask  # (sensors, inputs) where they clearly follow an earlier input
     faintly_coloured: bool
     suspicious: bool  # of anything
-    feedback: bool  # the inputs answer earlier surprises
 
     @property
     def rejected(self) -> Mask:
         return self.coloured | self.following.any(axis=1)
 
 
-def symptoms(problem: Problem, residuals: Array) -> Symptoms:
+def symptoms(problem: Problem, residuals: Array, A: Array) -> Symptoms:
     with np.errstate(all="ignore"):
-        e, news = np.nan_to_num(residuals), _news(problem)
         whiteness = _any(autocorrelation(residuals)[1])
-        feedback = _answering(e, news) < _SUSPICIOUS
-        # Under feedback an input rightly moves with the residual of its own row.
-        lags = slice(int(feedback), max(problem.step_in_run.max() // 3, 1) + 1)
-        others = min(_lagging(e, news, lags), _shifting(problem, residuals))
+        # An unstable plant has a controller, whose input rightly moves with its own row's residual.
+        lags = slice(int(runs_away(problem, A)), max(problem.step_in_run.max() // 3, 1) + 1)
+        lagging = _lagging(np.nan_to_num(residuals), _news(problem), lags)
+        least = min(whiteness, lagging, _shifting(problem, residuals))
         found = coloured(residuals), following_inputs(problem, residuals)
-    suspicious = min(whiteness, others) < _SUSPICIOUS or found[1].any()
-    return Symptoms(*found, whiteness < _SUSPICIOUS, bool(suspicious), feedback)
+    # A pole as slow as the log itself can hide a drift from every test.
+    slow = np.abs(1 - np.linalg.eigvals(A)).min() * problem.step_in_run.max() < _BLOCKS
+    suspicious = least < _SUSPICIOUS or found[1].any() or slow
+    return Symptoms(*found, whiteness < _SUSPICIOUS, bool(suspicious))
+
+
+def answering(problem: Problem, residuals: Array) -> bool:
+    """Whether the inputs answer earlier surprises, as a controller's do.
+
+    Each sum is set against its own spread, since an input's news may be a few large steps.
+    """
+    news, earlier = _news(problem), [np.roll(np.nan_to_num(residuals), lag, 0) for lag in (1, 2)]
+    with np.errstate(all="ignore"):
+        scores = [(e.T @ news) / np.sqrt((e * e).T @ news**2) for e in earlier]
+    return _any(2 * ndtr(-np.abs(scores))) < _SUSPICIOUS
 
 
 def _news(problem: Problem) -> Array:
@@ -52,13 +64,6 @@ def _news(problem: Problem) -> Array:
         gram, right = past[rows].T @ past[rows], past[rows].T @ u[rows]
         news[rows, j] = (u - past @ np.linalg.lstsq(gram, right, rcond=1e-12)[0])[rows]
     return news
-
-
-def _answering(e: Array, news: Array) -> float:
-    """Each sum is set against its own spread, since an input's news may be a few large steps."""
-    earlier = [np.roll(e, lag, axis=0) for lag in (1, 2)]
-    scores = [(one.T @ news) / np.sqrt((one * one).T @ news**2) for one in earlier]
-    return _any(2 * ndtr(-np.abs(scores)))
 
 
 def _lagging(e: Array, news: Array, lags: slice) -> float:

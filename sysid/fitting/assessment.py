@@ -66,7 +66,11 @@ def assess(solution: Solution, runs: Sequence[Log], glitches: Glitches, ticker: 
         expected = expected_noise(likelihood, at, derivatives)
     joint = estimate.feedback and estimate.feedback.information is not None  # whose tests passed
     tested = estimate.derivatives is not None and not joint
-    found = symptoms(likelihood.problem, likelihood.residuals(at)) if tested else None
+    found = (
+        symptoms(likelihood.problem, likelihood.residuals(at), at.theta[:, : problem.n])
+        if tested
+        else None
+    )
     errors = uncertainty(informative, estimate, coloured=bool(found and found.faintly_coloured))
     counts = (~likelihood.problem.unknown).sum(axis=0)[: problem.sensors]
     if clean:

@@ -105,7 +105,7 @@ class Selection:
             yield find_delays(self._variants, best, self._delays)[0]
 
     def _switch(self, name: str, best: Variant) -> Iterator[Variant]:
-        """Also in place of what may have stood in for it: a shorter delay, or a hidden state."""
+        """Also in place of what may have stood in for it: a shorter delay, drift or a state."""
         settings, on = best.settings, not getattr(best.settings, name)
         if (name == "baselines" and not settings.offset) or (on and best.exact):
             return
@@ -116,6 +116,8 @@ class Selection:
             for input_name in set(settings.delay) & set(self._delays):
                 switched = with_delay(switched, input_name, settings.delay[input_name] - 1)
             yield self._variants.fit(switched, best, afresh=not settings.hidden)
+        if name == "baselines" and on and settings.drift and "drift" in self._options:
+            yield self._variants.fit(replace(switched, drift=False), best)
         if on and settings.hidden and "hidden" in self._options:
             yield self._variants.fit(replace(switched, hidden=settings.hidden - 1), best)
 

@@ -14,6 +14,8 @@ from sysid.likelihood.kalman import less_inputs, measure, predict, refresh
 from sysid.likelihood.slopes import OF_A, OF_B, OF_C, OF_D, OF_PRIOR, OF_Q, OF_R, Index, Slopes
 from sysid.likelihood.system import Observations, System
 
+_BLAS_FROM = 4  # states; below this a call to BLAS costs more than the product itself
+
 
 def sensitivities(
     system: System, data: Observations, slopes: Slopes, chunks: list[slice]
@@ -29,6 +31,20 @@ def sensitivities(
         de, dS = np.zeros((cells, slopes.size)), np.zeros((cells, slopes.shaping))
         _differentiate(*system, y, u, fresh, *slopes.table, x, P, dx, dP, de, dS)
         yield de, dS
+
+
+@compiled
+def _mix(A: Array, rows: Array, product: Array) -> None:
+    if len(A) >= _BLAS_FROM:
+        np.dot(A, rows, product)
+        return
+    for i in range(len(A)):
+        for p in range(rows.shape[1]):
+            product[i, p] = 0.0
+        for h in range(len(A)):
+            weight = A[i, h]
+            for p in range(rows.shape[1]):
+                product[i, p] += weight * rows[h, p]
 
 
 @compiled
@@ -122,7 +138,7 @@ def _differentiate(
                 dS[cell, p] *= of_variance
             cell += 1
 
-        np.dot(A, dx, moved)
+        _mix(A, dx, moved)
         for i in range(n):
             for p in range(size):
                 dx[i, p] = moved[i, p]
@@ -134,9 +150,18 @@ def _differentiate(
         for s in range(begins[OF_B], begins[OF_B + 1]):
             dx[where[s, 0], where[s, 2]] += values[s] * u[t, where[s, 1]]
         predict(x, P, AP, A, At, B, Q, u, t)
-        np.dot(A, dP_wide, AdP_wide)
+        _mix(A, dP_wide, AdP_wide)
         for i in range(n):
-            np.dot(A[: i + 1], AdP[i], dP[i, : i + 1])
+            if n >= _BLAS_FROM:
+                np.dot(A[: i + 1], AdP[i], dP[i, : i + 1])
+                continue
+            for j in range(i + 1):
+                for p in range(shaping):
+                    dP[i, j, p] = 0.0
+                for h in range(n):
+                    weight = A[j, h]
+                    for p in range(shaping):
+                        dP[i, j, p] += weight * AdP[i, h, p]
         for s in range(begins[OF_A], begins[OF_A + 1]):
             i, h, p = where[s, 0], where[s, 1], where[s, 2]
             for j in range(n):

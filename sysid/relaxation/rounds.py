@@ -17,6 +17,7 @@ from sysid.relaxation.penalty import Penalty
 from sysid.relaxation.variable import split, stack
 
 _EXACT = 1e-10  # RMS residual of the dynamics, relative to the samples
+_UNEXPLAINED = 1e-3  # and one that no solver's inaccuracy accounts for
 _SETTLED = {"structured": 1e-7, "clarabel": 1e-6, "scs": 1e-5}  # RMS step, as each can resolve it
 
 
@@ -89,6 +90,12 @@ class Rounds:
             return Status.EXACT
         resolution = _SETTLED[self._options.backend]
         still = _rms(result.Y - self._Y) < resolution * _rms(result.Y)
+        # A round pays for a row's misfit only linearly. So θ can settle on the rows that agree,
+        # while the states around a glitch creep on for ever.
+        if len(self.records) > 1:
+            last, before = self.records[-1], self.records[-2]
+            stuck = violation > max(_UNEXPLAINED, before.violation / 2)
+            still |= stuck and _rms(last.theta - before.theta) < resolution * _rms(last.theta)
         # It takes two small steps, because the first may come from a centre thrown far ahead.
         settled, self._still = still and self._still, still
         if settled:

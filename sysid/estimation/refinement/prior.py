@@ -40,5 +40,6 @@ def fence_pull(point: Array, free: Mask) -> tuple[Array, Array]:
 
 
 def _beyond(point: Array, free: Mask) -> Array:
-    theta = point[: free.size] * free.ravel()
-    return np.pad(theta - np.clip(theta, -_FENCE, _FENCE), (0, len(point) - len(theta)))
+    beyond, theta = np.zeros(len(point)), point[: free.size]
+    beyond[: free.size] = np.copysign(np.maximum(np.abs(theta) - _FENCE, 0), theta) * free.ravel()
+    return beyond

@@ -26,7 +26,7 @@ from sysid.posing.steadying import steadied
 _NEW_POLES = (0.95, 0.3)  # a slow state or a fast one, to add to a model that lacks one
 _NEW_COUPLING = 0.1  # enough to leave the saddle where nothing depends on the new state
 _CLEAR = 4.0  # the fall in the BIC that an addition needs: odds of 7 to 1
-_CLEAR_STATE = 12.0  # more for a hidden state, which can mimic any of the effects that have a name
+_CLEAR_MIMIC = 12.0  # more for a hidden state or drift, which can mimic simpler effects
 _AT_ITS_FLOOR = 10  # times the least variance
 
 
@@ -116,6 +116,14 @@ class Variants:
             )
         return self._fitted[key]
 
+    def continued(self, variant: Variant, iterations: int) -> Variant:
+        """Refined further, in place of what was kept of it."""
+        if not variant.estimate.converged:
+            estimate = variant.refiner.maximum_likelihood(variant.estimate, iterations)
+            variant = replace(variant, estimate=estimate)
+            self._fitted[flags_of(variant.settings), variant.lead_in] = variant
+        return variant
+
     def gain(self, old: Variant, new: Variant) -> float:
         """The fall in the BIC, on the rows that both can use."""
         lead_in = max(old.lead_in, new.lead_in)
@@ -127,7 +135,8 @@ class Variants:
     def worth(self, old: Variant, new: Variant) -> float:
         """The gain beyond what it takes to prefer the larger form."""
         states, larger = new.settings.hidden - old.settings.hidden, np.sign(new.size - old.size)
-        return self.gain(old, new) - (_CLEAR_STATE * states or _CLEAR * larger)
+        mimics = states or new.settings.drift - old.settings.drift
+        return self.gain(old, new) - (_CLEAR_MIMIC * mimics or _CLEAR * larger)
 
     def lead_in(self, settings: Settings) -> int:
         return max([0, *(settings.delay.get(name, 0) for name in self.runs[0].input_names)])

@@ -17,8 +17,10 @@ from sysid.relaxation.rounds import Rounds
 Start = tuple[str, Array]
 
 STARTS = ("relaxation", "interpolation", "identity", "modes", "restart")
-_LATER_ROUNDS = (3, 8, 20)
+_HIDDEN_ROUNDS = 3  # from a guess of the hidden states, which one round hardly moves
 _MOST_RESTARTS = 12
+# Slow plants have A near I and fast ones near 0, so restarts scatter around both in turn.
+_CENTRES_AND_SPREADS = ((1.0, 0.4), (0.0, 0.8))
 _RESTART_BUDGET = 3000  # entries of θ, summed over the restarts
 
 
@@ -46,14 +48,13 @@ class Origins:
         if self._given is not None:
             yield "given", self._given
         elif self._guesses:
-            yield "relaxation", rounds.advance(_LATER_ROUNDS[0])
+            yield "relaxation", rounds.advance(_HIDDEN_ROUNDS)
             yield from ((name, regress(self.problem, states)) for name, states in self._guesses)
         else:
             yield from _measured_starts(self.problem, rounds, kinds)
 
 
 def _measured_starts(problem: Problem, rounds: Rounds, kinds: Collection[str]) -> Iterator[Start]:
-    """One round is usually enough, so its rivals come before the later ones."""
     identity = np.eye(*problem.lower.shape)
     if "relaxation" in kinds:
         yield "relaxation", rounds.advance(1)
@@ -63,14 +64,10 @@ def _measured_starts(problem: Problem, rounds: Rounds, kinds: Collection[str]) -
         yield "modes", theta
     if "identity" in kinds:
         yield "identity", identity
-    for until in _LATER_ROUNDS if "relaxation" in kinds else ():
-        if rounds.status is None:
-            yield "relaxation", rounds.advance(until)
     rng = np.random.default_rng(0)
     restarts = min(_MOST_RESTARTS, _RESTART_BUDGET // problem.lower.size - 1)
     for attempt in range(restarts if "restart" in kinds else 0):
-        # Slow plants have A near I and fast ones near 0, so scatter around both in turn.
-        centre, spread = ((1.0, 0.4), (0.0, 0.8))[attempt % 2]
+        centre, spread = _CENTRES_AND_SPREADS[attempt % 2]
         theta = centre * identity
         theta[:, : problem.n] += rng.normal(0, spread / np.sqrt(problem.n), (problem.n, problem.n))
         yield "restart", theta

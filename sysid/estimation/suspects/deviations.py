@@ -66,16 +66,16 @@ class Deviations:
         misses, sizes, innovations, residuals = map(sensing.by_sensor, columns)
         return cls(likelihood, out, misses, sizes, np.nan_to_num(jumps), innovations, residuals)
 
-    def beyond(self, resolution: Array, limit: float | None = None) -> Mask:
-        """The samples more than `limit` robust standard deviations off; by default, more than
-        chance allows. A kept one must also be better explained as a glitch than as a jump."""
+    def beyond(self, resolution: Array, limit: float | None = None, margin: float = 1.0) -> Mask:
+        """The samples more than `limit` robust standard deviations off; by default, `margin` times
+        what chance allows. A kept one must also be better explained as a glitch than as a jump."""
         found, total = np.zeros(self.out.shape, dtype=bool), np.isfinite(self.sizes).sum()
         for k, column in enumerate(self.sizes.T):
             rows = np.flatnonzero(np.isfinite(column))
             if len(rows) <= _NEIGHBOURS:
                 continue
             size = np.abs(column[rows])
-            far = limit or -stdtrit(_EFFICIENCY * len(rows), _CHANCE / total / 2)
+            far = limit or -margin * stdtrit(_EFFICIENCY * len(rows), _CHANCE / total / 2)
             plain = np.abs(self.misses[rows, k]) > max(_STEPS * resolution[k], NEARLY_CLEAN)
             at = np.flatnonzero(plain & (size > far * np.median(size) / _MEDIAN))
             around = np.abs(at[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1))
