@@ -39,10 +39,12 @@ def _trial(kind, seed, noise):
     return log, case.truth, 1.5 * reachable
 
 
-def _table(noise, count):
+def _table(noise, count, recipes):
     seeds = range(FIRST_SEED, FIRST_SEED + count)
     trials = [(kind, *_trial(kind, seed, noise)) for kind in KINDS for seed in seeds]
     for name, starts in RECIPES.items():
+        if name not in recipes:
+            continue
         recovered, times, false_exact = dict.fromkeys(KINDS, 0), [], 0
         for kind, log, truth, enough in trials:
             if starts is None:
@@ -65,8 +67,8 @@ def _table(noise, count):
 
 
 def clean():
-    return _table(0.0, 20)
+    return _table(0.0, 20, RECIPES)
 
 
 def noisy():
-    return _table(0.01, 10)
+    return _table(0.01, 10, [*list(RECIPES)[:3], "default"])

@@ -43,8 +43,8 @@ def lifted_regression(log, k):
 def gauss_newton(log, iterations=200, *, robust=False):
     """Levenberg–Marquardt from A = I and B = 0, shooting from each complete row to the next.
 
-    If `robust`, each gap has a Cauchy loss. Its scale starts at the median miss and shrinks towards
-    the smallest misses, so that it ends by fitting the gaps that agree exactly.
+    If `robust`, each gap has a Cauchy loss. Its scale follows the lower quartile of the misses, so
+    it ends by fitting the gaps that agree exactly.
     """
     x, u = log.states, log.inputs
     n, m = x.shape[1], u.shape[1]
@@ -75,21 +75,24 @@ def gauss_newton(log, iterations=200, *, robust=False):
             for g, z in zip(groups, paths, strict=True)
         ]
         J = np.concatenate(blocks).reshape(len(miss), -1)
-        H, gradient = J.T @ J, J.T @ miss
+        sizes = np.sum(miss.reshape(-1, n) ** 2, axis=1)
+        scale = np.quantile(sizes, 0.25) + 1e-30
+        weights = np.repeat(1 / (1 + sizes / scale), n) if robust else np.ones(len(miss))
+        H, gradient = (J.T * weights) @ J if robust else J.T @ J, J.T @ (weights * miss)
         while damping < 1e12:
             try:
                 factor = cho_factor(H + damping * np.diag(H.diagonal() + 1e-12))
                 trial = theta - cho_solve(factor, gradient).reshape(theta.shape)
                 with np.errstate(all="ignore"):
                     trial_miss, trial_paths = shoot(trial)
-                    if trial_miss @ trial_miss < miss @ miss:
+                    if weights @ trial_miss**2 < weights @ miss**2:
                         break
             except np.linalg.LinAlgError:
                 pass
             damping *= 4
         else:
             break
-        stalled = trial_miss @ trial_miss > (1 - 1e-9) * (miss @ miss)
+        stalled = weights @ trial_miss**2 > (1 - 1e-9) * (weights @ miss**2)
         theta, miss, paths, damping = trial, trial_miss, trial_paths, damping / 10
         if stalled:
             break

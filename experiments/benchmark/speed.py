@@ -31,7 +31,7 @@ def _first_round(balanced):
     return problem, penalty, stack(problem, np.eye(*problem.lower.shape), problem.filled(0.0))
 
 
-def _syrk_rate():
+def syrk_rate():
     rows, total = np.random.default_rng(0).random((512, 4096)).T, np.zeros((512, 512), order="F")
     return rows.size * 512 / fastest(dsyrk, 1.0, rows, c=total, trans=1, repeats=10)[1]
 
@@ -39,7 +39,7 @@ def _syrk_rate():
 def _structured(balanced, tolerance):
     """Rounds 1 and 2, each with its seconds, its share in BLAS and its flop bound in seconds."""
     problem, penalty, centre = _first_round(balanced)
-    solver, rate = StructuredSolver(problem, penalty, tolerance=tolerance), _syrk_rate()
+    solver, rate = StructuredSolver(problem, penalty, tolerance=tolerance), syrk_rate()
     border = problem.lower.size + problem.n
     flops = ((~problem.complete).sum() * (problem.n + 1) + border / 3) * border**2
     in_blas = []

@@ -17,6 +17,7 @@ from sysid.data.settings import Settings
 from sysid.estimation.refinement.refine import CLEAN, Estimate, Refiner
 from sysid.estimation.suspects.deviations import Deviations
 from sysid.estimation.suspects.screening import Screen, screen
+from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.residuals import rejected
 from sysid.likelihood.simulation import cut_at_long_gaps
 from sysid.posing.posing import as_reported, blanked, pose
@@ -95,8 +96,9 @@ def _concentrate(
         return as_reported(runs, settings, cells.astype(float)) == 1
 
     def deviations(out: Mask) -> Deviations:
-        linked = cut_at_long_gaps(whole.blanked(out), first.refiner.dynamics(estimate)).linked
-        likelihood = first.refiner.on(replace(whole, linked=linked)).likelihood
+        kept = cut_at_long_gaps(whole.blanked(out), first.refiner.dynamics(estimate))
+        plant = first.refiner.on(kept).likelihood.plant  # whose prior no glitch has widened
+        likelihood = Likelihood(replace(whole, linked=kept.linked), plant)
         return Deviations.of(likelihood, estimate.parameters, out)
 
     none = np.zeros(suspects.far.shape, dtype=bool)
@@ -118,9 +120,9 @@ def _concentrate(
     if certain.any():
         found = deviations(certain | frozen | clipped)
         # A wrong model makes large misses of its own.
-        if rejected(whole, found.residuals) and np.nanmedian(found.misses**2) > CLEAN**2:
-            certain &= found.beyond(resolution, margin=_IF_WRONG)
-        certain &= ~found.real(certain)
+        wrong = rejected(whole, found.residuals) and np.nanmedian(found.misses**2) > CLEAN**2
+        certain &= found.beyond(resolution, margin=_IF_WRONG if wrong else 1.0, least_scale=1.0)
+        certain &= ~found.echoed(certain) & ~found.with_inputs(certain | far)
     return Glitches(*map(reported, (certain, frozen, clipped))), estimate
 
 

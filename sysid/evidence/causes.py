@@ -9,7 +9,6 @@ import numpy as np
 
 from sysid.data.log import Log
 from sysid.estimation.search.delays import screened_delays
-from sysid.estimation.search.rivals import integrates
 from sysid.estimation.search.variants import Variant, Variants
 from sysid.evidence.identifiability import listed
 from sysid.evidence.symptoms import Symptoms, answering
@@ -53,10 +52,9 @@ def _best_supported(variants: Variants, base: Variant, found: Symptoms) -> Varia
     """The first of the candidates that gain about the most."""
     gains: dict[Variant, float] = {}
     for one in _candidates(variants, base, found):
-        # A hidden state that never decays is a level, and the form that says so is the simpler.
-        levels = any(other.settings.baselines or other.settings.drift for other in gains)
+        levelled = (other for other in gains if other.settings.baselines or other.settings.drift)
         grown = one.settings.hidden > base.settings.hidden
-        mimics = levels and grown and integrates(base.refiner.problem, one.estimate.theta)
+        mimics = grown and any(variants.mimics(one, other) for other in levelled)
         if not mimics and (gain := variants.worth(base, one)) > _SUPPORTED:
             gains[one] = gain
             if one.settings.baselines != base.settings.baselines and not one.rejected:

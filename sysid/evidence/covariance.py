@@ -13,6 +13,7 @@ from sysid.estimation.refinement.refine import CLEAN, Estimate
 from sysid.evidence.valleys import widened
 from sysid.likelihood.derivatives import Derivatives
 from sysid.likelihood.likelihood import Likelihood
+from sysid.likelihood.parameters import Parameters
 from sysid.likelihood.simulation import runs_away
 from sysid.posing.direct import unfold_gradient
 from sysid.posing.problem import Problem
@@ -21,6 +22,8 @@ _WEAK = 1e-8  # information, relative to the mean, that needs a closer look
 _SINGULAR = 1e-12  # and that is only rounding
 _BLOCKS = 12  # of the jackknife: few, so that each outlasts the residuals' memory
 _MOST_FOLLOWED = 200  # entries, up to which a flat valley is followed
+_DOUBTED = 1.3  # times a variance's estimate, which its posterior mean must exceed to matter
+_MANY = 20_000  # equations, which leave no such doubt that matters
 _USELESS = 30.0  # a standard error, in scaled units, that says nothing of an entry
 
 
@@ -32,14 +35,16 @@ class Uncertainty:
     growth: float = 1.0  # of any standard error, once a flat valley had been followed
 
 
-def uncertainty(problem: Problem, estimate: Estimate, *, coloured: bool = False) -> Uncertainty:
+def uncertainty(
+    problem: Problem, estimate: Estimate, expected: Parameters, *, coloured: bool = False
+) -> Uncertainty:
     """With `coloured` residuals the information promises too much, and the scatter is measured."""
     free = problem.free.ravel()
     basis = _basis_changes(problem, estimate.theta)[free]
     unknowns = int(free.sum()) - basis.shape[1]
     covariance = np.zeros((free.size, free.size))
     undetermined = np.zeros(free.size, dtype=bool)
-    information = _information(problem, estimate)[np.ix_(free, free)]
+    information = _information(problem, estimate, expected)[np.ix_(free, free)]
     if not np.isfinite(information).all() or not information.trace() > 0:
         return Uncertainty(covariance, problem.free, unknowns)
 
@@ -88,12 +93,16 @@ def jackknife_scatter(derivatives: Derivatives) -> Array:
         return np.nan_to_num(widening * derivatives.jackknife(_BLOCKS))
 
 
-def _information(problem: Problem, estimate: Estimate) -> Array:
+def _information(problem: Problem, estimate: Estimate, expected: Parameters) -> Array:
     if estimate.feedback and estimate.feedback.information is not None:
         return estimate.feedback.information
     if np.isfinite(estimate.rms):
         return LeastSquares(problem).information(estimate.theta)
     derivatives = estimate.derivatives or Likelihood(problem).derivatives(estimate.parameters)
+    # A disturbance that was estimated at zero, but need not be, would make θ seem too well known.
+    doubted = (expected.q > _DOUBTED * estimate.parameters.q).any()
+    if doubted and estimate.theta.size <= _MOST_FOLLOWED and problem.equations < _MANY:
+        derivatives = Likelihood(problem).derivatives(expected)
     return derivatives.information_on(np.arange(estimate.theta.size))
 
 

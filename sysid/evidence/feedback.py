@@ -71,8 +71,8 @@ def _by_a_gain(
 def _by_a_law(problem: Problem, u: np.ndarray) -> tuple[int, ...]:
     """Inputs that the last few samples fix exactly, as a PI or PID controller's are.
 
-    A precise sensor with a direct term fixes its input too, but then past samples add nothing to
-    the input's own past.
+    A precise sensor with a direct term fixes its input too. But that law does not integrate, and
+    past samples then add nothing to the input's own past.
     """
     y, inputs = problem.samples[:, : problem.sensors], problem.drive[:, u]
     complete = ~np.isnan(y).any(axis=1)
@@ -91,11 +91,11 @@ def _by_a_law(problem: Problem, u: np.ndarray) -> tuple[int, ...]:
         )
         with np.errstate(all="ignore"):
             answers = chdtrc(past.shape[1] - own.shape[1], len(rows) * np.log(news / unforeseen))
-        if (
-            fixed := (left < _LAW * news)
-            & (answers < _CHANCE)
-            & (unforeseen > DEPENDENT * len(rows))
-        ).any():
+        steps = inputs[rows] - inputs[rows - 1]
+        errors = np.hstack([own[:, :1], *(y[rows - lag] for lag in range(memory + 1))])
+        integrating = _squares(_regressed(steps, errors)[0]) < _LAW * news
+        fixed = integrating | ((left < _LAW * news) & (answers < _CHANCE))
+        if (fixed := fixed & (unforeseen > DEPENDENT * len(rows))).any():
             return tuple(u[fixed])
     return ()
 

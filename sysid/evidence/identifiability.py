@@ -7,6 +7,7 @@ import numpy as np
 
 from sysid.common.checks import Array, Mask
 from sysid.estimation.refinement.refine import CLEAN, Estimate
+from sysid.evidence.confounding import lost_inputs
 from sysid.evidence.covariance import Uncertainty
 from sysid.evidence.feedback import DEPENDENT, undithered_inputs
 from sysid.evidence.roots import aliasing
@@ -37,7 +38,7 @@ def diagnose(
     The tests that weigh an effect against the noise are left out unless the fit is `optimal`.
     """
     at, feedback = estimate.parameters, estimate.feedback
-    faults = _too_few_samples(problem, errors, names)
+    faults = _too_few_samples(problem, errors, names) + lost_inputs(problem, names[problem.n :])
     if errors.undetermined.any():
         faults += _poor_inputs(problem, errors.undetermined, names)
     # On a clean log the rank is decisive, and this test only explains it.

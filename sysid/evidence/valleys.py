@@ -2,7 +2,7 @@
 
 The least determined direction is followed to either side, with everything else refitted, until the
 likelihood has fallen as it would at three standard errors. Where that is further than the curvature
-says, the longer side takes the place of that direction in the covariance.
+says, the covariance grows to take in the point that was reached.
 """
 
 from dataclasses import dataclass, replace
@@ -25,12 +25,17 @@ _PIN = 0.05  # the slack of the pinned direction, in standard errors
 
 def widened(likelihood: Likelihood, at: Parameters, covariance: Array) -> tuple[Array, float]:
     """θ's covariance, and the most that any standard error grew by."""
-    variances, directions = np.linalg.eigh(covariance)
+    # The offset trades against every level and slow pole, and says little of the plant.
+    matters = np.tile(np.arange(at.theta.shape[1]) < likelihood.problem.of_D.stop, len(at.theta))
+    variances, directions = np.linalg.eigh(covariance * np.outer(matters, matters))
     error, direction = float(np.sqrt(max(variances[-1], 0))), directions[:, -1]
     scoring, top = Scoring(likelihood, at), at.vector()
     along, least = np.pad(direction, (0, len(top) - len(direction))), scoring.value(top)
-    falls = [scoring.value(top + side * _REACH * error * along) - least for side in (-1, 1)]
-    if not error or all(1 / _AS_EXPECTED < 2 * fall / _REACH**2 < _AS_EXPECTED for fall in falls):
+    if not error:
+        return covariance, 1.0
+    line = np.pad(covariance @ direction / error**2, (0, len(top) - len(direction)))
+    falls = [scoring.value(top + side * _REACH * error * line) - least for side in (-1, 1)]
+    if all(1 / _AS_EXPECTED < 2 * fall / _REACH**2 < _AS_EXPECTED for fall in falls):
         return covariance, 1.0
 
     plant, sides = likelihood.plant, []
@@ -38,7 +43,7 @@ def widened(likelihood: Likelihood, at: Parameters, covariance: Array) -> tuple[
         point, distance, reached = top, side * _REACH * error, 0.0
         for _ in range(_STRIDES):
             pinned = _Pinned(scoring, along, along @ top + distance, _PIN * error)
-            start = point + (distance - reached) * along
+            start = point + (distance - reached) * line
             start[: len(direction)] = start[: len(direction)].clip(
                 plant.lower.ravel(), plant.upper.ravel()
             )
@@ -49,15 +54,15 @@ def widened(likelihood: Likelihood, at: Parameters, covariance: Array) -> tuple[
             reached, distance = distance, distance * min(_REACH / deviations, 2)
         sides.append((point - top)[: len(direction)] / deviations)
 
-    rest = covariance - error**2 * np.outer(direction, direction)
-    known = covariance.diagonal() + (covariance.diagonal() == 0)
-    growths = [np.sqrt(np.max((rest.diagonal() + side**2) / known)) for side in sides]
-    longer = sides[int(np.argmax(growths))]
-    if not 1 < max(growths) < np.inf:
-        return covariance, 1.0
-    shortfall = max(error**2 - float(longer @ direction) ** 2, 0)
-    return rest + np.outer(longer, longer) + shortfall * np.outer(direction, direction), max(
-        growths
+    wider, reach = covariance.copy(), error * line[: len(direction)]
+    covered = np.outer(reach, reach)
+    for point in (side for side in sides if np.isfinite(side).all()):
+        excesses, vectors = np.linalg.eigh(np.outer(point, point) - covered)
+        excess = max(excesses[-1], 0) * np.outer(vectors[:, -1], vectors[:, -1])
+        wider, covered = wider + excess, covered + excess
+    estimated = matters & (covariance.diagonal() > 0)
+    return wider, float(
+        np.sqrt(np.max(wider.diagonal()[estimated] / covariance.diagonal()[estimated]))
     )
 
 

@@ -71,7 +71,9 @@ def assess(solution: Solution, runs: Sequence[Log], glitches: Glitches, ticker: 
         if tested
         else None
     )
-    errors = uncertainty(informative, estimate, coloured=bool(found and found.faintly_coloured))
+    errors = uncertainty(
+        informative, estimate, expected, coloured=bool(found and found.faintly_coloured)
+    )
     counts = (~likelihood.problem.unknown).sum(axis=0)[: problem.sensors]
     if clean:
         paths = _exact_paths(problem, estimate)
@@ -141,8 +143,9 @@ def _causes(solution: Solution, found: Symptoms, ticker: Ticker) -> list[str]:
     estimate, settings = solution.estimate, solution.settings
     variants = Variants(solution.runs, _DIAGNOSING, ticker)
     likeliest = estimate.contest.likeliest if estimate.contest else estimate
-    scale = solution.scaling.scale[: solution.problem.sensors]
-    fitted = Variant(settings, variants.lead_in(settings), solution.refiner, likeliest, scale)
+    fitted = Variant(
+        settings, variants.lead_in(settings), solution.refiner, likeliest, solution.scaling
+    )
     with np.errstate(all="ignore"):
         return explanation(variants, fitted, found)
 

@@ -128,7 +128,20 @@ class Selection:
             hidden = best.settings.hidden + more
             needed = _SPARE * (best.unknowns + more * (2 * problem.sensors + problem.m))
             if hidden <= _MOST_HIDDEN and problem.equations >= needed and not best.exact:
-                yield (near := self._variants.fit(replace(best.settings, hidden=hidden), near))
+                near = self._variants.fit(replace(best.settings, hidden=hidden), near)
+                if not any(self._variants.mimics(near, one) for one in self._with_levels(best)):
+                    yield near
+
+    def _with_levels(self, best: Variant) -> Iterator[Variant]:
+        """What was tried of baselines and drift, at this order, and gained."""
+        yield from [best] * (best.settings.baselines or best.settings.drift)
+        for one in list(self._seen.values()):
+            more = (
+                one.settings.baselines > best.settings.baselines
+                or one.settings.drift > best.settings.drift
+            )
+            if more and one.settings.hidden == best.settings.hidden and self._gain(best, one) > 0:
+                yield one
 
     def _shrink(self, best: Variant) -> Iterator[Variant]:
         if best.settings.hidden:

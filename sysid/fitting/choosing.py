@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 
 from sysid.data.log import Log
 from sysid.data.settings import Settings
+from sysid.estimation.glitches import without_glitches
 from sysid.estimation.search.delays import Interval, find_delays
-from sysid.estimation.search.variants import Effort, Variants
+from sysid.estimation.search.variants import Effort, Variant, Variants
 from sysid.estimation.starts.origins import Start
 from sysid.fitting.auto import Selection
 from sysid.fitting.parts import Choice
 from sysid.fitting.resources import Ticker
+from sysid.posing.posing import blanked
 
 # Enough to tell forms apart. The one chosen then gets the full search.
 _EFFORT = Effort(equations=5000, width=4, iterations=40)
@@ -36,6 +38,12 @@ class Chosen:
 def choose(runs: Sequence[Log], settings: Settings, unsettled: Open, ticker: Ticker) -> Chosen:
     if not (unsettled.auto or unsettled.delays):
         return Chosen(settings)
+
+    def first_form(kept: Sequence[Log], _: object) -> Variant:
+        return Variants(kept, _EFFORT, ticker).fit(settings, None)
+
+    if settings.robust:  # or some form would be chosen for fitting a glitch
+        runs = blanked(runs, without_glitches(runs, settings, first_form)[1].cells)
     variants = Variants(runs, _EFFORT, ticker)
     best, choice = variants.fit(settings, None), None
     if unsettled.auto:

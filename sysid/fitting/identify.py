@@ -14,6 +14,7 @@ from sysid.data.structure import Structure
 from sysid.estimation.glitches import without_glitches
 from sysid.estimation.refinement.refine import Estimate
 from sysid.estimation.starts.origins import STARTS
+from sysid.evidence.confounding import doubtful_options
 from sysid.fitting.assessment import assess
 from sysid.fitting.choosing import Open, choose
 from sysid.fitting.fit import Fit
@@ -123,8 +124,6 @@ def identify_with(
 
         solution, glitches = without_glitches(runs, settings, solved)
         ticker("standard errors")()
-        return replace(
-            assess(solution, runs, glitches, ticker),
-            delay_intervals=chosen.intervals,
-            choice=chosen.choice,
-        )
+        fit = assess(solution, runs, glitches, ticker)
+    warnings = (*fit.warnings, *doubtful_options(runs, settings, chosen.intervals))
+    return replace(fit, warnings=warnings, delay_intervals=chosen.intervals, choice=chosen.choice)

@@ -14,7 +14,7 @@ from sysid.common.errors import InputError
 from sysid.fitting.fit import Fit
 from sysid.fitting.validation import Validation, validate
 from sysid.views.display import percent
-from sysid.views.style import BLUE, COLOURS, GREY, INK, ORANGE, SKY, literal, new_figure, tidy
+from sysid.views.style import BLUE, COLOURS, GREY, INK, ORANGE, PINK, SKY, literal, new_figure, tidy
 from sysid.views.summary import hardest_test
 from sysid.views.time_axis import Timeline
 
@@ -44,6 +44,8 @@ def plot_samples(
 
     for k, axes in zip(chosen, panels, strict=False):
         samples = np.concatenate([log.states[:, k] for log in result.logs])
+        left_out = np.where(result.outliers[:, k], samples, np.nan)
+        samples[result.outliers[:, k]] = np.nan
         timeline.dots(axes, samples, label="samples")
         # A model that strays far leaves the panel, so that the samples can still be seen.
         low, high = _reach(samples)
@@ -59,6 +61,8 @@ def plot_samples(
             axes.set_ylim(max(bottom, low), min(top, high))
         band = {"color": SKY, "alpha": 0.35, "label": "its 95% band"}
         timeline.band(axes, state, 1.96 * stderr[:, k], **band)
+        if result.outliers.any():
+            _mark_left_out(axes, timeline, left_out)
         _name_panel(axes, model.sensor_names[k], len(chosen))
     for j, axes in enumerate(panels[len(chosen) :]):
         values = np.concatenate([log.inputs[:, j] for log in result.logs])
@@ -66,12 +70,12 @@ def plot_samples(
         axes.set_title(f"input {literal(inputs[j])}", loc="left", fontsize=9, color=GREY)
 
     handles, labels = panels[0].get_legend_handles_labels()
-    order = [0, 2, 1, 3] if test else [0, 1, 2]
+    order = [*([0, 2, 1] if test else [0, 1, 2]), *range(3, len(handles))]
     figure.legend(
         [handles[at] for at in order],
         [labels[at] for at in order],
         loc="outside upper center",
-        ncols=4,
+        ncols=len(order),
         frameon=False,
         fontsize=9,
         markerscale=1.6,
@@ -108,6 +112,14 @@ def plot_errors(
     if isinstance(errors, Mapping) or refined is not None:
         axes.legend(lines, names, frameon=False, fontsize=9)
     return figure
+
+
+def _mark_left_out(axes: Axes, timeline: Timeline, values: np.ndarray) -> None:
+    """One that lies beyond the panel is drawn at its edge."""
+    limits = axes.get_ylim()
+    crosses = {"color": PINK, "marker": "x", "ms": 4.5, "mew": 1.1, "clip_on": False, "zorder": 4}
+    timeline.dots(axes, np.clip(values, *limits), label="left out", **crosses)
+    axes.set_ylim(limits)
 
 
 def _time_panels(timeline: Timeline, count: int, *, short: int = 0) -> tuple[Figure, list[Axes]]:

@@ -61,15 +61,15 @@ class Timeline:
         kept = np.union1d(typical, seen[_extremes(values[seen])])
         size = 3.5 if len(kept) <= 300 else 2.5 if len(kept) <= 1500 else 1.5
         # A few dots lie over the lines, but a cloud would hide them.
-        style = {"color": INK, "zorder": 3 if len(kept) <= _DENSE else 1.5} | style
+        style = {
+            "color": INK,
+            "zorder": 3 if len(kept) <= _DENSE else 1.5,
+            "marker": "o",
+            "ms": size,
+            "mew": 0,
+        } | style
         axes.plot(
-            self._time[kept],
-            values[kept],
-            "o",
-            ms=size,
-            mew=0,
-            rasterized=len(kept) > _DENSE,
-            **style,
+            self._time[kept], values[kept], linestyle="", rasterized=len(kept) > _DENSE, **style
         )
 
     def band(self, axes: Axes, centre: Array, half: Array, **style: Any) -> None:

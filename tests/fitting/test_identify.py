@@ -67,7 +67,8 @@ def test_units_and_operating_points_do_not_matter(plants, seed, noise):
 
 @pytest.mark.parametrize("offset", [True, False])
 def test_a_complete_log_with_process_noise_gives_ordinary_least_squares(plants, offset):
-    _, x, u = plants.run(process=0.1)
+    truth = plants.run()[0]
+    _, x, u = plants.run(process=0.1, truth=sysid.Model(truth.A, truth.B, offset * truth.offset))
     fit = sysid.identify(sysid.Log(x, u), noise="process", offset=offset)
     z = np.column_stack([x, u, *[np.ones(len(x))] * offset])[:-1]
     theta, squares, *_ = np.linalg.lstsq(z, x[1:])

@@ -114,9 +114,11 @@ def _climb(
 
     def value(steps: int) -> float:
         if steps not in tried:
-            near = tried[min(tried, key=lambda other: abs(other - steps))] if tried else start
+            near = min(tried.values(), key=lambda other: other.value, default=start)
             settings = with_delay(start.settings, name, steps)
-            tried[steps] = variants.fit(settings, near, lead_in=lead_in, afresh=False)
+            # A sensor that is read at the wrong time leaves too poor a model to start from.
+            afresh = name in variants.runs[0].state_names and not settings.hidden
+            tried[steps] = variants.fit(settings, near, lead_in=lead_in, afresh=afresh)
         return tried[steps].value
 
     best = min((min(steps, longest) for steps in first), key=value)

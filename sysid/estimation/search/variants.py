@@ -13,6 +13,7 @@ from sysid.estimation.refinement.refine import NEARLY_CLEAN, Estimate, Refiner
 from sysid.estimation.scaled import scaled_problem
 from sysid.estimation.search.halving import halving
 from sysid.estimation.search.optima import SHARES
+from sysid.estimation.search.rivals import integrates
 from sysid.estimation.starts.hidden import guesses
 from sysid.estimation.starts.origins import Start
 from sysid.estimation.starts.regression import interpolated, regress
@@ -21,12 +22,14 @@ from sysid.likelihood.residuals import rejected
 from sysid.likelihood.simulation import cut_at_long_gaps
 from sysid.posing.direct import as_inputs, unfold
 from sysid.posing.problem import Problem
+from sysid.posing.scaling import Scaling
 from sysid.posing.steadying import steadied
 
 _NEW_POLES = (0.95, 0.3)  # a slow state or a fast one, to add to a model that lacks one
 _NEW_COUPLING = 0.1  # enough to leave the saddle where nothing depends on the new state
 _CLEAR = 4.0  # the fall in the BIC that an addition needs: odds of 7 to 1
 _CLEAR_MIMIC = 12.0  # more for a hidden state or drift, which can mimic simpler effects
+_LEVEL_FOR_STATE = 60.0  # of the BIC, which a level pays for being free to take any path
 _AT_ITS_FLOOR = 10  # times the least variance
 
 
@@ -36,7 +39,7 @@ class Variant:
     lead_in: int
     refiner: Refiner
     estimate: Estimate
-    scale: Array  # of the sensors, which depends on the order
+    scaling: Scaling  # which depends on the order
 
     @property
     def unknowns(self) -> int:
@@ -66,8 +69,8 @@ class Variant:
     @property
     def value(self) -> float:
         """−log L in the log's units. It compares with that of a variant of the same lead-in."""
-        counts = (~self.refiner.problem.unknown).sum(axis=0)[: len(self.scale)]
-        return float(self.estimate.value + counts @ np.log(self.scale))
+        counts = (~self.refiner.problem.unknown).sum(axis=0)
+        return float(self.estimate.value + counts @ np.log(self.scaling.scale[: len(counts)]))
 
     @property
     def bic(self) -> float:
@@ -138,6 +141,11 @@ class Variants:
         mimics = states or new.settings.drift - old.settings.drift
         return self.gain(old, new) - (_CLEAR_MIMIC * mimics or _CLEAR * larger)
 
+    def mimics(self, grown: Variant, levelled: Variant) -> bool:
+        """Whether a hidden state that never decays only stands in for baselines or drift."""
+        lasting = integrates(grown.refiner.problem, grown.estimate.theta)
+        return lasting and self.gain(levelled, grown) < _LEVEL_FOR_STATE
+
     def lead_in(self, settings: Settings) -> int:
         return max([0, *(settings.delay.get(name, 0) for name in self.runs[0].input_names)])
 
@@ -165,7 +173,7 @@ class Variants:
             for (name, theta), noises in starts
         ]
         best = halving(refiner, field, self.effort.width, self.effort.iterations)[0]
-        return Variant(settings, lead_in, refiner, best, scaling.scale[: problem.sensors])
+        return Variant(settings, lead_in, refiner, best, scaling)
 
 
 def _same_noises(near: Variant, settings: Settings, refiner: Refiner) -> Parameters | None:

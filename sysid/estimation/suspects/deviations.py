@@ -4,7 +4,9 @@ A kept sample's miss is α/κ with the variance 1/κ, from the smoother. The sam
 evidence for a jump in a state (de Jong and Penzer, 1998). A glitch explains more than any jump.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import bdtrc, stdtrit
@@ -18,11 +20,13 @@ from sysid.likelihood.parameters import Parameters
 from sysid.likelihood.simulation import readings
 
 _CHANCE = 1e-4  # that Gaussian noise gives one glitch anywhere in the log
+_ANY_START = 100  # widens the prior, so that a run's first sample is judged by the next ones alone
 _MEDIAN = 0.6745  # of a Gaussian's magnitude
 _EFFICIENCY = 0.37  # of that median, as an estimate of σ
 _NEIGHBOURS = 8  # on each side, which show whether the log is rough there anyway
 _STEPS = 2.5  # of a coarse sensor, which rounding and a flickering last digit can cause
 _ECHO = 0.2  # the share of a miss that must go on in the next sample, for it to be real
+_CLEAR_ECHO = 3.0  # standard deviations
 _WITH_INPUT = 0.01  # the chance below which misses that follow an input's moves are no accident
 _REACTION = 2  # rows after a move
 
@@ -44,6 +48,7 @@ class Deviations:
         """`likelihood` has every sample."""
         sensing, y = likelihood.sensing, likelihood.data.y
         system = likelihood.system(replace(at, r=np.maximum(at.r, CLEAN**2)))
+        system.prior[: likelihood.n] *= _ANY_START
         unseen = out[:, sensing.sensor_of]
         data = likelihood.data._replace(y=np.where(unseen, np.nan, y))
         filtered = run_filter(system, data, keep=True)
@@ -66,42 +71,77 @@ class Deviations:
         misses, sizes, innovations, residuals = map(sensing.by_sensor, columns)
         return cls(likelihood, out, misses, sizes, np.nan_to_num(jumps), innovations, residuals)
 
-    def beyond(self, resolution: Array, limit: float | None = None, margin: float = 1.0) -> Mask:
-        """The samples more than `limit` robust standard deviations off; by default, `margin` times
-        what chance allows. A kept one must also be better explained as a glitch than as a jump."""
+    def beyond(
+        self,
+        resolution: Array,
+        limit: float | None = None,
+        *,
+        margin: float = 1.0,
+        least_scale: float = 0.0,
+    ) -> Mask:
+        """The samples more than `limit` standard deviations off; by default, `margin` times what
+        chance allows. A kept one must also be better explained as a glitch than as a jump.
+
+        While glitches inflate the model's noise, the median size gives the truer scale. A sample
+        must also stand out among its like: those around it, and those after like moves of an input.
+        """
         found, total = np.zeros(self.out.shape, dtype=bool), np.isfinite(self.sizes).sum()
+        problem = self.likelihood.problem
         for k, column in enumerate(self.sizes.T):
-            rows = np.flatnonzero(np.isfinite(column))
+            rows = np.flatnonzero(np.isfinite(column) & ~problem.lead_in)
             if len(rows) <= _NEIGHBOURS:
                 continue
             size = np.abs(column[rows])
             far = limit or -margin * stdtrit(_EFFICIENCY * len(rows), _CHANCE / total / 2)
             plain = np.abs(self.misses[rows, k]) > max(_STEPS * resolution[k], NEARLY_CLEAN)
-            at = np.flatnonzero(plain & (size > far * np.median(size) / _MEDIAN))
-            around = np.abs(at[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1))
-            nearby = np.median(size[np.minimum(around, 2 * len(rows) - 2 - around)], axis=1)
+            at = np.flatnonzero(plain & (size > far * max(np.median(size) / _MEDIAN, least_scale)))
             # The largest jump since each sample's forerunner, so two of these span both sides.
             jumps = np.maximum.reduceat(self.jumps[: rows[-1] + 1, k], np.append(0, rows[:-1] + 1))
             jump = np.maximum(jumps[at], np.append(jumps, 0)[at + 1])
-            alone = self.out[rows[at], k] | (size[at] >= jump * (1 - 1e-6))
-            found[rows[at[alone & (size[at] > far * nearby)]], k] = True
+            at = at[self.out[rows[at], k] | (size[at] >= jump * (1 - 1e-6))]
+            for likeness in (rows, *self._moves[rows].T) if len(at) else ():
+                at = at[size[at] > far * _among_its_like(size, likeness, at)]
+            found[rows[at], k] = True
         return found
 
-    def real(self, cells: Mask) -> Mask:
-        """Those of these unseen samples that the plant goes on from, or that its inputs explain."""
-        problem, real = self.likelihood.problem, np.zeros(cells.shape, dtype=bool)
-        moves = np.diff(problem.drive[:, : problem.m], axis=0, prepend=np.nan)
-        moved = np.abs(moves) > np.nanstd(moves, axis=0)
-        after_move = np.any([np.roll(moved, lag, axis=0) for lag in range(_REACTION + 1)], axis=0)
-        for k in np.flatnonzero(cells.any(axis=0)):
-            rows = np.flatnonzero(np.isfinite(self.misses[:, k]))
-            begins, ends = stretches(cells[rows, k])
+    def echoed(self, cells: Mask) -> Mask:
+        """The stretches of these unseen samples that the plant goes on from."""
+        first, echoed = self.likelihood.problem.first, np.zeros(cells.shape, dtype=bool)
+        for k, rows, begins, ends in self._stretches(cells):
             last, following = rows[ends - 1], rows[np.minimum(ends, len(rows) - 1)]
-            echoed = self.innovations[following, k] / self.misses[last, k] > _ECHO
-            echoed &= (np.abs(self.residuals[following, k]) > 3) & ~problem.first[following]
+            goes_on = self.innovations[following, k] / self.misses[last, k] > _ECHO
+            goes_on &= (np.abs(self.residuals[following, k]) > _CLEAR_ECHO) & ~first[following]
+            echoed[rows[cells[rows, k]], k] = np.repeat(goes_on, ends - begins)
+        return echoed
+
+    def with_inputs(self, cells: Mask) -> Mask:
+        """The stretches that begin as an input moves, if most do and that is no accident."""
+        explained = np.zeros(cells.shape, dtype=bool)
+        moved = self._moves > np.sqrt(np.mean(self._moves**2, axis=0))
+        after_move = np.any([np.roll(moved, lag, axis=0) for lag in range(_REACTION + 1)], axis=0)
+        for k, rows, begins, ends in self._stretches(cells):
             for after in after_move.T:
                 hits = after[rows[begins]]
-                if bdtrc(hits.sum() - 1, len(hits), after[rows].mean()) * problem.m < _WITH_INPUT:
-                    echoed |= hits & (hits.mean() > 0.5)
-            real[rows[cells[rows, k]], k] = np.repeat(echoed, ends - begins)
-        return real
+                chance = bdtrc(hits.sum() - 1, len(hits), after[rows].mean()) * len(after_move.T)
+                if chance < _WITH_INPUT and hits.mean() > 0.5 > after[rows].mean():
+                    explained[rows[cells[rows, k]], k] |= np.repeat(hits, ends - begins)
+        return explained
+
+    def _stretches(self, cells: Mask) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+        """For each sensor, the rows of its samples and the stretches of `cells` among them."""
+        for k in np.flatnonzero(cells.any(axis=0)).tolist():
+            rows = np.flatnonzero(np.isfinite(self.misses[:, k]))
+            yield k, rows, *stretches(cells[rows, k])
+
+    @cached_property
+    def _moves(self) -> Array:
+        problem = self.likelihood.problem
+        inputs = problem.drive[:, : problem.m]
+        return np.abs(inputs - np.roll(inputs, 1, axis=0)) * ~problem.first[:, None]
+
+
+def _among_its_like(sizes: Array, likeness: np.ndarray, at: np.ndarray) -> Array:
+    """For each of these samples, the median size of those next to it in order of `likeness`."""
+    order = np.argsort(likeness, kind="stable")
+    around = np.abs(np.argsort(order)[at, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1))
+    return np.median(sizes[order][np.minimum(around, 2 * len(sizes) - 2 - around)], axis=1)

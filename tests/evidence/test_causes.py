@@ -1,0 +1,104 @@
+"""Named causes, feedback with no dither, and errors where the likelihood misleads."""
+
+import numpy as np
+import pytest
+
+import sysid
+from experiments.benchmark import trust
+from experiments.benchmark.effects import advice
+from experiments.benchmark.field import field_case, lab_case
+
+
+@pytest.mark.parametrize("kept", [1, 0.3])
+@pytest.mark.parametrize("effect", ["direct", "delay", "baselines", "drift", "hidden"])
+def test_the_right_cause_is_named_and_following_it_leaves_no_warning(effect, kept):
+    case = field_case(effect, 1, kept=kept, hidden=int(effect == "hidden"))
+    options = advice(sysid.identify(case.logs))
+    assert options == (case.options or {"hidden": 1})
+    assert not sysid.identify(case.logs, **options).warnings
+
+
+def test_a_long_delay_of_a_white_input_is_named_though_the_residuals_are_white(plants):
+    _, x, u = plants.run(truth=sysid.Model([[0.5]], [[1]]), steps=700, sensor=0.05)
+    assert advice(sysid.identify(sysid.Log(x[:-60], u[60:]))) == {"delay": {"u1": 60}}
+
+
+def test_a_sensor_that_reads_nonsense_is_blamed():
+    (log,) = field_case(None, 2, kept=1).logs
+    x = log.states.copy()
+    x[:, 1] = np.sign(np.sin(np.arange(len(x)) ** 1.5 / 60)) + 0.05 * x[::-1, 0]
+    assert "The sensor 'x2' looks faulty" in " ".join(
+        sysid.identify(sysid.Log(x, log.inputs)).warnings
+    )
+
+
+def closed_loop(seed, *, integral, dither, load):
+    rng = np.random.default_rng(seed)
+    x, total, disturbance, rows = 0.0, 0.0, 0.0, []
+    for _ in range(1000):
+        y = x + 0.02 * rng.normal()
+        total += y
+        rows.append((y, -1.2 * y - integral * total + dither * rng.normal()))
+        disturbance = load * disturbance + 0.05 * rng.normal()
+        x = 0.85 * x + 0.3 * rows[-1][1] + disturbance
+    return np.hsplit(np.array(rows), 2)
+
+
+@pytest.mark.parametrize("kept", [1, 0.5])
+def test_a_PI_loop_with_no_dither_is_unidentifiable(plants, kept):
+    y, u = closed_loop(0, integral=0.2, dither=0, load=0.95)
+    fit = sysid.identify(sysid.Log(plants.cells(kept, y).round(4), u.round(4)))
+    assert fit.status == "unidentifiable"
+    assert "dither" in fit.warnings[0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_loop_with_dither_draws_no_warning(seed):
+    fit = sysid.identify(sysid.Log(*closed_loop(seed, integral=0.2, dither=0.1, load=0)))
+    assert (fit.status, fit.warnings) == ("converged", ())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_samples_taken_just_before_each_move_are_no_sign_of_feedback(plants, seed):
+    u = np.random.default_rng(seed).choice([-1.0, 1.0], (40, 1)).repeat(20, axis=0)
+    plant = sysid.Model([[0.7, 0.1], [0.1, 0.6]], [[0.5], [0.2]])
+    _, x, _ = plants.run(truth=plant, inputs=u, sensor=0.05, process=0.02, seed=seed)
+    x[np.arange(800) % 20 < 19, 1] = np.nan
+    assert sysid.identify(sysid.Log(x, u)).status == "converged"
+
+
+def test_a_rare_states_band_covers_even_where_its_noise_is_estimated_at_zero():
+    cases = [lab_case(seed, 24, rows=1200) for seed in range(10)]
+    fits = [sysid.identify(case.log) for case in cases]
+    inside = [
+        np.mean(np.abs(fit.states - case.states)[:, 1] < 1.96 * fit.states_stderr[:, 1])
+        for fit, case in zip(fits, cases, strict=True)
+    ]
+    assert min(fit.process_covariance[1, 1] for fit in fits) < 1e-8
+    assert min(inside) > 0.6
+    assert 0.9 < np.mean(inside) < 0.99
+
+
+def test_errors_allow_for_coloured_residuals():
+    fields = [field_case(None, seed, rows=600, process=0.1) for seed in range(0, 48, 4)]
+    cases = [sysid.Case(field.logs[0], field.truth, field.states) for field in fields]
+    shares = [trust.covered(case, noise="measurement") for case in cases]
+    assert np.mean([list(share.values()) for share in shares]) >= 0.88
+
+
+def test_a_flat_valley_widens_the_errors_to_what_refitting_shows(monkeypatch):
+    log = lab_case(0, 24, hold=48).log
+    fit = sysid.identify(log)
+    monkeypatch.setattr("sysid.evidence.covariance._MOST_FOLLOWED", 0)
+    local = sysid.identify(log)
+
+    def fall(error):
+        """The least fall of the likelihood at three such errors of B's second entry."""
+        values = fit.model.B[1, 0] + np.array([-3, 3]) * error
+        held = (sysid.Structure(B=[[np.nan], [value]]) for value in values)
+        return min(
+            fit.log_likelihood - sysid.identify(log, structure=s, start=fit.model).log_likelihood
+            for s in held
+        )
+
+    assert abs(fall(fit.stderr.B[1, 0]) - 4.5) < abs(fall(local.stderr.B[1, 0]) - 4.5)

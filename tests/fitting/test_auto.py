@@ -1,0 +1,58 @@
+"""`auto=True`, and the default where the form of the model is wrong."""
+
+import numpy as np
+import pytest
+
+import sysid
+from experiments.benchmark import plants as standard
+from experiments.benchmark.field import field_case, glitched
+
+
+@pytest.mark.parametrize("effect", [None, "direct", "delay", "baselines", "drift"])
+def test_it_adds_the_effect_that_is_there_and_nothing_else(effect):
+    case = field_case(effect, 1, rows=600)
+    fit = sysid.identify(case.logs, auto=True, progress=False)
+    chosen = {
+        name: getattr(fit.settings, name)
+        for name in ("hidden", "direct", "delay", "baselines", "drift")
+    }
+    assert {name: value for name, value in chosen.items() if value} == case.options
+    assert fit.choice.flags in [trial.flags for trial in fit.choice.tried]
+
+
+def test_it_keeps_what_is_given_shows_progress_and_survives_a_glitch(capsys, tmp_path):
+    log = glitched(field_case("direct", 0, rows=400).logs[0], 0.01, 1000, seed=0)[0]
+    sysid.identify(log, auto=True, hidden=0, delay=0, noise="both").save(tmp_path / "fit.nc")
+    fit = sysid.load(tmp_path / "fit.nc")
+    assert "step" in capsys.readouterr().err
+    assert [trial.flags for trial in fit.choice.tried] == [
+        "",
+        "--direct",
+        "--drift",
+        "--direct --drift",
+    ]
+    assert "To repeat it: --direct" in repr(fit)
+
+
+def test_it_finds_the_smallest_exact_form(plants):
+    truth, x, u = plants.run(2, 1, 200)
+    fit = sysid.identify(sysid.Log(x[:, :1], u), auto=True, progress=False)
+    assert (fit.status, fit.choice.flags) == ("exact", "--hidden 1")
+    np.testing.assert_allclose(fit.model.poles, truth.poles, atol=1e-7)
+
+
+def test_sensor_noise_alone_wins_where_it_simulates_better_and_says_so():
+    u = np.random.default_rng(0).choice([-1.0, 1.0], (60, 1)).repeat(10, axis=0)
+    y = sysid.Model([[0.95]], [[0.05]], D=[[0.5]]).outputs(u, [0])
+    log = sysid.Log(y + 0.02 * np.random.default_rng(1).standard_normal(y.shape), u)
+    fit, rival = sysid.identify(log), sysid.identify(log, noise="process")
+    assert (fit.noise, fit.settings.noise, fit.model.D.any()) == ("measurement", "both", False)
+    assert "sensor noise alone was taken" in " ".join(fit.warnings)
+    assert sysid.validate(fit, log).simulation_fit > sysid.validate(rival, log).simulation_fit + 10
+
+
+@pytest.mark.usefixtures("shared_data")
+@pytest.mark.parametrize(("name", "least"), [("wall", 70), ("ball and beam", 85)])
+def test_the_default_does_not_collapse_on_a_real_plant(name, least):
+    train, test, order = standard.split(name, 1.0)
+    assert standard.score(sysid.identify(train, hidden=order - 1).model, test) > least
