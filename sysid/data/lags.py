@@ -69,9 +69,8 @@ def _steps(
     try:
         steps = whole_number(what, value, least=least)
     except InputError as error:
-        negative = isinstance(value, int | float) and value < 0
         cure = "It counts steps of dt" + f", or is {AUTO!r}" * or_auto
-        raise InputError(f"{error} {'It cannot be negative. ' * negative}{cure}.") from None
+        raise InputError(f"{error} {cure}.") from None
     if steps > (longest := max(len(run.states) for run in runs)) - 2:
         raise InputError(
             f"{what} is {steps:,} steps, which is too long for a log whose longest run has "

@@ -119,9 +119,11 @@ def _concentrate(
             break
     if certain.any():
         found = deviations(certain | frozen | clipped)
-        # A wrong model makes large misses of its own.
-        wrong = rejected(whole, found.residuals) and np.nanmedian(found.misses**2) > CLEAN**2
-        certain &= found.beyond(resolution, margin=_IF_WRONG if wrong else 1.0, least_scale=1.0)
+        # Unless the rest now fit exactly, the model's own noise has the last word. A wrong model
+        # also makes large misses of its own.
+        if np.nanmedian(found.misses**2) > CLEAN**2:
+            margin = _IF_WRONG if rejected(whole, found.residuals) else 1.0
+            certain &= found.beyond(resolution, margin=margin, least_scale=1.0)
         certain &= ~found.echoed(certain) & ~found.with_inputs(certain | far)
     return Glitches(*map(reported, (certain, frozen, clipped))), estimate
 

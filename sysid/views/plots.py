@@ -118,7 +118,7 @@ def _mark_left_out(axes: Axes, timeline: Timeline, values: np.ndarray) -> None:
     """One that lies beyond the panel is drawn at its edge."""
     limits = axes.get_ylim()
     crosses = {"color": PINK, "marker": "x", "ms": 4.5, "mew": 1.1, "clip_on": False, "zorder": 4}
-    timeline.dots(axes, np.clip(values, *limits), label="left out", **crosses)
+    timeline.dots(axes, np.clip(values, *limits), label="left out", in_layout=False, **crosses)
     axes.set_ylim(limits)
 
 

@@ -65,7 +65,7 @@ def all_warnings(fit: Fit, check: Validation) -> tuple[str, ...]:
     test = hardest_test(check)
     poor = (
         f"The {test.name} follows the samples poorly, with a fit of {percent(mean_fit(test.fit))}. "
-        "An input may be missing, the plant may not be linear, or hidden states may help."
+        "Unless another warning names the cause, an input may be missing or the plant not linear."
     )
     return (*[poor] * is_poor(check), *fit.warnings, *check.warnings)
 

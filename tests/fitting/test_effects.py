@@ -130,7 +130,7 @@ def test_to_control_has_the_delay_and_the_direct_term():
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"delay": -1}, "cannot be negative"),
+        ({"delay": -1}, "at least 0, not -1"),
         ({"delay": 1.5}, "whole number"),
         ({"delay": "long"}, "or is 'auto'"),
         ({"delay": {"u1": 400}}, "too long for a log"),
