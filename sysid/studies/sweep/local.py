@@ -69,6 +69,7 @@ class _Worker:
     def __init__(self) -> None:
         self._lifeline, self._held_end = loky.backend.get_context().Pipe(duplex=False)
         self._executor = self._new_executor()
+        self._task: Future | None = None
 
     def _new_executor(self) -> loky.ProcessPoolExecutor:
         return loky.ProcessPoolExecutor(
@@ -77,13 +78,15 @@ class _Worker:
 
     def submit(self, solve: Callable[[Any], Any], task: Any) -> Future:
         try:
-            return self._executor.submit(solve, task)
+            self._task = self._executor.submit(solve, task)
         except BrokenProcessPool:
             self._executor = self._new_executor()
-            return self._executor.submit(solve, task)
+            self._task = self._executor.submit(solve, task)
+        return self._task
 
     def stop(self) -> None:
-        self._executor.shutdown(kill_workers=True)
+        """Only a busy worker is killed, for which loky needs psutil."""
+        self._executor.shutdown(kill_workers=self._task is not None and not self._task.done())
         self._held_end.close()
         self._lifeline.close()
 

@@ -34,6 +34,19 @@ def test_a_dying_worker_costs_only_its_own_task():
     assert results == {0: 0, 1: 1, 3: 9, 4: 16, 5: 25}
 
 
+def test_workers_end_quietly_where_there_is_no_pgrep(tmp_path):
+    """One worker dies, and the other is cut off in the middle of its task."""
+    code = (
+        "import os, time; from sysid.studies.sweep.local import run_locally\n"
+        "tasks = run_locally(lambda k: time.sleep(600) if k else os._exit(1), [0, 1], workers=2,"
+        " failure=str)\n"
+        "print(next(tasks)[0]); tasks.close()"
+    )
+    bare = os.environ | {"PATH": str(tmp_path)}
+    ended = subprocess.run([sys.executable, "-c", code], env=bare, capture_output=True, text=True)
+    assert (ended.stdout, ended.stderr) == ("0\n", "")
+
+
 def test_workers_have_one_blas_thread(monkeypatch):
     def threads(_):
         import numpy  # noqa: F401
