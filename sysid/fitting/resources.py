@@ -1,6 +1,5 @@
 """What a fit takes from the machine: memory, threads and a line of the terminal."""
 
-import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -13,6 +12,7 @@ from sysid.common.errors import InputError
 from sysid.data.limits import check_size, memory_text
 from sysid.data.log import Log
 from sysid.data.settings import Settings
+from sysid.fitting import cgroups
 
 Ticker = Callable[[str], Callable[[], None]]
 
@@ -33,12 +33,12 @@ def check_memory(runs: Sequence[Log], settings: Settings) -> None:
 
 
 def _memory() -> float:
-    """The least of the machine's memory, a container's share and this process's limit."""
-    limits = [inf]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(ValueError, OSError), open("/sys/fs/cgroup/memory.max") as file:
-        limits.append(int(file.read()))
+    """The least of the machine's memory, a container's or job's share and this process's limit."""
+    limits = [inf, *cgroups.memory_limits()]
+    with suppress(ImportError, OSError):
+        import psutil
+
+        limits.append(psutil.virtual_memory().total)
     with suppress(ImportError):
         import resource
 

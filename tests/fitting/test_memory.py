@@ -1,0 +1,66 @@
+import os
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import psutil
+import pytest
+
+import sysid
+from sysid.fitting import cgroups
+
+UNLIMITED = 9223372036854771712  # as version 1 writes it
+
+
+def refusal():
+    with pytest.raises(sysid.InputError, match="of memory") as caught:
+        sysid.identify(sysid.Log(np.ones((5000, 40)), np.ones((5000, 40))))
+    return str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("memberships", "files"),
+    [
+        pytest.param("0::/", {"memory.max": 2_000_000}, id="version 2 in a container"),
+        pytest.param(
+            "0::/slurm/job_7/step_0",
+            {
+                "slurm/memory.max": 9_000_000,
+                "slurm/job_7/memory.max": 2_000_000,
+                "slurm/job_7/step_0/memory.max": "max",
+                "slurm/job_8/memory.max": 1_000_000,
+            },
+            id="version 2, nested",
+        ),
+        pytest.param(
+            "5:cpu,cpuacct:/other\n4:memory:/slurm/job:7\n0::/",
+            {
+                "memory/memory.limit_in_bytes": UNLIMITED,
+                "memory/slurm/job:7/memory.limit_in_bytes": 2_000_000,
+                "memory/other/memory.limit_in_bytes": 1_000_000,
+            },
+            id="version 1",
+        ),
+        pytest.param(
+            "4:memory:/docker/0123",
+            {"memory/memory.limit_in_bytes": 2_000_000},
+            id="version 1 in a container",
+        ),
+    ],
+)
+def test_the_tightest_group_above_this_process_binds(tmp_path, monkeypatch, memberships, files):
+    for name, content in (files | {"memberships": memberships}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{content}\n")
+    monkeypatch.setattr(cgroups, "_MEMBERSHIPS", tmp_path / "memberships")
+    monkeypatch.setattr(cgroups, "_MOUNT", tmp_path)
+    assert "there is 2 MB" in refusal()
+
+
+def test_memory_is_checked_with_nothing_of_posix(tmp_path, monkeypatch):
+    monkeypatch.setattr(cgroups, "_MEMBERSHIPS", tmp_path / "absent")
+    monkeypatch.setattr(cgroups, "_MOUNT", tmp_path / "absent")
+    monkeypatch.delattr(os, "sysconf", raising=False)
+    monkeypatch.setitem(sys.modules, "resource", None)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=3_000_000))
+    assert "there is 3 MB" in refusal()
