@@ -5,7 +5,7 @@ import threading
 import uuid
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _PATIENCE = 5  # seconds for a scheduler to answer
-_DIED = "Every worker that tried this cell died. They may have run out of memory."
+_DIED = Outcome.failure("Every worker that tried this cell died. They may have run out of memory.")
 
 
 @contextmanager
@@ -71,14 +71,28 @@ def run_on_cluster(
 ) -> Generator[tuple[Cell, Outcome], None, None]:
     """Yield each cell and its outcome as it ends. Closing the generator cancels the others.
 
-    Dask gives a dead worker's cells to the survivors, so only a cell that kills several fails. A
-    fault of the cluster itself is no cell's fault: it stops the sweep, which can then be resumed.
+    Dask gives a dead worker's cells to the survivors, and gives up on a cell that was with several
+    as they died. That may be a mere neighbour of the cause, so each is tried again alone at the end.
     """
+    task, suspects = partial(_on_worker, solve, __version__), []
+    with closing(_attempt(task, cells, client)) as outcomes:
+        for cell, outcome in outcomes:
+            if outcome is _DIED:
+                suspects.append(cell)
+            else:
+                yield cell, outcome
+    for cell in suspects:
+        yield from _attempt(task, [cell], client)
+
+
+def _attempt(
+    task: Callable[[Cell], Outcome], cells: Sequence[Cell], client: "Client"
+) -> Generator[tuple[Cell, Outcome], None, None]:
+    """A fault of the cluster itself is no cell's fault: it stops the sweep, which can resume."""
     from distributed import KilledWorker, as_completed
 
     if not client.nthreads():
         print("sysid: the cluster has no workers yet; waiting for them.", file=sys.stderr)
-    task = partial(_on_worker, solve, __version__)
     # Numbered keys, so that Dask works through the cells in this order.
     prefix = f"sweep-{uuid.uuid4().hex}"
     futures = client.map(task, cells, key=[(prefix, number) for number in range(len(cells))])
@@ -88,7 +102,7 @@ def run_on_cluster(
             try:
                 outcome = future.result()
             except KilledWorker:
-                outcome = Outcome.failure(_DIED)
+                outcome = _DIED
             except InputError:
                 raise
             except Exception as error:

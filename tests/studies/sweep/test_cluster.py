@@ -1,8 +1,11 @@
 """A real scheduler and worker processes, on the loopback interface."""
 
 import json
+import logging
+import os
 import socket
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -10,6 +13,7 @@ import xarray as xr
 
 import sysid
 from sysid.studies.sweep import cluster
+from sysid.studies.sweep.grid import Outcome
 
 distributed = pytest.importorskip("distributed")
 
@@ -58,6 +62,30 @@ def test_a_cluster_gives_the_same_numbers_whatever_is_killed(
         with pytest.raises(sysid.InputError, match="cluster stopped working"):
             running.result(timeout=240)
         assert set(xr.load_dataset(path).status.values.flat) == {"exact", "pending"}
+
+
+def test_a_neighbour_of_a_cell_that_kills_its_worker_is_not_blamed(tmp_path):
+    def solve(number):
+        """Cell 0 takes its worker down, the first time while cell 1 is running there too."""
+        begun = tmp_path / "begun"
+        if number == 0:
+            while not begun.exists():
+                time.sleep(0.01)
+            os._exit(1)
+        if not begun.exists():
+            begun.touch()
+            time.sleep(600)
+        return Outcome("exact")
+
+    local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
+    with (
+        distributed.LocalCluster(
+            n_workers=1, threads_per_worker=2, scheduler_kwargs={"allowed_failures": 0}, **local
+        ) as machines,
+        distributed.Client(machines, set_as_default=False) as client,
+    ):
+        outcomes = dict(cluster.run_on_cluster(solve, [0, 1], client))
+    assert [outcomes[number].status for number in (0, 1)] == ["failed", "exact"]
 
 
 @pytest.mark.parametrize("listening", [False, True])
