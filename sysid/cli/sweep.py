@@ -1,19 +1,24 @@
 """`sysid sweep`: how the error depends on the share of the samples that is measured."""
 
+import math
 import re
-from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from sysid.cli.form import form_options
+from sysid.cli.output import echo
 from sysid.cli.reading import load_logs, reading_options, summary_lines
 from sysid.common.errors import InputError
 from sysid.common.files import refuse_overwrite
+from sysid.common.tables import printable
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from sysid import Fit, Log
 
 _PICTURES = (".png", ".svg", ".pdf")
 _INTERRUPTED = 130  # as a shell reports Ctrl-C
@@ -70,9 +75,25 @@ def _seeds(context: click.Context, option: click.Parameter, text: str) -> int | 
     help="Keeps each finished cell. The same command resumes from it.",
 )
 @click.option("--plot", metavar="FILE.png", help="Also draw the sweep, as PNG, SVG or PDF.")
+@click.option(
+    "--accuracy",
+    type=float,
+    metavar="ERROR",
+    help="Name the lowest ratio whose median error is at most this.",
+)
+@click.option(
+    "--thin",
+    metavar="A,B",
+    multiple=True,
+    help="The sensors to thin. The others stay as they were logged.  [default: all]",
+)
 @click.option("--n", type=int, help="States of the simulated systems.  [default: 16]")
 @click.option("--m", type=int, help="Their inputs.  [default: 14]")
-@click.option("--steps", type=int, help="Rows of their logs.  [default: 801]")
+@click.option(
+    "--steps",
+    type=int,
+    help="Rows of their logs, or of each run of a fit.  [default: 801, or its own]",
+)
 @click.option(
     "--patterns",
     default="rows",
@@ -96,6 +117,7 @@ def _seeds(context: click.Context, option: click.Parameter, text: str) -> int | 
 )
 @click.option("--offset/--no-offset", default=True, help="Estimate a constant term.")
 @click.option("--hidden", default=0, help="Extra states that no sensor in FILE measures.")
+@form_options
 @click.option("--workers", type=int, help="Local processes.  [default: one for each core]")
 @click.option("--scheduler", metavar="ADDRESS", help="Work on this Dask cluster instead.")
 @click.option("--quiet", is_flag=True, help="Show no progress.")
@@ -104,7 +126,10 @@ def command(
     files: tuple[str, ...],
     out: str,
     plot: str | None,
+    accuracy: float | None,
+    thin: tuple[str, ...],
     quiet: bool,
+    form: dict[str, Any],
     reading: dict[str, Any],
     **options: Any,
 ) -> None:
@@ -112,67 +137,89 @@ def command(
 
     With no FILE, it identifies a random system for each ratio and seed, and reports the error of
     A and B. A log in FILE is thinned to each ratio and scored on the samples held out; the options
-    from --states on say how to read it. The exit code is 1 if every cell failed.
+    from --states on say how to read it. FILE may also be the fit.nc that `sysid identify --out`
+    wrote, or its folder: that model is then simulated, with its inputs and noise, and fitted again.
+    The exit code is 1 if every cell failed.
     """
     if reading and not files:
-        raise InputError(f"--{next(iter(reading)).replace('_', '-')} needs a FILE to read.")
+        raise InputError(f"{_first_flag(reading)} needs a FILE to read.")
     if plot and (Path(plot).suffix.lower() not in _PICTURES or _same_place(plot, out)):
         raise InputError(f"--plot needs a file of its own that ends in {', '.join(_PICTURES)}.")
+    if accuracy is not None and not 0 < accuracy < math.inf:
+        raise InputError(f"--accuracy must be a positive number, not {accuracy:g}.")
+    files = tuple(str(Path(file, "fit.nc")) if Path(file).is_dir() else file for file in files)
     refuse_overwrite([out, plot] if plot else [out], files)
-    logs = load_logs(files, reading) if files else None
-    if logs:
-        click.echo("\n".join(summary_lines(logs)) + "\n")
     try:
         from sysid import sweep
+        from sysid.views.sweep_summary import sweep_summary
 
-        result = sweep(logs, out=out, progress=not quiet, **options)
+        source, runs = _read(files, reading)
+        if runs:
+            echo("\n".join(map(printable, summary_lines(runs))) + "\n")
+        sensors = _sensors(thin, runs[0].state_names if runs else ()) or None
+        result = sweep(source, thin=sensors, out=out, progress=not quiet, **form, **options)
     except KeyboardInterrupt:
         click.echo(f"\nStopped. The same command resumes from {out}.", err=True)
         raise click.exceptions.Exit(_INTERRUPTED) from None
-    click.echo(_summary(result))
-    click.echo(f"Saved {out}")
+    echo(sweep_summary(result, accuracy))
+    echo(f"Saved {out}")
     if plot:
-        _draw(result, plot)
-        click.echo(f"Saved {plot}")
+        _draw(result, plot, accuracy)
+        echo(f"Saved {plot}")
     if (result["status"] == "failed").all():
         raise click.exceptions.Exit(1)
+
+
+def _read(
+    files: Sequence[str], reading: dict[str, Any]
+) -> "tuple[Fit | list[Log] | None, Sequence[Log]]":
+    """What to sweep, and the runs behind it."""
+    import sysid
+
+    if not files:
+        return None, ()
+    if not _saved_by_sysid(files[0]):
+        logs = load_logs(files, reading)
+        return logs, logs
+    fit = sysid.load(files[0])
+    if extra := files[1:] or (reading and [_first_flag(reading)]):
+        raise InputError(f"{files[0]} is a fit, which holds its own log. Drop {extra[0]}.")
+    if not fit.status.success:
+        echo(f"Warning: the fit is {fit.status}, so its model may be a poor guide to the plant.")
+    return fit, fit.logs
+
+
+def _saved_by_sysid(file: str) -> bool:
+    import h5py
+
+    if not Path(file).is_file():  # to look into a pipe would use it up
+        return False
+    try:
+        with h5py.File(file, "r", locking=False) as content:
+            return "sysid_kind" in content.attrs
+    except Exception:  # HDF5 has many kinds for a file that is not its own, or is damaged
+        return False
+
+
+def _sensors(given: Sequence[str], names: Sequence[str]) -> list[str]:
+    """A comma parts two names, unless a sensor has it in its own."""
+    return [
+        name
+        for text in given
+        for name in ([text] if text in names else map(str.strip, text.split(",")))
+    ]
+
+
+def _first_flag(reading: dict[str, Any]) -> str:
+    return f"--{next(iter(reading)).replace('_', '-')}"
 
 
 def _same_place(one: str, other: str) -> bool:
     return Path(one).expanduser().resolve() == Path(other).expanduser().resolve()
 
 
-def _draw(result: "xr.Dataset", path: str) -> None:
+def _draw(result: "xr.Dataset", path: str, accuracy: float | None) -> None:
     from sysid.views.style import save_figure
     from sysid.views.sweeps import plot_sweep
 
-    save_figure(plot_sweep(result), path)
-
-
-def _summary(result: "xr.Dataset") -> str:
-    """A row for each ratio and whatever else was swept, over the seeds."""
-    cells = result.to_dataframe().reset_index()
-    keys = [name for name in ("method", "pattern", "noise", "ratio") if name in result.dims]
-    scores = [name for name in ("error", "simulation_error") if name in result]
-    rows = [[*keys, "reached", "error", "worst", *["simulation error"] * len(scores[1:]), "status"]]
-    for values, group in cells.groupby(keys, sort=False):
-        rows.append(
-            [
-                *(value if isinstance(value, str) else f"{value:.4g}" for value in values),
-                f"{group['reached'].mean():.4g}",
-                f"{group['error'].median():.2g}",
-                f"{group['error'].max():.2g}",
-                *(f"{group[name].median():.2g}" for name in scores[1:]),
-                ", ".join(f"{n} {status}" for status, n in Counter(group["status"]).most_common()),
-            ]
-        )
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    lines += [
-        "",
-        *(f"{name.replace('_', ' ')}: {result[name].description}, median" for name in scores),
-        f"Below the ratio {result.least_ratio:.3g} there are fewer equations than unknowns.",
-    ]
-    reasons = Counter(cells.loc[cells["status"] == "failed", "reason"])
-    lines += [f"{count} failed: {reason}" for reason, count in reasons.most_common(5)]
-    return "\n".join(lines)
+    save_figure(plot_sweep(result, tolerance=accuracy), path)

@@ -1,5 +1,6 @@
 """A sweep's errors, and the share of systems recovered, against the ratio."""
 
+import json
 from itertools import cycle
 from typing import Any
 
@@ -12,12 +13,13 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, PercentF
 
 from sysid.common.checks import positive_number
 from sysid.common.errors import InputError
-from sysid.views.style import COLOURS, GREY, literal, new_figure, tidy
+from sysid.views.style import COLOURS, GREY, INK, literal, new_figure, tidy
 
 _RECOVERED = 1e-6
 _RECOVERED_UNDER_NOISE = 0.1  # a tenth of the error of a wrong solution
 _DRAWN = (1e-17, 1e4)  # an error of zero, or of a simulation that overflowed, is drawn at these
 _MARKERS = "osD^vP"
+_DISTANCES = {"entries": "error (59)", "response": "relative error: frequency response"}
 
 
 def plot_sweep(result: xr.Dataset, *, tolerance: float | None = None) -> Figure:
@@ -26,14 +28,15 @@ def plot_sweep(result: xr.Dataset, *, tolerance: float | None = None) -> Figure:
     Below it is the share of systems recovered, which are those with an error under `tolerance`:
     by default 1e-6, or 0.1 with noise. A failed cell is not recovered, and a pending one is left
     out. A sweep of a log has no system to recover, so it shows the error of a free simulation, and
-    a share only if `tolerance` is given. Too few equations for the unknowns are shaded.
+    a share only if `tolerance` is given, as does a sweep of a fit. The median of `least_error` is
+    dashed, and too few equations for the unknowns are shaded.
     """
     cells = _finished_cells(result)
     if tolerance is not None:
         cells["tolerance"] = positive_number("tolerance", tolerance)
-    elif "simulation_error" not in result:
+    elif "simulation_error" not in result and result.attrs.get("source") != "fit":
         cells["tolerance"] = np.where(cells["noise"] > 0, _RECOVERED_UNDER_NOISE, _RECOVERED)
-    scores = {"error": "error (59)"}
+    scores = {"error": _DISTANCES[result.attrs.get("distance", "entries")]}
     if "simulation_error" in result:
         scores = {
             "error": "held-out error: states",
@@ -58,11 +61,17 @@ def plot_sweep(result: xr.Dataset, *, tolerance: float | None = None) -> Figure:
                 _spread(axes, line, score, label=_name(lines, value), **style)
             if "tolerance" in cells:
                 _share(stack[-1], line, **style)
+            if lines != "method":
+                _least(stack[0], line, colour)
+        if lines == "method":  # the limit is the same for all
+            _least(stack[0], column, INK)
+        if tolerance is not None:
+            stack[0].axhline(tolerance, color=GREY, linewidth=1, linestyle=":", label="wanted")
         stack[0].set_title(", ".join(map(_name, across, values)), fontsize=10)
         if "tolerance" in cells:
             limits = " or ".join(f"{limit:g}" for limit in column["tolerance"].unique())
             stack[-1].set_title(f"recovered: error below {limits}", loc="left", fontsize=9)
-        stack[-1].set_xlabel("share of the samples measured")
+        stack[-1].set_xlabel(_ratio_label(result))
     for axes, label in zip(panels[:, 0], [*scores.values(), "recovered"], strict=False):
         axes.set_ylabel(label)
     _ratio_axis(list(panels.flat), cells, result.attrs.get("least_ratio"))
@@ -109,11 +118,25 @@ def _spread(axes: Axes, cells: pd.DataFrame, score: str, **style: Any) -> None:
         axes.set_yscale("log")
 
 
+def _least(axes: Axes, cells: pd.DataFrame, colour: str) -> None:
+    if "least_error" not in cells:
+        return
+    median = cells["least_error"].groupby(cells["at"]).median()
+    if not (median := median[(median > 0) & (median < np.inf)]).empty:
+        style: dict[str, Any] = {"linestyle": "--", "linewidth": 1.1, "marker": "_", "zorder": 3}
+        axes.plot(median.index, median, color=colour, label="least error (Fisher)", **style)
+
+
 def _share(axes: Axes, cells: pd.DataFrame, **style: Any) -> None:
     share = (cells["error"] < cells["tolerance"]).groupby(cells["at"]).mean()
     axes.plot(share.index, share, markerfacecolor="none", **style)
     axes.set_ylim(-0.06, 1.06)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
+
+
+def _ratio_label(result: xr.Dataset) -> str:
+    thinned = ", ".join(json.loads(result.attrs.get("thin", "[]")))
+    return "share of the samples measured" + f" of {literal(thinned, 30)}" * bool(thinned)
 
 
 def _ratio_axis(panels: list[Axes], cells: pd.DataFrame, least: float | None) -> None:
@@ -123,7 +146,7 @@ def _ratio_axis(panels: list[Axes], cells: pd.DataFrame, least: float | None) ->
     left, right = (min(low, least or low) if shaded else low) / 1.15, high * 1.15
     for axes in map(tidy, panels):
         axes.set(xscale="log", xlim=(left, right))
-        if least is not None:
+        if least:
             label = f"fewer equations than unknowns (below {least:.3g})"
             axes.axvspan(min(left, least), least, color=GREY, alpha=0.2, linewidth=0, label=label)
     steps = (1, 2, 5) if right > 12 * left else (1, 1.5, 2, 3, 4, 5, 7)

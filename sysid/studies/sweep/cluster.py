@@ -72,7 +72,7 @@ def run_on_cluster(
     """Yield each cell and its outcome as it ends. Closing the generator cancels the others.
 
     Dask gives a dead worker's cells to the survivors, and gives up on a cell that was with several
-    as they died. That may be a mere neighbour of the cause, so each is tried again alone at the end.
+    as they died. That may be a mere neighbour of the cause, so each is later tried alone.
     """
     task, suspects = partial(_on_worker, solve, __version__), []
     with closing(_attempt(task, cells, client)) as outcomes:

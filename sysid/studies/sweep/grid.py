@@ -31,6 +31,7 @@ class Outcome(NamedTuple):
     reason: str = ""
     error: float = math.nan
     simulation_error: float = math.nan
+    least_error: float = math.nan
     reached: float = math.nan
     rounds: int = 0
     seconds: float = math.nan

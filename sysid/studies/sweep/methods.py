@@ -1,81 +1,114 @@
 """The estimators that a sweep compares. Each sees the thinned log and nothing else."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 
 from sysid.common.checks import Array
+from sysid.common.errors import InputError
 from sysid.data.log import Log
 from sysid.data.model import Model
 from sysid.data.settings import Settings
 from sysid.estimation.starts.regression import interpolated, regress
-from sysid.fitting.fit import Fit
+from sysid.fitting.choosing import Open
 from sysid.fitting.identify import identify_with
-from sysid.posing.posing import pose
+from sysid.posing.direct import as_inputs, direct_part, unfold
+from sysid.posing.posing import delays, pose
 from sysid.posing.scaling import Scaling
 from sysid.studies.cases import lqr_case
+
+
+@dataclass(frozen=True)
+class Request:
+    """What every method is asked for."""
+
+    settings: Settings
+    sought_delays: tuple[str, ...] = ()  # each fit finds these from its own samples
 
 
 @dataclass(frozen=True, eq=False)
 class Answer:
     model: Model
+    settings: Settings  # with the delays that were found
     states: Array  # the method's own estimate at every step
+    levels: Array  # and that of what baselines and drift add to each sensor
     status: str
     rounds: int = 0
     reason: str = ""
     seconds: float = 0.0
 
-    @classmethod
-    def of(cls, fit: Fit) -> "Answer":
-        reason = "" if fit.status.success else " ".join(fit.warnings) or fit.status.meaning
-        return cls(fit.model, fit.states, fit.status.value, fit.history.sizes["round"], reason)
+
+def _default(runs: Sequence[Log], request: Request, start: Model | None = None) -> Answer:
+    unsettled = Open(delays=request.sought_delays)
+    fit = identify_with(runs, request.settings, unsettled=unsettled, start=start)
+    reason = "" if fit.status.success else " ".join(fit.warnings) or fit.status.meaning
+    rounds = fit.history.sizes["round"]
+    return Answer(fit.model, fit.settings, fit.states, fit.levels, fit.status.value, rounds, reason)
 
 
-def _default(runs: Sequence[Log], settings: Settings) -> Answer:
-    return Answer.of(identify_with(runs, settings))
+def _rounds(runs: Sequence[Log], request: Request) -> Answer:
+    return _default(runs, replace(request, settings=replace(request.settings, refine=False)))
 
 
-def _rounds(runs: Sequence[Log], settings: Settings) -> Answer:
-    return Answer.of(identify_with(runs, replace(settings, refine=False)))
-
-
-def _refinement(runs: Sequence[Log], settings: Settings) -> Answer:
+def _refinement(runs: Sequence[Log], request: Request) -> Answer:
     n, m = runs[0].states.shape[1], runs[0].inputs.shape[1]
-    return Answer.of(identify_with(runs, settings, start=Model(np.eye(n), np.zeros((n, m)))))
+    refining = replace(request, settings=replace(request.settings, refine=True))
+    return _default(runs, refining, Model(np.eye(n), np.zeros((n, m))))
 
 
-def _interpolation(runs: Sequence[Log], settings: Settings) -> Answer:
+def _interpolation(runs: Sequence[Log], request: Request) -> Answer:
     """One regression: nothing converges, and nothing tests the model against the samples."""
-    problem = pose(runs, settings)
+    problem = pose(runs, request.settings)
     scaling = Scaling.of(problem)
-    problem = scaling.apply(problem)
-    states = interpolated(problem)
-    theta = scaling.unscale_theta(regress(problem, states))
-    n, m = problem.n, problem.m
-    model = Model(theta[:, :n], theta[:, n : n + m], theta[:, -1] if problem.offset else None)
-    return Answer(model, scaling.unscale_states(states), "unchecked")
+    scaled = as_inputs(scaling.apply(problem))
+    lines, used = interpolated(scaled), ~problem.lead_in
+    theta = unfold(problem, scaling.unscale_theta(regress(scaled.rows(used), lines[used])))
+    model = Model(
+        theta[:, : problem.n],
+        theta[:, problem.of_B],
+        theta[:, -1] if problem.offset else None,
+        D=theta[:, problem.of_D] if problem.direct else None,
+        delay=delays(request.settings, runs[0].input_names),
+    )
+    states = scaling.unscale_states(lines) - direct_part(problem, theta)
+    return Answer(model, request.settings, states, np.zeros_like(states), "unchecked")
 
 
-METHODS: dict[str, Callable[[Sequence[Log], Settings], Answer]] = {
+METHODS: dict[str, Callable[[Sequence[Log], Request], Answer]] = {
     "default": _default,
     "rounds": _rounds,
     "refinement": _refinement,
     "interpolation": _interpolation,
 }
+_BEYOND = {  # the forms of model that a method has no place or no start for
+    "rounds": ("average", "baselines", "drift"),
+    "refinement": ("hidden",),
+    "interpolation": ("hidden", "average", "baselines", "drift", "delay='auto'"),
+}
 
 
-def estimate(method: str, runs: Sequence[Log], settings: Settings) -> Answer:
+def check_methods(methods: Collection[str], request: Request) -> None:
+    asked = vars(request.settings) | {"delay='auto'": request.sought_delays}
+    for method in methods:
+        for option in filter(asked.get, _BEYOND.get(method, ())):
+            raise InputError(
+                f"The method {method!r} cannot fit a model with {option}. Drop one of them; the "
+                "method 'default' fits every form."
+            )
+
+
+def estimate(method: str, runs: Sequence[Log], request: Request) -> Answer:
     """Timed by this thread's processor time, which other work on the machine hardly changes."""
     _warm_up()
     began = time.thread_time()
-    answer = METHODS[method](runs, settings)
+    answer = METHODS[method](runs, request)
     return replace(answer, seconds=time.thread_time() - began)
 
 
 @cache
 def _warm_up() -> None:
     """Load the compiled loops, so that a worker's first cell is not charged for them."""
-    _default([lqr_case(n=2, m=1, steps=41, every=2, sensor_noise=0.01).log], Settings())
+    _default([lqr_case(n=2, m=1, steps=41, every=2, sensor_noise=0.01).log], Request(Settings()))

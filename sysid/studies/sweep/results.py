@@ -16,9 +16,9 @@ from sysid.common.files import FilePath
 from sysid.common.netcdf import open_dataset, save_dataset
 from sysid.common.version import __version__
 from sysid.studies.sweep.grid import Cell, Grid, Outcome
-from sysid.studies.sweep.subjects import Subject
+from sysid.studies.sweep.subjects.subject import Subject
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _OF_A_CELL = {
     "status": "how the fit ended",
@@ -26,6 +26,14 @@ _OF_A_CELL = {
     "reached": "share of the samples that was really kept",
     "rounds": "rounds of (57)",
     "seconds": "processor time of the fit",
+}
+_OF_VERSION_1 = {
+    "direct": 0,
+    "baselines": 0,
+    "drift": 0,
+    "delay": "{}",
+    "average": "{}",
+    "thin": "[]",
 }
 _ELSEWHERE = "Write to another file, or delete this one to start again."
 
@@ -42,7 +50,7 @@ class Results:
         self._changed = False
         self._saver: Future | None = None
         if path is not None and _has_content(os.path.expanduser(path)):
-            self._resume(path)
+            self._resume(path, subject)
 
     def __len__(self) -> int:
         return len(self._outcomes)
@@ -107,11 +115,13 @@ class Results:
         self._changed = False
         save_dataset(self._path, self.dataset(), kind="sweep", version=FORMAT_VERSION)
 
-    def _resume(self, path: FilePath) -> None:
+    def _resume(self, path: FilePath, subject: Subject) -> None:
         try:
             old = open_dataset(path, kind="sweep", version=FORMAT_VERSION)
         except InputError as error:
             raise InputError(f"{error} It was left as it is. {_ELSEWHERE}") from None
+        if from_version_1 := old.attrs["format_version"] == 1:
+            old = old.assign_attrs(_OF_VERSION_1)
         if differences := self._differences(old):
             raise InputError(
                 f"{os.fspath(path)} holds a sweep with other settings: {'; '.join(differences)}. "
@@ -121,6 +131,7 @@ class Results:
             columns = {
                 name: old[name].transpose(*self._grid.axes, missing_dims="ignore").values.ravel()
                 for name in self._variables
+                if not (from_version_1 and name == "least_error")
             }
             rows = zip(*(column.tolist() for column in columns.values()), strict=True)
             for cell, row in zip(self._grid.cells(), rows, strict=True):
@@ -135,13 +146,17 @@ class Results:
                 f"{os.fspath(path)} was begun with sysid {self._version}, and {__version__} may "
                 f"give other numbers. {_ELSEWHERE}"
             )
+        if from_version_1:  # what it lacks needs no fit
+            for cell, outcome in self._outcomes.items():
+                if outcome.scored:
+                    self._outcomes[cell] = outcome._replace(least_error=subject.least_error(cell))
 
     def _differences(self, old: xr.Dataset) -> list[str]:
         then: dict[Any, Any] = {name: np.array(old.attrs[name]).tolist() for name in old.attrs}
         then |= {name: old[name].values.ravel().tolist() for name in old.coords}
         now = self._attributes | {name: list(values) for name, values in self._grid.axes.items()}
         names = [name for name in now if then.get(name) != now[name]]
-        if "source" in names or "log_sha256" in names:
+        if {"source", "log_sha256", "fit_sha256"} & set(names):
             return ["it was made from other data"]
         causes = [name for name in names if name not in ("unknowns", "least_ratio")]
         return [f"{name} was {_brief(then.get(name))}, not {_brief(now[name])}" for name in causes]

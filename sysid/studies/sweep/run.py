@@ -2,32 +2,33 @@
 
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack, closing
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 from tqdm import tqdm
 
-from sysid.common.checks import whole_number
+from sysid.common.checks import true_or_false, whole_number
 from sysid.common.errors import InputError
 from sysid.common.files import FilePath
-from sysid.data.limits import check_size
-from sysid.data.log import Log, as_runs
-from sysid.data.settings import Parabolic, Settings
-from sysid.fitting.resources import check_memory
+from sysid.data.lags import Delay
+from sysid.data.log import Log
+from sysid.data.settings import Parabolic
+from sysid.fitting.fit import Fit
 from sysid.studies.sweep.cluster import connected, run_on_cluster
 from sysid.studies.sweep.grid import Grid, Outcome
 from sysid.studies.sweep.local import run_locally
+from sysid.studies.sweep.methods import check_methods
 from sysid.studies.sweep.results import Results
-from sysid.studies.sweep.subjects import Simulated, Subject, Thinned
+from sysid.studies.sweep.subjects.choosing import subject_of
 
 if TYPE_CHECKING:
     from distributed import Client
 
 
 def sweep(
-    log: Log | Iterable[Log] | None = None,
+    log: Log | Iterable[Log] | Fit | None = None,
     *,
     ratios: float | Iterable[float],
     seeds: int | Iterable[int] = 10,
@@ -37,8 +38,14 @@ def sweep(
     patterns: str | Iterable[str] = "rows",
     noises: float | Iterable[float] = 0.0,
     methods: str | Iterable[str] = "default",
+    thin: str | Iterable[str] | None = None,
     offset: bool = True,
     hidden: int = 0,
+    direct: bool = False,
+    delay: Delay | None = None,
+    average: Mapping[str, int] | None = None,
+    baselines: bool = False,
+    drift: bool = False,
     relaxation: Parabolic | None = None,
     out: FilePath | None = None,
     workers: int | None = None,
@@ -49,17 +56,21 @@ def sweep(
     """Identify a model at each observation ratio and seed, and score it.
 
     With no `log`, each seed is a system of `lqr_case` and the score is error (59). A `log` is
-    thinned to each ratio and scored on the samples held out.
+    thinned to each ratio and scored on the samples held out. A `Fit` in its place is simulated,
+    with its inputs and new noise, and fitted again with its own settings. The score is then error
+    (59), or with hidden states the relative error of the frequency response.
 
     Args:
         ratios: the shares of the samples to keep.
         seeds: a list, or a count N for 0 to N − 1.
-        n, m, steps: the size of the simulated systems; by default the paper's 16, 14 and 801.
+        n, m, steps: the size of the simulated systems; by default the paper's 16, 14 and 801. For
+            a fit, `steps` cuts short or repeats the inputs of each run.
         patterns: "rows" at random, "cells" at random, or "regular".
         noises: the standard deviation of the simulated sensors' noise.
         methods: "default" is `identify`; "rounds" and "refinement" (from A = I) are its two
             halves; "interpolation" is least squares on straight lines between the samples.
-        offset, hidden, relaxation: as for `identify`.
+        thin: the sensors to thin, by default all. The others stay as they were logged.
+        offset, hidden, direct, delay, average, baselines, drift, relaxation: as for `identify`.
         out: a NetCDF file that keeps each finished cell. The same call resumes from it.
         workers: local processes; by default one for each core. With 1, none is started.
         scheduler, client: the address of a Dask scheduler, or a client of one, to work there.
@@ -67,20 +78,24 @@ def sweep(
 
     Returns:
         `error`, `status`, `reason`, `reached`, `rounds` and `seconds` over `ratio` and `seed`.
+        For a known model, `least_error` is the error that the Fisher information predicts.
         A list of patterns, noises or methods adds the dimension `pattern`, `noise` or `method`.
         Select a method by `.sel({"method": "rounds"})`, since xarray has a keyword of that name.
     """
     grid = Grid.of(ratios, seeds, patterns, noises, methods)
-    relaxation = Parabolic() if relaxation is None else relaxation
-    settings = Settings(offset=offset, hidden=hidden, relaxation=relaxation)
-    if log is None:
-        subject = _simulated(settings, n, m, steps)
-    elif (n, m, steps) != (None, None, None) or any(grid.axes["noise"]):
-        raise InputError(
-            "n, m, steps and noises describe simulated systems. Drop them, or the log."
-        )
-    else:
-        subject = _thinned(settings, log, grid)
+    optional = {"n": n, "m": m, "steps": steps, "thin": thin, "relaxation": relaxation}
+    optional |= {"delay": delay, "average": average}
+    switches = {"direct": direct, "baselines": baselines, "drift": drift}
+    given: dict[str, Any] = {name: value for name, value in optional.items() if value is not None}
+    given |= {name: True for name, value in switches.items() if true_or_false(name, value)}
+    if not true_or_false("offset", offset):
+        given["offset"] = False
+    if whole_number("hidden", hidden, least=0):
+        given["hidden"] = hidden
+    if any(grid.axes["noise"]):
+        given["noises"] = noises
+    subject = subject_of(log, given)
+    check_methods(grid.axes["method"], subject.request)
     subject.check(grid)
     if sum(place is not None for place in (workers, scheduler, client)) > 1:
         raise InputError("Give only one of workers (for this machine), scheduler and client.")
@@ -104,27 +119,6 @@ def sweep(
             results.record(cell, outcome)
             bar.update()
     return results.dataset()
-
-
-def _simulated(settings: Settings, n: int | None, m: int | None, steps: int | None) -> Subject:
-    if settings.hidden:
-        raise InputError("hidden is for a log of your own: a simulated system has no such states.")
-    n = whole_number("n", 16 if n is None else n, least=1)
-    m = whole_number("m", 14 if m is None else m, least=1)
-    steps = whole_number("steps", 801 if steps is None else steps, least=2)
-    check_size(steps, n, m, what="Each simulated log")
-    return Simulated(settings, n, m, steps)
-
-
-def _thinned(settings: Settings, log: Log | Iterable[Log], grid: Grid) -> Subject:
-    runs = as_runs(log)
-    check_memory(runs, settings)
-    if settings.hidden and {"refinement", "interpolation"} & set(grid.axes["method"]):
-        raise InputError(
-            "Refinement from A = I and interpolation have no start for a hidden state. Use the "
-            "methods 'default' and 'rounds', or drop hidden."
-        )
-    return Thinned(settings, runs)
 
 
 def _bar(done: int, total: int, *, shown: bool) -> tqdm:

@@ -6,6 +6,7 @@ import pytest
 
 import sysid
 from sysid.common.netcdf import open_dataset
+from sysid.studies.sweep.results import FORMAT_VERSION
 
 
 @pytest.fixture(scope="session")
@@ -38,7 +39,9 @@ def finished():
     def count(path):
         if not path.exists():
             return 0
-        return int((open_dataset(path, kind="sweep", version=1).status != "pending").sum())
+        return int(
+            (open_dataset(path, kind="sweep", version=FORMAT_VERSION).status != "pending").sum()
+        )
 
     return count
 

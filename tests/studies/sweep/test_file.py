@@ -9,7 +9,7 @@ import xarray as xr
 import sysid
 from sysid.common.netcdf import save_dataset
 from sysid.studies.sweep import results
-from sysid.studies.sweep.subjects import Subject
+from sysid.studies.sweep.subjects.subject import Subject
 
 VERSION_1 = Path(__file__).with_name("version1.nc")
 
@@ -99,7 +99,10 @@ def test_version_1_stays_readable(small, tmp_path, solved):
 @pytest.mark.parametrize("fault", ["newer", "a fit", "cut short", "text", "edited"])
 def test_a_file_that_cannot_be_resumed_is_refused_and_kept(small, tmp_path, fault):
     path, result = tmp_path / "s.nc", small()
-    kind, version = ("fit" if fault == "a fit" else "sweep"), 1 + (fault == "newer")
+    kind, version = (
+        ("fit" if fault == "a fit" else "sweep"),
+        results.FORMAT_VERSION + (fault == "newer"),
+    )
     result = result.drop_vars("rounds") if fault == "edited" else result
     save_dataset(path, result, kind=kind, version=version)
     content = {"cut short": path.read_bytes()[:-900], "text": b"t,x\n"}.get(fault)

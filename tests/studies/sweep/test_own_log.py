@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sysid
-from sysid.studies.sweep.subjects import thin
+from sysid.studies.sweep.subjects.thinned import thin
 
 PLANT = sysid.Model([[0.9, 0.1], [-0.1, 0.8]], [[1.0], [0.5]], [2.0, -1.0])
 

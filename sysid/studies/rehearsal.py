@@ -1,0 +1,112 @@
+"""A fit's experiment run again on its model: the same inputs and first states, with new noise."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+from sysid.common.checks import Array, Mask
+from sysid.common.errors import InputError
+from sysid.data.log import Log
+from sysid.data.model import Model, delayed
+from sysid.data.settings import Settings
+from sysid.fitting.fit import Fit
+from sysid.likelihood.simulation import runs_away, spectral_radius
+from sysid.posing.posing import pose, shifted
+from sysid.studies.cases import Case
+from sysid.studies.distances import levels_and_spreads
+from sysid.studies.sensors import readings
+
+_DEFINITE = 1e-12  # added to a correlation matrix, so that a singular one has a Cholesky factor
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """What was logged and estimated, at each row of the run to be simulated."""
+
+    log: Log
+    states: Array
+    levels: Array
+
+    @property
+    def measured(self) -> Mask:
+        return ~np.isnan(self.log.states)
+
+
+@dataclass(frozen=True, eq=False)
+class Rehearsal:
+    model: Model
+    settings: Settings
+    process_covariance: Array
+    sensor_variance: Array
+    runs: tuple[Run, ...]
+    gain: Array  # of a feedback on the states' departures from the logged run
+
+    @classmethod
+    def of(cls, fit: Fit, steps: int | None = None) -> "Rehearsal":
+        """Each run is cut short or repeated to have `steps` rows."""
+        ends = np.cumsum([len(log.states) for log in fit.logs])[:-1]
+        estimates = (np.split(np.nan_to_num(series), ends) for series in (fit.states, fit.levels))
+        runs = tuple(_resized(Run(*run), steps) for run in zip(fit.logs, *estimates, strict=True))
+        model, gain = fit.model, np.zeros(fit.model.B.T.shape)
+        if gain.size and runs_away(pose([run.log for run in runs], Settings()), model.A):
+            gain = _stabilising_gain(model, runs)
+        return cls(model, fit.settings, fit.process_covariance, fit.sensor_variance, runs, gain)
+
+    def cases(self, rng: np.random.Generator) -> list[Case]:
+        """A new log of each run, with every sample that the sensors can give."""
+        return [self._case(run, rng) for run in self.runs]
+
+    def _case(self, run: Run, rng: np.random.Generator) -> Case:
+        model, rows = self.model, len(run.states)
+        reference = delayed(run.log.inputs, model.delay) - run.states @ self.gain.T
+        closed_loop = Model(model.A + model.B @ self.gain, np.eye(len(model.A)), model.offset)
+        drive = reference @ model.B.T + _normal(self.process_covariance, rows, rng)
+        states = closed_loop.simulate(drive, run.states[0])
+        if not np.isfinite(states).all():
+            raise InputError(
+                f"The model is unstable and overflows within {rows:,} rows, with no input that "
+                "can hold it. Use fewer steps (--steps)."
+            )
+        correction = shifted((states - run.states) @ self.gain.T, -model.delay)
+        log = replace(run.log, inputs=run.log.inputs + np.nan_to_num(correction))
+        samples = readings(model, self.settings, log, states, run.levels)
+        samples += _normal(np.diag(self.sensor_variance), rows, rng)
+        return Case(replace(log, states=samples), model, states)
+
+
+def _resized(run: Run, steps: int | None) -> Run:
+    def resized(series: Array, mode: Literal["wrap", "symmetric"] = "wrap") -> Array:
+        rows = np.pad(np.arange(len(series)), (0, steps or 0), mode)
+        return series[rows[:steps]]
+
+    inputs, samples = resized(run.log.inputs), resized(run.log.states)
+    if np.isnan(samples).all():
+        raise InputError(f"A run has no sample in its first {steps:,} rows. Use more steps.")
+    # A drift turns back, since to start again would be a jump.
+    levels = resized(run.levels, "symmetric")
+    return Run(replace(run.log, states=samples, inputs=inputs), resized(run.states), levels)
+
+
+def _stabilising_gain(model: Model, runs: tuple[Run, ...]) -> Array:
+    """The controller that the log shows, if that holds the plant, and otherwise an LQR."""
+    states = np.vstack([run.states for run in runs])
+    inputs = np.vstack([delayed(run.log.inputs, model.delay) for run in runs])
+    (x0, x), (u0, u) = levels_and_spreads(states), levels_and_spreads(inputs)
+    A, B = model.A * x / x[:, None], model.B * u / x[:, None]
+    gain = np.linalg.lstsq((states - x0) / x, (inputs - u0) / u)[0].T
+    if spectral_radius(A + B @ gain) >= 1:
+        try:
+            P = solve_discrete_are(A, B, np.eye(len(x)), np.eye(len(u)))
+        except np.linalg.LinAlgError:  # the inputs do not reach the unstable mode
+            return 0 * gain
+        gain = -np.linalg.solve(np.eye(len(u)) + B.T @ P @ B, B.T @ P @ A)
+    return gain * u[:, None] / x
+
+
+def _normal(covariance: Array, rows: int, rng: np.random.Generator) -> Array:
+    size = np.sqrt(covariance.diagonal())
+    unit = np.where(size > 0, size, 1)
+    root = np.linalg.cholesky(covariance / np.outer(unit, unit) + _DEFINITE * np.eye(len(size)))
+    return rng.standard_normal((rows, len(size))) @ root.T * size

@@ -1,0 +1,1 @@
+"""What is swept: the paper's random systems, the user's own log, or the user's own model."""

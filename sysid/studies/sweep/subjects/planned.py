@@ -1,0 +1,101 @@
+"""The user's own model, in the experiment that it was fitted to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sysid.data.lags import stated_delays, stated_windows
+from sysid.fitting.fit import Fit
+from sysid.studies.cases import Case
+from sysid.studies.distances import Distance, distance_from
+from sysid.studies.least_error import Truth, least_error
+from sysid.studies.patterns import kept_cells
+from sysid.studies.rehearsal import Rehearsal
+from sysid.studies.sweep.grid import Cell, Grid, Outcome
+from sysid.studies.sweep.methods import Request, estimate
+from sysid.studies.sweep.subjects.subject import (
+    LEAST_ERROR,
+    Subject,
+    check_ratios,
+    digest,
+    least_ratio,
+    outcome_of,
+    thinned_columns,
+    too_few,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Planned(Subject):
+    """The seed picks the noise and the rows. Sensors not in `thin` keep the rows that they had."""
+
+    rehearsal: Rehearsal
+    truth: Truth
+    distance: Distance
+    thin: Sequence[str]
+    fit_sha256: str
+
+    @classmethod
+    def of(cls, fit: Fit, steps: int | None, thin: Sequence[str]) -> "Planned":
+        model, rehearsal = fit.model, Rehearsal.of(fit, steps)
+        numbers = [model.A, model.B, model.offset, model.C, model.D, fit.covariance, fit.states]
+        numbers += [fit.process_covariance, fit.sensor_variance]
+        numbers += [series for log in fit.logs for series in (log.states, log.inputs)]
+        distance = distance_from(model, fit.logs)
+        return cls(Request(fit.settings), rehearsal, Truth.of(fit), distance, thin, digest(numbers))
+
+    @property
+    def scores(self) -> dict[str, str]:
+        return {"error": self.distance.description, "least_error": LEAST_ERROR}
+
+    def _solve(self, cell: Cell) -> Outcome:
+        logs = [case.log for case in self._cases(cell)]
+        answer = estimate(cell.method, logs, self.request)
+        thinned = thinned_columns(logs[0], self.thin)
+        kept = sum(np.isfinite(log.states[:, thinned]).sum() for log in logs)
+        reached = kept / (self._steps * thinned.sum())
+        return outcome_of(answer, reached=reached, error=self.distance.of(answer.model))
+
+    def least_error(self, cell: Cell) -> float:
+        return least_error(self.truth, self._cases(cell), self.request.settings, self.distance)
+
+    def check(self, grid: Grid) -> None:
+        logs, settings = [run.log for run in self.rehearsal.runs], self.request.settings
+        stated_delays(settings.delay, logs)  # which fewer steps may not leave room for
+        stated_windows(settings.average, logs)
+        longest = max(len(log.states) for log in logs)
+        check_ratios(grid, (longest, int(thinned_columns(logs[0], self.thin).sum())))
+        self.rehearsal.cases(np.random.default_rng(0))  # which may overflow
+
+    def attributes(self) -> dict[str, Any]:
+        model, runs = self.truth.model, self.rehearsal.runs
+        thinned = thinned_columns(runs[0].log, self.thin)
+        counts = least_ratio(
+            self.truth.unknowns,
+            len(runs) * len(model.A),
+            self._steps * int(thinned.sum()),
+            staying=sum(int(run.measured[:, ~thinned].sum()) for run in runs),
+        )
+        sizes = self._attributes(*model.D.shape, self._steps, self.thin)
+        known = {"dt": model.dt, "distance": self.distance.name, "fit_sha256": self.fit_sha256}
+        return {"source": "fit", **sizes, **counts, **known}
+
+    @property
+    def _steps(self) -> int:
+        return sum(len(run.states) for run in self.rehearsal.runs)
+
+    def _cases(self, cell: Cell) -> list[Case]:
+        noise, sampling = np.random.default_rng(cell.seed).spawn(2)
+        cases = []
+        for run, case in zip(self.rehearsal.runs, self.rehearsal.cases(noise), strict=True):
+            kept, thinned = run.measured, thinned_columns(run.log, self.thin)
+            shape = len(kept), int(thinned.sum())
+            kept[:, thinned] = kept_cells(shape, cell.ratio, cell.pattern, sampling)
+            samples = np.where(kept, case.log.states, np.nan)
+            if np.isfinite(samples).any():
+                cases.append(replace(case, log=replace(case.log, states=samples)))
+        if not cases:
+            raise too_few(cell.ratio, self._steps)
+        return cases
