@@ -18,6 +18,7 @@ from sysid.studies.cases import Case
 from sysid.studies.distances import levels_and_spreads
 from sysid.studies.sensors import readings
 
+_ASTRAY = 3  # times a state's spread in the log; a random walk ends about 2.5 from its start
 _DEFINITE = 1e-12  # added to a correlation matrix, so that a singular one has a Cholesky factor
 
 
@@ -50,7 +51,7 @@ class Rehearsal:
         estimates = (np.split(np.nan_to_num(series), ends) for series in (fit.states, fit.levels))
         runs = tuple(_resized(Run(*run), steps) for run in zip(fit.logs, *estimates, strict=True))
         model, gain = fit.model, np.zeros(fit.model.B.T.shape)
-        if gain.size and runs_away(pose([run.log for run in runs], Settings()), model.A):
+        if gain.size and _needs_feedback(fit, runs):
             gain = _stabilising_gain(model, runs)
         return cls(model, fit.settings, fit.process_covariance, fit.sensor_variance, runs, gain)
 
@@ -63,7 +64,9 @@ class Rehearsal:
         reference = delayed(run.log.inputs, model.delay) - run.states @ self.gain.T
         closed_loop = Model(model.A + model.B @ self.gain, np.eye(len(model.A)), model.offset)
         drive = reference @ model.B.T + _normal(self.process_covariance, rows, rng)
-        states = closed_loop.simulate(drive, run.states[0])
+        # Until the delayed inputs begin to act, what drove the plant was never logged.
+        begin, states = min(model.delay.max(initial=0), rows - 1), run.states.copy()
+        states[begin:] = closed_loop.simulate(drive[begin:], states[begin])
         if not np.isfinite(states).all():
             raise InputError(
                 f"The model is unstable and overflows within {rows:,} rows, with no input that "
@@ -87,6 +90,18 @@ def _resized(run: Run, steps: int | None) -> Run:
     # A drift turns back, since to start again would be a jump.
     levels = resized(run.levels, "symmetric")
     return Run(replace(run.log, states=samples, inputs=inputs), resized(run.states), levels)
+
+
+def _needs_feedback(fit: Fit, runs: tuple[Run, ...]) -> bool:
+    """Whether the logged inputs alone would let the states stray where the log never went, as they
+    would for an unstable plant, or for an integrator that a controller held against its noise."""
+    A, strayed = fit.model.A, fit.process_covariance
+    if runs_away(pose([run.log for run in runs], Settings()), A):
+        return True
+    for _ in range(int(np.log2(max(len(run.states) for run in runs)))):  # doubling the rows
+        A, strayed = A @ A, strayed + A @ strayed @ A.T
+    spread = levels_and_spreads(np.vstack([run.states for run in runs]))[1]
+    return bool((strayed.diagonal() > (_ASTRAY * spread) ** 2).any())
 
 
 def _stabilising_gain(model: Model, runs: tuple[Run, ...]) -> Array:

@@ -44,6 +44,59 @@ def test_a_log_is_swept_and_drawn(run, tmp_path):
     assert (tmp_path / "s.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_form_of_a_log_is_given_by_flags(run):
+    flags = "--direct --delay u=2 --average b=3 --baselines --drift --thin b"
+    run(f"log.csv --states a,b --inputs u --ratios 0.5 --seeds 1 {flags} --out s.nc")
+    saved = xr.load_dataset("s.nc").attrs
+    assert [saved[name] for name in ("direct", "baselines", "drift")] == [1, 1, 1]
+    assert (saved["delay"], saved["average"], saved["thin"]) == ('{"u": 2}', '{"b": 3}', '["b"]')
+
+
+@pytest.fixture
+def saved_fit(run, plants):
+    _, x, u = plants.run(n=2, m=1, steps=200, sensor=0.05)
+    sysid.identify(sysid.Log(x, u, state_names=["T, wall", "ΔP"])).save("model/fit.nc")
+
+
+@pytest.mark.usefixtures("saved_fit")
+def test_a_fit_is_swept_and_the_lowest_ratio_for_an_accuracy_is_named(run):
+    line = "--ratios 1,0.05,0.3 --seeds 3 --out s.nc"
+    assert "least error" in run(f"model {line}").stdout
+    medians = xr.load_dataset("s.nc").error.median("seed")
+    wanted = 1.001 * medians.sel(ratio=0.3).item()
+    assert medians.sel(ratio=0.05) > wanted
+    named = run(f"model/fit.nc {line} --accuracy {wanted}").stdout
+    assert f"reaches an error of {wanted:g} is 0.3, where 2 of 3 seeds do." in named
+    assert "The samples hold too little" in run(f"model {line} --accuracy 1e-9").stdout
+
+
+@pytest.mark.usefixtures("saved_fit")
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("model --states a --out s.nc", "Drop --states"),
+        ("model log.csv --out s.nc", "Drop log.csv"),
+        ("model --drift --out s.nc", "drift is taken from the fit"),
+        ("model --thin T --out s.nc", "thin must name"),
+        ("model --accuracy nan --out s.nc", "positive"),
+        ("model --out model/fit.nc", "overwrite the input"),
+    ],
+)
+def test_what_contradicts_a_fit_is_refused(run, line, message):
+    result = run(f"--ratios 0.5 {line}")
+    assert result.exit_code == 2
+    assert message in result.stderr
+
+
+@pytest.mark.usefixtures("saved_fit")
+def test_names_that_the_console_lacks_are_spelled_out():
+    words = ["model", "--ratios", "0.5", "--seeds", "1", "--thin", "T, wall", "--out", "Δ.nc"]
+    result = CliRunner(charset="cp1252").invoke(main, ["sweep", *words])
+    assert result.exit_code == 0
+    assert r"\u0394P" in result.stdout
+    assert r"Saved \u0394.nc" in result.stdout
+
+
 def test_no_result_is_exit_code_1(run, monkeypatch):
     monkeypatch.setitem(methods.METHODS, "default", lambda runs, settings: 1 / 0)
     result = run(f"--ratios 0.5 --seeds 2 {SMALL} --out s.nc --plot s.svg")

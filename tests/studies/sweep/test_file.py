@@ -12,6 +12,8 @@ from sysid.studies.sweep import results
 from sysid.studies.sweep.subjects.subject import Subject
 
 VERSION_1 = Path(__file__).with_name("version1.nc")
+VERSION_2 = Path(__file__).with_name("version2.nc")
+AS_SAVED = sysid.Parabolic(backend="structured", balanced=True, momentum=0.6, max_rounds=60)
 
 
 @pytest.fixture
@@ -89,11 +91,29 @@ def test_another_release_does_not_finish_a_sweep(small, tmp_path, solved, monkey
 
 
 def test_version_1_stays_readable(small, tmp_path, solved):
-    relaxation = sysid.Parabolic(backend="structured", balanced=True, momentum=0.6, max_rounds=60)
-    result = small(out=shutil.copy(VERSION_1, tmp_path), relaxation=relaxation)
+    result = small(out=shutil.copy(VERSION_1, tmp_path), relaxation=AS_SAVED)
     assert not solved
     assert (result.status == "exact").all()
     assert result.reached[:, 0].values == pytest.approx([12 / 41, 20 / 41])
+
+
+def test_version_2_stays_readable(small, tmp_path, solved):
+    result = small(out=shutil.copy(VERSION_2, tmp_path), noises=0.01, relaxation=AS_SAVED)
+    assert not solved
+    assert result.least_error.values == pytest.approx(small(noises=0.01).least_error, rel=1e-6)
+
+
+def test_version_1_resumes_and_gains_the_least_error_of_its_finished_cells(small, tmp_path, solved):
+    fresh, path = small(noises=0.01), tmp_path / "s.nc"
+    old = fresh.drop_vars("least_error").copy(deep=True)
+    old.attrs = {name: fresh.attrs[name] for name in xr.load_dataset(VERSION_1).attrs}
+    old["error"][0, 1], old["status"][0, 1] = float("nan"), "pending"
+    save_dataset(path, old, kind="sweep", version=1)
+    solved.clear()
+    small(noises=0.01, out=path)
+    assert len(solved) == 1
+    resumed = xr.load_dataset(path)
+    xr.testing.assert_identical(resumed.drop_vars("seconds"), fresh.drop_vars("seconds"))
 
 
 @pytest.mark.parametrize("fault", ["newer", "a fit", "cut short", "text", "edited"])

@@ -60,6 +60,58 @@ def test_a_hidden_state_is_fitted_and_counted():
     assert with_it.unknowns == sysid.identify(one_sensor, hidden=1).unknowns
 
 
+def late(series, steps):
+    return np.r_[np.full(steps, np.nan), series[:-steps]]
+
+
+def with_effect(effect):
+    """A clean log of the plant with this effect, and the keywords that describe it."""
+    log = logged(160)
+    x, u = log.states, log.inputs
+    if effect == "direct":
+        return sysid.Log(x + u * [2.0, -1.0], u), {"direct": True}
+    if effect in ("delay", "unknown delay"):
+        return sysid.Log(x[:-4], u[4:]), {"delay": 4 if effect == "delay" else "auto"}
+    if effect == "late sensor":
+        return sysid.Log(np.c_[x[:, 0], late(x[:, 1], 3)], u), {"delay": {"x2": 3}}
+    if effect == "average":
+        mean = (x[:, 1] + late(x[:, 1], 1) + late(x[:, 1], 2)) / 3
+        return sysid.Log(np.c_[x[:, 0], mean], u), {"average": {"x2": 3}}
+    if effect == "baselines":
+        other = logged(100, seed=1)
+        return [log, sysid.Log(other.states + np.array([5, -3]), other.inputs)], {"baselines": True}
+    return sysid.Log(x + np.arange(160)[:, None] * [0.05, -0.02], u), {"drift": True}
+
+
+@pytest.mark.parametrize(
+    "effect", ["direct", "delay", "unknown delay", "late sensor", "average", "baselines", "drift"]
+)
+def test_each_form_of_model_is_scored_on_what_the_sensors_read(effect):
+    log, form = with_effect(effect)
+    result = sweep(log, ratios=0.5, seeds=1, **form)
+    assert result.error < 1e-4
+    assert result.simulation_error < 1e-4
+
+
+@pytest.mark.parametrize("effect", ["direct", "delay", "late sensor"])
+def test_interpolation_takes_the_form_too(effect):
+    """With one sample held out, its regression is nearly exact."""
+    log, form = with_effect(effect)
+    options = {"ratios": 0.997, "patterns": "cells", "methods": "interpolation", "seeds": 5}
+    assert sweep(log, **options, **form).simulation_error.median() < 0.05
+
+
+def test_one_sensor_is_thinned_and_the_other_stays():
+    log = logged()
+    (thinned,), held_out = thin([log], 0.1, "regular", seed=3, sensors=["x2"])
+    np.testing.assert_array_equal(thinned.states[:, 0], log.states[:, 0])
+    assert np.flatnonzero(np.isfinite(thinned.states[:, 1])).tolist() == list(range(3, 120, 10))
+    assert np.isfinite(held_out).sum(axis=0).tolist() == [0, 108]
+    result = sweep(log, ratios=0.04, seeds=1, thin="x2")
+    assert result.reached.item() == pytest.approx(5 / 120)
+    assert result.error < 1e-8  # where 5 rows of both sensors would barely match the unknowns
+
+
 @settings(max_examples=60)
 @given(
     steps=st.integers(3, 40),
@@ -89,6 +141,14 @@ def test_each_sample_is_either_kept_or_held_out(steps, gaps, ratio, pattern, see
         (logged(), {"n": 2}, "simulated"),
         (logged(), {"noises": [0.1]}, "simulated"),
         (logged(), {"hidden": 1, "methods": "interpolation"}, "hidden"),
+        (logged(), {"drift": True, "methods": "rounds"}, "'rounds' cannot fit a model with drift"),
+        (logged(), {"delay": "auto", "methods": "interpolation"}, "delay='auto'"),
+        (logged(), {"delay": {"heater": 2}}, "not among"),
+        (logged(), {"average": {"x1": 500}}, "too long"),
+        (logged(), {"baselines": True, "offset": False}, "contradicts"),
+        (logged(), {"thin": ["x1", "u1"]}, "thin must name"),
+        (logged(), {"thin": "x2", "ratios": 0.001}, "only the first"),
+        (PLANT, {}, "or a Fit"),
         (sysid.Log(np.c_[np.arange(9.0), np.ones(9)]), {}, "'x2' never changes"),
         ([0.1, 0.25], {}, "sysid.Log"),
     ],
@@ -103,3 +163,5 @@ def test_a_file_is_not_resumed_with_another_log(tmp_path):
     assert sweep(logged(), out=tmp_path / "s.nc").identical(first)
     with pytest.raises(sysid.InputError, match="other data"):
         sweep(logged(seed=1), out=tmp_path / "s.nc")
+    with pytest.raises(sysid.InputError, match="delay was"):
+        sweep(logged(), delay=2, out=tmp_path / "s.nc")

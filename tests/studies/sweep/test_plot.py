@@ -39,6 +39,13 @@ def test_further_dimensions_become_lines_and_columns(small):
     assert len(sysid.plot_sweep(result.isel(ratio=0, seed=0, noise=0, pattern=1)).axes) == 2
 
 
+def test_the_least_error_is_drawn_once_for_all_methods_where_it_is_finite(small):
+    result = small(ratios=[0.1, 0.5], noises=0.01, methods=["interpolation", "default"])
+    (dashed,) = (line for line in sysid.plot_sweep(result).axes[0].lines if line.get_ls() == "--")
+    assert np.isinf(result.least_error[0]).all()
+    assert dashed.get_ydata() == pytest.approx([result.least_error[1].median().item()])
+
+
 def test_what_is_not_a_sweep_is_refused(result):
     with pytest.raises(sysid.InputError, match="needs the Dataset"):
         sysid.plot_sweep(result.error)

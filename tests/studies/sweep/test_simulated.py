@@ -110,6 +110,8 @@ def test_a_failing_cell_is_recorded_and_tried_again_later(small, monkeypatch, tm
         ({"n": 0}, "n must"),
         ({"steps": 10**10}, "limit"),
         ({"hidden": 1}, "log of your own"),
+        ({"delay": 2}, "log of your own"),
+        ({"thin": "x1"}, "log of your own"),
         ({"workers": 0}, "workers"),
         ({"workers": 2, "client": object()}, "only one"),
         ({"out": 3}, "path"),

@@ -26,6 +26,8 @@ from sysid.studies.sweep.subjects.subject import (
     too_few,
 )
 
+_STREAM = 1  # or a seed's noise would repeat the inputs of a log simulated with the same seed
+
 
 @dataclass(frozen=True, eq=False)
 class Planned(Subject):
@@ -87,7 +89,7 @@ class Planned(Subject):
         return sum(len(run.states) for run in self.rehearsal.runs)
 
     def _cases(self, cell: Cell) -> list[Case]:
-        noise, sampling = np.random.default_rng(cell.seed).spawn(2)
+        noise, sampling = np.random.default_rng([cell.seed, _STREAM]).spawn(2)
         cases = []
         for run, case in zip(self.rehearsal.runs, self.rehearsal.cases(noise), strict=True):
             kept, thinned = run.measured, thinned_columns(run.log, self.thin)
