@@ -2,7 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo figure4 benchmark test
+LOWEST := build/lowest
+PLATFORMS := x86_64-apple-darwin aarch64-apple-darwin x86_64-pc-windows-msvc x86_64-manylinux_2_28
+
+.PHONY: demo figure4 benchmark test lowest wheels
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -26,3 +29,20 @@ test: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+
+# The tests, with every dependency at its floor. Those releases have wheels for Python 3.11.
+lowest: $(READY)
+	$(BIN)/uv venv --quiet --clear --python $(PYTHON) $(LOWEST)
+	$(BIN)/uv pip compile --quiet pyproject.toml --extra cluster --extra excel \
+		--python $(LOWEST) --resolution lowest-direct > $(LOWEST)/floors.txt
+	$(BIN)/uv pip install --quiet --python $(LOWEST) --constraints $(LOWEST)/floors.txt \
+		--editable ".[dev]"
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/pytest $(TESTS)
+
+# Whether an install needs no compiler on each platform.
+wheels: $(READY)
+	set -e; for platform in $(PLATFORMS); do for python in 3.11 3.12 3.13; do \
+		$(BIN)/uv pip compile --quiet pyproject.toml --extra cluster --extra excel \
+			--only-binary :all: --python-platform $$platform --python-version $$python > /dev/null; \
+		echo "$$platform, Python $$python: wheels resolve"; \
+	done; done
