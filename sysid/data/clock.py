@@ -44,7 +44,10 @@ def converted(length: float, unit: str, to: str) -> float:
 def checked_duration(name: str, value: Any) -> tuple[float, str | None]:
     """A positive length of time and its unit, from a number, a timedelta or text like "50ms"."""
     if isinstance(value, timedelta | np.timedelta64):
-        return positive_number(name, value / np.timedelta64(1, "s")), "s"
+        second: Any = (
+            timedelta(seconds=1) if isinstance(value, timedelta) else np.timedelta64(1, "s")
+        )
+        return positive_number(name, value / second), "s"
     if not isinstance(value, str):
         return positive_number(name, value), None
     with suppress(ValueError):
