@@ -30,13 +30,14 @@ test: $(READY)
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4
 
-# The tests, with every dependency at its floor. Those releases have wheels for Python 3.11.
+# The tests, with every dependency at its floor. Those releases have wheels for Python 3.11, and
+# that matplotlib calls names which a newer pyparsing warns of.
 lowest: $(READY)
 	$(BIN)/uv venv --quiet --clear --python $(PYTHON) $(LOWEST)
 	$(BIN)/uv pip compile --quiet pyproject.toml --extra cluster --extra excel \
 		--python $(LOWEST) --resolution lowest-direct > $(LOWEST)/floors.txt
 	$(BIN)/uv pip install --quiet --python $(LOWEST) --constraints $(LOWEST)/floors.txt \
-		--editable ".[dev]"
+		--editable ".[dev]" "pyparsing<3.3"
 	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/pytest $(TESTS)
 
 # Whether an install needs no compiler on each platform.
