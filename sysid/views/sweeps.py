@@ -136,7 +136,11 @@ def _share(axes: Axes, cells: pd.DataFrame, **style: Any) -> None:
 
 def _ratio_label(result: xr.Dataset) -> str:
     thinned = ", ".join(json.loads(result.attrs.get("thin", "[]")))
-    return "share of the samples measured" + f" of {literal(thinned, 30)}" * bool(thinned)
+    return (
+        f"share of the samples of {literal(thinned, 30)}"
+        if thinned
+        else "share of the samples measured"
+    )
 
 
 def _ratio_axis(panels: list[Axes], cells: pd.DataFrame, least: float | None) -> None:

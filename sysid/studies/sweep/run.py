@@ -83,10 +83,10 @@ def sweep(
         Select a method by `.sel({"method": "rounds"})`, since xarray has a keyword of that name.
     """
     grid = Grid.of(ratios, seeds, patterns, noises, methods)
-    optional = {"n": n, "m": m, "steps": steps, "thin": thin, "relaxation": relaxation}
-    optional |= {"delay": delay, "average": average}
+    optional: dict[str, Any] = {"n": n, "m": m, "steps": steps, "thin": thin}
+    optional |= {"delay": delay, "average": average, "relaxation": relaxation}
     switches = {"direct": direct, "baselines": baselines, "drift": drift}
-    given: dict[str, Any] = {name: value for name, value in optional.items() if value is not None}
+    given = {name: value for name, value in optional.items() if value is not None}
     given |= {name: True for name, value in switches.items() if true_or_false(name, value)}
     if not true_or_false("offset", offset):
         given["offset"] = False

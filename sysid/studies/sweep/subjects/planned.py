@@ -80,7 +80,7 @@ class Planned(Subject):
             self._steps * int(thinned.sum()),
             staying=sum(int(run.measured[:, ~thinned].sum()) for run in runs),
         )
-        sizes = self._attributes(*model.D.shape, self._steps, self.thin)
+        sizes = self._attributes(len(model.C), model.B.shape[1], self._steps, self.thin)
         known = {"dt": model.dt, "distance": self.distance.name, "fit_sha256": self.fit_sha256}
         return {"source": "fit", **sizes, **counts, **known}
 

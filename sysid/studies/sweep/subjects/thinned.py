@@ -9,7 +9,7 @@ import numpy as np
 from sysid.common.checks import Array
 from sysid.common.errors import InputError
 from sysid.data.log import Log, excerpt
-from sysid.data.model import delayed
+from sysid.data.model import Model, delayed
 from sysid.studies.patterns import kept_cells
 from sysid.studies.sensors import as_logged, readings
 from sysid.studies.sweep.grid import Cell, Grid, Outcome
@@ -131,7 +131,8 @@ def _read_again(answer: Answer, runs: Sequence[Log]) -> Array:
     """What the sensors would read of the estimated states, and of a free simulation. A third series
     is NaN where a reading depends on inputs or states from before its run."""
     model, settings, lead_in = answer.model, answer.settings, answer.model.delay.max(initial=0)
-    undelayed, ends = replace(model, delay=0), np.cumsum([len(run.states) for run in runs])
+    undelayed = Model(model.A, model.B, model.offset)
+    ends = np.cumsum([len(run.states) for run in runs])
     series = []
     for run, end in zip(runs, ends, strict=True):
         rows = slice(end - len(run.states), end)
