@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sysid.data.log import Log
 from sysid.estimation.search.delays import screened_delays
@@ -166,8 +167,8 @@ def _colour(residuals: np.ndarray) -> np.ndarray:
 
 
 def _symptom(log: Log, found: Symptoms) -> str:
-    def named(names: Sequence[str], chosen: np.ndarray) -> str:
-        return listed(names[k] for k in np.flatnonzero(chosen))
+    def named(names: Sequence[str], chosen: ArrayLike) -> str:
+        return listed(names[k] for k in np.flatnonzero(chosen).tolist())
 
     faults = []
     if found.coloured.any():

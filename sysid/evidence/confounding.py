@@ -25,7 +25,7 @@ def lost_inputs(problem: Problem, names: Sequence[str]) -> list[str]:
     return [
         f"Input {names[j]!r} moves {how}, so the log cannot tell its effect from the {option}. Move "
         f"it back and forth within a run, or drop {option}=True (--{option})."
-        for j in np.flatnonzero(lost)
+        for j in np.flatnonzero(lost).tolist()
     ]
 
 

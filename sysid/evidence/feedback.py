@@ -102,7 +102,7 @@ def _by_a_law(problem: Problem, u: np.ndarray) -> tuple[int, ...]:
 
 def _regressed(values: Array, given: Array) -> tuple[Array, Array]:
     gain = np.linalg.lstsq(given, values)[0]
-    return values - given @ gain, gain
+    return values - given @ gain, np.asarray(gain, dtype=float)
 
 
 def _squares(values: Array) -> Array:

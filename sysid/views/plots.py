@@ -32,6 +32,8 @@ def plot_samples(
     """
     if isinstance(result, Validation):
         smoothed, stderr, test = result.smoothed, result.smoothed_stderr, hardest_test(result)
+    elif isinstance(result, Fit) and _reads_bare_states(result):
+        smoothed, stderr, test = result.states, result.states_stderr, None
     elif isinstance(result, Fit):
         own = validate(result, result.logs)
         smoothed, stderr, test = own.smoothed, own.smoothed_stderr, None
@@ -112,6 +114,13 @@ def plot_errors(
     if isinstance(errors, Mapping) or refined is not None:
         axes.legend(lines, names, frameon=False, fontsize=9)
     return figure
+
+
+def _reads_bare_states(fit: Fit) -> bool:
+    model = fit.model
+    added = model.D.any() or model.sensor_offset.any() or fit.levels.any()
+    late = any(name in fit.settings.delay for name in model.sensor_names)
+    return np.array_equal(model.C, np.eye(*model.C.shape)) and not (added or late)
 
 
 def _mark_left_out(axes: Axes, timeline: Timeline, values: np.ndarray) -> None:
