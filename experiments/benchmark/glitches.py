@@ -54,7 +54,7 @@ def clean(count=10):
                 _row(method, 8, size, share, count // (1 + ("rounds" in method)))
                 for method in METHODS
             )
-    for size, share in ((10, 0.05), (3, 0.02), (3, 0.05)):
+    for size, share in ((10, 0.05), (3, 0.02)):
         yield _row("default", 16, size, share, count // (1 + (size == 3)))
 
 

@@ -150,7 +150,7 @@ def _profile(n, rows):
 
 
 def against_flops():
-    """A pass needs five products of n × n matrices a row. The information needs two Gram matrices."""
+    """A pass needs five n × n products a row, and the information two Gram matrices."""
     yield from (
         in_fresh_process(_profile, n, rows)[0] for n, rows in ((16, 2000), (24, 2000), (50, 4000))
     )

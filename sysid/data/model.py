@@ -154,6 +154,6 @@ def _whole_steps(delay: ArrayLike, m: int) -> NDArray[np.intp]:
     steps = finite_array("delay", delay)
     if steps.shape not in ((), (m,)) or (steps < 0).any() or (steps % 1).any():
         raise InputError(
-            f"delay must be a whole number of steps, not negative, or one for each of the {m} inputs."
+            f"delay must be a whole number of steps from 0 up, or one for each of {m} inputs."
         )
     return np.broadcast_to(steps.astype(np.intp), (m,))

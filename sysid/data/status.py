@@ -33,8 +33,8 @@ _MEANINGS = {
         "otherwise try fewer hidden states or give known entries."
     ),
     Status.STALLED: (
-        "The rounds stopped moving without reproducing the samples, because of noise, glitches or a "
-        "local solution. Let the refinement finish the fit."
+        "The rounds stopped moving without reproducing the samples, because of noise, glitches or "
+        "a local solution. Let the refinement finish the fit."
     ),
     Status.FAILED: "The rounds of the relaxation gave no usable model. The warnings say why.",
 }

@@ -8,7 +8,7 @@ from sysid.evidence.identifiability import listed
 from sysid.likelihood.simulation import spectral_radius
 from sysid.posing.problem import Problem
 
-_FLAT = 2.0  # times a standard error
+_FLAT = 1.6  # times a standard error
 _THIN = 2  # equations for each unknown
 
 
@@ -31,8 +31,8 @@ def cautions(
     if errors.growth > _FLAT:
         found.append(
             "The likelihood is flat in one direction, where quite different models fit nearly as "
-            f"well. Standard errors were widened for it, by up to {errors.growth:.1f} times, and are "
-            "rough. Move the inputs faster, or measure the rarest states more often."
+            f"well. Standard errors were widened for it, by up to {errors.growth:.1f} times, and "
+            "are rough. Move the inputs faster, or measure the rarest states more often."
         )
     feedback = estimate.feedback
     joint = feedback and feedback.information is not None  # its own residuals were white

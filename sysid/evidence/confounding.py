@@ -23,8 +23,8 @@ def lost_inputs(problem: Problem, names: Sequence[str]) -> list[str]:
         ("only along a line", "drift") if problem.drift else ("only between runs", "baselines")
     )
     return [
-        f"Input {names[j]!r} moves {how}, so the log cannot tell its effect from the {option}. Move "
-        f"it back and forth within a run, or drop {option}=True (--{option})."
+        f"Input {names[j]!r} moves {how}, so the log cannot tell its effect from the {option}. "
+        f"Move it back and forth within a run, or drop {option}=True (--{option})."
         for j in np.flatnonzero(lost).tolist()
     ]
 
@@ -34,8 +34,8 @@ def doubtful_options(
 ) -> list[str]:
     found = [
         f"The log cannot tell the delay of {name!r} apart between {low} and {high} steps, and "
-        f"{settings.delay.get(name, 0)} was taken. The standard errors take that as known. Give the "
-        "delay (--delay) if you know it, or move the inputs faster."
+        f"{settings.delay.get(name, 0)} was taken. The standard errors take that as known. Give "
+        "the delay (--delay) if you know it, or move the inputs faster."
         for name, (low, high) in intervals.items()
         if high - low >= _VAGUE_STEPS
     ]

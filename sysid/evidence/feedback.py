@@ -35,9 +35,10 @@ def undithered_inputs(
             np.flatnonzero(free[: problem.sensors]),
             np.flatnonzero(free[problem.of_B] & restless),
         )
-        if len(x) and len(u):
-            if found := _by_a_gain(problem, at, smoothed, x, u) or _by_a_law(problem, u):
-                return found
+        if not (len(x) and len(u)):
+            continue
+        if found := _by_a_gain(problem, at, smoothed, x, u) or _by_a_law(problem, u):
+            return found
     return ()
 
 

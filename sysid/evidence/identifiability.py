@@ -48,8 +48,8 @@ def diagnose(
             faults.append(
                 f"The states predict {listed(names[problem.n + j] for j in following)}, as under "
                 "feedback with no dither, so the log cannot tell the plant from the controller. "
-                "Add an independent signal (dither) to the inputs, change the set point, or give B. "
-                "If there is no controller, fit with direct=True (--direct)."
+                "Add an independent signal (dither) to the inputs, change the set point, or give "
+                "B. If there is no controller, fit with direct=True (--direct)."
             )
     if errors.undetermined.any() and not faults:
         faults.append(_entries(problem, errors.undetermined, names, "does not determine"))

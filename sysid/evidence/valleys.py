@@ -2,7 +2,7 @@
 
 The least determined direction is followed to either side, with everything else refitted, until the
 likelihood has fallen as it would at three standard errors. Where that is further than the curvature
-says, the covariance grows to take in the point that was reached.
+says, the covariance grows to take in the points on the way.
 """
 
 from dataclasses import dataclass, replace
@@ -18,7 +18,8 @@ from sysid.likelihood.parameters import Parameters
 
 _REACH = 3.0  # standard errors
 _AS_EXPECTED = 1.5  # the factor within which a straight step's fall needs no closer look
-_STRIDES = 3  # each at most doubles the distance
+_STRIDES = 4  # each at most doubles the distance
+_LONGEST_STRIDE = 0.05  # at first, in scaled units; a longer one leaves a curved valley
 _ITERATIONS = 4  # at each
 _PIN = 0.05  # the slack of the pinned direction, in standard errors
 
@@ -40,7 +41,7 @@ def widened(likelihood: Likelihood, at: Parameters, covariance: Array) -> tuple[
 
     plant, sides = likelihood.plant, []
     for side in (-1, 1):
-        point, distance, reached = top, side * _REACH * error, 0.0
+        point, distance, reached = top, side * min(_REACH * error, _LONGEST_STRIDE), 0.0
         for _ in range(_STRIDES):
             pinned = _Pinned(scoring, along, along @ top + distance, _PIN * error)
             start = point + (distance - reached) * line
@@ -48,11 +49,11 @@ def widened(likelihood: Likelihood, at: Parameters, covariance: Array) -> tuple[
                 plant.lower.ravel(), plant.upper.ravel()
             )
             point = descend(pinned, start, iterations=_ITERATIONS, tolerance=0.05).point
-            deviations = np.sqrt(2 * max(scoring.value(point) - least, 0.5))
+            deviations = np.sqrt(max(2 * (scoring.value(point) - least), 1.0))
+            sides.append((point - top)[: len(direction)] / deviations)
             if deviations > 0.9 * _REACH:
                 break
             reached, distance = distance, distance * min(_REACH / deviations, 2)
-        sides.append((point - top)[: len(direction)] / deviations)
 
     wider, reach = covariance.copy(), error * line[: len(direction)]
     covered = np.outer(reach, reach)

@@ -1,9 +1,9 @@
 """The choices of `auto=True`, from the training log alone.
 
 First the form grows or shrinks one step at a time, for as long as the BIC clearly falls. That finds
-the truth when it is among the forms. A real plant is not, and the likeliest form may then simulate
-it badly. So the forms on the way, and their twins with sensor noise alone, also simulate rows that
-they were not fitted to, and the simplest of those that do best may take its place.
+the truth when it is among the forms. If the residuals still reject the likeliest form, it may
+simulate badly. Then the forms on the way, and their twins with sensor noise alone, simulate rows
+that they were not fitted to, and the simplest of those that do best takes its place.
 """
 
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -23,6 +23,7 @@ from sysid.estimation.search.rivals import (
     held_out_fit,
 )
 from sysid.estimation.search.variants import Variant, Variants
+from sysid.evidence.symptoms import answering
 from sysid.fitting.parts import Choice, Trial
 from sysid.likelihood.simulation import runs_away
 
@@ -101,7 +102,8 @@ class Selection:
         return moves + [self._grow, self._shrink] * ("hidden" in self._options)
 
     def _find_delays(self, best: Variant) -> Iterator[Variant]:
-        if not best.exact:
+        # A fit that is still on its way would gain from every refit, whatever the delay.
+        if best.estimate.converged and not best.exact:
             yield find_delays(self._variants, best, self._delays)[0]
 
     def _switch(self, name: str, best: Variant) -> Iterator[Variant]:
@@ -148,13 +150,16 @@ class Selection:
             yield self._variants.fit(replace(best.settings, hidden=best.settings.hidden - 1), best)
 
     def _by_simulation(self, likeliest: Variant) -> tuple[Variant, str]:
-        problem, white = likeliest.refiner.problem, not likeliest.rejected
+        problem = likeliest.refiner.problem
+        lowest = "No other form has a clearly lower BIC"
         if likeliest.exact:
             return likeliest, "It is the smallest form that reproduces the log."
-        verdict = "pass their tests" if white else "still fail their tests"
-        lowest = f"No other form has a clearly lower BIC, and its residuals {verdict}."
-        if not problem.m or runs_away(problem, likeliest.estimate.theta):
-            return likeliest, lowest + " A free simulation cannot judge this plant."
+        if not likeliest.rejected:
+            return likeliest, f"{lowest}, and its residuals pass their tests."
+        residuals = likeliest.refiner.likelihood.residuals(likeliest.estimate.parameters)
+        controlled = runs_away(problem, likeliest.estimate.theta) and answering(problem, residuals)
+        if controlled or not problem.m:
+            return likeliest, f"{lowest}, and a free simulation cannot judge this plant."
 
         # Drift is left out, since a simulation would be given each new stretch's own trend.
         forms = [one for one in self._seen.values() if not self._trend_fitted(one)]
@@ -172,19 +177,16 @@ class Selection:
         close = [one for one in rivals if not clearly_better(top, fits[one], CLEARLY)]
         simplest = min(close, key=lambda one: (one.size, -fits[one]), default=likeliest)
         theirs = fits[simplest]
-        if white:
-            keep = not clearly_better(theirs, ours, GROSSLY)
-        elif self._trend_fitted(likeliest):
+        if self._trend_fitted(likeliest):
             keep = clearly_better(ours, theirs, GROSSLY)
         else:
-            simpler = simplest.size < likeliest.size
-            keep = top <= 0 or not (simpler or clearly_better(top, ours, CLEARLY))
-        if keep or simplest is likeliest:
-            return likeliest, lowest + " No simpler form or other noise simulates clearly better."
+            keep = simplest.size >= likeliest.size and not clearly_better(top, ours, CLEARLY)
+        if keep or top <= 0 or simplest is likeliest:
+            return likeliest, f"{lowest}, and none simulates clearly better."
         return simplest, (
-            f"It is the simplest of the forms that best simulate rows which they had not seen: "
-            f"{theirs:.1f}%, against {max(ours, -999):.1f}% for the form with the lowest BIC, whose "
-            f"residuals {verdict}."
+            "The residuals reject the form with the lowest BIC. This is the simplest of those that "
+            f"best simulate rows which they had not seen: {theirs:.1f}%, against "
+            f"{max(ours, -999):.1f}%."
         )
 
     def _with_sensor_noise_alone(self, likeliest: Variant, forms: list[Variant]) -> list[Variant]:
@@ -193,9 +195,7 @@ class Selection:
             return []
         settings, found = likeliest.settings, []
         free = "hidden" in self._options
-        beyond = (
-            2 * self._trend_fitted(likeliest) * likeliest.rejected
-        )  # what its drift stood in for
+        beyond = 2 * self._trend_fitted(likeliest)  # what its drift stood in for
         orders = (
             range(min(settings.hidden + beyond, _MOST_HIDDEN) + 1) if free else [settings.hidden]
         )

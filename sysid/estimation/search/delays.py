@@ -29,7 +29,7 @@ Interval = tuple[int, int]
 def find_delays(
     variants: Variants, start: Variant, names: Sequence[str], *, screen: bool = True
 ) -> tuple[Variant, dict[str, Interval]]:
-    """The variant with the best delay for each of these channels, and the range that each may be."""
+    """The variant with the best delay for each of these channels, and each one's interval."""
     best, intervals = start, {}
     inputs = [name for name in names if name in variants.runs[0].input_names]
     if screen and len(inputs) > 1:

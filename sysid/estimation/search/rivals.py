@@ -16,7 +16,7 @@ from sysid.estimation.refinement.refine import Contest, Estimate, Refiner
 from sysid.estimation.search.halving import TO_THE_END
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.parameters import Parameters
-from sysid.likelihood.simulation import best_simulation, fit_percent, readings
+from sysid.likelihood.simulation import best_simulation, fit_percent, readings, spectral_radius
 from sysid.posing.problem import Problem
 
 # The share of the likeliest model's simulation error that a rival must get below: a little if the
@@ -53,9 +53,10 @@ def best_simulator(
 
 
 def chases_drift(problem: Problem, rival: Estimate, likeliest: Estimate) -> bool:
-    """Whether only the rival has a mode that outlasts the log. That fits a trend well inside the
-    log, where every test lies, and runs off beyond it."""
-    return integrates(problem, rival.theta) and not integrates(problem, likeliest.theta)
+    """Whether the rival has a mode that outlasts the log, or grows, and the likeliest has none so
+    slow. That fits a trend well inside the log, where every test lies, and runs off beyond it."""
+    lasting = integrates(problem, rival.theta) and not integrates(problem, likeliest.theta)
+    return lasting or spectral_radius(rival.theta) > 1 > spectral_radius(likeliest.theta)
 
 
 def integrates(problem: Problem, theta: Array) -> bool:
