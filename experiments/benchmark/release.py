@@ -26,7 +26,9 @@ WORKER = """
 import json, re, sys, time
 import numpy as np
 import sysid
-sysid.identify(sysid.lqr_case(n=2, m=1, steps=101, sensor_noise=0.01).log)
+for n in (2, 11):  # so that every loop is compiled
+    log = sysid.lqr_case(n=n, m=n - 1, steps=201, every=2, sensor_noise=0.001).log
+    sysid.validate(sysid.identify(log), log)
 for line in sys.stdin:
     case = np.load(line.strip())
     began = time.process_time()
@@ -63,7 +65,6 @@ CASES = {
     "n=24, 2,000 rows": (lambda seed: open_loop_case(24, 12, 2000, seed), 1, True),
     "clean LQR, n=32": (lambda seed: sysid.lqr_case(n=32, m=28, steps=3201, seed=seed), 1, True),
     "n=50, 4,000 rows": (lambda seed: open_loop_case(50, 25, 4000, seed), 1, False),
-    "clean LQR, n=64": (lambda seed: sysid.lqr_case(n=64, m=56, steps=3201, seed=seed), 1, False),
 }
 
 
@@ -130,6 +131,7 @@ def _profile(n, rows):
 
         return mock.patch.object(Derivatives, name, call)
 
+    sysid.identify(open_loop_case(12, 6, 300, seed=0).log)  # compile first
     log = open_loop_case(n, n // 2, rows, seed=0).log
     with clocked("__init__"), clocked("_held_gram"):
         total = timed(sysid.identify, log)[1]

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from sysid.estimation.refinement.refine import CLEAN, Estimate, Refiner
 from sysid.estimation.starts.origins import Start
 from sysid.posing.problem import Problem
+from sysid.relaxation.arrow.iterative import LARGE_BORDER
 
-_LEAST_EQUATIONS = 3  # for each entry of θ: fewer leave least squares many minima
+_LEAST_EQUATIONS = 2  # for each entry of θ; one more where conjugate gradients make them cheap
 _MOST_EQUATIONS = 4000  # more change the minima too little to matter
 _WORK = 2e8  # equations × entries², which is a Newton step's cost: about 20 ms
 _MOST_ROWS = 8000  # however few samples they hold, since each row costs time too
@@ -37,7 +38,7 @@ def survey_portion(problem: Problem) -> Problem:
     """The part for the rounds and the starts: all of a small log, and enough of a large one."""
     size, in_rows = problem.lower.size, problem.equations * _MOST_ROWS / len(problem.samples)
     wanted = min(_WORK / size**2, in_rows, _MOST_EQUATIONS)
-    return problem.portion(int(max(_LEAST_EQUATIONS * size, wanted)))
+    return problem.portion(int(max((_LEAST_EQUATIONS + (size > LARGE_BORDER)) * size, wanted)))
 
 
 def survey(refiner: Refiner, starts: Iterator[Start]) -> Survey:
