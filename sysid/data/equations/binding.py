@@ -1,0 +1,191 @@
+"""Equations read against one log: which names are its channels, and the matrices that result."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from difflib import SequenceMatcher
+
+import numpy as np
+
+from sysid.common.checks import Array
+from sysid.common.errors import InputError
+from sysid.data.equations.equations import Equations, suggestion
+from sysid.data.equations.roles import roles, sum_of
+from sysid.data.equations.tree import FUNCTIONS, Call, Node, Power, Product, Sum, fault, names_in
+from sysid.data.log import Log
+
+_UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]\s*$")
+_ALIKE = 0.8  # difflib's ratio: a letter dropped or doubled, but not Ta against Ti
+
+
+class Binding:
+    """Names are as the text spells them, apart from `state_names`. Measured states come first."""
+
+    def __init__(self, equations: Equations, log: Log) -> None:
+        self.equations, self.statements, self.log = equations, equations._statements, log
+        self.discrete = self.statements[-1].kind == "discrete"
+        self._lines = {statement.name: statement.line for statement in self.statements}
+        self._used: dict[str, int] = {}
+        for statement in sorted(self.statements, key=lambda one: one.line):
+            for name in names_in(statement.right):
+                self._used.setdefault(name, statement.line)
+
+        self.sensors = _spellings(log.state_names, self._lines)
+        self.inputs = _spellings(log.input_names, self._lines | self._used)
+        written = [one.name for one in self.statements if one.kind != "static"]
+        self.measured = [name for name in self.sensors if name in written]
+        self.states = [*self.measured, *(name for name in written if name not in self.measured)]
+        channels = dict(zip(self.sensors, log.state_names, strict=True))
+        self.state_names = [channels.get(name, name) for name in self.states]
+        self._check_left_sides()
+
+        self._roles = roles(self.statements, [*self.states, *self.inputs])
+        whole = sum_of(self._roles.values())
+        stated = equations.bounds.keys() | equations.guess.keys()
+        given = {"pi": math.pi, "dt": log.dt}
+        self.constants = {name: given[name] for name in whole.constants & given.keys() - stated}
+        self.parameters = [n for n in self._used if n in whole.constants and n not in self.constants]
+        self.scales = np.isin(self.parameters, list(whole.scales))
+        self.offsets = ~np.isin(self.parameters, list(whole.weights))  # in constant terms alone
+        self.unused = [
+            channel
+            for channel, name in zip(log.input_names, self.inputs, strict=True)
+            if name not in whole.signals
+        ]
+        self._check_parameters(stated)
+        self._check_hidden_states()
+
+        signals = np.eye(len(self.states) + len(self.inputs) + 1)
+        self._one = signals[-1]
+        self._known = dict(zip([*self.states, *self.inputs], signals, strict=False))
+        self._known |= {name: np.array([value]) for name, value in self.constants.items()}
+
+    def matrices(self, values: Array) -> Array:
+        """[[A B offset], [C D sensor_offset]] as written, for parameters along the last axis."""
+        known = self._known | {name: values[..., k, None] for k, name in enumerate(self.parameters)}
+        moving = {}
+        for statement in self.statements:
+            value = self._value(statement.right, known)
+            (known if statement.kind == "static" else moving)[statement.name] = value
+        rows = [*(moving[name] for name in self.states), *(known[name] for name in self.sensors)]
+        matrices = np.empty((*values.shape[:-1], len(rows), len(self._one)))
+        for i, row in enumerate(rows):
+            matrices[..., i, :] = self._form(row)
+        return matrices
+
+    def line_of(self, row: int) -> int:
+        """Of that row of `matrices`."""
+        return self._lines[[*self.states, *self.sensors][row]]
+
+    def _value(self, node: Node, known: Mapping[str, Array]) -> Array:
+        """A signal is a row of coefficients along the last axis, and a constant has length 1."""
+        match node:
+            case str():
+                return known[node]
+            case Product(factors, divisors):
+                value = self._value(factors[0], known)
+                for factor in factors[1:]:
+                    value = value * self._value(factor, known)
+                for divisor in divisors:
+                    value = value / self._value(divisor, known)
+                return value
+            case Sum(terms):
+                parts = [self._value(term, known) for term in terms]
+                if len({part.shape[-1] for part in parts}) > 1:
+                    parts = [self._form(part) for part in parts]
+                return sum(parts[1:], parts[0])
+            case Power(base, exponent):
+                return self._value(base, known) ** self._value(exponent, known)
+            case Call(function, argument):
+                return FUNCTIONS[function](self._value(argument, known))
+        return np.array([node])
+
+    def _form(self, value: Array) -> Array:
+        return value * self._one if value.shape[-1] == 1 else value
+
+    def _check_left_sides(self) -> None:
+        for name in self._lines.keys() & self.inputs:
+            raise fault(
+                self._lines[name],
+                f"{name!r} has an equation, but the log has it as an input. Read it as a state.",
+            )
+        spare = [name for name in self._lines if name not in self.sensors]
+        for channel in (name for name in self.sensors if name not in self._lines):
+            cure = (
+                f"the log measures {channel!r}, which has no equation. Write one, or read the log "
+                "with it as an input or without it (states, --states)."
+            )
+            if channel in self._used:
+                raise fault(self._used[channel], cure)
+            name = _nearest(channel, spare or list(self._lines))
+            hint = f" Is {name!r} meant for it?" * bool(spare)
+            raise fault(self._lines[name], cure + hint)
+        for name in (n for n in spare if n not in self._used and n not in self.states):
+            raise fault(
+                self._lines[name],
+                f"{name!r} is not in the log, and no other line uses it."
+                + (suggestion(name, [*self._used, *self.sensors]) or " Remove the line."),
+            )
+
+    def _check_parameters(self, stated: set[str]) -> None:
+        """A misspelt signal would pass for a parameter in a constant term."""
+        for name in sorted(stated.intersection(self.inputs)):
+            raise InputError(f"{name!r} is an input of the log, so it takes no bounds or guess.")
+        if "t" in self.parameters and "t" not in stated:
+            raise fault(self._used["t"], "the plant cannot depend on t. Log the time as an input.")
+        loose = [n for n, alone in zip(self.parameters, self.offsets, strict=True) if alone]
+        loose = [name for name in loose if name not in stated]
+        signals = [*self.states, *self.inputs, *self.sensors]
+        pairs = [(name, meant) for name in loose for meant in signals if _misspelt(name, meant)]
+        pairs += [(_nearest(channel, loose), channel) for channel in self.unused if loose]
+        for name, meant in pairs:
+            raise fault(
+                self._used[name],
+                f"{name!r} is neither a state nor an input of the log. Did you mean {meant!r}"
+                f"{', which no line uses' * (meant in self.unused)}? If it is a constant to "
+                "estimate, give it a guess or bounds (--guess, --bounds).",
+            )
+
+    def _check_hidden_states(self) -> None:
+        seen = set(self.sensors)
+        for _ in range(len(self.states) + 1):
+            seen |= sum_of([self._roles[name] for name in seen & self._roles.keys()]).signals
+        for name in (name for name in self.states if name not in seen):
+            raise fault(
+                self._lines[name],
+                f"{name!r} is not in the log, and acts on nothing that is. Check its spelling on "
+                "every line, or remove it.",
+            )
+
+
+def _spellings(channels: Sequence[str], written: Mapping[str, int]) -> list[str]:
+    """Each channel's name in the text: its own, or that without its unit, or with _ for spaces."""
+
+    def forms(channel: str) -> list[str]:
+        bare = _UNIT.sub("", channel)
+        return [channel, bare, re.sub(r"\W+", "_", bare.strip())]
+
+    spellings = []
+    for channel in channels:
+        own = (n for n in forms(channel) if n in written and (n == channel or n not in channels))
+        name, *others = dict.fromkeys(own) or [channel]
+        if others:
+            raise fault(written[name], f"{name!r} and {others[0]!r} are one channel. Use one name.")
+        if name in spellings:
+            raise fault(written[name], f"{name!r} fits several channels. Quote its whole name.")
+        spellings.append(name)
+    return spellings
+
+
+def _likeness(one: str, other: str) -> float:
+    return SequenceMatcher(None, one[:100].casefold(), other[:100].casefold()).ratio()
+
+
+def _nearest(name: str, among: Sequence[str]) -> str:
+    return max(among, key=lambda other: _likeness(name, other))
+
+
+def _misspelt(name: str, meant: str) -> bool:
+    """x0 is the usual name for a level of x."""
+    shuffled = sorted(name) == sorted(meant)
+    return not name.endswith("0") and (shuffled or _likeness(name, meant) >= _ALIKE)

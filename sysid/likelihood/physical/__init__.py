@@ -1,0 +1,1 @@
+"""The likelihood of a plant that is given by equations."""
