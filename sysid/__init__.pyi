@@ -1,6 +1,7 @@
 from . import qcqp as qcqp
 from .common.errors import InputError as InputError
 from .common.version import __version__ as __version__
+from .data.equations.equations import Equations as Equations
 from .data.log import Log as Log
 from .data.model import Model as Model
 from .data.settings import Parabolic as Parabolic
@@ -22,4 +23,6 @@ from .studies.sweep import sweep as sweep
 from .views.plots import plot_errors as plot_errors
 from .views.plots import plot_samples as plot_samples
 from .views.report import write_report as write_report
+from .views.responses import plot_bode as plot_bode
+from .views.responses import plot_steps as plot_steps
 from .views.sweeps import plot_sweep as plot_sweep

@@ -31,7 +31,7 @@ def stated_delays(delay: Delay, runs: Sequence[Log]) -> tuple[dict[str, int], tu
         given = dict.fromkeys(inputs, delay)
     steps, sought = {}, []
     for name, value in given.items():
-        _check_channel("delay", name, {"inputs": inputs, "states": states})
+        check_channel("delay", name, {"inputs": inputs, "states": states})
         count = _steps(f"The delay of {name!r}", value, runs, 0, or_auto=True)
         if isinstance(count, str):
             sought.append(name)
@@ -47,12 +47,12 @@ def stated_windows(average: Mapping[str, int], runs: Sequence[Log]) -> dict[str,
             f", not {average!r}."
         )
     for name, rows in average.items():
-        _check_channel("average", name, {"states": runs[0].state_names})
+        check_channel("average", name, {"states": runs[0].state_names})
         _steps(f"The averaging window of {name!r}", rows, runs, 1)
     return {name: int(rows) for name, rows in average.items() if rows > 1}
 
 
-def _check_channel(option: str, name: Any, kinds: Mapping[str, Sequence[str]]) -> None:
+def check_channel(option: str, name: Any, kinds: Mapping[str, Sequence[str]]) -> None:
     found = [kind for kind, names in kinds.items() if name in names]
     if len(found) > 1:
         raise InputError(f"{option} names {name!r}, which is an input and a state. Rename one.")

@@ -7,10 +7,12 @@ from numbers import Real
 
 from sysid.common.checks import one_of, true_or_false, whole_number
 from sysid.common.errors import InputError
+from sysid.data.equations.equations import Equations
 from sysid.data.structure import Structure
 
 BACKENDS = ("structured", "scs", "clarabel")
 NOISE_MODELS = ("both", "process", "measurement")
+COVARIANCES = ("auto", "diagonal", "full")
 SWITCHES = ("offset", "direct", "baselines", "drift", "robust", "refine")
 
 
@@ -41,6 +43,9 @@ class Settings:
 
     offset: bool = True
     noise: str = "both"
+    sensor_noise: Mapping[str, float] = field(default_factory=dict)  # known standard deviations
+    equal_noise: bool = False  # of the other sensors
+    process_covariance: str = "auto"
     hidden: int = 0
     direct: bool = False
     delay: Mapping[str, int] = field(default_factory=dict)  # by channel, where it is not zero
@@ -49,24 +54,44 @@ class Settings:
     drift: bool = False
     robust: bool = True
     structure: Structure = field(default_factory=Structure)
+    equations: Equations | None = None
     relaxation: Parabolic = field(default_factory=Parabolic)
     refine: bool = True
 
     def __post_init__(self) -> None:
         one_of("noise", self.noise, NOISE_MODELS)
+        one_of("process_covariance", self.process_covariance, COVARIANCES)
         whole_number("hidden", self.hidden, least=0)
         for name in SWITCHES:
             true_or_false(name, getattr(self, name))
-        for name, kind in (("structure", Structure), ("relaxation", Parabolic)):
+        for name, kind, other in (
+            ("structure", Structure, " or a sysid.Equations"),
+            ("relaxation", Parabolic, ""),
+        ):
             if not isinstance(given := getattr(self, name), kind):
-                raise InputError(f"{name} must be a sysid.{kind.__name__}, not {given!r}.")
+                raise InputError(f"{name} must be a sysid.{kind.__name__}{other}, not {given!r}.")
         if self.baselines and not self.offset:
             raise InputError(
                 "baselines=True gives each run an offset, which contradicts offset=False "
                 "(--no-offset). Drop one of them."
             )
-        for name in ("average", "baselines", "drift"):
-            if getattr(self, name) and not self.refine:
+        of_sensors, of_states = self.sensor_noise or self.equal_noise, self.process_covariance != "auto"
+        for name, stated, without in (
+            ("sensor_noise", of_sensors, "process"),
+            ("process_covariance", of_states, "measurement"),
+        ):
+            if stated and self.noise == without:
+                raise InputError(
+                    f'{name} describes a noise that noise="{without}" (--noise {without}) rules '
+                    "out. Drop one of them."
+                )
+        for name, asked in {
+            **{name: getattr(self, name) for name in ("average", "baselines", "drift")},
+            "sensor_noise": of_sensors,
+            "process_covariance": of_states,
+            "Equations": self.equations,
+        }.items():
+            if asked and not self.refine:
                 raise InputError(
                     f"{name} contradicts refine=False (--no-refine): the rounds of (57) have no "
                     "place for it. Drop one of them."

@@ -14,7 +14,7 @@ from sysid.data.model import Model
 from sysid.data.settings import Settings
 from sysid.data.status import Status
 from sysid.evidence.intervals import gain_table, pole_table, two_sided
-from sysid.fitting.parts import Choice, Noise
+from sysid.fitting.parts import Choice, Estimates, Noise
 from sysid.fitting.storage import read_fields, write_fields
 
 if TYPE_CHECKING:
@@ -65,6 +65,7 @@ class Fit(Printed):
     choice: Choice | None = None  # what `auto` tried
     _joint_covariance: Array  # also of [C D sensor_offset], if any of that was estimated
     _expected: Noise  # for bands: with an allowance for noises that the log hardly determines
+    _estimates: Estimates | None = None
 
     @property
     def noise(self) -> str:
@@ -79,6 +80,16 @@ class Fit(Printed):
         errors = np.sqrt(variances).reshape(-1, n + self.model.B.shape[1] + 1)
         D = errors[n:, n:-1] if len(errors) > n else 0 * self.model.D
         return StandardErrors(errors[:n, :n], errors[:n, n:-1], errors[:n, -1], D)
+
+    @property
+    def parameters(self) -> "pd.DataFrame":
+        """A row for each parameter of the `Equations`, if there are any: its `value`, its `stderr`,
+        which is infinite if the log does not determine it, and its 95% limits `low` and `high`."""
+        import pandas as pd
+
+        names, table = self._estimates[:2] if self._estimates else ((), np.empty((0, 4)))
+        index = pd.Index(names, name="parameter", dtype=str)
+        return pd.DataFrame(table, index, ["value", "stderr", "low", "high"], copy=True)
 
     def pole_intervals(self, *, level: float = 0.95) -> "pd.DataFrame":
         """A row for each pole, slowest first: its real part, imaginary part and modulus, each with

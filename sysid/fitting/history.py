@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from sysid.common.checks import Array
 from sysid.data.model import Model
 from sysid.posing.direct import unfold
 from sysid.posing.problem import Problem
@@ -28,16 +29,26 @@ _OF_A_ROUND = {
 def history(
     records: Sequence[Record], problem: Problem, scaling: Scaling, model: Model
 ) -> "xr.Dataset":
+    n = len(model.A)
+    scaled = np.reshape([record.theta for record in records], (len(records), n, len(scaling.scale)))
+    theta = unfold(problem, scaling.unscale_theta(scaled))
+    return _dataset(records, theta, problem.offset, model)
+
+
+def no_history(model: Model) -> "xr.Dataset":
+    """For a fit that ran no rounds."""
+    return _dataset((), np.empty((0, len(model.A), sum(model.B.shape))), False, model)
+
+
+def _dataset(records: Sequence[Record], theta: Array, offset: bool, model: Model) -> "xr.Dataset":
     import xarray as xr
 
     n, m = model.B.shape
-    scaled = np.reshape([record.theta for record in records], (len(records), n, len(scaling.scale)))
-    theta = unfold(problem, scaling.unscale_theta(scaled))
     violation = np.array([record.violation for record in records])
     variables: dict[str, tuple] = {
         "A": (("round", "next_state", "state"), theta[:, :, :n]),
         "B": (("round", "next_state", "input"), theta[:, :, n : n + m]),
-        "offset": (("round", "next_state"), theta[:, :, -1] * problem.offset + 0.0),
+        "offset": (("round", "next_state"), theta[:, :, -1] * offset + 0.0),
         "violation": ("round", violation, {"description": "relative RMS residual of (54)"}),
     }
     for name, description in _OF_A_ROUND.items():

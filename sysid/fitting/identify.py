@@ -6,6 +6,8 @@ from typing import Any
 
 from sysid.common.checks import true_or_false
 from sysid.common.errors import InputError
+from sysid.data.accuracy import SensorAccuracy, stated_sensor_noise
+from sysid.data.equations.equations import Equations
 from sysid.data.lags import Delay, stated_delays, stated_windows
 from sysid.data.log import Log, as_runs, check_orientation
 from sysid.data.model import Model
@@ -17,6 +19,7 @@ from sysid.estimation.starts.origins import STARTS
 from sysid.fitting.assessment import assess
 from sysid.fitting.choosing import Open, choose
 from sysid.fitting.fit import Fit
+from sysid.fitting.physical import identify_physical
 from sysid.fitting.resources import check_memory, progress_ticker, single_blas_thread
 from sysid.fitting.solving import Solution, solve
 
@@ -26,7 +29,9 @@ def identify(
     *,
     offset: bool = True,
     noise: str | None = None,
-    structure: Structure | None = None,
+    sensor_noise: SensorAccuracy | None = None,
+    process_covariance: str = "auto",
+    structure: Structure | Equations | None = None,
     hidden: int | None = None,
     direct: bool | None = None,
     delay: Delay | None = None,
@@ -45,7 +50,10 @@ def identify(
     Args:
         offset: estimate a constant term, as a log taken around an operating point needs.
         noise: "process" disturbs the states, "measurement" the sensors, and the default is "both".
-        structure: known entries, bounds and stability.
+        sensor_noise: the known standard deviation of every sensor, or of some by name; or "equal"
+            for one unknown level that all share.
+        process_covariance: "diagonal", "full", or "auto" for whichever the log prefers.
+        structure: known entries, bounds and stability; or the plant's `Equations`.
         hidden: the number of extra states that no sensor measures.
         direct: the sensors read C x + D u, as when an input acts in its own row or moves between
             rows.
@@ -74,24 +82,30 @@ def identify(
         "noise": noise,
     }
     given: dict[str, Any] = {name: value for name, value in choices.items() if value is not None}
+    if structure is not None:
+        given["equations" if isinstance(structure, Equations) else "structure"] = structure
     settings = Settings(
         offset=offset,
         delay=steps,
         average=stated_windows({} if average is None else average, runs),
         robust=robust,
-        structure=Structure() if structure is None else structure,
+        process_covariance=process_covariance,
+        **stated_sensor_noise(sensor_noise, runs),
         relaxation=Parabolic() if relaxation is None else relaxation,
         refine=refine,
         **given,
     )
+    if settings.equations:
+        return identify_physical(runs, settings, sought, auto=auto, start=start, progress=progress)
     unsettled = Open(delays=sought)
     if true_or_false("auto", auto):
         # Naming some channels' delays leaves those of the other inputs open.
         stated = (
             delay if isinstance(delay, Mapping) else () if delay is None else runs[0].input_names
         )
+        stated_noise = {"noise"} if sensor_noise is not None or process_covariance != "auto" else set()
         unstated = (name for name in runs[0].input_names if name not in stated)
-        unsettled = Open(frozenset(choices.keys() - given), (*sought, *unstated), auto=True)
+        unsettled = Open(frozenset(choices.keys() - given - stated_noise), (*sought, *unstated), auto=True)
     if auto and (start is not None or not refine):
         raise InputError(
             "auto=True compares many forms of model, so it contradicts start (--start) and "

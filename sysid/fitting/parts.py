@@ -12,6 +12,15 @@ class Noise(NamedTuple):
     wander: Array  # the variances of baselines and drift, with a column for each sensor
 
 
+class Estimates(NamedTuple):
+    """The parameters of equations."""
+
+    names: tuple[str, ...]
+    table: Array  # a row for each: its value, its standard error and its 95% limits
+    written: Array  # [[A B offset], [C D sensor_offset]] as the text has them
+    written_stderr: Array
+
+
 class Trial(NamedTuple):
     """One form of model that `auto` fitted."""
 

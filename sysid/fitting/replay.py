@@ -26,7 +26,6 @@ class _FixedPlant:
     matrices: tuple[Array, Array, Array, Array]
     prior: Array
     lower = upper = np.empty(0)
-    copies = True
 
     def system(self, theta: Array, Q: Array, R: Array) -> System:
         return System(*self.matrices, Q, R, self.prior)

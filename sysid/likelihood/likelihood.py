@@ -80,14 +80,15 @@ class Likelihood:
         return of(level)
 
     def derivatives(self, at: Parameters) -> Derivatives:
-        return Derivatives(self.system(at), self.data, at, self.moving(at), self._slopes(at))
+        return Derivatives(self.system(at), self.data, at, self.moving(at), self.slopes(at))
 
     def _system(self, at: Parameters, Q: Array) -> System:
         plant = self.plant.system(at.theta, Q, self.problem.sensor_noise.tied(at.r))
         return self.sensing.extended(plant, at.wander)
 
-    def _slopes(self, at: Parameters) -> Slopes:
-        """In the moving entries, with Q's lower triangle standing in for the factor."""
+    def slopes(self, at: Parameters) -> Slopes:
+        """In the moving entries, with Q's lower triangle standing in for the factor. Each entry
+        of the plant's matrices must be a constant plus a multiple of one parameter."""
         moving, lower = self.moving(at), np.tri(self.n, dtype=bool)
         held = (replace(at, factor=(at.G @ at.G.T)[lower]) if len(at.factor) else at).vector()
 
@@ -97,8 +98,6 @@ class Likelihood:
             moved = at.at(point)
             return self._system(moved, np.diag(moved.q) + moved.G + np.tril(moved.G, -1).T)
 
-        if not self.plant.copies:
-            return Slopes.by_differences(system, held[moving], np.ones(moving.sum()))
         if (key := moving.tobytes()) not in self._constant_slopes:
             self._constant_slopes[key] = Slopes.of_copies(system, int(moving.sum()))
         return self._constant_slopes[key]

@@ -12,10 +12,16 @@ _WIDE = 10  # times the states' own variance: a prior that leaves one run's firs
 
 
 class Plant(Protocol):
-    lower: Array  # limits on the coefficients; equal where one is known
-    upper: Array
-    prior: Array  # the variance of each run's first state
-    copies: bool  # whether each entry of the matrices is a multiple of one parameter
+    @property
+    def lower(self) -> Array:
+        """With `upper`, the limits on the coefficients; equal where one is known."""
+
+    @property
+    def upper(self) -> Array: ...
+
+    @property
+    def prior(self) -> Array:
+        """The variance of each run's first state."""
 
     def system(self, theta: Array, Q: Array, R: Array) -> System:
         """Its inputs are the problem's `drive`."""
@@ -23,8 +29,6 @@ class Plant(Protocol):
 
 class FreePlant:
     """The coefficients are the entries of θ = [A B D offset], and the first states are measured."""
-
-    copies = True
 
     def __init__(self, problem: Problem) -> None:
         self.lower, self.upper, self.prior = problem.lower, problem.upper, initial_variance(problem)
@@ -51,4 +55,8 @@ def initial_variance(problem: Problem) -> Array:
         if len(seen) and len(starts):
             earliest = seen[np.minimum(np.searchsorted(seen, starts), len(seen) - 1)]
             squares[k] = max(squares[k], np.mean(problem.samples[earliest, k] ** 2))
-    return squares * (1 + _WIDE / max(len(starts), 1))
+    return widened(squares, len(starts))
+
+
+def widened(squares: Array, runs: int) -> Array:
+    return squares * (1 + _WIDE / max(runs, 1))

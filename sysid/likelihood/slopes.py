@@ -37,17 +37,20 @@ class Slopes:
         numbered = system(np.arange(size, dtype=float)).vector() - origin.vector()
         entries = np.flatnonzero(multiples)
         parameters = np.rint(numbered[entries] / multiples[entries]).astype(np.intp)
-        return cls(_shapes(origin), size, entries, parameters, multiples[entries])
+        shapes = tuple(matrix.shape for matrix in origin)
+        return cls(shapes, size, entries, parameters, multiples[entries])
 
     @classmethod
-    def by_differences(cls, system: Map, point: Array, units: Array) -> "Slopes":
-        """For any smooth map. `units` are the sizes on which it varies with each parameter."""
-        steps = np.diag(_STEP * units)
-        changes = [system(point + step).vector() - system(point - step).vector() for step in steps]
-        jacobian = np.transpose(changes) / (2 * _STEP * units)
+    def by_differences(cls, systems: Map, point: Array) -> "Slopes":
+        """For any map that is smooth on a scale of 1, and takes a stack of points to a stack of
+        systems."""
+        size = len(point)
+        stack = systems(point + _STEP * np.vstack([np.eye(size), -np.eye(size)]))
+        vectors = np.hstack([matrix.reshape(2 * size, -1) for matrix in stack])
+        jacobian = (vectors[:size] - vectors[size:]).T / (2 * _STEP)
         entries, parameters = np.nonzero(jacobian)
-        shapes = _shapes(system(point))
-        return cls(shapes, len(point), entries, parameters, jacobian[entries, parameters])
+        shapes = tuple(matrix.shape[1:] for matrix in stack)
+        return cls(shapes, size, entries, parameters, jacobian[entries, parameters])
 
     def pull(self, gradient: System) -> Array:
         """The chain rule."""
@@ -89,7 +92,3 @@ class Slopes:
     def _shapes_covariance(self) -> NDArray[np.bool_]:
         shaping = (self._matrices != OF_B) & (self._matrices != OF_D)
         return np.bincount(self.parameters[shaping], minlength=self.size) > 0
-
-
-def _shapes(system: System) -> tuple[tuple[int, ...], ...]:
-    return tuple(matrix.shape for matrix in system)

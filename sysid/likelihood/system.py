@@ -7,6 +7,7 @@ An offset is the column of B or D for an input that is always 1. Noise that sens
 with no memory.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,11 @@ class System(NamedTuple):
     Q: Array
     R: Array
     prior: Array  # the variance of each state, about zero, wherever it is drawn afresh
+
+    @classmethod
+    def stacked(cls, systems: Iterable["System"]) -> "System":
+        """Each matrix gains a first axis."""
+        return cls(*map(np.array, zip(*systems, strict=True)))
 
     def vector(self) -> Array:
         return np.concatenate([matrix.ravel() for matrix in self])

@@ -60,7 +60,11 @@ def pose(runs: Sequence[Log], settings: Settings, *, lead_in: int = 0) -> Proble
         windows=np.array([settings.average.get(name, 1) for name in log.state_names]),
         baselines=bool(settings.baselines),
         drift=int(lengths.max()) if settings.drift else 0,
-        sensor_noise=SensorNoise(np.full(sensors, np.nan)),
+        sensor_noise=SensorNoise(
+            np.array([settings.sensor_noise.get(name, np.nan) for name in log.state_names]) ** 2,
+            np.ones(sensors) if settings.equal_noise else None,
+        ),
+        process_covariance=settings.process_covariance,
     )
 
 

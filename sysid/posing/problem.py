@@ -61,6 +61,7 @@ class Problem:
     baselines: bool
     drift: int  # the rows over which drift is measured, or zero if there is none
     sensor_noise: SensorNoise
+    process_covariance: str  # "diagonal", "full", or "auto" for whichever the log prefers
 
     @property
     def n(self) -> int:

@@ -91,7 +91,7 @@ def test_the_sensitivities_of_the_innovations_and_their_variances(seed, n, k):
     system, data = random_model(seed, n, k)
     data.fresh[7], data.fresh[4, 0], data.y[0] = True, True, 1.0
     point, seen = system.vector(), ~np.isnan(data.y)
-    slopes = Slopes.by_differences(lambda v: with_entries(system, v), point, np.ones(len(point)))
+    slopes = Slopes.by_differences(lambda vs: System.stacked(with_entries(system, v) for v in vs), point)
     chunks = list(fisher.sensitivities(system, data, slopes, [slice(5), slice(5, None)]))
     de, dS = (np.vstack(parts) for parts in zip(*chunks, strict=True))
     dS = np.pad(dS, ((0, 0), (0, slopes.size - slopes.shaping)))
@@ -123,7 +123,7 @@ def test_held_gains_estimate_the_exact_information_of_a_plant_that_noise_drives(
     def fixed_C(vector):
         return with_entries(system, vector)._replace(C=system.C, prior=system.prior)
 
-    slopes = Slopes.by_differences(fixed_C, system.vector(), np.ones(len(system.vector())))
+    slopes = Slopes.by_differences(lambda vs: System.stacked(map(fixed_C, vs)), system.vector())
     given, shaping = (system, data, slopes, [slice(None)]), slopes.shaping
     filtered = run_filter(system, data, keep=True)
     passes = filtered, run_smoother(system, data, filtered)

@@ -47,7 +47,12 @@ def with_correlations(refiner: Refiner, found: list[Estimate], *, doubtful: bool
     """Lets the winner's disturbances act on several states, if there is cause to try that."""
     problem, at = refiner.problem, found[0].parameters
     enough = problem.equations > _SPARE * at.correlated().vector().size
-    if problem.n == 1 or not at.q.any() or not enough:
+    if problem.n == 1 or not at.q.any():
+        return found
+    if problem.process_covariance == "full":
+        freed = refiner.unrefined(found[0].start, at.correlated())
+        return [refiner.maximum_likelihood(freed, TO_THE_END)]
+    if problem.process_covariance == "diagonal" or not enough:
         return found
     promising = _gain_of_correlations(refiner.likelihood, at) > price_of_correlations(problem) / 2
     if promising or (doubtful and not refiner.large):

@@ -73,7 +73,7 @@ def _choose(whole: Refiner, starts: list[Start], noise: str, scattered: bool) ->
         close = score(problem, best) + _CLOSE * problem.equations
         rivals = [other for other in others if score(problem, other) < close]
         wrong = rejected(problem, residuals(best.parameters))
-        if wrong and noise == "both":
+        if wrong and noise == "both" and problem.process_covariance == "auto":
             rivals.insert(0, optima(refiner, [(best.start, best.theta), *starts], "measurement")[0])
         best = best_simulator(refiner, best, rivals, CLEARLY if wrong else GROSSLY)
     finished = best.converged and problem is whole.problem

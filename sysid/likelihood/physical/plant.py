@@ -11,7 +11,7 @@ from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.parameters import Parameters
 from sysid.likelihood.physical.coordinates import Coordinates
 from sysid.likelihood.physical.discretisation import discretise
-from sysid.likelihood.slopes import Slopes, central_points
+from sysid.likelihood.slopes import Slopes
 from sysid.likelihood.system import System
 from sysid.posing.problem import Problem
 from sysid.posing.scaling import Scaling
@@ -109,21 +109,23 @@ class EquationLikelihood(Likelihood):
     def slopes(self, at: Parameters) -> Slopes:
         moving, n, lower = self.moving(at), self.n, np.tri(self.n, dtype=bool)
         held = (replace(at, factor=(at.G @ at.G.T)[lower]) if len(at.factor) else at).vector()
-        points = np.tile(held, (2 * moving.sum(), 1))
-        points[:, moving] = central_points(held[moving])
         ends = np.cumsum([len(at.theta), len(at.r), n, len(at.wander)])
-        theta, r, q, wander, triangle = np.split(points, ends, axis=1)
-        Q = np.zeros((len(points), n, n))
-        if len(at.factor):
-            Q[:, lower] = Q.mT[:, lower] = triangle
-        if self.problem.sensor_noise.shares is not None:
-            r = np.array([self.problem.sensor_noise.tied(row) for row in r])
-        stack = self.plant.system(theta, Q + q[:, None] * np.eye(n), r)
-        stack = stack._replace(prior=np.tile(stack.prior, (len(points), 1)))
-        if self.data.fresh.shape[1] > n:
-            extended = map(self.sensing.extended, map(System, *stack), wander)
-            stack = System(*map(np.array, zip(*extended, strict=True)))
-        return Slopes.by_differences(stack)
+
+        def systems(values: Array) -> System:
+            points, Q = np.tile(held, (len(values), 1)), np.zeros((len(values), n, n))
+            points[:, moving] = values
+            theta, r, q, wander, triangle = np.split(points, ends, axis=1)
+            if len(at.factor):
+                Q[:, lower] = Q.mT[:, lower] = triangle
+            if self.problem.sensor_noise.shares is not None:
+                r = np.array([self.problem.sensor_noise.tied(row) for row in r])
+            stack = self.plant.system(theta, Q + q[:, None] * np.eye(n), r)
+            stack = stack._replace(prior=np.tile(stack.prior, (len(points), 1)))
+            if self.data.fresh.shape[1] == n:
+                return stack
+            return System.stacked(map(self.sensing.extended, map(System, *stack), wander))
+
+        return Slopes.by_differences(systems, held[moving])
 
 
 def _steady(change: Array, constant: Array) -> Array:

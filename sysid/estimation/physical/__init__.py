@@ -1,0 +1,1 @@
+"""Estimating the parameters of equations, with no guess."""

@@ -1,0 +1,141 @@
+"""From equations and a log to their likeliest parameters. docs/equations.md tells it in words."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+
+from sysid.estimation.physical.matching import matched
+from sysid.estimation.physical.refiner import EquationRefiner
+from sysid.estimation.physical.release import Release, release
+from sysid.estimation.physical.starts import guessed, scattered, started
+from sysid.estimation.refinement.refine import Estimate
+from sysid.estimation.search.halving import TO_THE_END
+from sysid.estimation.search.optima import SHARES
+from sysid.likelihood.residuals import rejected
+from sysid.likelihood.simulation import cut_at_long_gaps
+
+_ENOUGH_EQUATIONS = 2000, 50  # in all and for each parameter, to tell which optimum is the best
+_ROUNDS = 3
+_DESCENTS = 4  # from scattered starts in a round
+_MATCHED, _FOLLOWED = 12, 2  # starts that move towards the free fit, and that descend from there
+_STAGE, _STAGES = 10, 6  # iterations, after which a start that lags must be catching up
+_LOOSE = 0.02  # nats: the tolerance of the search
+_SAME = 0.5  # nats between two descents into one optimum
+_TRIAL = 3  # iterations, in which correlations must earn half their price
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    refiner: EquationRefiner
+    estimate: Estimate
+    free: Release | None = None
+    rivals: tuple[Estimate, ...] = ()  # other descents that ended as high; only their θ still holds
+
+
+def search(
+    whole: EquationRefiner, noise: str, guesses: Mapping[str, Mapping[str, float]]
+) -> Found:
+    """`guesses` hold values for some of the parameters, under the name of the start."""
+    least, for_each = _ENOUGH_EQUATIONS
+    part = whole.on(whole.problem.portion(max(least, for_each * len(whole.plant.lower))))
+    first = [guessed(part, name, known, noise) for name, known in guesses.items() if known]
+    field = _Field(part)
+    for start in _starts(field, noise, first):
+        field.descend(start)
+        if field.settled():
+            break
+    if not field.ends:
+        return Found(whole, guessed(part, "search", {}, noise))
+
+    best, *others = field.ends
+    rivals = tuple(other for other in others if other.value < best.value + _SAME)
+    exact, free = part.is_exact(best.parameters), field.free()
+    whole = whole.on(cut_at_long_gaps(whole.problem, part.dynamics(best)).trimmed())
+    whole, at = whole.in_own_units(best.parameters)
+    best = whole.maximum_likelihood(whole.unrefined(best.start, at), TO_THE_END)
+    if exact or whole.is_exact(best.parameters):
+        return Found(whole, best, None, rivals)
+    best = _with_correlations(whole, best)
+    if free.clearly_better and (best.correlated or part.problem.equations < whole.problem.equations):
+        free = release(whole, best)
+    return Found(whole, best, free, rivals)
+
+
+class _Field:
+    """Where the descents so far have ended, best first."""
+
+    def __init__(self, refiner: EquationRefiner) -> None:
+        self.refiner = refiner
+        self.ends: list[Estimate] = []
+        self._released: tuple[Estimate, Release] | None = None
+
+    def descend(self, runner: Estimate) -> None:
+        lead = self.ends[0].value if self.ends else np.inf
+        for stage in range(_STAGES):
+            before, runner = runner, self.refiner.maximum_likelihood(runner, _STAGE, _LOOSE)
+            gained = before.value - runner.value if stage else np.inf
+            if runner.converged or not gained > max(runner.value - lead, _LOOSE):
+                break
+        if np.isfinite(runner.value):
+            self.ends = sorted([*self.ends, runner], key=self._rank)
+
+    def settled(self) -> bool:
+        """Two descents agree, and neither the residuals nor the free model speak against them."""
+        if not self.ends:
+            return False
+        best, refiner = self.ends[0], self.refiner
+        if refiner.is_exact(best.parameters):
+            return True
+        return (
+            self.votes() > 1
+            and not rejected(refiner.problem, refiner.likelihood.residuals(best.parameters))
+            and not self.free().clearly_better
+        )
+
+    def votes(self) -> int:
+        return sum(end.value < self.ends[0].value + _SAME for end in self.ends)
+
+    def free(self) -> Release:
+        if self._released is None or self._released[0].value > self.ends[0].value + _SAME:
+            self._released = self.ends[0], release(self.refiner, self.ends[0])
+        return self._released[1]
+
+    def _rank(self, end: Estimate) -> float:
+        """A hidden state can change sign along with some parameters, which few would expect."""
+        coordinates = self.refiner.plant.coordinates
+        flipped = (end.theta < 0) & ~coordinates.scales & ~coordinates.offsets
+        return end.value + _LOOSE * int(flipped.sum())
+
+
+def _starts(field: _Field, noise: str, first: list[Estimate]) -> Iterator[Estimate]:
+    """Each depends on where the earlier ones ended."""
+    refiner, rng = field.refiner, np.random.default_rng(0)
+    plant, problem = refiner.plant, refiner.problem
+    yield from first
+    for attempt in range(_ROUNDS):
+        pool = scattered(refiner, noise, rng, signed=bool(attempt % 2))
+        yield from islice(pool, _DESCENTS)
+        if field.ends and problem.m and len(plant.lower) and field.free().clearly_better:
+            thetas = np.array([start.theta for start in [field.ends[0], *pool][:_MATCHED]])
+            nearest = matched(plant, field.free().system, thetas, problem.step_in_run.max() + 1)
+            for theta in nearest[:_FOLLOWED]:
+                yield started(refiner, "free fit", theta, SHARES[noise][0], plant.units)
+        if attempt and field.votes() > len(field.ends) / 2:
+            return
+
+
+def _with_correlations(refiner: EquationRefiner, best: Estimate) -> Estimate:
+    """Lets the disturbances act on several states, if that is stated or if the BIC prefers it."""
+    problem, at, n = refiner.problem, best.parameters, refiner.likelihood.n
+    if n == 1 or not at.q.any() or problem.process_covariance == "diagonal":
+        return best
+    freed = replace(best, parameters=at.correlated())
+    if problem.process_covariance == "full":
+        return refiner.maximum_likelihood(freed, TO_THE_END)
+    price = n * (n - 1) / 4 * np.log(problem.equations + 1)
+    freed = refiner.maximum_likelihood(freed, _TRIAL, price / 20)
+    if freed.value < best.value - price / 2:
+        freed = refiner.maximum_likelihood(freed, TO_THE_END)
+    return freed if freed.value < best.value - price else best

@@ -1,0 +1,115 @@
+"""The parameters' orders of magnitude, by dimensional analysis with the log's own sizes as units.
+
+Terms that are added are of like size, and a state changes by about its own size over a time that
+the log can show. In logarithms a product is a sum, so these are linear equations in the sizes of the
+parameters and of the hidden states. Least squares solves them for every rate of change at once.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from sysid.common.checks import Array
+from sysid.data.equations.binding import Binding
+from sysid.data.equations.tree import Call, Node, Power, Product, Sum
+from sysid.posing.scaling import Scaling
+
+_FIRM, _FAINT = 1e2, 1e-3  # weights of a value that must hold, and of one that only breaks ties
+
+
+class Sizes(NamedTuple):
+    """The logarithms of the parameters' sizes and then the states' are base + slope·log(rate)."""
+
+    base: Array
+    slope: Array
+
+    def at(self, rate: float) -> Array:
+        """For states that change at that rate a step."""
+        return np.exp(self.base + self.slope * np.log(rate))
+
+
+class _Size(NamedTuple):
+    form: Array  # the logarithm's coefficients on the unknowns, log(rate) and 1; NaN for a zero
+    signal: bool
+
+
+def natural_sizes(binding: Binding, scaling: Scaling, known: Mapping[str, float]) -> Sizes:
+    """With some parameters `known`."""
+    balance = _Balance(binding, scaling)
+    stated = binding.equations
+    for name, (low, high) in stated.bounds.items():
+        if ends := [abs(end) for end in (low, high) if 0 < abs(end) < np.inf]:
+            balance.pin(name, np.exp(np.log(ends).mean()), _FIRM if low == high else _FAINT)
+    for values, weight in ((stated.guess, _FAINT), (known, _FIRM)):
+        for name, value in values.items():
+            balance.pin(name, value, weight)
+    rows = np.array(balance.rows)
+    rows = rows[np.isfinite(rows).all(axis=1)]
+    slope, base = np.linalg.lstsq(rows[:, :-2], -rows[:, -2:], rcond=1e-9)[0].T
+    return Sizes(base, slope)
+
+
+class _Balance:
+    """`rows` are forms that should be zero."""
+
+    def __init__(self, binding: Binding, scaling: Scaling) -> None:
+        unknowns = [*binding.parameters, *binding.states]
+        *own, rate, self._one = np.eye(len(unknowns) + 2)
+        self.rows: list[Array] = []
+        self._known = {
+            name: _Size(form, name in binding.states) for name, form in zip(unknowns, own, strict=True)
+        }
+        for name, value in binding.constants.items():
+            self._known[name] = self._size(value)
+        for name, spread in zip(binding.inputs, scaling.scale[scaling.n :], strict=False):
+            self._known[name] = _Size(np.log(spread) * self._one, True)
+        per_time = 0 if binding.discrete else rate - np.log(binding.log.dt) * self._one
+        for statement in binding.statements:
+            size = self._size(statement.right)
+            if statement.kind == "static":
+                self._known[statement.name] = size
+            else:
+                self.rows.append(size.form - self._known[statement.name].form - per_time)
+        for name, spread in zip(binding.sensors, scaling.scale, strict=False):
+            self.pin(name, spread, _FIRM if name in binding.states else 1.0)
+
+    def pin(self, name: str, value: float, weight: float) -> None:
+        self.rows.append(weight * (self._known[name].form - self._size(float(value)).form))
+
+    def _size(self, node: Node) -> _Size:
+        match node:
+            case str():
+                return self._known[node]
+            case Sum(terms):
+                return self._sum([self._size(term) for term in terms])
+            case Product(factors, divisors):
+                above, below = ([self._size(part) for part in side] for side in (factors, divisors))
+                form = np.sum([part.form for part in above] + [-part.form for part in below], axis=0)
+                return _Size(form, any(part.signal for part in above))
+            case Power(base, exponent) if (power := _literal(exponent)) is not None:
+                return _Size(power * self._size(base).form, False)
+            case Call("sqrt" | "abs" as function, argument):
+                return _Size(self._size(argument).form / (1 + (function == "sqrt")), False)
+            case Power(_, argument) | Call(_, argument):  # which must be a pure number
+                self.rows.append(self._size(argument).form)
+                return self._size(1.0)
+        return _Size((np.log(abs(node)) if node else np.nan) * self._one, False)
+
+    def _sum(self, terms: list[_Size]) -> _Size:
+        """Beside signals a plain number is a level, which says nothing of how far they move."""
+        terms = [term for term in terms if np.isfinite(term.form).all()] or terms
+        leading = [term for term in terms if term.signal] or terms
+        mean = np.mean([term.form for term in leading], axis=0)
+        for term in terms:
+            if term.signal == leading[0].signal or term.form[:-1].any():
+                self.rows.append(term.form - mean)
+        return _Size(mean + np.log(len(leading)) * self._one, leading[0].signal)
+
+
+def _literal(node: Node) -> float | None:
+    """The value of an exponent such as 2, −1 or 1/3."""
+    if not isinstance(node, Product):
+        return node if isinstance(node, float) else None
+    above, below = (np.array([*map(_literal, side)], float) for side in (node.factors, node.divisors))
+    return None if np.isnan(value := above.prod() / below.prod()) else float(value)
