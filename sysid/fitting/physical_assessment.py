@@ -43,7 +43,8 @@ def assess_physical(
     likelihood, plant, at = refiner.likelihood, refiner.plant, estimate.parameters
     exact, unknowns = refiner.is_exact(at), int(np.sum(plant.lower < plant.upper))
     signs = symptoms(refiner.problem, likelihood.residuals(at), refiner.dynamics(estimate))
-    errors = spread(likelihood, at, coloured=signs.faintly_coloured and not exact)
+    expected = at if exact else expected_noise(likelihood, at, likelihood.derivatives(at))
+    errors = spread(likelihood, expected, coloured=signs.faintly_coloured and not exact)
 
     faults = undetermined(found, errors)
     twins = [] if faults else ambiguous(found, errors)
@@ -55,7 +56,6 @@ def assess_physical(
     notes += cautions(found, signs.rejected & (not exact))
 
     counts = (~refiner.problem.unknown).sum(axis=0)[: problem.sensors]
-    expected = at if exact else expected_noise(likelihood, at, likelihood.derivatives(at))
     everywhere = EquationLikelihood(cut_at_long_gaps(problem, refiner.dynamics(estimate)), plant)
     paths = smoothed_paths(everywhere, expected, leverages(unknowns, counts))
 

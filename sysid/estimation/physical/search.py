@@ -23,6 +23,7 @@ _MATCHED, _FOLLOWED = 12, 2  # starts that move towards the free fit, and that d
 _STAGE, _STAGES = 10, 6  # iterations, after which a start that lags must be catching up
 _LOOSE = 0.02  # nats: the tolerance of the search
 _SAME = 0.5  # nats between two descents into one optimum
+_FAR = 5.0  # of θ: 150 times a scale's natural size
 _TRIAL = 3  # iterations, in which correlations must earn half their price
 
 
@@ -88,8 +89,10 @@ class _Field:
         best, refiner = self.ends[0], self.refiner
         if refiner.is_exact(best.parameters):
             return True
+        # Many starts lead to where a term has vanished, so their agreement there means less.
+        vanished = (np.abs(best.theta) > _FAR) & ~refiner.plant.coordinates.offsets
         return (
-            self.votes() > 1
+            self.votes() > (_DESCENTS if vanished.any() else 1)
             and not rejected(refiner.problem, refiner.likelihood.residuals(best.parameters))
             and not self.free().clearly_better
         )
