@@ -10,9 +10,9 @@ ROOT = Path(__file__).parents[1]
 
 def test_the_public_names_are_these_and_all_resolve():
     assert {name for name in sysid.__all__ if getattr(sysid, name)} == set(
-        """Case Fit InputError Log Model Parabolic Status Structure Validation __version__
-        compare_orders identify lift load lqr_case model_error plot_errors plot_samples plot_sweep
-        qcqp read_log read_logs sweep validate write_report""".split()  # noqa: SIM905
+        """Case Equations Fit InputError Log Model Parabolic Status Structure Validation __version__
+        compare_orders identify lift load lqr_case model_error plot_bode plot_errors plot_samples
+        plot_steps plot_sweep qcqp read_log read_logs sweep validate write_report""".split()  # noqa: SIM905
     )
 
 

@@ -58,7 +58,9 @@ def statsmodels_fit(plant, log, rng):
 
     class Physical(MLEModel):
         def update(self, params, **options):
-            values, q, r = np.split(np.exp(super().update(params, **options)), [len(names), -len(read)])
+            values, q, r = np.split(
+                np.exp(super().update(params, **options)), [len(names), -len(read)]
+            )
             M = plant.matrices(dict(zip(names, values * truth, strict=True)))
             A, B, Q = sampled(M * columns / spread[:, None], plant.dt, q / plant.dt)
             self["transition"], self["state_intercept"] = A, B @ log.inputs.T
@@ -84,7 +86,9 @@ def against_statsmodels(orders=(2, 4, 6)):
         for n in orders:
             plant, log = physical_case(family, FIRST_SEED + n, n)
             fit, ours = timed(sysid.identify, log, structure=sysid.Equations(plant.text))
-            (values, converged), theirs = timed(statsmodels_fit, plant, log, np.random.default_rng(n))
+            (values, converged), theirs = timed(
+                statsmodels_fit, plant, log, np.random.default_rng(n)
+            )
             table = fit.parameters.loc[list(values)]
             yield {
                 "system": f"{family}, {n} states",
@@ -92,5 +96,7 @@ def against_statsmodels(orders=(2, 4, 6)):
                 "statsmodels, s": theirs,
                 "ratio": theirs / ours,
                 "it converged": bool(converged),
-                "largest difference, stderr": ((table.value - list(values.values())) / table.stderr).abs().max(),
+                "largest difference, stderr": ((table.value - list(values.values())) / table.stderr)
+                .abs()
+                .max(),
             }

@@ -39,7 +39,9 @@ def _some_hidden(rng, states):
 def rc_network(rng, n):
     """A ladder from a heated room to the outside, in K/W and J/K."""
     R, C = _near(rng, 1e-3, 30), _near(rng, 1e7, 30)
-    truth = {f"{kind}{i}": _near(rng, size) for i in range(n) for kind, size in (("R", R), ("C", C))}
+    truth = {
+        f"{kind}{i}": _near(rng, size) for i in range(n) for kind, size in (("R", R), ("C", C))
+    }
     states = [f"T{i}" for i in range(n)]
     outer = [*states[1:], "Tout"]
     inflow = ["P", *(f"(T{i - 1} - T{i})/R{i - 1}" for i in range(1, n))]

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,12 @@ import pandas as pd
 import sysid
 from sysid.cli import output
 from sysid.cli.entries import structure_of
-from sysid.cli.json_fields import fit_fields, read_model
+from sysid.cli.equations import read_equations, sensor_noise_of
+from sysid.cli.json_fields import continuous_fields, fit_fields, read_model
 from sysid.cli.reading import load_logs
 from sysid.common.errors import InputError
 from sysid.common.tables import Section
+from sysid.data.equations.equations import Equations
 from sysid.data.log import Log
 from sysid.data.model import Model
 from sysid.fitting.fit import Fit
@@ -23,9 +26,10 @@ from sysid.fitting.validation import Validation
 from sysid.posing.posing import state_names
 from sysid.views import summary
 from sysid.views.display import counted
+from sysid.views.physics import continuous_sections
 
 _OUTPUTS = ("fit.nc", "model.json", "states.csv", "samples.png", "report.html")
-_ERROR_PLOT = "errors.png"
+_ERROR_PLOT, _MATLAB = "errors.png", "model.mat"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,11 +40,18 @@ class Request:
     reading: dict[str, Any]
     out: Path | None
     as_json: bool
+    matlab: bool
+    continuous: bool
     offset: bool
     auto: bool
     form: dict[str, Any]
     robust: bool
     noise: str | None
+    sensor_noise: tuple[str, ...]
+    process_covariance: str
+    equations: Path | None
+    guess: tuple[str, ...]
+    hold: str | None
     hidden: int | None
     orders: list[int]
     known: tuple[str, ...]
@@ -55,6 +66,13 @@ class Request:
     momentum: float | None
     max_rounds: int | None
 
+    @cached_property
+    def physics(self) -> Equations | None:
+        if self.equations is None:
+            return None
+        rules = {name: getattr(self, name) for name in ("bounds", "known", "guess", "hold")}
+        return read_equations(self.equations, **rules)
+
     def options(self, log: Log, hidden: int) -> dict[str, Any]:
         """The keywords of `identify`. The structure's size depends on `hidden`."""
         rounds = {name: getattr(self, name) for name in ("backend", "momentum", "max_rounds")}
@@ -65,7 +83,10 @@ class Request:
             **self.form,
             "robust": self.robust,
             "auto": self.auto,
-            "structure": structure_of(
+            "sensor_noise": sensor_noise_of(self.sensor_noise),
+            "process_covariance": self.process_covariance,
+            "structure": self.physics
+            or structure_of(
                 self.known,
                 self.bounds,
                 stable=self.stable,
@@ -104,6 +125,13 @@ def identify_files(request: Request) -> Fit:
         summary.score_section(check, "Fit to the same log"),
         summary.residual_section(check),
     ]
+    if request.continuous:
+        try:
+            fields["continuous"] = continuous_fields(fit)
+            sections += continuous_sections(fit)
+        except InputError as error:  # which must not cost the user the fit
+            fields["continuous"] = None
+            sections.append(Section("Continuous time", notes=[str(error)]))
     if orders is not None:
         fields["orders"] = orders.reset_index().to_dict("records")
         sections.append(summary.order_section(orders, hidden))
@@ -117,6 +145,16 @@ def identify_files(request: Request) -> Fit:
 
 
 def _check(request: Request) -> None:
+    for flag in ("orders", "stable", "start", "truth") if request.physics else ():
+        if getattr(request, flag):
+            raise InputError(
+                f"--{flag} is for a free model, so it cannot go with --equations. Drop it; "
+                "--guess, --known and --bounds say what is known of the parameters."
+            )
+    if (request.guess or request.hold) and not request.physics:
+        raise InputError("--guess and --hold describe equations. Give those with --equations FILE.")
+    if request.matlab and not request.out:
+        raise InputError("--matlab writes model.mat into the folder of --out. Give --out DIR.")
     if request.truth and (request.hidden or request.orders):
         raise InputError(
             "Error (59) means nothing with hidden states, whose basis is arbitrary. Drop --truth, "
@@ -127,8 +165,8 @@ def _check(request: Request) -> None:
     if request.start and request.orders:
         raise InputError("--start is a model of one order, so it cannot go with --orders.")
     if request.out:
-        names = [*_OUTPUTS, *[_ERROR_PLOT] * bool(request.truth)]
-        models = [path for path in (request.start, request.truth) if path]
+        names = [*_OUTPUTS, *[_ERROR_PLOT] * bool(request.truth), *[_MATLAB] * request.matlab]
+        models = [path for path in (request.start, request.truth, request.equations) if path]
         output.check_folder(request.out, names, [*request.files, *models])
 
 
@@ -201,6 +239,8 @@ def _writers(
             strict=True,
         )
     )
+    if request.matlab:
+        writers[_MATLAB] = fit.to_matlab
     if request.truth:
         refined = fields["error"] if fit.settings.refine else None
         figure = sysid.plot_errors(fields["round_errors"], refined=refined)

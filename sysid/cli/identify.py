@@ -1,4 +1,4 @@
-"""`sysid identify`: the flags. `identifying` does the work."""
+"""`sysid identify`: the flags. `fit_request` does the work."""
 
 import re
 from pathlib import Path
@@ -33,6 +33,8 @@ def _orders(context: click.Context, option: click.Parameter, text: str | None) -
     help="Write fit.nc, model.json, states.csv, samples.png and report.html here.",
 )
 @output.json_option
+@click.option("--matlab", is_flag=True, help="With --out, also write model.mat for MATLAB.")
+@click.option("--continuous", is_flag=True, help="Also give the matrices in continuous time.")
 @click.option(
     "--auto",
     is_flag=True,
@@ -45,6 +47,34 @@ def _orders(context: click.Context, option: click.Parameter, text: str | None) -
     "--noise",
     type=click.Choice(["both", "process", "measurement"]),
     help="Whether noise disturbs the states, the sensors or both.  [default: both]",
+)
+@click.option(
+    "--sensor-noise",
+    metavar="[NAME=]SIGMA",
+    multiple=True,
+    help="A known standard deviation, of every sensor or of one; or 'equal' for one unknown level. "
+    "May be repeated.",
+)
+@click.option(
+    "--process-covariance",
+    type=click.Choice(["auto", "diagonal", "full"]),
+    default="auto",
+    show_default=True,
+    help="Whether a disturbance may act on several states at once.",
+)
+@click.option(
+    "--equations",
+    metavar="FILE",
+    type=_MODEL_FILE,
+    help="Fit the parameters of the equations in this text file, such as dT/dt = (P - T/R)/C.",
+)
+@click.option(
+    "--guess", metavar="NAME=VALUE", multiple=True, help="Try this value of a parameter first."
+)
+@click.option(
+    "--hold",
+    type=click.Choice(["zero", "linear"]),
+    help="For --equations: whether inputs stay or move in a line between rows.  [default: zero]",
 )
 @click.option(
     "--hidden",
@@ -65,13 +95,13 @@ def _orders(context: click.Context, option: click.Parameter, text: str | None) -
     metavar="RULE",
     multiple=True,
     help="Fix entries: 'A[T1,T2]=0' means T2 does not act on T1. * is every row or column. "
-    "May be repeated.",
+    "With --equations, 'R=0.5' fixes a parameter. May be repeated.",
 )
 @click.option(
     "--bounds",
     metavar="RULE",
     multiple=True,
-    help="Bound entries: 'A[T1,T1]=0:1', 'B=0:inf'. May be repeated.",
+    help="Bound entries: 'A[T1,T1]=0:1', 'B=0:inf'; or parameters: 'R=0:inf'. May be repeated.",
 )
 @click.option("--stable", is_flag=True, help="Keep every pole inside the unit circle.")
 @click.option("--start", type=_MODEL_FILE, help="Start from this model.json or fit.nc.")

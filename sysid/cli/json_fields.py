@@ -26,6 +26,8 @@ def model_fields(model: Model) -> dict[str, Any]:
         "C": model.C,
         "D": model.D,
         "delay": model.delay,
+        "sensors": model.sensor_names,
+        "sensor_offset": model.sensor_offset,
     }
 
 
@@ -37,8 +39,10 @@ def fit_fields(fit: Fit, check: Validation) -> dict[str, Any]:
         "warnings": all_warnings(fit, check),
         **model_fields(fit.model),
         "stderr": vars(fit.stderr),
+        "parameters": fit.parameters.to_dict("index"),
         "poles": fit.pole_intervals().to_dict("records"),
         "gains": fit.model.gains,
+        "kalman_gain": _kalman_gain(fit),
         "process_covariance": fit.process_covariance,
         "sensor_variance": fit.sensor_variance,
         "log_likelihood": fit.log_likelihood,
@@ -50,6 +54,18 @@ def fit_fields(fit: Fit, check: Validation) -> dict[str, Any]:
         "rounds": fit.history.sizes["round"],
         **_scores(check),
     }
+
+
+def continuous_fields(fit: Fit) -> dict[str, Any]:
+    rates = fit.continuous()
+    return vars(rates) | {"stderr": vars(rates.stderr)}
+
+
+def _kalman_gain(fit: Fit) -> np.ndarray | None:
+    try:
+        return fit.kalman_gain
+    except InputError:
+        return None
 
 
 def _form_fields(fit: Fit) -> dict[str, Any]:

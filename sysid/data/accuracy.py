@@ -24,7 +24,9 @@ def stated_sensor_noise(stated: SensorAccuracy | None, runs: Sequence[Log]) -> d
             )
         return {"equal_noise": True}
     known = {}
-    for name, size in (stated if isinstance(stated, Mapping) else dict.fromkeys(names, stated)).items():
+    for name, size in (
+        stated if isinstance(stated, Mapping) else dict.fromkeys(names, stated)
+    ).items():
         check_channel("sensor_noise", name, {"states": names})
         known[name] = positive_number(f"The sensor_noise of {name!r}", size, or_zero=True)
     return {"sensor_noise": known}

@@ -1,5 +1,6 @@
 """A model in continuous time, and as a python-control system."""
 
+import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Protocol
 
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 # Rounding splits a double pole by the root of the precision, and a triple one by its cube root.
 _NEAR_THE_AXIS = 1e-4
 _LEAST_POLE = 1e-12
+_ROUND_TRIP = 1e-8  # the relative error with which the continuous model must sample back
 
 
 class Discrete(Protocol):
@@ -70,17 +72,26 @@ def state_space(model: Discrete, *, continuous: bool) -> "control.StateSpace":
 
 def generator(A: Array, B: Array) -> Array:
     """log [[A, B], [0, I]], which undoes a zero-order hold over a step of 1."""
-    from scipy.linalg import logm
+    from scipy.linalg import expm, logm, matrix_balance
 
-    for pole in np.linalg.eigvals(A):
-        if abs(pole) < _LEAST_POLE or abs(np.angle(-pole)) < _NEAR_THE_AXIS:
-            raise InputError(
-                f"The model has a pole at {pole.real:.4g}. A pole at zero or on the negative "
-                "real axis has no real logarithm, so there is no continuous-time form. Use the "
-                "discrete model, or log faster."
-            )
-    n, m = B.shape
-    return np.asarray(logm(np.block([[A, B], [np.zeros((m, n)), np.eye(m)]])).real)
+    (n, m), poles = B.shape, np.linalg.eigvals(A)
+    # In units where no entry drowns another.
+    states = matrix_balance(A, permute=False, separate=True)[1][0]
+    largest = np.abs(B / states[:, None]).max(axis=0)
+    units = np.append(states, 1 / np.where(largest > 0, largest, 1))
+    held = np.block([[A, B], [np.zeros((m, n)), np.eye(m)]]) * units / units[:, None]
+    off_axis = np.abs(np.angle(-poles)) * (np.abs(poles) >= _LEAST_POLE)
+    if off_axis.min() > _NEAR_THE_AXIS:
+        with warnings.catch_warnings(action="ignore"):
+            G = logm(held).real
+            # A pole of higher multiplicity splits further, and then the logarithm is rounding.
+            if np.abs(expm(G) - held).max() < _ROUND_TRIP * np.abs(held).max():
+                return np.asarray(G * units[:, None] / units)
+    raise InputError(
+        f"The model has a pole at {poles[off_axis.argmin()].real:.4g}. A pole at zero or on the "
+        "negative real axis has no real logarithm, so there is no continuous-time form. Use the "
+        "discrete model, or log faster."
+    )
 
 
 def _with_delay_line(

@@ -24,11 +24,11 @@ def undetermined(found: Found, errors: Spread) -> list[str]:
         ]
     return [
         f"The log cannot separate {listed(names[k] for k in group)}: it shows only a combination "
-        "of them, such as a product or a ratio. Fix one with equal bounds (bounds, --bounds), write "
-        "the combination as one parameter, or log a channel that tells them apart."
+        "of them, such as a product or a ratio. Fix one with equal bounds (bounds, --known), "
+        "write the combination as one parameter, or log a channel that tells them apart."
         if len(group) > 1
         else f"The log does not determine {names[group[0]]!r}: values far from this one fit as "
-        "well. Excite that part of the plant, fix it with equal bounds (bounds, --bounds), or "
+        "well. Excite that part of the plant, fix it with equal bounds (bounds, --known), or "
         "drop its term."
         for group in errors.groups()
     ]
@@ -43,7 +43,10 @@ def ambiguous(found: Found, errors: Spread) -> list[str]:
         mirrored = np.where(plant.coordinates.scales, rival.theta, np.copysign(rival.theta, theta))
         if rival.converged and (differing := np.abs(mirrored - theta) > apart).any():
             values = plant.coordinates.values(rival.theta)
-            others = (f"{plant.binding.parameters[k]} = {values[k]:.4g}" for k in np.flatnonzero(differing))
+            others = (
+                f"{plant.binding.parameters[k]} = {values[k]:.4g}"
+                for k in np.flatnonzero(differing)
+            )
             return [
                 f"Other values fit as well: {', '.join(others)}. Rule one set out with bounds "
                 "(--bounds)."
@@ -63,15 +66,16 @@ def cautions(found: Found, rejected: Mask) -> list[str]:
         )
     elif rejected.any():
         notes.append(
-            f"The residuals of {listed(_among(binding.log.state_names, rejected))} are not white, or "
-            f"follow an input, so the parameters may be biased. Look for {_suspects(binding)}."
+            f"The residuals of {listed(_among(binding.log.state_names, rejected))} are not white, "
+            "or follow an input, so the parameters may be biased. Look for "
+            f"{_suspects(binding)}."
         )
     ends = coordinates.least, coordinates.most
     held = np.isclose(coordinates.values(theta), ends, rtol=1e-9, atol=0).any(axis=0)
     if (held := held & (plant.lower < plant.upper)).any():
         notes.append(
-            f"A bound holds {listed(_among(binding.parameters, held))}: the samples alone suggest a "
-            "value beyond it. The intervals of the other parameters do not allow for that."
+            f"A bound holds {listed(_among(binding.parameters, held))}: the samples alone suggest "
+            "a value beyond it. The intervals of the other parameters do not allow for that."
         )
     if binding.unused:
         notes.append(f"The equations do not use the log's input {listed(binding.unused)}.")

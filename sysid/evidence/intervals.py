@@ -30,12 +30,26 @@ def pole_table(model: Model, covariance: Array, quantile: float) -> "pd.DataFram
         ("real", poles.real, slopes.real),
         ("imag", poles.imag, slopes.imag),
         ("modulus", np.abs(poles), (outward * slopes).real),
+        *_oscillation(poles, slopes, model.dt),
     ):
-        half = quantile * _spread(slope, covariance)
+        half = quantile * standard_errors(slope, covariance)
         columns |= {name: value, f"{name}_low": value - half, f"{name}_high": value + half}
     with np.errstate(divide="ignore"):
         columns["time_constant"] = -model.dt / np.log(np.abs(poles))
     return pd.DataFrame(columns).rename_axis("pole")
+
+
+def _oscillation(
+    poles: np.ndarray, slopes: np.ndarray, dt: float
+) -> list[tuple[str, Array, Array]]:
+    """With s = log(λ)/dt = ω e^{iφ}, the damping is −cos φ, and ds/s = dω/ω + i dφ."""
+    with np.errstate(all="ignore"):  # a pole at 0 or 1 has neither
+        s = np.log(poles.astype(complex)) / dt
+        relative, turn = slopes / (poles * s * dt)[:, None, None], s / np.abs(s)
+        return [
+            ("natural_frequency", np.abs(s), np.abs(s)[:, None, None] * relative.real),
+            ("damping", -turn.real, turn.imag[:, None, None] * relative.imag),
+        ]
 
 
 def gain_table(model: Model, covariance: Array, quantile: float) -> "pd.DataFrame":
@@ -50,7 +64,7 @@ def gain_table(model: Model, covariance: Array, quantile: float) -> "pd.DataFram
     reach = np.hstack([model.C @ R, np.eye(len(gains))])[:, : len(covariance) // len(steady)]
     slopes = np.einsum("ia,bj->ijab", reach, steady)
     slopes = slopes.reshape(gains.size, len(covariance))
-    half = quantile * _spread(slopes, covariance)
+    half = quantile * standard_errors(slopes, covariance)
     pairs = list(itertools.product(model.sensor_names, model.input_names))
     return pd.DataFrame(
         {"gain": gains.ravel(), "low": gains.ravel() - half, "high": gains.ravel() + half},
@@ -65,9 +79,11 @@ def two_sided(level: float, spare: int) -> float:
     return float(stdtrit(max(spare, 1), (1 + level) / 2))
 
 
-def _spread(slopes: Array, covariance: Array) -> Array:
-    """Standard errors; infinite for whatever depends on an entry of infinite variance."""
+def standard_errors(slopes: Array, covariance: Array) -> Array:
+    """A row of slopes for each; infinite for whatever depends on an entry of infinite variance."""
     slopes = slopes.reshape(len(slopes), len(covariance))
     unknown = np.isinf(covariance.diagonal())
-    variance = np.sum(slopes @ np.where(np.isinf(covariance), 0, covariance) * slopes, axis=1)
+    finite = np.where(np.isinf(covariance), 0, covariance) if unknown.any() else covariance
+    with np.errstate(invalid="ignore"):
+        variance = np.sum(slopes @ finite * slopes, axis=1)
     return np.where(slopes[:, unknown].any(axis=1), np.inf, np.sqrt(np.maximum(variance, 0)))

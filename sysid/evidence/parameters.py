@@ -37,6 +37,11 @@ class Spread:
         covariance[moved, moved] = np.inf
         return covariance
 
+    def visible_in(self, slopes: Array) -> "Spread":
+        """With only the flat directions that move these quantities."""
+        _, sizes, mixtures = np.linalg.svd(slopes @ self.flat, full_matrices=False)
+        return replace(self, flat=self.flat @ mixtures[sizes > _INVOLVED**2 * np.linalg.norm(slopes)].T)
+
     def groups(self) -> list[Sequence[int]]:
         """The undetermined parameters, with those that trade against each other together."""
         lost = np.flatnonzero(self.undetermined)
@@ -60,7 +65,9 @@ def spread(likelihood: EquationLikelihood, at: Parameters, *, coloured: bool) ->
     values, vectors = np.linalg.eigh(information * np.outer(unit, unit))
     directions, null = (np.eye(len(moving))[:, moving] * unit @ vectors), values < _SINGULAR
     covariance = directions[:count, ~null] / values[~null] @ directions[:count, ~null].T
-    flat = directions[:count, null & (np.linalg.norm(vectors[: moving[:count].sum()], axis=0) > _INVOLVED)]
+    flat = directions[
+        :count, null & (np.linalg.norm(vectors[: moving[:count].sum()], axis=0) > _INVOLVED)
+    ]
     flat = flat / np.linalg.norm(flat, axis=0)
 
     own_size = np.maximum(np.abs(coordinates.values(at.theta)), np.abs(coordinates.sizes))
@@ -77,13 +84,20 @@ def spread(likelihood: EquationLikelihood, at: Parameters, *, coloured: bool) ->
 
 def _information(likelihood: EquationLikelihood, at: Parameters) -> Array:
     """Fisher's, in the moving entries, given the samples that are spent on each first state."""
-    system, data, slopes, n = likelihood.system(at), likelihood.data, likelihood.slopes(at), likelihood.n
+    system, data, slopes, n = (
+        likelihood.system(at),
+        likelihood.data,
+        likelihood.slopes(at),
+        likelihood.n,
+    )
     wider = np.where(np.arange(len(system.prior)) < n, _WIDER, 1)
     wide, less_wide = (system._replace(prior=system.prior * w) for w in (wider, np.sqrt(wider)))
     spent = run_filter(wide, data).variances > 2 * run_filter(less_wide, data).variances
     chunks = [slice(begin, begin + _CHUNK_ROWS) for begin in range(0, len(data.y), _CHUNK_ROWS)]
     total = np.zeros((slopes.size, slopes.size))
-    for rows, (de, dS) in zip(chunks, fisher.sensitivities(wide, data, slopes, chunks), strict=True):
+    for rows, (de, dS) in zip(
+        chunks, fisher.sensitivities(wide, data, slopes, chunks), strict=True
+    ):
         kept = ~spent[rows][~np.isnan(data.y[rows])]
         total += de[kept].T @ de[kept]
         total[: slopes.shaping, : slopes.shaping] += dS[kept].T @ dS[kept]

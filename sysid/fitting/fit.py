@@ -1,20 +1,21 @@
 """The result of `identify`."""
 
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from sysid.common.checks import Array, Mask
+from sysid.common.checks import Array
 from sysid.common.printing import Printed
-from sysid.data.log import Log
-from sysid.data.model import Model
-from sysid.data.settings import Settings
-from sysid.data.status import Status
-from sysid.evidence.intervals import gain_table, pole_table, two_sided
-from sysid.fitting.parts import Choice, Estimates, Noise
+from sysid.evidence.continuous import Continuous
+from sysid.evidence.intervals import gain_table, pole_table
+from sysid.fitting.findings import Findings, continuous, quantile
+from sysid.fitting.forecast import kalman_gain
+from sysid.fitting.matlab import write_matlab
+from sysid.fitting.parts import STATISTICS
+from sysid.fitting.series import forecast_series, frequency_series, step_series
 from sysid.fitting.storage import read_fields, write_fields
 
 if TYPE_CHECKING:
@@ -33,39 +34,13 @@ class StandardErrors:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Printed):
+class Fit(Findings, Printed):
     """A model, how it was found and how far to trust it, all in the log's own units.
 
     Arrays over time hold the runs end to end, and hidden states after the measured ones.
     """
 
     _view = "sysid.views.summary:fit_sections"
-
-    model: Model
-    status: Status
-    identifiable: bool
-    warnings: tuple[str, ...]
-    start: str  # the starting point that won, such as "relaxation"
-    history: "xr.Dataset"  # the rounds of (57)
-    covariance: Array  # of the entries of [A B offset], row by row
-    process_covariance: Array
-    sensor_variance: Array  # of each measured state
-    states: Array  # smoothed: the best estimate at every step, given all the samples
-    states_stderr: Array  # with an average allowance for the model's own error
-    levels: Array  # what baselines and drift add to each sensor at every step, beyond the offset
-    levels_stderr: Array
-    outliers: Mask  # the samples that were left out
-    log_likelihood: float
-    equations: int  # samples, less those spent on initial states
-    unknowns: int  # estimated entries of the model, not counting the noise's
-    bic: float
-    logs: tuple[Log, ...]
-    settings: Settings
-    delay_intervals: Mapping[str, tuple[int, int]] = field(default_factory=dict)  # of those found
-    choice: Choice | None = None  # what `auto` tried
-    _joint_covariance: Array  # also of [C D sensor_offset], if any of that was estimated
-    _expected: Noise  # for bands: with an allowance for noises that the log hardly determines
-    _estimates: Estimates | None = None
 
     @property
     def noise(self) -> str:
@@ -89,18 +64,56 @@ class Fit(Printed):
 
         names, table = self._estimates[:2] if self._estimates else ((), np.empty((0, 4)))
         index = pd.Index(names, name="parameter", dtype=str)
-        return pd.DataFrame(table, index, ["value", "stderr", "low", "high"], copy=True)
+        return pd.DataFrame(table, index, list(STATISTICS), copy=True)
 
     def pole_intervals(self, *, level: float = 0.95) -> "pd.DataFrame":
-        """A row for each pole, slowest first: its real part, imaginary part and modulus, each with
-        the limits `_low` and `_high`, and its time constant (negative if it is unstable)."""
-        quantile = two_sided(level, self.equations - self.unknowns)
-        return pole_table(self.model, self.covariance, quantile)
+        """A row for each pole, slowest first: its real part, imaginary part, modulus, natural
+        frequency (in radians for each unit of time) and damping ratio, each with the limits `_low`
+        and `_high`, and its time constant (negative if it is unstable)."""
+        return pole_table(self.model, self.covariance, quantile(self, level))
 
     def gain_intervals(self, *, level: float = 0.95) -> "pd.DataFrame":
         """The steady-state `gain`, `low` and `high` for each measured state and input."""
-        quantile = two_sided(level, self.equations - self.unknowns)
-        return gain_table(self.model, self._joint_covariance, quantile)
+        return gain_table(self.model, self._joint_covariance, quantile(self, level))
+
+    def continuous(self) -> Continuous:
+        """`A`, `B`, `offset`, `C`, `D` and `sensor_offset` in continuous time, and their `stderr`.
+
+        They are those of the equations, or else those that a zero-order hold turns into the model.
+        Delays stay as they are, at `model.delay * model.dt`.
+        """
+        return continuous(self)
+
+    def step_response(self, steps: int, *, level: float = 0.95) -> "xr.Dataset":
+        """`value`, `stderr`, `low` and `high` by time, state and input, for so many steps after a
+        unit step in each input."""
+        return step_series(self, steps, quantile(self, level))
+
+    def frequency_response(
+        self, frequencies: ArrayLike | None = None, *, level: float = 0.95
+    ) -> "xr.Dataset":
+        """`magnitude` and `phase` (in degrees) by frequency, state and input, each with `_stderr`,
+        `_low` and `_high`. Frequencies are in radians for each unit of time."""
+        return frequency_series(self, frequencies, quantile(self, level))
+
+    def forecast(self, inputs: ArrayLike, *, level: float = 0.95) -> "xr.Dataset":
+        """`value`, `stderr`, `low` and `high` of new samples, by time and state.
+
+        `inputs` are the rows that would follow the last run, so the first forecast is driven by the
+        log's own last row. With no inputs, give the number of steps. The band allows for the error
+        of the last state and of the model, for disturbances, and for the sensors' noise.
+        """
+        return forecast_series(self, inputs, quantile(self, level))
+
+    @property
+    def kalman_gain(self) -> Array:
+        """The steady-state L of x̂[t+1] = A x̂ + B u + offset + L (y − ŷ), for a sample of every
+        sensor at every step."""
+        return kalman_gain(self)
+
+    def to_matlab(self, path: str | os.PathLike[str]) -> None:
+        """Write a MAT-file, after whose `load` the model is `ss(A, B, C, D, Ts)`."""
+        write_matlab(self, path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything to a NetCDF file that `sysid.load` reads back."""

@@ -103,9 +103,13 @@ def identify(
         stated = (
             delay if isinstance(delay, Mapping) else () if delay is None else runs[0].input_names
         )
-        stated_noise = {"noise"} if sensor_noise is not None or process_covariance != "auto" else set()
+        stated_noise = (
+            {"noise"} if sensor_noise is not None or process_covariance != "auto" else set()
+        )
         unstated = (name for name in runs[0].input_names if name not in stated)
-        unsettled = Open(frozenset(choices.keys() - given - stated_noise), (*sought, *unstated), auto=True)
+        unsettled = Open(
+            frozenset(choices.keys() - given - stated_noise), (*sought, *unstated), auto=True
+        )
     if auto and (start is not None or not refine):
         raise InputError(
             "auto=True compares many forms of model, so it contradicts start (--start) and "

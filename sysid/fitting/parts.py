@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from sysid.common.checks import Array
 
+STATISTICS = ("value", "stderr", "low", "high")  # of a parameter, with its 95% limits
+
 
 class Noise(NamedTuple):
     process: Array  # a covariance
@@ -16,7 +18,7 @@ class Estimates(NamedTuple):
     """The parameters of equations."""
 
     names: tuple[str, ...]
-    table: Array  # a row for each: its value, its standard error and its 95% limits
+    table: Array  # a row of STATISTICS for each
     written: Array  # [[A B offset], [C D sensor_offset]] as the text has them
     written_stderr: Array
 

@@ -17,6 +17,7 @@ from sysid.evidence.equations import ambiguous, cautions, undetermined
 from sysid.evidence.glitches import glitch_warnings
 from sysid.evidence.intervals import two_sided
 from sysid.evidence.parameters import Spread, spread
+from sysid.evidence.profiles import plausible
 from sysid.evidence.symptoms import symptoms
 from sysid.fitting.assessment import smoothed_paths
 from sysid.fitting.fit import Fit
@@ -60,7 +61,10 @@ def assess_physical(
     paths = smoothed_paths(everywhere, expected, leverages(unknowns, counts))
 
     of_sensors = plant.scaling.scale[: problem.sensors]
-    matrices, covariance = _with_covariance(lambda points: _stepped(plant, points), at.theta, errors)
+    seen = errors
+    if errors.flat.size:  # what only changes a hidden state's unit leaves the responses determined
+        seen = errors.visible_in(_slopes(lambda points: _responses(plant, points), at.theta))
+    matrices, covariance = _with_covariance(lambda points: _stepped(plant, points), at.theta, seen)
     matrices[likelihood.n :, -1] += paths.mean_level * of_sensors
     model = _model(plant, matrices, settings)
     entries, likeliest = matrices[: likelihood.n].size, _users_noise(plant, problem, at)
@@ -88,19 +92,21 @@ def assess_physical(
         settings=settings,
         _joint_covariance=covariance,
         _expected=_users_noise(plant, problem, expected),
-        _estimates=_estimates(plant, at.theta, errors, refiner.problem.equations - unknowns),
+        _estimates=_estimates(found, errors, refiner.problem.equations - unknowns),
     )
 
 
-def _estimates(plant: EquationPlant, theta: Array, errors: Spread, spare: int) -> Estimates:
+def _estimates(found: Found, errors: Spread, spare: int) -> Estimates:
     """A scale's interval is symmetric in its logarithm, and so keeps its sign."""
+    plant, theta, quantile = found.refiner.plant, found.estimate.theta, two_sided(0.95, spare)
     binding, coordinates = plant.binding, plant.coordinates
     values = np.clip(coordinates.values(theta), coordinates.least, coordinates.most)
     of_theta = np.where(errors.undetermined, np.inf, np.sqrt(errors.covariance.diagonal()))
     stderr = np.abs(coordinates.slopes(theta)) * of_theta
-    reach = two_sided(0.95, spare) * np.array([[-1], [1]])
+    reach = quantile * np.array([[-1], [1]])
     ends = np.where(coordinates.scales, values * np.exp(reach * of_theta), values + reach * stderr)
-    ends = np.clip(np.sort(ends, axis=0), coordinates.least, coordinates.most)
+    inside = np.vstack([ends, coordinates.values(plausible(found, errors, quantile))])
+    ends = np.clip([inside.min(axis=0), inside.max(axis=0)], coordinates.least, coordinates.most)
     written, covariance = _with_covariance(
         lambda points: binding.matrices(coordinates.values(points)), theta, errors
     )
@@ -113,17 +119,28 @@ def _with_covariance(
     function: Callable[[Array], Array], theta: Array, errors: Spread
 ) -> tuple[Array, Array]:
     """Its matrix at θ, and the covariance of that row by row."""
+    return function(theta), errors.carried(_slopes(function, theta))
+
+
+def _slopes(function: Callable[[Array], Array], theta: Array) -> Array:
     steps = _STEP * np.eye(len(theta))
     stack = function(np.vstack([theta, theta + steps, theta - steps]))
     ahead, behind = stack[1:].reshape(2, len(theta), stack[0].size)
-    return stack[0], errors.carried((ahead - behind).T / (2 * _STEP))
+    return (ahead - behind).T / (2 * _STEP)
 
 
 def _stepped(plant: EquationPlant, thetas: Array) -> Array:
     """[[A B offset], [C D sensor_offset]] over one step, in the user's units."""
-    n = len(plant.units)
-    A, B, C, D, *_ = plant.stepped(plant.written(thetas), np.zeros((n, n)), np.empty(0))[0]
+    A, B, C, D, *_ = plant.noiseless(thetas)
     return np.block([[A, B], [C, D]]) * plant.entry_units
+
+
+def _responses(plant: EquationPlant, thetas: Array) -> Array:
+    """Markov's parameters and the poles' power sums, which no choice of basis changes."""
+    A, B, C, D, *_ = plant.noiseless(thetas)
+    powers = [np.linalg.matrix_power(A, k) for k in range(2 * len(plant.units))]
+    parts = [D, *(C @ power @ B for power in powers), *map(np.linalg.trace, powers)]
+    return np.hstack([part.reshape(len(thetas), -1) for part in parts])
 
 
 def _model(plant: EquationPlant, matrices: Array, settings: Settings) -> Model:

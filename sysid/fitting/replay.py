@@ -8,7 +8,7 @@ import numpy as np
 from sysid.common.checks import Array, Mask
 from sysid.data.log import Log
 from sysid.data.settings import Settings
-from sysid.fitting.fit import Fit
+from sysid.fitting.findings import Findings
 from sysid.fitting.parts import Noise
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.parameters import Parameters
@@ -34,7 +34,7 @@ class _FixedPlant:
 class Replay:
     """The samples that the fit left out of its own runs stay out, as `outliers` shows."""
 
-    def __init__(self, fit: Fit, runs: Sequence[Log]) -> None:
+    def __init__(self, fit: Findings, runs: Sequence[Log]) -> None:
         model, asked = fit.model, fit.settings
         delay = {**asked.delay, **dict(zip(model.input_names, model.delay.tolist(), strict=True))}
         runs = [_renamed(run, fit.logs[0]) for run in runs]
@@ -47,24 +47,36 @@ class Replay:
         posed = replace(pose(_without(runs, fit), self.settings), drift=trained.drift)
         self.problem = self._scaling.apply(posed)
 
-        n, s = len(model.A), posed.n
-        x0, self._x = np.transpose([level_and_spread(x, True) for x in np.nan_to_num(fit.states).T])
+        s = posed.n
+        self._x0, self._x = np.transpose(
+            [level_and_spread(x, True) for x in np.nan_to_num(fit.states).T]
+        )
         self._x *= np.sqrt(s)
         self._y0, self._y = self._scaling.centre[:s], self._scaling.scale[:s]
-        u0, u = self._scaling.centre[s:-1], self._scaling.scale[s:-1]
-        offset = model.offset + model.A @ x0 + model.B @ u0 - x0
-        bias = model.sensor_offset + model.C @ x0 + model.D @ u0 - self._y0
-        matrices = (
-            model.A * self._x / self._x[:, None],
-            np.column_stack([model.B * u, offset]) / self._x[:, None],
-            model.C * self._x / self._y[:, None],
-            np.column_stack([model.D * u, bias]) / self._y[:, None],
+        self._matrices = np.block(
+            [
+                [model.A, model.B, model.offset[:, None]],
+                [model.C, model.D, model.sensor_offset[:, None]],
+            ]
         )
         self._widest = float(initial_variance(self.problem).max())
-        self.plant = _FixedPlant(matrices, np.full(n, self._widest))
+        self.plant = self.moved_plant(0.0)
         self.likelihood = Likelihood(cut_at_long_gaps(self.problem, model.A), self.plant)
         likeliest = Noise(fit.process_covariance, fit.sensor_variance, fit._expected.wander)
         self.at, self.expected = self._parameters(likeliest), self._parameters(fit._expected)
+
+    def moved_plant(self, change: Array | float) -> _FixedPlant:
+        """With this added to the first entries of [[A B offset], [C D sensor_offset]]."""
+        n, s, M = len(self._x), len(self._y), self._matrices.copy()
+        M.flat[: np.size(change)] += change
+        M[:, -1] += M @ np.append(self._x0, self._scaling.centre[s:]) - np.append(
+            self._x0, self._y0
+        )
+        M *= np.append(self._x, self._scaling.scale[s:]) / np.append(self._x, self._y)[:, None]
+        return _FixedPlant((M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:]), np.full(n, self._widest))
+
+    def gain_in_users_units(self, gain: Array) -> Array:
+        return gain * self._x[:, None] / self._y
 
     def in_users_units(self, readings: Array) -> Array:
         return self._y0 + self._y * readings
@@ -89,7 +101,7 @@ def _renamed(run: Log, like: Log) -> Log:
     return replace(run, state_names=like.state_names, input_names=like.input_names)
 
 
-def _outliers(fit: Fit, runs: Sequence[Log]) -> Mask:
+def _outliers(fit: Findings, runs: Sequence[Log]) -> Mask:
     ends = np.cumsum([len(run.states) for run in fit.logs])[:-1]
     pairs = zip(fit.logs, np.split(fit.outliers, ends), strict=True)
     known = {run.states.tobytes(): cells for run, cells in pairs if cells.any()}
@@ -102,5 +114,5 @@ def _outliers(fit: Fit, runs: Sequence[Log]) -> Mask:
     )
 
 
-def _without(runs: Sequence[Log], fit: Fit) -> Sequence[Log]:
+def _without(runs: Sequence[Log], fit: Findings) -> Sequence[Log]:
     return blanked(runs, _outliers(fit, runs))

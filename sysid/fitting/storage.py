@@ -13,12 +13,13 @@ from sysid.common.errors import InputError
 from sysid.common.files import FilePath
 from sysid.common.netcdf import open_dataset, save_dataset
 from sysid.common.tables import printable
+from sysid.data.equations.equations import Equations
 from sysid.data.log import Log, clock_fields
 from sysid.data.model import Model
 from sysid.data.settings import SWITCHES, Parabolic, Settings
 from sysid.data.status import Status
 from sysid.data.structure import Structure
-from sysid.fitting.parts import Choice, Noise, Trial
+from sysid.fitting.parts import STATISTICS, Choice, Estimates, Noise, Trial
 
 VERSION = 2
 
@@ -39,6 +40,11 @@ _ARRAYS = {
 }
 _LOGS = {"samples": ("step", "sensor"), "inputs": ("step", "input")}
 _SCALARS = {"start": str, "log_likelihood": float, "equations": int, "unknowns": int, "bic": float}
+_ESTIMATES = {
+    "parameters": ("parameter", "statistic"),
+    "written": ("written_row", "written_column"),
+    "written_stderr": ("written_row", "written_column"),
+}
 _HISTORY = "history_"
 
 
@@ -64,11 +70,17 @@ def write_fields(fit: Mapping[str, Any], path: FilePath) -> None:
             ("sensor_entry", "any_entry"),
             joint[len(fit["covariance"]) :],
         )
+    if estimates := fit["_estimates"]:
+        variables |= zip(
+            _ESTIMATES, zip(_ESTIMATES.values(), estimates[1:], strict=True), strict=True
+        )
     # HDF5 strings cannot hold every character, so text that must come back exactly is JSON.
     attributes = {
         "status": str(fit["status"]),
         "identifiable": int(fit["identifiable"]),
         "dt": model.dt,
+        "hidden": model.hidden,
+        "parameter_names": json.dumps(estimates and estimates.names),
         **{name: kind(fit[name]) for name, kind in _SCALARS.items()},
         "state_names": json.dumps(model.state_names),
         "input_names": json.dumps(model.input_names),
@@ -81,6 +93,8 @@ def write_fields(fit: Mapping[str, Any], path: FilePath) -> None:
         "settings": json.dumps(_plain_settings(fit["settings"])),
     }
     labels = {**_names(model), "sensor": logs[0].state_names}
+    if estimates:
+        labels |= {"parameter": estimates.names, "statistic": STATISTICS}
     coordinates = {
         "round": fit["history"]["round"].to_numpy(),
         **{dim: np.array(list(map(printable, names)), dtype=str) for dim, names in labels.items()},
@@ -118,6 +132,8 @@ def _upgraded(dataset: xr.Dataset) -> xr.Dataset:
         .assign_attrs(
             sensor_names=json.dumps(json.loads(attributes["state_names"])[: sizes["sensor"]]),
             clocks=json.dumps([{}] * sizes["run"]),
+            hidden=sizes["state"] - sizes["sensor"],
+            parameter_names="null",
             delay_intervals="{}",
             choice="null",
             settings=json.dumps(json.loads(attributes["settings"]) | {"robust": False}),
@@ -137,7 +153,7 @@ def _fields(dataset: xr.Dataset) -> dict[str, Any]:
         arrays["B"],
         arrays["offset"],
         attributes["dt"],
-        hidden=settings.hidden,
+        hidden=int(attributes["hidden"]),
         state_names=json.loads(attributes["state_names"]),
         input_names=json.loads(attributes["input_names"]),
         sensor_names=json.loads(attributes["sensor_names"]),
@@ -180,6 +196,7 @@ def _fields(dataset: xr.Dataset) -> dict[str, Any]:
         choice=_choice(json.loads(attributes["choice"])),
         _joint_covariance=_joint(arrays["covariance"], dataset),
         _expected=Noise(*(arrays[name] for name in _EXPECTED)),
+        _estimates=_estimates(dataset),
         **{name: _by_sample(dataset, name).astype(kind) for name, kind in _BY_SAMPLE.items()},
         **{name: arrays[name] for name in _ARRAYS},
         **{name: kind(attributes[name]) for name, kind in _SCALARS.items()},
@@ -196,6 +213,19 @@ def _joint(covariance: Array, dataset: xr.Dataset) -> Array:
         return covariance
     rows = dataset.variables["sensor_covariance"].transpose("sensor_entry", "any_entry").to_numpy()
     return np.vstack([np.hstack([covariance, rows[:, : len(covariance)].T]), rows])
+
+
+def _estimates(dataset: xr.Dataset) -> Estimates | None:
+    if (names := json.loads(dataset.attrs["parameter_names"])) is None:
+        return None
+    table, written, stderr = (
+        dataset.variables[name].transpose(*dims).to_numpy() for name, dims in _ESTIMATES.items()
+    )
+    n, sizes = dataset.sizes["state"], dataset.sizes
+    shape = n + sizes["sensor"], n + sizes.get("input", 0) + 1
+    if table.shape != (len(names), len(STATISTICS)) or written.shape != shape:
+        raise ValueError("the sizes of its variables disagree")
+    return Estimates(tuple(map(str, names)), table, written, stderr)
 
 
 def _choice(plain: dict[str, Any] | None) -> Choice | None:
@@ -233,6 +263,10 @@ def _plain_settings(settings: Settings) -> dict[str, Any]:
     return {
         **{name: bool(getattr(settings, name)) for name in SWITCHES},
         "noise": settings.noise,
+        "sensor_noise": dict(settings.sensor_noise),
+        "equal_noise": settings.equal_noise,
+        "process_covariance": settings.process_covariance,
+        "equations": settings.equations and _plain_equations(settings.equations),
         "hidden": int(settings.hidden),
         "delay": dict(settings.delay),
         "average": dict(settings.average),
@@ -243,6 +277,20 @@ def _plain_settings(settings: Settings) -> dict[str, Any]:
             "momentum": float(relaxation.momentum),
             "max_rounds": int(relaxation.max_rounds),
         },
+    }
+
+
+def _plain_equations(equations: Equations) -> dict[str, Any]:
+    """The keywords that make them again. JSON has no infinity."""
+    bounds = {
+        name: [end if np.isfinite(end) else None for end in ends]
+        for name, ends in equations.bounds.items()
+    }
+    return {
+        "text": equations.text,
+        "bounds": bounds,
+        "guess": equations.guess,
+        "hold": equations.hold,
     }
 
 
@@ -258,5 +306,6 @@ def _settings(plain: dict[str, Any], dataset: xr.Dataset) -> Settings:
     return Settings(
         structure=structure,
         relaxation=Parabolic(**plain["relaxation"]),
-        **{name: plain[name] for name in plain.keys() - {"stable", "relaxation"}},
+        equations=Equations(**plain["equations"]) if plain.get("equations") else None,
+        **{name: plain[name] for name in plain.keys() - {"stable", "relaxation", "equations"}},
     )

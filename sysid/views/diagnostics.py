@@ -1,4 +1,4 @@
-"""The report's other figures: residuals, poles, step responses and convergence."""
+"""The report's other figures: residuals, poles and convergence."""
 
 import math
 from collections.abc import Sequence
@@ -11,16 +11,11 @@ from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
-from sysid.common.checks import Array
-from sysid.data.model import Model
 from sysid.fitting.fit import Fit
 from sysid.fitting.validation import Validation
 from sysid.views.style import BLUE, COLOURS, GREY, ORANGE, SKY, literal, new_figure, tidy
 from sysid.views.summary import SIGNIFICANT
-from sysid.views.time_axis import Timeline, time_axis
-
-STEP_STATES, STEP_INPUTS = 8, 5  # the most that the grid of step responses shows
-_STEP_POINTS = 400
+from sysid.views.time_axis import Timeline
 
 
 def plot_residuals(check: Validation, states: Sequence[int]) -> Figure:
@@ -79,61 +74,6 @@ def plot_poles(fit: Fit) -> Figure:
     close.set_aspect("equal", adjustable="datalim")
     close.set_title("close view, with 95% intervals", fontsize=10)
     return figure
-
-
-def plot_steps(fit: Fit, last: int) -> Figure:
-    """Each measured state for `last` steps after a unit step in each input."""
-    model = fit.model
-    steps, responses = step_responses(model, last)
-    unit, label = time_axis(model.dt, last, fit.logs[0].time_unit)
-    unknown = np.isinf(fit.gain_intervals()["high"].to_numpy()).reshape(len(model.C), -1)
-    rows, columns = min(len(model.C), STEP_STATES), min(model.B.shape[1], STEP_INPUTS)
-    figure = new_figure(10, 0.7 + rows * (3 if rows == 1 else 1.9 if rows < 4 else 1.3))
-    grid = figure.subplots(rows, columns, sharex=True, squeeze=False)
-    gains = model.gains if abs(model.poles[0]) < 1 else None
-    for (i, j), axes in np.ndenumerate(grid):
-        marker = "o" if len(steps) <= 40 else ""
-        tidy(axes).plot(steps * unit, responses[:, i, j], color=BLUE, marker=marker, markersize=3)
-        if unknown[i, j]:
-            axes.text(0.5, 0.3, "not determined", transform=axes.transAxes, ha="center", c=ORANGE)
-        elif gains is not None:
-            axes.axhline(gains[i, j], color=GREY, linestyle="--", linewidth=0.9)
-        if i == 0:
-            name = literal(model.input_names[j], 80 // columns)
-            axes.set_title(f"step in {name}", fontsize=10, pad=14)
-        if j == 0:
-            axes.set_ylabel(literal(model.sensor_names[i], 24 if rows < 4 else 14), fontsize=9)
-        if i == rows - 1:
-            axes.set_xlabel(label, fontsize=9)
-    figure.align_ylabels()
-    return figure
-
-
-def step_spans(model: Model, longest: int) -> list[int]:
-    """Steps until the responses settle or plainly run away, but not beyond the `longest` run.
-
-    A second, shorter span follows if a slow pole would hide a fast rise.
-    """
-    rate = abs(math.log(max(abs(model.poles[0]), 1e-3)))
-    span = (5 if abs(model.poles[0]) < 1 else 3) / max(rate, 1e-12)
-    last = max(math.ceil(min(span + 2 * model.hidden, longest)), 10) + model.delay.max()
-    sizes = np.abs(step_responses(model, last)[1])
-    early = sizes[: len(sizes) // 30 + 1].max(axis=0) > 0.5 * sizes.max(axis=0)
-    return [last, last // 20] if last >= 200 and early.any() else [last]
-
-
-def step_responses(model: Model, last: int) -> tuple[np.ndarray, Array]:
-    """A few hundred steps up to `last`, and the responses (steps, sensors, inputs) at them."""
-    stride = math.ceil(last / _STEP_POINTS)
-    steps, (n, m) = np.arange(0, last + 1, stride), model.B.shape
-    held = np.block([[model.A, model.B], [np.zeros((m, n)), np.eye(m)]])
-    leap, read = np.linalg.matrix_power(held, stride), np.hstack([model.C, model.D])
-    responses = np.zeros((len(steps), len(read), m))
-    for j, delay in enumerate(model.delay):
-        state = np.linalg.matrix_power(held, -delay % stride)[:, n + j]
-        for at in np.flatnonzero(steps >= delay):
-            responses[at, :, j], state = read @ state, leap @ state
-    return steps, responses
 
 
 def plot_convergence(fit: Fit) -> Figure:

@@ -12,8 +12,8 @@ from sysid.data.model import Model
 
 MOST = 8
 ARBITRARY_BASIS = (
-    "The basis of the hidden states is arbitrary: other values of A, B and the offset describe the "
-    "same plant. The poles, gains and responses do not depend on it."
+    "The basis of the hidden states is arbitrary, unless equations fix it: other values of A, B "
+    "and the offset describe the same plant. The poles, gains and responses do not depend on it."
 )
 
 
@@ -56,20 +56,26 @@ def dimensions(model: Model, unit: str | None = None) -> str:
 
 
 def matrix_sections(
-    model: Model, errors: Mapping[str, Array] | None = None, most: int | None = MOST
+    model: Model,
+    errors: Mapping[str, Array] | None = None,
+    most: int | None = MOST,
+    *,
+    instead: Mapping[str, Array] | None = None,
 ) -> list[Section]:
-    """The matrices that say anything, with their standard errors where `errors` has them."""
+    """The matrices that say anything, with their standard errors where `errors` has them.
+    Other values can stand `instead` of the model's own."""
+    matrices = instead or vars(model)
     states, inputs, sensors = model.state_names, model.input_names, model.sensor_names
     sections = []
     for name, title, rows, columns, shown in (
         ("A", "A", states, states, True),
         ("B", "B", states, inputs, bool(inputs)),
-        ("offset", "Offset", states, ["offset"], _has_offset(model)),
+        ("offset", "Offset", states, ["offset"], matrices["offset"].any()),
         ("C", "C", sensors, states, _mixes_states(model)),
-        ("D", "D", sensors, inputs, model.D.any()),
-        ("sensor_offset", "Sensor offset", sensors, ["offset"], model.sensor_offset.any()),
+        ("D", "D", sensors, inputs, matrices["D"].any()),
+        ("sensor_offset", "Sensor offset", sensors, ["offset"], matrices["sensor_offset"].any()),
     ):
-        values, spread = getattr(model, name), (errors or {}).get(name)
+        values, spread = matrices[name], (errors or {}).get(name)
 
         def cell(i: int, j: int, values: Array = values, spread: Array | None = spread) -> str:
             at = (i, j)[: values.ndim]

@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import jinja2
@@ -16,11 +17,13 @@ from sysid.common.tables import Section, Table, printable
 from sysid.common.version import __version__
 from sysid.data.log import Log
 from sysid.data.status import Status
+from sysid.fitting.findings import longest_run
 from sysid.fitting.fit import Fit
 from sysid.fitting.validation import Validation
-from sysid.views import diagnostics, display, summary
+from sysid.views import diagnostics, display, responses, summary
 from sysid.views.display import counted, number, percent
 from sysid.views.effects import choice_section, effect_sections
+from sysid.views.physics import continuous_sections
 from sysid.views.plots import plot_samples
 from sysid.views.style import any_script
 
@@ -29,6 +32,7 @@ if TYPE_CHECKING:
 
 _CLOSE_ROWS = 500  # a log over three times as long also gets a close view of so many rows
 _MOST_PANELS = 6  # states in the residual plots and in the close view
+_MOST_CONTINUOUS = 12  # states, up to which a free model is also shown in continuous time
 _HEADLINES = {
     Status.EXACT: "The model reproduces the log exactly",
     Status.CONVERGED: "The fit converged",
@@ -58,8 +62,6 @@ def write_report(
         raise InputError("The validation is of another model. Pass validate(fit, log).")
     other_log = validation.held_out
     model = fit.model
-    longest = max(len(log.states) for log in fit.logs)
-    spans = diagnostics.step_spans(model, longest) if model.B.size else []
     page = _template().render(
         title=title,
         version=__version__,
@@ -69,9 +71,8 @@ def write_report(
         equation=display.equation(model),
         dimensions=display.dimensions(model, fit.logs[0].time_unit),
         **_verdict(fit, validation, other_log),
-        model_sections=display.in_reading_order(
-            model, summary.estimate_sections(fit, None), summary.invariant_sections(fit, None)
-        ),
+        model_sections=summary.plant_sections(fit, None),
+        more_matrices=_more_matrices(fit),
         effects=effect_sections(fit, None),
         choice=choice_section(fit),
         orders=None if orders is None else summary.order_section(orders, model.hidden),
@@ -79,9 +80,7 @@ def write_report(
         **_samples(validation),
         **_residuals(validation),
         poles=_picture(diagnostics.plot_poles(fit)),
-        steps=[_picture(diagnostics.plot_steps(fit, last)) for last in spans],
-        steps_cut=len(model.C) > diagnostics.STEP_STATES
-        or model.B.shape[1] > diagnostics.STEP_INPUTS,
+        **_responses(fit),
         **_convergence(fit),
         data=[
             _data_section("Fitted to", fit.logs, fit),
@@ -140,6 +139,26 @@ def _verdict(fit: Fit, check: Validation, other_log: bool) -> dict[str, Any]:
     }
 
 
+def _more_matrices(fit: Fit) -> list[Section]:
+    """Those that equations lead to, and those in continuous time where they exist and mean much."""
+    equations, model, sections = fit.settings.equations, fit.model, []
+    if equations or (not model.hidden and len(model.A) <= _MOST_CONTINUOUS):
+        with suppress(InputError):
+            sections = continuous_sections(fit, None)
+    return sections + (summary.estimate_sections(fit, None) if equations else [])
+
+
+def _responses(fit: Fit) -> dict[str, Any]:
+    sensors, inputs = fit.model.D.shape
+    spans = responses.step_spans(fit.model, longest_run(fit)) if inputs else []
+    return {
+        "steps": [_picture(responses.plot_steps(fit, last)) for last in spans],
+        "steps_cut": sensors > responses.STEP_STATES or inputs > responses.MOST_INPUTS,
+        "bode": _picture(responses.plot_bode(fit)) if inputs else None,
+        "bode_cut": sensors > responses.BODE_STATES or inputs > responses.MOST_INPUTS,
+    }
+
+
 def _samples(check: Validation) -> dict[str, Any]:
     close = None
     if sum(len(log.states) for log in check.logs) > 3 * _CLOSE_ROWS:
@@ -183,7 +202,7 @@ def _data_section(title: str, logs: Sequence[Log], fit: Fit | None = None) -> Se
         "greatest": [number(value) for value in np.fmax.reduce(states)],
     }
     if fit:
-        process = fit.process_covariance.diagonal()[: len(counts)]
+        process = np.sum(fit.model.C @ fit.process_covariance * fit.model.C, axis=1).clip(0)
         columns["sensor noise (σ)"] = [number(value**0.5, 3) for value in fit.sensor_variance]
         columns["process noise (σ)"] = [number(value**0.5, 3) for value in process]
     table = Table(logs[0].state_names, list(columns), list(zip(*columns.values(), strict=True)))
@@ -197,14 +216,19 @@ def _settings_section(fit: Fit) -> Section:
     settings, rounds, structure = fit.settings, fit.settings.relaxation, fit.settings.structure
     known = sum(np.isfinite(M).sum() for M in (structure.A, structure.B) if M is not None)
     bounded = any(np.isfinite(side).any() for side in (*structure.A_bounds, *structure.B_bounds))
+    accuracies = ", ".join(f"{name} {size:g}" for name, size in settings.sensor_noise.items())
     asked = {
-        "offset": settings.offset,
         "noise": settings.noise,
-        "hidden states": settings.hidden,
-        "direct term": settings.direct,
+        "sensor noise": accuracies or ("equal" if settings.equal_noise else "estimated"),
+        "process covariance": settings.process_covariance,
         "baselines": settings.baselines,
         "drift": settings.drift,
         "robust": settings.robust,
+    }
+    of_a_free_model = {
+        "offset": settings.offset,
+        "hidden states": settings.hidden,
+        "direct term": settings.direct,
         "known entries": known,
         "bounds": bounded,
         "stable": structure.stable,
@@ -214,5 +238,6 @@ def _settings_section(fit: Fit) -> Section:
         "momentum": rounds.momentum,
         "max rounds": rounds.max_rounds,
     }
+    asked |= {"hold": settings.equations.hold} if settings.equations else of_a_free_model
     words = {k: ("no", "yes")[v] if isinstance(v, bool) else v for k, v in asked.items()}
     return Section("Settings", notes=[" · ".join(f"{k}: {v}" for k, v in words.items())])

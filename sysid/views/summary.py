@@ -25,6 +25,7 @@ from sysid.views.display import (
     with_error,
 )
 from sysid.views.effects import choice_section, effect_sections
+from sysid.views.physics import equation_sections, oscillation_section
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,10 +55,18 @@ def fit_sections(fit: Fit, check: Validation | None = None) -> list[Section]:
             f"Model {equation(fit.model)}",
             notes=[f"{dimensions(fit.model, fit.logs[0].time_unit)}; {evidence}"],
         ),
-        *in_reading_order(fit.model, estimate_sections(fit), invariant_sections(fit)),
+        *plant_sections(fit),
         *effect_sections(fit),
         *choice_section(fit),
     ]
+
+
+def plant_sections(fit: Fit, most: int | None = MOST) -> list[Section]:
+    """Equations say more than the matrices that they lead to."""
+    invariants = invariant_sections(fit, most)
+    if fit.settings.equations:
+        return [*equation_sections(fit), *invariants]
+    return in_reading_order(fit.model, estimate_sections(fit, most), invariants)
 
 
 def all_warnings(fit: Fit, check: Validation) -> tuple[str, ...]:
@@ -80,7 +89,9 @@ def warning_section(warnings: tuple[str, ...]) -> list[Section]:
 
 def estimate_sections(fit: Fit, most: int | None = MOST) -> list[Section]:
     """An entry's error means nothing in an arbitrary basis, and is rounding in an exact fit."""
-    errors = {"D": fit.stderr.D} if fit.model.hidden else vars(fit.stderr)
+    errors = (
+        {"D": fit.stderr.D} if fit.model.hidden and not fit.settings.equations else vars(fit.stderr)
+    )
     return matrix_sections(fit.model, None if _errors_negligible(fit) else errors, most)
 
 
@@ -95,6 +106,7 @@ def invariant_sections(fit: Fit, most: int | None = MOST) -> list[Section]:
     half = fit.gain_intervals().high.to_numpy().reshape(gains.shape) - gains
     return [
         pole_section(model, limits, most, unit),
+        *oscillation_section(fit, most),
         *gain_section(
             model, lambda i, j: with_error(gains[i, j], half[i, j]), most, " (± 95% interval)"
         ),

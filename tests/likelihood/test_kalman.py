@@ -91,7 +91,9 @@ def test_the_sensitivities_of_the_innovations_and_their_variances(seed, n, k):
     system, data = random_model(seed, n, k)
     data.fresh[7], data.fresh[4, 0], data.y[0] = True, True, 1.0
     point, seen = system.vector(), ~np.isnan(data.y)
-    slopes = Slopes.by_differences(lambda vs: System.stacked(with_entries(system, v) for v in vs), point)
+    slopes = Slopes.by_differences(
+        lambda vs: System.stacked(with_entries(system, v) for v in vs), point
+    )
     chunks = list(fisher.sensitivities(system, data, slopes, [slice(5), slice(5, None)]))
     de, dS = (np.vstack(parts) for parts in zip(*chunks, strict=True))
     dS = np.pad(dS, ((0, 0), (0, slopes.size - slopes.shaping)))

@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sysid
-from sysid.views.diagnostics import step_responses, step_spans
+from sysid.evidence.responses import step_responses
+from sysid.views.responses import step_spans
 from sysid.views.style import new_figure
 from sysid.views.time_axis import Timeline
 
@@ -75,9 +76,9 @@ def test_errors_are_drawn_against_round_on_a_log_axis():
 def test_step_responses_match_the_geometric_series(pole):
     model = sysid.Model([[pole]], [[2.0]], [5.0])
     (last,) = step_spans(model, 10**6)
-    steps, responses = step_responses(model, last)
+    steps = np.unique(np.linspace(0, last, 50).astype(int))
+    responses = step_responses(model, steps)
     assert_allclose(responses[:, 0, 0], 2 * (1 - pole**steps) / (1 - pole))
-    assert len(steps) <= 401
     assert not 0.01 < pole ** steps[-1] < 10
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from sysid.common.checks import Array
 from sysid.common.errors import InputError
-from sysid.data.equations.equations import Equations, suggestion
+from sysid.data.equations.equations import Equations, is_discrete, suggestion
 from sysid.data.equations.roles import roles, sum_of
 from sysid.data.equations.tree import FUNCTIONS, Call, Node, Power, Product, Sum, fault, names_in
 from sysid.data.log import Log
@@ -23,7 +23,7 @@ class Binding:
 
     def __init__(self, equations: Equations, log: Log) -> None:
         self.equations, self.statements, self.log = equations, equations._statements, log
-        self.discrete = self.statements[-1].kind == "discrete"
+        self.discrete = is_discrete(equations)
         self._lines = {statement.name: statement.line for statement in self.statements}
         self._used: dict[str, int] = {}
         for statement in sorted(self.statements, key=lambda one: one.line):
@@ -44,7 +44,9 @@ class Binding:
         stated = equations.bounds.keys() | equations.guess.keys()
         given = {"pi": math.pi, "dt": log.dt}
         self.constants = {name: given[name] for name in whole.constants & given.keys() - stated}
-        self.parameters = [n for n in self._used if n in whole.constants and n not in self.constants]
+        self.parameters = [
+            n for n in self._used if n in whole.constants and n not in self.constants
+        ]
         self.scales = np.isin(self.parameters, list(whole.scales))
         self.offsets = ~np.isin(self.parameters, list(whole.weights))  # in constant terms alone
         self.unused = [

@@ -76,6 +76,10 @@ class Equations:
         )
 
 
+def is_discrete(equations: Equations) -> bool:
+    return equations._statements[-1].kind == "discrete"
+
+
 def suggestion(name: str, among: Sequence[str]) -> str:
     folded = {other.casefold(): other for other in among}
     close = get_close_matches(name.casefold(), folded, 1, 0.5)
@@ -94,7 +98,8 @@ def _states(statements: Sequence[Statement]) -> list[str]:
         line, used = statement.line, set(names_in(statement.right))
         if statement.name in lines:
             raise fault(
-                line, f"{statement.name!r} already has an equation, on line {lines[statement.name]}."
+                line,
+                f"{statement.name!r} already has an equation, on line {lines[statement.name]}.",
             )
         lines[statement.name] = line
         if statement.kind not in ("static", moving[0].kind):
@@ -133,7 +138,10 @@ def _by_name(option: str, given: Any, names: frozenset[str]) -> list[tuple[str, 
 
 def _limits(name: str, pair: Any) -> tuple[float, float]:
     if isinstance(pair, tuple | list) and len(pair) == 2:
-        low, high = -math.inf if pair[0] is None else pair[0], math.inf if pair[1] is None else pair[1]
+        low, high = (
+            -math.inf if pair[0] is None else pair[0],
+            math.inf if pair[1] is None else pair[1],
+        )
         if _is_number(low) and _is_number(high) and math.inf > low <= high > -math.inf:
             return float(low), float(high)
     raise InputError(

@@ -1,10 +1,10 @@
 """From text to statements, by recursive descent. Nothing here or later executes the text.
 
-    statement = [product "*"] "d" name "/dt" "=" sum | name "[t+1]" "=" sum | name "=" sum
-    sum       = product {("+" | "-") product}
-    product   = signed {("*" | "/") signed}
-    signed    = ("+" | "-") signed | atom ["^" signed]
-    atom      = number | name ["[t]"] | function "(" sum ")" | "(" sum ")"
+statement = [product "*"] "d" name "/dt" "=" sum | name "[t+1]" "=" sum | name "=" sum
+sum       = product {("+" | "-") product}
+product   = signed {("*" | "/") signed}
+signed    = ("+" | "-") signed | atom ["^" signed]
+atom      = number | name ["[t]"] | function "(" sum ")" | "(" sum ")"
 """
 
 import math
@@ -44,7 +44,9 @@ def parse(text: str) -> tuple[Statement, ...]:
             text.count("\n", 0, MOST_CHARACTERS) + 1,
             f"the text passes the limit of {MOST_CHARACTERS:,} characters. Shorten it.",
         )
-    statements = tuple(_statement(tokens) for tokens in _split(text.removeprefix("\ufeff")) if tokens)
+    statements = tuple(
+        _statement(tokens) for tokens in _split(text.removeprefix("\ufeff")) if tokens
+    )
     if not statements:
         raise InputError("The equations are empty. Write a line such as dx/dt = -x/tau + k*u.")
     return statements

@@ -16,7 +16,9 @@ class Roles:
     scales: frozenset[str] = frozenset()  # constants that divide, or lie under a power or a root
 
     def __or__(self, other: "Roles") -> "Roles":
-        return Roles(*(a | b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
+        return Roles(
+            *(a | b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
 
 
 def roles(statements: Sequence[Statement], signals: Collection[str]) -> dict[str, Roles]:

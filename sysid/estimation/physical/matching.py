@@ -21,11 +21,11 @@ def matched(plant: EquationPlant, free: System, thetas: Array, rows: int) -> Arr
     """Each of `thetas` moved towards the free fit of a run of so many rows; the nearest first."""
     angles = np.geomspace(np.pi / rows, np.pi / 2, _FREQUENCIES)
     z = np.exp(1j * angles + angles / 2)  # off the circle, where resonances are broad
-    target, n, count = _response(free, z), len(free.A), thetas.shape[1]
+    target, count = _response(free, z), thetas.shape[1]
     weights = 1 / (np.abs(target) + _FAINT * np.abs(target).max(axis=(0, 2), keepdims=True))
 
     def misses(points: Array) -> Array:
-        stack = plant.stepped(plant.written(points), np.zeros((n, n)), free.R)[0]
+        stack = plant.noiseless(points)
         errors = ((_response(stack, z) - target) * weights).reshape(*points.shape[:-1], -1)
         return np.nan_to_num(np.arcsinh(np.concatenate([errors.real, errors.imag], -1)), nan=np.inf)
 

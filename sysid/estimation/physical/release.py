@@ -50,7 +50,9 @@ class _Released:
 
     def system(self, theta: Array, Q: Array, R: Array) -> System:
         n, shaped = len(self.prior), self._Q * (Q[0, 0] / (self._level or 1))
-        return System(theta[:n, :n], theta[:n, n:], theta[n:, :n], theta[n:, n:], shaped, R, self.prior)
+        return System(
+            theta[:n, :n], theta[:n, n:], theta[n:, :n], theta[n:, n:], shaped, R, self.prior
+        )
 
     def starting_at(self, at: Parameters) -> Parameters:
         return Parameters(self.theta, at.r, self._level * np.eye(len(self.prior))[0], at.wander)
@@ -60,7 +62,10 @@ def release(refiner: EquationRefiner, estimate: Estimate) -> Release:
     plant, at = refiner.plant, estimate.parameters
     system = plant.system(at.theta, at.Q, at.r)
     free = _Released(system, direct=bool(system.D[:, :-1].any()))
-    start, extra = free.starting_at(at), max(free.unknowns - int(np.sum(plant.lower < plant.upper)), 1)
+    start, extra = (
+        free.starting_at(at),
+        max(free.unknowns - int(np.sum(plant.lower < plant.upper)), 1),
+    )
     found = descend(
         Scoring(Likelihood(refiner.problem, free), start),
         start.vector(),

@@ -35,9 +35,7 @@ class Found:
     rivals: tuple[Estimate, ...] = ()  # other descents that ended as high; only their θ still holds
 
 
-def search(
-    whole: EquationRefiner, noise: str, guesses: Mapping[str, Mapping[str, float]]
-) -> Found:
+def search(whole: EquationRefiner, noise: str, guesses: Mapping[str, Mapping[str, float]]) -> Found:
     """`guesses` hold values for some of the parameters, under the name of the start."""
     least, for_each = _ENOUGH_EQUATIONS
     part = whole.on(whole.problem.portion(max(least, for_each * len(whole.plant.lower))))
@@ -59,7 +57,9 @@ def search(
     if exact or whole.is_exact(best.parameters):
         return Found(whole, best, None, rivals)
     best = _with_correlations(whole, best)
-    if free.clearly_better and (best.correlated or part.problem.equations < whole.problem.equations):
+    if free.clearly_better and (
+        best.correlated or part.problem.equations < whole.problem.equations
+    ):
         free = release(whole, best)
     return Found(whole, best, free, rivals)
 

@@ -1,8 +1,8 @@
 """The parameters' orders of magnitude, by dimensional analysis with the log's own sizes as units.
 
 Terms that are added are of like size, and a state changes by about its own size over a time that
-the log can show. In logarithms a product is a sum, so these are linear equations in the sizes of the
-parameters and of the hidden states. Least squares solves them for every rate of change at once.
+the log can show. In logarithms a product is a sum, so these are linear equations in the sizes of
+the parameters and the hidden states. Least squares solves them for every rate of change at once.
 """
 
 from collections.abc import Mapping
@@ -58,7 +58,8 @@ class _Balance:
         *own, rate, self._one = np.eye(len(unknowns) + 2)
         self.rows: list[Array] = []
         self._known = {
-            name: _Size(form, name in binding.states) for name, form in zip(unknowns, own, strict=True)
+            name: _Size(form, name in binding.states)
+            for name, form in zip(unknowns, own, strict=True)
         }
         for name, value in binding.constants.items():
             self._known[name] = self._size(value)
@@ -85,7 +86,9 @@ class _Balance:
                 return self._sum([self._size(term) for term in terms])
             case Product(factors, divisors):
                 above, below = ([self._size(part) for part in side] for side in (factors, divisors))
-                form = np.sum([part.form for part in above] + [-part.form for part in below], axis=0)
+                form = np.sum(
+                    [part.form for part in above] + [-part.form for part in below], axis=0
+                )
                 return _Size(form, any(part.signal for part in above))
             case Power(base, exponent) if (power := _literal(exponent)) is not None:
                 return _Size(power * self._size(base).form, False)
@@ -111,5 +114,7 @@ def _literal(node: Node) -> float | None:
     """The value of an exponent such as 2, −1 or 1/3."""
     if not isinstance(node, Product):
         return node if isinstance(node, float) else None
-    above, below = (np.array([*map(_literal, side)], float) for side in (node.factors, node.divisors))
+    above, below = (
+        np.array([*map(_literal, side)], float) for side in (node.factors, node.divisors)
+    )
     return None if np.isnan(value := above.prod() / below.prod()) else float(value)

@@ -37,7 +37,9 @@ def natural_plant(binding: Binding, problem: Problem, scaling: Scaling) -> Equat
     return EquationPlant(binding, coordinates, scaling, units, centre, prior, *coordinates.limits())
 
 
-def guessed(refiner: EquationRefiner, name: str, known: Mapping[str, float], noise: str) -> Estimate:
+def guessed(
+    refiner: EquationRefiner, name: str, known: Mapping[str, float], noise: str
+) -> Estimate:
     """From these values, with the other parameters at the sizes that suit them."""
     binding, coordinates = refiner.plant.binding, refiner.plant.coordinates
     sizes = natural_sizes(binding, refiner.plant.scaling, known).at(_typical_rate(refiner.problem))
@@ -90,7 +92,8 @@ def _with_best_offsets(refiner: EquationRefiner, at: Parameters) -> Parameters:
     likelihood, plant = refiner.likelihood, refiner.plant
     seen, steps = ~np.isnan(likelihood.data.y), np.eye(len(at.theta))[plant.coordinates.offsets]
     here, *moved = (
-        likelihood.filter(replace(at, theta=at.theta + step)).residuals[seen] for step in (0, *steps)
+        likelihood.filter(replace(at, theta=at.theta + step)).residuals[seen]
+        for step in (0, *steps)
     )
     if not np.isfinite([here, *moved]).all():
         return at

@@ -3,7 +3,7 @@
     Φ = e^A    held = ∫ e^{As} ds    ramped = ∫ e^{As} (1 − s) ds    Q = ∫ e^{As} W e^{Aᵀs} ds
 
 over 0 ≤ s ≤ 1. Van Loan's block exponential (IEEE Trans. Automat. Control 23, 1978) holds e^{−A},
-which overflows for a stiff plant. So the series are summed over a short step, which is then doubled.
+which overflows for a stiff plant. So the series are summed over a short step, and that is doubled.
 """
 
 import math

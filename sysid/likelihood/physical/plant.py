@@ -56,6 +56,10 @@ class EquationPlant:
             held, D = held + step.Phi @ ramp - ramp, D + C @ ramp
         return System(step.Phi, held, C, D, step.Q, R, self.prior), ramp
 
+    def noiseless(self, theta: Array) -> System:
+        """Over one step, and not centred."""
+        return self.stepped(self.written(theta), np.zeros((len(self.units),) * 2), np.empty(0))[0]
+
     def users_states(self, at: Parameters, states: Array, drive: Array) -> Array:
         """The states of the equations, from those of the system."""
         written, centre = self._centred(at.theta)
