@@ -11,6 +11,7 @@ from sysid.evidence.identifiability import listed
 from sysid.evidence.parameters import Spread
 
 _DISTINCT = 4.0  # standard errors between two optima
+_TIED = 0.5  # nats
 _ROUNDING = 1e-3  # of θ, which an exact fit's errors are far below
 
 
@@ -41,7 +42,8 @@ def ambiguous(found: Found, errors: Spread) -> list[str]:
     apart = _DISTINCT * np.sqrt(errors.covariance.diagonal()) + _ROUNDING
     for rival in found.rivals:
         mirrored = np.where(plant.coordinates.scales, rival.theta, np.copysign(rival.theta, theta))
-        if rival.converged and (differing := np.abs(mirrored - theta) > apart).any():
+        tied = rival.converged and abs(rival.value - found.estimate.value) < _TIED
+        if tied and (differing := np.abs(mirrored - theta) > apart).any():
             values = plant.coordinates.values(rival.theta)
             others = (
                 f"{plant.binding.parameters[k]} = {values[k]:.4g}"

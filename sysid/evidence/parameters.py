@@ -40,7 +40,9 @@ class Spread:
     def visible_in(self, slopes: Array) -> "Spread":
         """With only the flat directions that move these quantities."""
         _, sizes, mixtures = np.linalg.svd(slopes @ self.flat, full_matrices=False)
-        return replace(self, flat=self.flat @ mixtures[sizes > _INVOLVED**2 * np.linalg.norm(slopes)].T)
+        return replace(
+            self, flat=self.flat @ mixtures[sizes > _INVOLVED**2 * np.linalg.norm(slopes)].T
+        )
 
     def groups(self) -> list[Sequence[int]]:
         """The undetermined parameters, with those that trade against each other together."""

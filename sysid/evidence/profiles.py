@@ -16,11 +16,11 @@ from sysid.estimation.physical.search import Found
 from sysid.estimation.refinement.refine import Estimate
 from sysid.evidence.parameters import Spread
 
-_LOOSE = 0.1  # a standard error of θ: a tenth of the parameter
-_MOST_PROFILES = 3  # since the loose parameters mostly share a valley or two
+_LOOSE = 0.15  # a standard error of θ, and so roughly a share of the parameter
+_MOST_PROFILES = 2  # since the loose parameters mostly share a valley or two
 _FIRST_STEP, _ENDLESS = 1.0, 4.0  # of θ; a valley that spans a factor of 55 is taken to go on
 _NEAR = 0.9  # of the fall's root, from which the rest is extrapolated
-_ITERATIONS, _TOLERANCE = 8, 0.05
+_ITERATIONS, _TOLERANCE = 5, 0.1
 
 
 def plausible(found: Found, errors: Spread, quantile: float) -> Array:
@@ -30,7 +30,8 @@ def plausible(found: Found, errors: Spread, quantile: float) -> Array:
     # Near zero θ magnifies a parameter's error, but the model is linear in it there.
     curved = plant.coordinates.scales | (np.abs(best.theta) > 1) & ~plant.coordinates.offsets
     loose = np.where(curved, sizes, 0)
-    points = [best.theta, *(rival.theta for rival in found.rivals if not _mirror(rival, best))]
+    close = (rival for rival in found.rivals if rival.value < best.value + quantile**2 / 2)
+    points = [best.theta, *(rival.theta for rival in close if not _mirror(rival, best))]
     for k in np.argsort(-loose)[: min(np.sum(loose > _LOOSE), _MOST_PROFILES)]:
         along = errors.covariance[k] / errors.covariance[k, k]
         for side in (-1, 1):
@@ -49,8 +50,7 @@ def _profile(
         theta = np.clip(at.theta + step * along, plant.lower, plant.upper)
         if theta[k] == at.theta[k]:
             return
-        limits = {name: np.where(own, theta, getattr(plant, name)) for name in ("lower", "upper")}
-        held = EquationRefiner(refiner.problem, replace(plant, **limits), refiner.on_step)
+        held = refiner.within(np.where(own, theta, plant.lower), np.where(own, theta, plant.upper))
         start = replace(best, parameters=replace(at, theta=theta))
         end = held.maximum_likelihood(start, _ITERATIONS, _TOLERANCE)
         reached = np.sqrt(2 * max(end.value - best.value, 0))

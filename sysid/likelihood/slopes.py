@@ -1,5 +1,6 @@
 """How the matrices of a `System` move with its parameters, found from the map itself."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -82,7 +83,7 @@ class Slopes:
 
     @cached_property
     def _begins(self) -> Index:
-        return np.cumsum([0, *(int(np.prod(shape)) for shape in self.shapes)])
+        return np.cumsum([0, *map(math.prod, self.shapes)])
 
     @cached_property
     def _matrices(self) -> Index:

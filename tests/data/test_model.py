@@ -56,3 +56,36 @@ def test_a_pole_with_no_real_logarithm_is_refused(pole):
 def test_wrong_shapes_are_refused(build):
     with pytest.raises(sysid.InputError):
         build()
+
+
+@pytest.mark.parametrize("n", [1, 2])
+@pytest.mark.parametrize("continuous", [False, True])
+def test_a_model_with_no_inputs_converts(n, continuous):
+    system = sysid.Model(0.5 * np.eye(n)).to_control(continuous=continuous)
+    assert (system.nstates, system.ninputs, system.noutputs) == (n, 0, n)
+    assert system.poles() == pytest.approx([np.log(0.5) if continuous else 0.5] * n)
+    response = control.initial_response(system, np.arange(3), np.ones(n), squeeze=False)
+    np.testing.assert_allclose(response.outputs[0], [1, 0.5, 0.25])
+
+
+def test_names_that_differ_only_in_a_dot_stay_apart():
+    model = sysid.Model(np.eye(2), np.eye(2), state_names=["a.b", "a_b"], input_names=["u_", "u."])
+    system = model.to_control()
+    assert (system.output_labels, system.input_labels) == (["a_b_", "a_b"], ["u_", "u__"])
+
+
+@pytest.mark.parametrize("multiplicity", [2, 3, 5])
+def test_a_repeated_negative_pole_is_refused_in_any_basis(multiplicity):
+    jordan = np.eye(multiplicity, k=1) - 0.5 * np.eye(multiplicity)
+    for seed in range(10):
+        basis = np.random.default_rng(seed).standard_normal(jordan.shape)
+        with pytest.raises(sysid.InputError, match="no real logarithm"):
+            sysid.Model(basis @ jordan @ np.linalg.inv(basis)).to_control(continuous=True)
+
+
+def test_the_continuous_form_does_not_depend_on_units():
+    units = np.array([[1e-8], [1e8]])
+    scaled = sysid.Model(units * MODEL.A / units.T, units * MODEL.B * 1e9, dt=MODEL.dt)
+    ours, plain = scaled.to_control(continuous=True), MODEL.to_control(continuous=True)
+    np.testing.assert_allclose(ours.A, units * plain.A / units.T)
+    np.testing.assert_allclose(ours.B, units * plain.B * 1e9)

@@ -30,6 +30,11 @@ class EquationRefiner(Refiner):
     def on(self, problem: Problem) -> "EquationRefiner":
         return EquationRefiner(problem, self.plant, self.on_step)
 
+    def within(self, lower: Array, upper: Array) -> "EquationRefiner":
+        """With these limits on θ."""
+        plant = replace(self.plant, lower=lower, upper=upper)
+        return EquationRefiner(self.problem, plant, self.on_step)
+
     def unrefined(self, start: str, parameters: Parameters) -> Estimate:
         return Estimate(start, parameters, self.likelihood.value(parameters), False)
 

@@ -12,7 +12,7 @@ from sysid.estimation.physical.release import Release, release
 from sysid.estimation.physical.starts import guessed, scattered, started
 from sysid.estimation.refinement.refine import Estimate
 from sysid.estimation.search.halving import TO_THE_END
-from sysid.estimation.search.optima import SHARES
+from sysid.estimation.search.optima import SHARES, gain_of_correlations
 from sysid.likelihood.residuals import rejected
 from sysid.likelihood.simulation import cut_at_long_gaps
 
@@ -23,7 +23,9 @@ _MATCHED, _FOLLOWED = 12, 2  # starts that move towards the free fit, and that d
 _STAGE, _STAGES = 10, 6  # iterations, after which a start that lags must be catching up
 _LOOSE = 0.02  # nats: the tolerance of the search
 _SAME = 0.5  # nats between two descents into one optimum
-_FAR = 5.0  # of θ: 150 times a scale's natural size
+_FAR = 5.0  # the logarithm of a parameter over its natural size: a factor of 150
+_FINALISTS, _WITHIN, _APART = 3, 6.0, 0.5  # the most; nats from the best; and of θ from each other
+_CLEAR_OF_ZERO = 0.5  # of θ: a twentieth of a parameter's natural size
 _TRIAL = 3  # iterations, in which correlations must earn half their price
 
 
@@ -32,7 +34,7 @@ class Found:
     refiner: EquationRefiner
     estimate: Estimate
     free: Release | None = None
-    rivals: tuple[Estimate, ...] = ()  # other descents that ended as high; only their θ still holds
+    rivals: tuple[Estimate, ...] = ()  # other optima that are nearly as high
 
 
 def search(whole: EquationRefiner, noise: str, guesses: Mapping[str, Mapping[str, float]]) -> Found:
@@ -48,13 +50,12 @@ def search(whole: EquationRefiner, noise: str, guesses: Mapping[str, Mapping[str
     if not field.ends:
         return Found(whole, guessed(part, "search", {}, noise))
 
-    best, *others = field.ends
-    rivals = tuple(other for other in others if other.value < best.value + _SAME)
-    exact, free = part.is_exact(best.parameters), field.free()
-    whole = whole.on(cut_at_long_gaps(whole.problem, part.dynamics(best)).trimmed())
-    whole, at = whole.in_own_units(best.parameters)
-    best = whole.maximum_likelihood(whole.unrefined(best.start, at), TO_THE_END)
-    if exact or whole.is_exact(best.parameters):
+    lead, free = field.ends[0], None if part.is_exact(field.ends[0].parameters) else field.free()
+    whole = whole.on(cut_at_long_gaps(whole.problem, part.dynamics(lead)).trimmed())
+    finals = [_finished(whole, end) for end in field.distinct()]
+    (whole, best), *others = sorted(finals, key=lambda final: _rank(*final))
+    rivals = tuple(other for _, other in others)
+    if free is None or whole.is_exact(best.parameters):
         return Found(whole, best, None, rivals)
     best = _with_correlations(whole, best)
     if free.clearly_better and (
@@ -62,6 +63,20 @@ def search(whole: EquationRefiner, noise: str, guesses: Mapping[str, Mapping[str
     ):
         free = release(whole, best)
     return Found(whole, best, free, rivals)
+
+
+def _finished(whole: EquationRefiner, end: Estimate) -> tuple[EquationRefiner, Estimate]:
+    """Only now do optima compare fairly: a prior that is too wide for a hidden state favours
+    whichever hides it best."""
+    own, at = whole.in_own_units(end.parameters)
+    return own, own.maximum_likelihood(own.unrefined(end.start, at), TO_THE_END)
+
+
+def _rank(refiner: EquationRefiner, end: Estimate) -> float:
+    """A hidden state can change sign along with some parameters, which few would expect."""
+    coordinates = refiner.plant.coordinates
+    flipped = (end.theta < 0) & ~coordinates.scales & ~coordinates.offsets
+    return end.value + _SAME / 2 * int(flipped.sum())
 
 
 class _Field:
@@ -74,25 +89,43 @@ class _Field:
 
     def descend(self, runner: Estimate) -> None:
         lead = self.ends[0].value if self.ends else np.inf
-        for stage in range(_STAGES):
+        runner = self._keeping_signs(runner)
+        for stage in range(_STAGES * (not runner.converged)):
             before, runner = runner, self.refiner.maximum_likelihood(runner, _STAGE, _LOOSE)
             gained = before.value - runner.value if stage else np.inf
             if runner.converged or not gained > max(runner.value - lead, _LOOSE):
                 break
         if np.isfinite(runner.value):
-            self.ends = sorted([*self.ends, runner], key=self._rank)
+            self.ends = sorted([*self.ends, runner], key=lambda end: _rank(self.refiner, end))
+
+    def _keeping_signs(self, runner: Estimate) -> Estimate:
+        """While the rest is wrong a rate is easily driven to zero, which cuts off the states
+        behind it for good. In discrete time a coefficient's sign is anyone's guess."""
+        plant, theta = self.refiner.plant, runner.theta
+        if plant.binding.discrete:
+            return runner
+        signed = ~plant.coordinates.scales & ~plant.coordinates.offsets
+        edge = np.clip(theta, -_CLEAR_OF_ZERO, _CLEAR_OF_ZERO)
+        lower = np.where(signed & (theta > 0), np.maximum(plant.lower, edge), plant.lower)
+        upper = np.where(signed & (theta < 0), np.minimum(plant.upper, edge), plant.upper)
+        end = self.refiner.within(lower, upper).maximum_likelihood(runner, 2 * _STAGE, _LOOSE)
+        return replace(end, converged=end.converged and not (signed & (end.theta == edge)).any())
 
     def settled(self) -> bool:
-        """Two descents agree, and neither the residuals nor the free model speak against them."""
+        """Enough descents agree, and neither the residuals nor the free model speak against them."""
         if not self.ends:
             return False
         best, refiner = self.ends[0], self.refiner
         if refiner.is_exact(best.parameters):
             return True
         # Many starts lead to where a term has vanished, so their agreement there means less.
-        vanished = (np.abs(best.theta) > _FAR) & ~refiner.plant.coordinates.offsets
+        coordinates = refiner.plant.coordinates
+        far = np.abs(np.log(np.abs(coordinates.values(best.theta) / coordinates.sizes))) > _FAR
+        hidden = refiner.likelihood.n > len(refiner.plant.binding.measured)
+        # With every state measured the free model has one optimum, and so vouches for the first.
+        needed = _DESCENTS if (far & ~coordinates.offsets).any() else 1 + hidden
         return (
-            self.votes() > (_DESCENTS if vanished.any() else 1)
+            self.votes() >= needed
             and not rejected(refiner.problem, refiner.likelihood.residuals(best.parameters))
             and not self.free().clearly_better
         )
@@ -105,11 +138,14 @@ class _Field:
             self._released = self.ends[0], release(self.refiner, self.ends[0])
         return self._released[1]
 
-    def _rank(self, end: Estimate) -> float:
-        """A hidden state can change sign along with some parameters, which few would expect."""
-        coordinates = self.refiner.plant.coordinates
-        flipped = (end.theta < 0) & ~coordinates.scales & ~coordinates.offsets
-        return end.value + _LOOSE * int(flipped.sum())
+    def distinct(self) -> list[Estimate]:
+        """The best ends of different optima."""
+        kept: list[Estimate] = []
+        for end in self.ends:
+            apart = all(np.abs(end.theta - other.theta).max(initial=0) > _APART for other in kept)
+            if apart and end.value < self.ends[0].value + _WITHIN:
+                kept.append(end)
+        return kept[:_FINALISTS]
 
 
 def _starts(field: _Field, noise: str, first: list[Estimate]) -> Iterator[Estimate]:
@@ -138,6 +174,8 @@ def _with_correlations(refiner: EquationRefiner, best: Estimate) -> Estimate:
     if problem.process_covariance == "full":
         return refiner.maximum_likelihood(freed, TO_THE_END)
     price = n * (n - 1) / 4 * np.log(problem.equations + 1)
+    if not gain_of_correlations(refiner.likelihood, at) > price / 2:
+        return best
     freed = refiner.maximum_likelihood(freed, _TRIAL, price / 20)
     if freed.value < best.value - price / 2:
         freed = refiner.maximum_likelihood(freed, TO_THE_END)

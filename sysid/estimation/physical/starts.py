@@ -20,9 +20,9 @@ from sysid.posing.scaling import Scaling
 
 _SLOWEST = 5  # time constants in a run
 _SCATTER = 1.0  # of the logarithm of a parameter about its natural size
-_UNSEEN = 100  # times a measured state's prior variance, since a hidden one's unit is a guess
+_UNSEEN = 10  # times a measured state's prior variance, since a hidden one's unit is a guess
 _LEVEL = 1e-3  # of the noises at first, as a variance in scaled units
-_SHAPES = 3  # tries for each rate
+_SHAPES = 2  # tries for each rate
 
 
 def natural_plant(binding: Binding, problem: Problem, scaling: Scaling) -> EquationPlant:
@@ -62,7 +62,7 @@ def scattered(
             factors = np.exp(_SCATTER * rng.standard_normal(count) * bool(shape or signed))
             flipped = signed & ~coordinates.scales & (rng.random(count) < 0.5)
             values = np.copysign(sizes[:count], coordinates.sizes) * np.where(flipped, -1, 1)
-            shares = SHARES[noise][len(found) % len(SHARES[noise])]
+            shares = SHARES[noise][rng.integers(len(SHARES[noise]))]
             theta = coordinates.theta(values * factors)
             found.append(started(refiner, "search", theta, shares, sizes[count:]))
     return sorted((one for one in found if np.isfinite(one.value)), key=lambda one: one.value)

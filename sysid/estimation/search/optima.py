@@ -54,7 +54,7 @@ def with_correlations(refiner: Refiner, found: list[Estimate], *, doubtful: bool
         return [refiner.maximum_likelihood(freed, TO_THE_END)]
     if problem.process_covariance == "diagonal" or not enough:
         return found
-    promising = _gain_of_correlations(refiner.likelihood, at) > price_of_correlations(problem) / 2
+    promising = gain_of_correlations(refiner.likelihood, at) > price_of_correlations(problem) / 2
     if promising or (doubtful and not refiner.large):
         return _challenged(refiner, found, at.correlated())
     return found
@@ -73,7 +73,7 @@ def _challenged(refiner: Refiner, found: list[Estimate], variant: Parameters) ->
     return ranked(problem, [*found, challenger])
 
 
-def _gain_of_correlations(likelihood: Likelihood, at: Parameters) -> float:
+def gain_of_correlations(likelihood: Likelihood, at: Parameters) -> float:
     """The nats that Rao's score test expects from freeing Q's entries off the diagonal."""
     smoothed, n = likelihood.smooth(at), len(at.q)
     blocks = np.array_split(smoothed.state_scores[~likelihood.problem.first, :n], _BLOCKS)
