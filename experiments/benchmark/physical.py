@@ -9,6 +9,7 @@ import sysid
 from experiments.benchmark.measure import timed
 from experiments.benchmark.physical_plants import FAMILIES, NOISE, physical_case, sampled
 from sysid.estimation.physical import search
+from sysid.evidence import profiles
 
 FIRST_SEED = 1000
 SAME_OPTIMUM = 0.5  # nats
@@ -16,8 +17,11 @@ GOOD_GUESS = 0.2  # the scatter of the logarithms of the peer's starting values
 
 
 def from_the_truth(plant, log):
-    """One descent from the true parameters, with no search."""
-    with mock.patch.object(search, "_starts", lambda field, noise, guesses: iter(guesses)):
+    """One descent from the true parameters, with no search and no profiles."""
+    with (
+        mock.patch.object(search, "_starts", lambda field, noise, guesses: iter(guesses)),
+        mock.patch.object(profiles, "_MOST_PROFILES", 0),
+    ):
         return sysid.identify(log, structure=sysid.Equations(plant.text, guess=plant.truth))
 
 

@@ -56,22 +56,26 @@ def ambiguous(found: Found, errors: Spread) -> list[str]:
     return []
 
 
-def cautions(found: Found, rejected: Mask) -> list[str]:
+def misfit(found: Found, rejected: Mask) -> list[str]:
     """`rejected` marks the sensors whose residuals are not those of a right model."""
-    plant, theta, notes = found.refiner.plant, found.estimate.theta, []
-    binding, coordinates = plant.binding, plant.coordinates
+    binding = found.refiner.plant.binding
     if found.free and found.free.clearly_better:
-        notes.append(
-            "The free model explains the log clearly better than the equations do: with "
-            f"{found.free.extra} more unknowns its log-likelihood is {found.free.gain:.1f} higher, "
-            f"so the parameters may be biased. Look for {_suspects(binding)}."
+        sign = (
+            "The free model explains the log clearly better than the equations do: its "
+            f"log-likelihood is {found.free.gain:.1f} higher, where chance would give about "
+            f"{found.free.extra / 2:.1f}"
         )
     elif rejected.any():
-        notes.append(
-            f"The residuals of {listed(_among(binding.log.state_names, rejected))} are not white, "
-            "or follow an input, so the parameters may be biased. Look for "
-            f"{_suspects(binding)}."
-        )
+        sensors = listed(_among(binding.log.state_names, rejected))
+        sign = f"The residuals of {sensors} are not white, or follow an input"
+    else:
+        return []
+    return [f"{sign}. The parameters may be biased. Look for {_suspects(binding)}."]
+
+
+def cautions(found: Found) -> list[str]:
+    plant, theta, notes = found.refiner.plant, found.estimate.theta, []
+    binding, coordinates = plant.binding, plant.coordinates
     ends = coordinates.least, coordinates.most
     held = np.isclose(coordinates.values(theta), ends, rtol=1e-9, atol=0).any(axis=0)
     if (held := held & (plant.lower < plant.upper)).any():
@@ -87,7 +91,10 @@ def cautions(found: Found, rejected: Mask) -> list[str]:
 def _suspects(binding: Binding) -> str:
     between_rows = not binding.discrete and binding.inputs and binding.equations.hold == "zero"
     return (
-        "a missing state or term, a wrong sign, a constant that the equations lack, "
+        "a missing state or term, a constant that the equations lack, a wrong sign"
+        + " (a parameter that divides is positive unless its guess is not)"
+        * bool(binding.scales.any())
+        + ", "
         + 'inputs that move between rows (hold="linear", --hold linear), ' * bool(between_rows)
         + "or a delay (delay, --delay)"
     )

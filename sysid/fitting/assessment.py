@@ -117,7 +117,7 @@ def assess(solution: Solution, runs: Sequence[Log], glitches: Glitches, ticker: 
         history=history(solution.records, problem, scaling, model),
         covariance=covariance[:entries, :entries],
         process_covariance=at.Q * np.outer(scale, scale),
-        sensor_variance=at.r * of_sensors**2,
+        sensor_variance=problem.sensor_noise.tied(at.r) * of_sensors**2,
         states=users_states(problem, scaling, at.theta, paths.states),
         states_stderr=np.sqrt(paths.variances) * scale,
         levels=paths.levels * of_sensors,

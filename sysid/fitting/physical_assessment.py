@@ -13,7 +13,7 @@ from sysid.data.status import Status
 from sysid.estimation.glitches import Glitches
 from sysid.estimation.physical.search import Found
 from sysid.evidence.bands import expected_noise, leverages
-from sysid.evidence.equations import ambiguous, cautions, undetermined
+from sysid.evidence.equations import ambiguous, cautions, misfit, undetermined
 from sysid.evidence.glitches import glitch_warnings
 from sysid.evidence.intervals import two_sided
 from sysid.evidence.parameters import Spread, spread
@@ -52,9 +52,13 @@ def assess_physical(
     status = Status.EXACT if exact else Status.CONVERGED
     if faults or not (exact or estimate.converged):
         status = Status.UNIDENTIFIABLE if faults else Status.NOT_CONVERGED
-    notes = [*glitch_warnings(glitches, runs, settings), *faults, *twins]
+    # What can be the cause of other faults comes first.
+    notes = [
+        *glitch_warnings(glitches, runs, settings),
+        *misfit(found, signs.rejected & (not exact)),
+    ]
+    notes += [*faults, *twins, *cautions(found)]
     notes += [_UNFINISHED] * (status is Status.NOT_CONVERGED)
-    notes += cautions(found, signs.rejected & (not exact))
 
     counts = (~refiner.problem.unknown).sum(axis=0)[: problem.sensors]
     everywhere = EquationLikelihood(cut_at_long_gaps(problem, refiner.dynamics(estimate)), plant)

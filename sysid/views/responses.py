@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MultipleLocator
 from numpy.typing import ArrayLike
 
 from sysid.common.checks import Array, whole_number
@@ -89,7 +89,9 @@ def plot_bode(
         of_gain.plot(at, gain, color=BLUE)
         if _band(of_gain, at, gain, reach * gain_error):
             _band(of_phase, at, phase, np.minimum(reach * phase_error, 180))
-        of_phase.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 1.5, 3, 4.5, 9]))
+        of_phase.yaxis.set_major_locator(
+            MultipleLocator(_round_angle(np.ptp(of_phase.get_ylim()) / 4))
+        )
         of_gain.set_xmargin(0)
         of_phase.set_xmargin(0)
     names = [f"{literal(model.sensor_names[i], 18)}\ngain" for i in shown.sensors]
@@ -148,6 +150,11 @@ def _band(axes: Axes, x: Array, centre: Array, half: Array) -> bool:
     ends = np.clip([centre - half, centre + half], *reach if centre.any() else (-np.inf, np.inf))
     axes.fill_between(x, *ends, color=SKY, alpha=0.35, linewidth=0)
     return True
+
+
+def _round_angle(least: float) -> float:
+    angles = (angle for angle in (1, 5, 15, 45, 90, 180) if angle >= least)
+    return next(angles, 360 * math.ceil(least / 360))
 
 
 def _titles(verb: str, model: Model, shown: Channels) -> list[str]:

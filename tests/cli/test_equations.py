@@ -6,7 +6,7 @@ from scipy.io import loadmat
 
 import sysid
 
-TEXT = "# <script>\nT1[t+1] = a*T1 + b*Q + c\nT2[t+1] = d*T1 + e*T2 + f\n"
+TEXT = "# <script>\nT1[t+1] = a*T1 + b*Q + c\nT2[t+1] = d*T1 + e*T2 + g*Q + f\n"
 LINE = "identify log.csv --states T1,T2 --inputs Q"
 
 
@@ -20,7 +20,7 @@ def test_from_a_file_to_every_output(run, files):
     flags = "--known a=0.9 --bounds b=0: --guess d=1 --sensor-noise T1=0.01 --continuous --matlab"
     result = run(f"{LINE} --equations plant.txt {flags} --out out --json")
     values = [row["value"] for row in result["parameters"].values()]
-    assert values == pytest.approx([0.9, 0.5, 1, 0.2, 0.7, -2], abs=0.03)
+    assert values == pytest.approx([0.9, 0.5, 1, 0.2, 0.7, 0.1, -2], abs=0.03)
     assert result["parameters"]["a"]["stderr"] == 0
     assert result["sensor_variance"][0] == pytest.approx(1e-4)
     assert result["continuous"]["A"][0][0] == pytest.approx(np.log(0.9) / 0.5)

@@ -59,7 +59,8 @@ def scattered(
     for rate in np.exp(np.arange(0, 2 * np.log(_typical_rate(refiner.problem)) - 1, -1)):
         sizes = natural.at(rate)
         for shape in range(_SHAPES):
-            factors = np.exp(_SCATTER * rng.standard_normal(count) * bool(shape or signed))
+            shaken = shape or signed or plant.binding.discrete  # where rates change nothing
+            factors = np.exp(_SCATTER * rng.standard_normal(count) * bool(shaken))
             flipped = signed & ~coordinates.scales & (rng.random(count) < 0.5)
             values = np.copysign(sizes[:count], coordinates.sizes) * np.where(flipped, -1, 1)
             shares = SHARES[noise][rng.integers(len(SHARES[noise]))]

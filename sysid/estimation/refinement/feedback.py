@@ -17,7 +17,7 @@ from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.parameters import Parameters
 from sysid.likelihood.residuals import coloured
 from sysid.likelihood.simulation import runs_away
-from sysid.posing.problem import Problem, SensorNoise
+from sysid.posing.problem import Problem
 
 _CHANCE = 0.01  # a p-value
 _LARGEST_JOINT = 20  # states and inputs, whose full Q makes the joint model dear
@@ -119,7 +119,7 @@ def _joint_problem(problem: Problem, order: np.ndarray, k: int) -> Problem:
         lower=np.vstack([-unbounded, problem.lower[:, order]]),
         upper=np.vstack([unbounded, problem.upper[:, order]]),
         windows=np.append(np.ones(k, dtype=np.intp), problem.windows),
-        sensor_noise=SensorNoise(np.append(np.zeros(k), problem.sensor_noise.known)),
+        sensor_noise=problem.sensor_noise.after_exact(k),
     )
 
 

@@ -58,7 +58,7 @@ class Scoring:
         information = self._last.information
 
         metric = at.at(np.abs(information.diagonal()) + 1e-12)  # Marquardt's scaling
-        least = _LEAST_METRIC * metric.theta.mean(axis=-1, keepdims=True)
+        least = _LEAST_METRIC * metric.theta.sum(axis=-1, keepdims=True) / (at.theta.shape[-1] or 1)
         np.maximum(metric.theta, least, out=metric.theta)
         plant, variances = self._likelihood.plant, at.variances
         lowest = np.clip(at.floor, variances / _STEEPEST_FALL, variances)
