@@ -101,4 +101,4 @@ def _suspects(binding: Binding) -> str:
 
 
 def _among(names: Sequence[str], chosen: Mask) -> list[str]:
-    return [names[k] for k in np.flatnonzero(chosen)]
+    return [names[k] for k in np.flatnonzero(chosen).tolist()]

@@ -65,7 +65,7 @@ class Binding:
     def matrices(self, values: Array) -> Array:
         """[[A B offset], [C D sensor_offset]] as written, for parameters along the last axis."""
         known = self._known | {name: values[..., k, None] for k, name in enumerate(self.parameters)}
-        moving = {}
+        moving: dict[str, Array] = {}
         for statement in self.statements:
             value = self._value(statement.right, known)
             (known if statement.kind == "static" else moving)[statement.name] = value

@@ -82,8 +82,8 @@ def started(
     if plant.coordinates.offsets.any():
         at = _with_best_offsets(refiner, at)
     filtered, seen = likelihood.filter(at), ~np.isnan(likelihood.data.y)
-    surprise = max(np.mean(filtered.residuals[seen] ** 2), LEAST_VARIANCE / _LEVEL)
-    value = np.log(2 * np.pi * np.e * surprise * filtered.variances[seen]).sum() / 2
+    surprise = max(float(np.mean(filtered.residuals[seen] ** 2)), LEAST_VARIANCE / _LEVEL)
+    value = np.sum(1 + np.log(2 * np.pi * surprise * filtered.variances[seen])) / 2
     at = replace(at, r=problem.sensor_noise.imposed(r * surprise), q=q * surprise)
     return Estimate(name, at, float(value) if np.isfinite(value) else np.inf, False)
 
