@@ -9,7 +9,7 @@ import sysid
 from experiments.benchmark.measure import timed
 from experiments.benchmark.physical_plants import FAMILIES, NOISE, physical_case, sampled
 from sysid.estimation.physical import search
-from sysid.evidence import profiles
+from sysid.fitting import physical_assessment
 
 FIRST_SEED = 1000
 SAME_OPTIMUM = 0.5  # nats
@@ -20,7 +20,7 @@ def from_the_truth(plant, log):
     """One descent from the true parameters, with no search and no profiles."""
     with (
         mock.patch.object(search, "_starts", lambda field, noise, guesses: iter(guesses)),
-        mock.patch.object(profiles, "_MOST_PROFILES", 0),
+        mock.patch.object(physical_assessment, "plausible", lambda found, *_: found.estimate.theta),
     ):
         return sysid.identify(log, structure=sysid.Equations(plant.text, guess=plant.truth))
 

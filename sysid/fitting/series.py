@@ -72,7 +72,9 @@ def _banded(
     return {name: values} | {prefix + part: array for part, array in limits.items()}
 
 
-def _dataset(fit: Findings, axis: str, points: np.ndarray, arrays: Mapping[str, Array]) -> xr.Dataset:
+def _dataset(
+    fit: Findings, axis: str, points: np.ndarray, arrays: Mapping[str, Array]
+) -> xr.Dataset:
     names = {"state": fit.model.sensor_names, "input": fit.model.input_names}
     dims = [axis, *names][: next(iter(arrays.values())).ndim]
     labels = {dim: np.array(names[dim], dtype=str) for dim in dims[1:]}

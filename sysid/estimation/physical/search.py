@@ -58,11 +58,8 @@ def search(whole: EquationRefiner, noise: str, guesses: Mapping[str, Mapping[str
     if free is None or whole.is_exact(best.parameters):
         return Found(whole, best, None, rivals)
     best = _with_correlations(whole, best)
-    if free.clearly_better and (
-        best.correlated or part.problem.equations < whole.problem.equations
-    ):
-        free = release(whole, best)
-    return Found(whole, best, free, rivals)
+    # The search's verdict was of a part of the log, and of an unfinished estimate.
+    return Found(whole, best, release(whole, best) if free.clearly_better else free, rivals)
 
 
 def _finished(whole: EquationRefiner, end: Estimate) -> tuple[EquationRefiner, Estimate]:
@@ -119,11 +116,10 @@ class _Field:
         if refiner.is_exact(best.parameters):
             return True
         # Many starts lead to where a term has vanished, so their agreement there means less.
-        coordinates = refiner.plant.coordinates
-        far = np.abs(np.log(np.abs(coordinates.values(best.theta) / coordinates.sizes))) > _FAR
+        far = np.abs(refiner.plant.coordinates.astray(best.theta)) > _FAR
         hidden = refiner.likelihood.n > len(refiner.plant.binding.measured)
         # With every state measured the free model has one optimum, and so vouches for the first.
-        needed = _DESCENTS if (far & ~coordinates.offsets).any() else 1 + hidden
+        needed = _DESCENTS if far.any() else 1 + hidden
         return (
             self.votes() >= needed
             and not rejected(refiner.problem, refiner.likelihood.residuals(best.parameters))

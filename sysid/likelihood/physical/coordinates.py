@@ -55,6 +55,11 @@ class Coordinates:
         curved = np.where(self.scales, values / self.sizes, np.hypot(values / self.sizes, _KNEE))
         return self.sizes * np.where(self.offsets, 1, curved)
 
+    def astray(self, theta: Array) -> Array:
+        """How far each is from its natural size, as a logarithm."""
+        ratios = np.maximum(np.abs(self.values(theta) / self.sizes), np.exp(-_REACH))
+        return np.where(self.offsets | (self.least == self.most), 0, np.log(ratios))
+
     def limits(self) -> tuple[Array, Array]:
         ends = self.theta(self.least), self.theta(self.most)
         return np.minimum(*ends), np.maximum(*ends)
