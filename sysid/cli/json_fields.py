@@ -125,6 +125,9 @@ def read_model(path: Path, flag: str) -> Model:
             input_names=fields.get("inputs"),
             **({"D": fields["D"], "hidden": fields.get("hidden", 0)} if "D" in fields else {}),
             delay=fields.get("delay", 0),
+            C=fields.get("C"),
+            sensor_offset=fields.get("sensor_offset"),
+            sensor_names=fields.get("sensors"),
         )
     except (ValueError, TypeError, RecursionError) as error:
         raise InputError(

@@ -1,4 +1,4 @@
-"""The result of `identify`."""
+"""The result of `identify`. What needs the compiled filter is imported only when it is used."""
 
 import os
 from dataclasses import dataclass
@@ -12,10 +12,7 @@ from sysid.common.printing import Printed
 from sysid.evidence.continuous import Continuous
 from sysid.evidence.intervals import gain_table, pole_table
 from sysid.fitting.findings import Findings, continuous, quantile
-from sysid.fitting.forecast import kalman_gain
-from sysid.fitting.matlab import write_matlab
 from sysid.fitting.parts import STATISTICS
-from sysid.fitting.series import forecast_series, frequency_series, step_series
 from sysid.fitting.storage import read_fields, write_fields
 
 if TYPE_CHECKING:
@@ -87,6 +84,8 @@ class Fit(Findings, Printed):
     def step_response(self, steps: int, *, level: float = 0.95) -> "xr.Dataset":
         """`value`, `stderr`, `low` and `high` by time, state and input, for so many steps after a
         unit step in each input."""
+        from sysid.fitting.series import step_series
+
         return step_series(self, steps, quantile(self, level))
 
     def frequency_response(
@@ -94,6 +93,8 @@ class Fit(Findings, Printed):
     ) -> "xr.Dataset":
         """`magnitude` and `phase` (in degrees) by frequency, state and input, each with `_stderr`,
         `_low` and `_high`. Frequencies are in radians for each unit of time."""
+        from sysid.fitting.series import frequency_series
+
         return frequency_series(self, frequencies, quantile(self, level))
 
     def forecast(self, inputs: ArrayLike, *, level: float = 0.95) -> "xr.Dataset":
@@ -103,16 +104,22 @@ class Fit(Findings, Printed):
         log's own last row. With no inputs, give the number of steps. The band allows for the error
         of the last state and of the model, for disturbances, and for the sensors' noise.
         """
+        from sysid.fitting.series import forecast_series
+
         return forecast_series(self, inputs, quantile(self, level))
 
     @property
     def kalman_gain(self) -> Array:
         """The steady-state L of x̂[t+1] = A x̂ + B u + offset + L (y − ŷ), for a sample of every
         sensor at every step."""
+        from sysid.fitting.forecast import kalman_gain
+
         return kalman_gain(self)
 
     def to_matlab(self, path: str | os.PathLike[str]) -> None:
         """Write a MAT-file, after whose `load` the model is `ss(A, B, C, D, Ts)`."""
+        from sysid.fitting.matlab import write_matlab
+
         write_matlab(self, path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
