@@ -10,7 +10,8 @@ import pytest
 
 import sysid
 from sysid.cli import identify
-from sysid.data.settings import BACKENDS, NOISE_MODELS
+from sysid.data.equations.equations import HOLDS
+from sysid.data.settings import BACKENDS, COVARIANCES, NOISE_MODELS
 
 IDENTIFY = "identify log.csv --states T1,T2 --inputs Q"
 
@@ -78,7 +79,8 @@ def test_every_option_reaches_the_estimator(run, monkeypatch):
     monkeypatch.setattr(sysid, "identify", stop)
     run(
         f"{IDENTIFY} --no-offset --noise process --hidden 1 --stable --no-refine --backend scs "
-        "--plain-penalty --momentum 0 --max-rounds 3 --known A[T1,hidden1]=2",
+        "--plain-penalty --momentum 0 --max-rounds 3 --known A[T1,hidden1]=2 --no-robust "
+        "--sensor-noise equal --process-covariance full",
         code=2,
     )
     structure = seen.pop("structure")
@@ -86,7 +88,11 @@ def test_every_option_reaches_the_estimator(run, monkeypatch):
     assert seen == {
         "offset": False,
         "noise": "process",
+        "sensor_noise": "equal",
+        "process_covariance": "full",
         "hidden": 1,
+        "robust": False,
+        "auto": False,
         "refine": False,
         "relaxation": sysid.Parabolic(backend="scs", balanced=False, momentum=0, max_rounds=3),
         "start": None,
@@ -94,6 +100,7 @@ def test_every_option_reaches_the_estimator(run, monkeypatch):
     }
     flags = {flag.name: flag.type for flag in identify.command.params}
     assert (flags["backend"].choices, flags["noise"].choices) == (BACKENDS, NOISE_MODELS)
+    assert (flags["process_covariance"].choices, flags["hold"].choices) == (COVARIANCES, HOLDS)
 
 
 def test_known_entries_and_bounds_hold(run, table):

@@ -12,6 +12,7 @@ import sysid
 from sysid.common.netcdf import save_dataset
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "fit-v1.nc"
+VERSION_2 = VERSION_1.with_name("fit-v2.nc")
 
 
 def assert_same(one, other):
@@ -44,6 +45,47 @@ def assert_round_trip(fit, folder):
 @pytest.fixture(scope="module")
 def log():
     return sysid.lqr_case(n=2, m=1, steps=60, every=2, sensor_noise=0.01).log
+
+
+def test_version_2_stays_readable(tmp_path):
+    """Two runs of 2/((10s + 1)(3s + 1)), one step late, with baselines and a glitch."""
+    fit = sysid.load(VERSION_2)
+    model, asked = fit.model, fit.settings
+    for found, saved in (
+        (fit.parameters.value, [9.990459291, 2.001683172, 2.991400756]),
+        (fit.parameters.loc["K"], [2.001683172, 0.005827756286, 1.990060079, 2.013306266]),
+        (model.A, [0.8185743934, 0.1308444858, 0.0, 0.51243413]),
+        (
+            [model.D[0], fit.stderr.D[0], model.sensor_offset],
+            [0.03619689697, 0.0002189336464, 0.5012508124],
+        ),
+        (fit.continuous().stderr.B, [0.0, 0.009840337127]),
+        (fit.levels[[0, 60]], [-0.4918485085, -0.4136866772]),
+    ):
+        np.testing.assert_allclose(np.ravel(found), saved, rtol=1e-8)
+    assert (model.state_names, model.hidden, list(model.delay)) == (("T (°C)", "h"), 1, [1])
+    assert np.flatnonzero(fit.outliers).tolist() == [90]
+    assert (asked.baselines, asked.sensor_noise) == (True, {"T (°C)": 0.01})
+    assert asked.equations == sysid.Equations(
+        "dT/dt = (h - T)/slow\ndh/dt = (K*Q - h)/fast",
+        bounds={"fast": (None, 6)},
+        guess={"K": 1},
+        hold="linear",
+    )
+    assert (str(fit.logs[1].start), fit.logs[1].time_unit) == ("2024-03-02 09:00:00", "s")
+    assert sysid.validate(fit, fit.logs).simulation_fit[0] > 95
+    assert_round_trip(fit, tmp_path)
+
+
+def test_saved_equations_are_parsed_and_never_run(tmp_path):
+    dataset, mark = xr.load_dataset(VERSION_2), tmp_path / "ran"
+    asked = json.loads(dataset.attrs["settings"])
+    asked["equations"]["text"] = f"dT/dt = open({str(mark)!r}, 'w')"
+    changed = dataset.assign_attrs(settings=json.dumps(asked))
+    save_dataset(tmp_path / "fit.nc", changed, kind="fit", version=2)
+    with pytest.raises(sysid.InputError, match="damaged: Line 1 of the equations"):
+        sysid.load(tmp_path / "fit.nc")
+    assert not mark.exists()
 
 
 def test_version_1_stays_readable():
@@ -136,7 +178,7 @@ def test_other_programs_can_read_and_copy_the_file(tmp_path):
 @pytest.mark.parametrize(
     ("change", "version", "message"),
     [
-        (lambda d: d, 2, "format version 2, which is newer"),
+        (lambda d: d, 3, "format version 3, which is newer"),
         (lambda d: d.drop_vars("A"), 1, "damaged: it lacks 'A'"),
         (lambda d: d.isel(entry=slice(3)), 1, "damaged: the sizes"),
         (lambda d: d.isel(step=slice(50)), 1, "damaged: the sizes"),

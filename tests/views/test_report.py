@@ -33,7 +33,17 @@ def page(fit, check, tmp_path_factory):
 
 
 def test_the_verdict_comes_first_and_the_numbers_are_the_fits(page, fit, check):
-    order = ["verdict", "model", "samples", "residuals", "poles", "steps", "convergence", "data"]
+    order = [
+        "verdict",
+        "model",
+        "samples",
+        "residuals",
+        "poles",
+        "steps",
+        "bode",
+        "convergence",
+        "data",
+    ]
     assert page.values("id") == order
     assert "verdict good" in page.values("class")
     assert with_error(fit.model.B[1, 0], fit.stderr.B[1, 0]) in page.texts

@@ -109,7 +109,7 @@ class _Field:
         return replace(end, converged=end.converged and not (signed & (end.theta == edge)).any())
 
     def settled(self) -> bool:
-        """Enough descents agree, and neither the residuals nor the free model speak against them."""
+        """Enough descents agree, and neither the residuals nor the free model object."""
         if not self.ends:
             return False
         best, refiner = self.ends[0], self.refiner
