@@ -5,11 +5,22 @@ from typing import NamedTuple
 
 from sysid.common.checks import Array
 
+STATISTICS = ("value", "stderr", "low", "high")  # of a parameter, with its 95% limits
+
 
 class Noise(NamedTuple):
     process: Array  # a covariance
     sensors: Array  # variances
     wander: Array  # the variances of baselines and drift, with a column for each sensor
+
+
+class Estimates(NamedTuple):
+    """The parameters of equations."""
+
+    names: tuple[str, ...]
+    table: Array  # a row of STATISTICS for each
+    written: Array  # [[A B offset], [C D sensor_offset]] as the text has them
+    written_stderr: Array
 
 
 class Trial(NamedTuple):
