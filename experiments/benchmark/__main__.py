@@ -12,6 +12,7 @@ from experiments.benchmark import (
     effects,
     glitches,
     hard,
+    physical,
     plants,
     reading,
     real_logs,
@@ -45,6 +46,8 @@ SECTIONS = {
     "wrong-noise": trust.wrong_noise,
     "bands": trust.bands,
     "optimum": trust.against_true_start,
+    "physical": physical.recovery,
+    "physical-speed": physical.against_statsmodels,
     "reading": reading.against_pandas,
     "long-files": reading.long_files,
 }

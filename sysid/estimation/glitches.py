@@ -108,15 +108,17 @@ def _concentrate(
     found = deviations(far | stuck[0] | stuck[1])
     frozen, clipped = (cells & _unlike(found, cells, resolution, suspects.noisy) for cells in stuck)
     certain, level = found.beyond(resolution) & ~(stuck[0] | stuck[1]), np.inf
+    visited = {certain.tobytes()}
     for _ in range(_MOST_PASSES if certain.any() and estimate.rms >= CLEAN else 0):
         out = found.beyond(resolution, _SUSPECT) | certain | frozen | clipped
         kept = cut_at_long_gaps(whole.blanked(out), first.refiner.dynamics(estimate)).trimmed()
         estimate = first.refiner.on(kept).maximum_likelihood(estimate, _ITERATIONS)
-        found, before = deviations(out), certain
+        found = deviations(out)
         certain = found.beyond(resolution) & ~(frozen | clipped)
         previous, level = level, float(np.nanmedian(found.misses**2))
-        if np.array_equal(certain, before) and not CLEAN**2 < level < _SETTLED * previous:
+        if certain.tobytes() in visited and not CLEAN**2 < level < _SETTLED * previous:
             break
+        visited.add(certain.tobytes())
     if certain.any():
         found = deviations(certain | frozen | clipped)
         # Unless the rest now fit exactly, the model's own noise has the last word. A wrong model

@@ -11,7 +11,8 @@ from sysid.likelihood.residuals import autocorrelation, coloured, following_inpu
 from sysid.likelihood.simulation import runs_away
 from sysid.posing.problem import Problem
 
-_SUSPICIOUS = 0.01  # a p-value; a false alarm costs only time, since the BIC has the last word
+_SUSPICIOUS = 0.002  # a p-value; a false alarm costs only time, since the BIC has the last word
+_FAINT = 0.01  # and one that is enough to widen the errors, or to suspect a controller
 _BLOCKS = 8  # of a single run, whose means show a drift
 _LAGS_OF_INPUT = 4  # of its own past, beyond which what an input does is news
 _MOST_EQUATIONS = 20_000
@@ -40,7 +41,7 @@ def symptoms(problem: Problem, residuals: Array, A: Array) -> Symptoms:
     # A pole as slow as the log itself can hide a drift from every test.
     slow = np.abs(1 - np.linalg.eigvals(A)).min() * problem.step_in_run.max() < _BLOCKS
     suspicious = least < _SUSPICIOUS or found[1].any() or slow
-    return Symptoms(*found, whiteness < _SUSPICIOUS, bool(suspicious))
+    return Symptoms(*found, whiteness < _FAINT, bool(suspicious))
 
 
 def answering(problem: Problem, residuals: Array) -> bool:
@@ -51,7 +52,7 @@ def answering(problem: Problem, residuals: Array) -> bool:
     news, earlier = _news(problem), [np.roll(np.nan_to_num(residuals), lag, 0) for lag in (1, 2)]
     with np.errstate(all="ignore"):
         scores = [(e.T @ news) / np.sqrt((e * e).T @ news**2) for e in earlier]
-    return _any(2 * ndtr(-np.abs(scores))) < _SUSPICIOUS
+    return _any(2 * ndtr(-np.abs(scores))) < _FAINT
 
 
 def _news(problem: Problem) -> Array:

@@ -130,6 +130,9 @@ def identify_with(
     progress: bool = False,
 ) -> Fit:
     """`identify` for checked settings. `kinds` of start can be left out, to see what each adds."""
+    if settings.equations:  # a fit's own settings hold the hidden states that its equations imply
+        stated = replace(settings, hidden=0)
+        return identify_physical(runs, stated, (), auto=False, start=start, progress=progress)
     check_orientation(runs)
     check_memory(runs, settings)
     with single_blas_thread(), progress_ticker(progress) as ticker:

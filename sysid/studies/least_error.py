@@ -119,8 +119,6 @@ def _matrix(model: Model) -> Array:
 class _Entries:
     """The plant whose coefficients are the entries of the matrix itself."""
 
-    copies = True
-
     def __init__(self, matrix: Array, moving: Mask, prior: Array) -> None:
         self.lower, self.upper = np.where(moving, -np.inf, matrix), np.where(moving, np.inf, matrix)
         self.prior = prior

@@ -156,7 +156,7 @@ def _starts(field: _Field, noise: str, first: list[Estimate]) -> Iterator[Estima
             thetas = np.array([start.theta for start in [field.ends[0], *pool][:_MATCHED]])
             nearest = matched(plant, field.free().system, thetas, problem.step_in_run.max() + 1)
             for theta in nearest[:_FOLLOWED]:
-                yield started(refiner, "free fit", theta, SHARES[noise][0], plant.units)
+                yield started(refiner, "free fit", theta, SHARES[noise], plant.units)
         if attempt and field.votes() > len(field.ends) / 2:
             return
 

@@ -10,7 +10,7 @@ from sysid.data.equations.binding import Binding
 from sysid.estimation.physical.refiner import EquationRefiner
 from sysid.estimation.physical.sizes import natural_sizes
 from sysid.estimation.refinement.refine import Estimate
-from sysid.estimation.search.optima import SHARES
+from sysid.estimation.search.optima import PRECISE_SENSORS, SHARES
 from sysid.likelihood.parameters import LEAST_VARIANCE, Parameters
 from sysid.likelihood.physical.coordinates import Coordinates
 from sysid.likelihood.physical.plant import EquationPlant
@@ -46,7 +46,7 @@ def guessed(
     natural = np.copysign(sizes[: len(binding.parameters)], coordinates.sizes)
     values = [known.get(one, size) for one, size in zip(binding.parameters, natural, strict=True)]
     theta = coordinates.theta(np.array(values))
-    return started(refiner, name, theta, SHARES[noise][0], sizes[len(values) :])
+    return started(refiner, name, theta, SHARES[noise], sizes[len(values) :])
 
 
 def scattered(
@@ -63,7 +63,8 @@ def scattered(
             factors = np.exp(_SCATTER * rng.standard_normal(count) * bool(shaken))
             flipped = signed & ~coordinates.scales & (rng.random(count) < 0.5)
             values = np.copysign(sizes[:count], coordinates.sizes) * np.where(flipped, -1, 1)
-            shares = SHARES[noise][rng.integers(len(SHARES[noise]))]
+            kinds = [SHARES[noise], *[PRECISE_SENSORS] * (noise == "both")]
+            shares = kinds[rng.integers(len(kinds))]
             theta = coordinates.theta(values * factors)
             found.append(started(refiner, "search", theta, shares, sizes[count:]))
     return sorted((one for one in found if np.isfinite(one.value)), key=lambda one: one.value)

@@ -17,30 +17,25 @@ from sysid.estimation.starts.origins import Start
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.parameters import Parameters
 
-# The proportions of sensor and process noise to start from. Real logs have optima at either end.
-SHARES = {
-    "both": [(1.0, 1.0), (0.01, 1.0)],
-    "process": [(0.0, 1.0)],
-    "measurement": [(1.0, 0.0)],
-}
+# The proportions of sensor and process noise to start from.
+SHARES = {"both": (1.0, 1.0), "process": (0.0, 1.0), "measurement": (1.0, 0.0)}
+PRECISE_SENSORS = (0.01, 1.0)  # where a real plant often has another optimum
 _WIDTH = 8  # runners, which is all of them unless the survey's minima scatter
 _TRIAL = 16  # iterations
 _SPARE = 2  # equations for each parameter; with fewer, a singular Q fits the noise
 _BLOCKS = 40  # whose scatter measures a score's own noise
 
 
-def optima(refiner: Refiner, starts: list[Start], noise: str) -> list[Estimate]:
-    """Best first, with independent disturbances."""
+def optima(
+    refiner: Refiner, starts: list[Start], noise: str, *, wide: bool = False
+) -> list[Estimate]:
+    """Best first, with independent disturbances. A `wide` search starts from two proportions."""
     field = [
         refiner.unrefined(name, refiner.likelihood.with_noise(theta, *shares))
         for name, theta in starts
-        for shares in SHARES[noise]
+        for shares in [SHARES[noise], *[PRECISE_SENSORS] * (wide and noise == "both")]
     ]
-    found = halving(refiner, field, 1 if refiner.large else _WIDTH)
-    best = found[0]
-    if np.isfinite(best.value) and (slow := slow_twin(refiner.problem, best.theta)) is not None:
-        return _challenged(refiner, found, replace(best.parameters, theta=slow))
-    return found
+    return _with_slow_twin(refiner, halving(refiner, field, 1 if refiner.large else _WIDTH))
 
 
 def with_correlations(refiner: Refiner, found: list[Estimate], *, doubtful: bool) -> list[Estimate]:
@@ -56,14 +51,25 @@ def with_correlations(refiner: Refiner, found: list[Estimate], *, doubtful: bool
         return found
     promising = gain_of_correlations(refiner.likelihood, at) > price_of_correlations(problem) / 2
     if promising or (doubtful and not refiner.large):
-        return _challenged(refiner, found, at.correlated())
+        challenger = refiner.unrefined(found[0].start, at.correlated())
+        return _challenged(refiner, found, challenger, _TRIAL)
     return found
 
 
-def _challenged(refiner: Refiner, found: list[Estimate], variant: Parameters) -> list[Estimate]:
-    """A variant of the winner gets a short run to take the lead, and then a long one."""
+def _with_slow_twin(refiner: Refiner, found: list[Estimate]) -> list[Estimate]:
+    best = found[0]
+    if np.isfinite(best.value) and (slow := slow_twin(refiner.problem, best.theta)) is not None:
+        twin = refiner.unrefined(best.start, replace(best.parameters, theta=slow))
+        return _challenged(refiner, found, twin, TO_THE_END)
+    return found
+
+
+def _challenged(
+    refiner: Refiner, found: list[Estimate], variant: Estimate, trial: int
+) -> list[Estimate]:
+    """A variant of an optimum gets `trial` iterations to take the lead, and then a long run."""
     problem = refiner.problem
-    challenger = refiner.maximum_likelihood(refiner.unrefined(found[0].start, variant), _TRIAL)
+    challenger = refiner.maximum_likelihood(variant, trial)
     # Correlations gain slowly, so half of their price is forgiven in the short run.
     within_reach = (
         score(problem, found[0]) + challenger.correlated * price_of_correlations(problem) / 2

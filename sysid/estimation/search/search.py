@@ -63,10 +63,13 @@ def _choose(whole: Refiner, starts: list[Start], noise: str, scattered: bool) ->
     refiner = whole.on(whole.problem.portion(max(least, for_each * whole.problem.lower.size)))
     problem, residuals = refiner.problem, refiner.likelihood.residuals
     starts = [(name, problem.clip(theta)) for name, theta in starts]
-    found = optima(refiner, starts, noise)
+    found = optima(refiner, starts, noise, wide=scattered)
     if not np.isfinite(found[0].value):
         return found[0]
-    doubtful = scattered or rejected(problem, residuals(found[0].parameters))
+    wrong = rejected(problem, residuals(found[0].parameters))
+    if wrong and noise == "both" and not (scattered or refiner.large):
+        found = optima(refiner, starts, noise, wide=True)
+    doubtful = scattered or wrong
     best, *others = with_correlations(refiner, found, doubtful=doubtful)
 
     if doubtful and problem.m and not runs_away(problem, best.theta):

@@ -156,7 +156,7 @@ class Variants:
             problem = cut_at_long_gaps(problem, near[0].estimate.theta).trimmed()
         on_step = self._ticker(f"trying {flags_of(settings) or 'the plain form'}")
         refiner = Refiner(problem.portion(self.effort.equations), on_step=on_step)
-        problem, shares = refiner.problem, SHARES[settings.noise][0]
+        problem, shares = refiner.problem, SHARES[settings.noise]
         starts: list[tuple[Start, Parameters | None]] = [
             (start, _same_noises(one, settings, refiner))
             for one in near

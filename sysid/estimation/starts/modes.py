@@ -102,7 +102,7 @@ def _gram(M: Complex) -> Complex:
 
 
 def modal_start(problem: Problem) -> Array | None:
-    """θ from the n modes that fit best, or None if the log has too few complete rows."""
+    """θ from the n modes that fit best, or None if the complete rows are too few, or too many."""
     n = problem.n
     rows = np.flatnonzero(problem.complete)
     same_run = np.diff(problem.run[rows]) == 0
@@ -112,6 +112,8 @@ def modal_start(problem: Problem) -> Array | None:
     if len(starts) <= unknowns:
         return None
     order = np.argsort(lengths, kind="stable")[: _GAPS_PER_UNKNOWN * unknowns]
+    if lengths[order].max() == 1:  # then the log is rich enough for any start
+        return None
     gaps = _Gaps(problem, starts[order], lengths[order])
 
     poles = gaps.likely_poles()

@@ -84,9 +84,9 @@ METHODS: dict[str, Callable[[Sequence[Log], Request], Answer]] = {
     "interpolation": _interpolation,
 }
 _BEYOND = {  # the forms of model that a method has no place or no start for
-    "rounds": ("average", "baselines", "drift"),
-    "refinement": ("hidden",),
-    "interpolation": ("hidden", "average", "baselines", "drift", "delay='auto'"),
+    "rounds": ("equations", "average", "baselines", "drift"),
+    "refinement": ("equations", "hidden"),
+    "interpolation": ("equations", "hidden", "average", "baselines", "drift", "delay='auto'"),
 }
 
 

@@ -93,6 +93,21 @@ def test_an_unstable_plant_whose_controller_the_log_hides_gets_one(fit):
         sweep(unreachable)
 
 
+@pytest.mark.parametrize("sensors", [["a", "b"], ["b"]])
+def test_equations_are_fitted_again_and_need_fewer_samples_than_a_free_model(sensors):
+    rng = np.random.default_rng(0)
+    u = rng.standard_normal((200, 1))
+    x = sysid.Model([[0.8, 0], [0.2, 0.8]], [[1.0], [0]]).simulate(u, [0, 0])
+    y = (x + 0.05 * rng.standard_normal(x.shape))[:, -len(sensors) :]
+    log = sysid.Log(y, u, state_names=sensors, input_names=["u"])
+    tanks = sysid.Equations("a[t+1] = (1 - k)*a + g*u\nb[t+1] = (1 - k)*b + k*a")
+    result = sweep(sysid.identify(log, structure=tanks), ratios=0.1, seeds=4)
+    free = sweep(sysid.identify(log, hidden=2 - len(sensors)), ratios=0.1)
+    assert result.unknowns == 2
+    assert result.least_error.max() < free.least_error
+    assert result.error.median() < 2 * result.least_error.median()
+
+
 def test_a_clean_fit_is_recovered_exactly(plants):
     _, x, u = plants.run(steps=60, truth=PLANT)
     result = sweep(sysid.identify(sysid.Log(x[:, 0], u), hidden=1), ratios=0.8)
