@@ -16,9 +16,8 @@ def test_the_public_names_are_these_and_all_resolve():
     )
 
 
-def test_the_readmes_example_runs(capsys):
+def test_the_readmes_example_runs(capsys, monkeypatch):
     (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+    monkeypatch.chdir(ROOT)
     exec(example, {})
-    status, error = capsys.readouterr().out.split()
-    assert status == "exact"
-    assert float(error) < 1e-8
+    assert capsys.readouterr().out == "converged --delay heater=7\n"

@@ -15,6 +15,9 @@ from numpy.typing import NDArray
 from sysid.common.checks import Array, Mask
 from sysid.data.model import Model
 
+_MOST_OF_IT = 0.8  # a share of a log that is not worth cutting out
+_MOST_WINDOWS = 8  # each of which spends samples on a first state
+
 
 @dataclass(frozen=True, eq=False)
 class SensorNoise:
@@ -187,9 +190,9 @@ class Problem:
     def portion(self, equations: int) -> "Problem":
         """A part with about that many equations, from windows spread over a long log."""
         share = equations / max(self.equations, 1)
-        if share > 0.8:
+        if share > _MOST_OF_IT:
             return self
-        windows = min(int(1 / share) // 2, 8) or 1
+        windows = min(int(1 / share) // 2, _MOST_WINDOWS) or 1
         counted = np.cumsum((~self.unknown).sum(axis=1))
         return self.rows((counted - 1) * windows % counted[-1] < share * counted[-1]).trimmed()
 

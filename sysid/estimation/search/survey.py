@@ -13,6 +13,7 @@ _MOST_EQUATIONS = 4000  # more change the minima too little to matter
 _WORK = 2e8  # equations × entries², which is a Newton step's cost: about 20 ms
 _MOST_ROWS = 8000  # however few samples they hold, since each row costs time too
 _VOTES = 3  # one fewer for a large model, whose starts are dear
+_SCATTERED_MINIMA = 3  # that go on to the likelihood, where they are not all one
 _SAME_RESIDUAL = 0.01  # relative
 
 
@@ -29,9 +30,10 @@ class Survey:
     @property
     def entrants(self) -> list[Start]:
         """For the likelihood. Under noise least squares is biased and may lead a start astray, so
-        some starts run as they were too."""
+        twice as many starts run as they were."""
         minima = [(found.start, found.theta) for found in self.minima]
-        return minima[:3] + self.tried[:6] if self.scattered else minima[:1] + self.tried[:2]
+        kept = _SCATTERED_MINIMA if self.scattered else 1
+        return minima[:kept] + self.tried[: 2 * kept]
 
 
 def survey_portion(problem: Problem) -> Problem:

@@ -13,7 +13,8 @@ from sysid.posing.problem import Problem
 from sysid.posing.scaling import Scaling
 from sysid.posing.steadying import steadied
 
-_RANDOM_LAGS = 4
+_RANDOM_LAGS = 4  # beside three from the subspace, which fills the halving's first stage
+_ENOUGH_EQUATIONS = 4000  # to size the hidden states
 
 
 def guesses(problem: Problem) -> Iterator[tuple[str, Array]]:
@@ -26,6 +27,7 @@ def guesses(problem: Problem) -> Iterator[tuple[str, Array]]:
         return _in_known_basis(problem, np.hstack([measured, hidden / np.maximum(size, 1e-12)]))
 
     lag = -(-problem.hidden // problem.sensors)
+    # The shortest window that can show the states, and longer ones that average the noise away.
     for window in (2 * lag + 2, lag + 1, 4 * lag + 8):
         yield "subspace", with_measured(_subspace(problem, measured, window))
     for _ in range(_RANDOM_LAGS):
@@ -36,7 +38,9 @@ def with_hidden_units(scaling: Scaling, problem: Problem) -> Scaling:
     """Known entries can give the hidden states units. Scale them by their size in those."""
     if not problem.hidden or not problem.structured:
         return scaling
-    _, states = next(guesses(as_inputs(steadied(scaling.apply(problem).trimmed().portion(4000)))))
+    _, states = next(
+        guesses(as_inputs(steadied(scaling.apply(problem).trimmed().portion(_ENOUGH_EQUATIONS))))
+    )
     size = np.sqrt(problem.n * np.mean(states**2, axis=0))[problem.sensors :]
     scale = scaling.scale.copy()
     scale[problem.sensors : problem.n] *= np.where(size > 1e-6, size, 1.0)
