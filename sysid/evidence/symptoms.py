@@ -24,6 +24,7 @@ class Symptoms:
     following: Mask  # (sensors, inputs) where they clearly follow an earlier input
     faintly_coloured: bool
     suspicious: bool  # of anything
+    direct_in_a_loop: bool  # a direct term was fitted to inputs that answer the samples
 
     @property
     def rejected(self) -> Mask:
@@ -41,7 +42,12 @@ def symptoms(problem: Problem, residuals: Array, A: Array) -> Symptoms:
     # A pole as slow as the log itself can hide a drift from every test.
     slow = np.abs(1 - np.linalg.eigvals(A)).min() * problem.step_in_run.max() < _BLOCKS
     suspicious = least < _SUSPICIOUS or found[1].any() or slow
-    return Symptoms(*found, whiteness < _FAINT, bool(suspicious))
+    return Symptoms(
+        *found,
+        whiteness < _FAINT,
+        bool(suspicious),
+        problem.direct and answering(problem, residuals),
+    )
 
 
 def answering(problem: Problem, residuals: Array) -> bool:

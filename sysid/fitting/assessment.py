@@ -33,6 +33,10 @@ from sysid.posing.posing import state_names
 from sysid.posing.problem import Problem
 
 _DIAGNOSING = Effort(equations=3000, width=2, iterations=12)  # enough to see what a cause gains
+_DIRECT_IN_A_LOOP = (
+    "The inputs answer earlier samples, as under feedback. If a controller set them, D describes "
+    "that controller and the model is wrong: fit with direct=False (--no-direct)."
+)
 _UNFINISHED = (
     "The fit ran out of iterations, most often because the model has more freedom than the log "
     "can settle. Use fewer hidden states (--hidden), give known entries (--known), or let "
@@ -89,6 +93,7 @@ def assess(solution: Solution, runs: Sequence[Log], glitches: Glitches, ticker: 
     if status is Status.NOT_CONVERGED and settings.refine:
         notes.append(_UNFINISHED)
     if status is not Status.FAILED and diagnosis.usable and not clean:
+        notes += [_DIRECT_IN_A_LOOP] * bool(found and found.direct_in_a_loop)
         causes = (
             _causes(solution, found, ticker)
             if found and (found.suspicious or len(runs) > 1)

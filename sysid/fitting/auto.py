@@ -111,6 +111,8 @@ class Selection:
         settings, on = best.settings, not getattr(best.settings, name)
         if (name == "baselines" and not settings.offset) or (on and best.exact):
             return
+        if name == "direct" and on and _controlled(best):
+            return  # it would only fit the controller
         change: dict[str, Any] = {name: on}
         switched = replace(settings, **change)
         yield self._variants.fit(switched, best, afresh=not settings.hidden)
@@ -156,9 +158,7 @@ class Selection:
             return likeliest, "It is the smallest form that reproduces the log."
         if not likeliest.rejected:
             return likeliest, f"{lowest}, and its residuals pass their tests."
-        residuals = likeliest.refiner.likelihood.residuals(likeliest.estimate.parameters)
-        controlled = runs_away(problem, likeliest.estimate.theta) and answering(problem, residuals)
-        if controlled or not problem.m:
+        if _controlled(likeliest) or not problem.m:
             return likeliest, f"{lowest}, and a free simulation cannot judge this plant."
 
         # Drift is left out, since a simulation would be given each new stretch's own trend.
@@ -218,3 +218,13 @@ class Selection:
 
     def _noted(self, variant: Variant) -> Variant:
         return self._seen.setdefault(flags_of(variant.settings), variant)
+
+
+def _controlled(variant: Variant) -> bool:
+    """An unstable plant has a controller, but a wrong model may be unstable by accident."""
+    problem, likelihood = variant.refiner.problem, variant.refiner.likelihood
+    if not runs_away(problem, variant.estimate.theta):
+        return False
+    return not variant.rejected or answering(
+        problem, likelihood.residuals(variant.estimate.parameters)
+    )

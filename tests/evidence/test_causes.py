@@ -102,3 +102,8 @@ def test_a_flat_valley_widens_the_errors_to_what_refitting_shows(monkeypatch):
         )
 
     assert abs(fall(fit.stderr.B[1, 0]) - 4.5) < abs(fall(local.stderr.B[1, 0]) - 4.5)
+
+
+def test_a_direct_term_under_feedback_is_questioned():
+    log = sysid.Log(*closed_loop(0, integral=0.2, dither=0.1, load=0))
+    assert "D describes that controller" in " ".join(sysid.identify(log, direct=True).warnings)

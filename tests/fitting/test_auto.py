@@ -56,3 +56,8 @@ def test_sensor_noise_alone_wins_where_it_simulates_better_and_says_so():
 def test_the_default_does_not_collapse_on_a_real_plant(name, least):
     train, test, order = standard.split(name, 1.0)
     assert standard.score(sysid.identify(train, hidden=order - 1).model, test) > least
+
+
+def test_it_does_not_take_an_unstable_plants_controller_for_a_direct_term():
+    case = sysid.lqr_case(n=3, m=2, steps=301, every=2, sensor_noise=0.01, process_noise=0.01)
+    assert sysid.identify(case.log, auto=True, progress=False).choice.flags == ""

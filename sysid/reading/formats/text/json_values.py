@@ -13,6 +13,8 @@ from sysid.reading.notes import Notes
 
 _OPENING = re.compile(r'\s*(\{\s*["}]|\[\s*([\[\]{"]|-?[\d.eE+-]+\s*,))')
 _ROW_KEY = re.compile(r"-?\d")  # a row's number or time
+# JSON can escape half of a character, which no text holds. Whole ones are matched so as to be kept.
+_HALF_CHARACTER = re.compile(r"(\\\\|\\ud[89ab]\w\w\\ud[c-f]\w\w)|\\ud[89a-f]\w\w", re.IGNORECASE)
 _BETWEEN = re.compile(r"[\s,\0]*")
 
 
@@ -25,6 +27,7 @@ def is_json(lines: list[str]) -> bool:
 
 
 def json_arrays(text: str, source: str, wanted: Collection[str], notes: Notes) -> dict[str, Any]:
+    text = _HALF_CHARACTER.sub(lambda found: found[1] or r"\ufffd", text)
     documents = list(_documents(text, source, notes))
     return dict(_arrays(documents, "", wanted))
 
