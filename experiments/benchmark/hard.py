@@ -71,4 +71,4 @@ def clean():
 
 
 def noisy():
-    return _table(0.01, 10, [*list(RECIPES)[:3], "default"])
+    return _table(0.01, 10, [next(iter(RECIPES)), "default"])
