@@ -19,11 +19,8 @@ KINDS = {
 }
 RECIPES = {
     "Gauss–Newton by shooting, from A=I": None,
-    "refinement from A=I": {"identity"},
-    "refinement from the rounds": {"relaxation"},
     "all starts but the modes": set(STARTS) - {"modes"},
     "all starts but the rounds": set(STARTS) - {"relaxation"},
-    "all starts but the restarts": set(STARTS) - {"restart"},
     "default": set(STARTS),
 }
 
