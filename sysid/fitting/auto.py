@@ -102,8 +102,8 @@ class Selection:
         return moves + [self._grow, self._shrink] * ("hidden" in self._options)
 
     def _find_delays(self, best: Variant) -> Iterator[Variant]:
-        # A fit that is still on its way would gain from every refit, whatever the delay.
-        if best.estimate.converged and not best.exact:
+        # Hidden states that are still on their way would gain from every refit, at any delay.
+        if (best.estimate.converged or not best.settings.hidden) and not best.exact:
             yield find_delays(self._variants, best, self._delays)[0]
 
     def _switch(self, name: str, best: Variant) -> Iterator[Variant]:

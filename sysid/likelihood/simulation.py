@@ -38,7 +38,7 @@ def cut_at_long_gaps(problem: Problem, theta: Array) -> Problem:
 
 def simulate(system: System, data: Observations, begin: Array) -> Array:
     """The states with no noise and no samples. A fresh state takes its value from `begin`."""
-    return _simulate(system.A, data.u @ system.B.T, data.fresh, begin)
+    return run_forward(system.A, data.u @ system.B.T, data.fresh, begin)
 
 
 def best_simulation(system: System, data: Observations, *, anchored: bool = False) -> Array:
@@ -74,7 +74,7 @@ def fit_percent(samples: Array, estimates: Array, scored: Mask) -> Array:
 
 
 @compiled
-def _simulate(A: Array, pushes: Array, fresh: Mask, begin: Array) -> Array:
+def run_forward(A: Array, pushes: Array, fresh: Mask, begin: Array) -> Array:
     states = begin.copy()
     for t in range(1, len(states)):
         for i in range(len(A)):

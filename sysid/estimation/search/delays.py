@@ -35,9 +35,10 @@ def find_delays(
     if screen and len(inputs) > 1:
         together = variants.fit(_screened(variants.runs, start.settings, inputs), start)
         best = together if variants.gain(start, together) > 0 else start
-    for name in names:
+    # Each delay is climbed with the others held, so the first ones get a second turn.
+    for turn, name in enumerate([*names, *inputs * (screen and len(inputs) > 1)]):
         if name in inputs:
-            best, intervals[name] = _input_delay(variants, best, name, screen)
+            best, intervals[name] = _input_delay(variants, best, name, screen and turn < len(names))
         else:
             best, intervals[name] = _sensor_delay(variants, best, name)
     return best, intervals

@@ -59,9 +59,10 @@ def chases_drift(problem: Problem, rival: Estimate, likeliest: Estimate) -> bool
     return lasting or spectral_radius(rival.theta) > 1 > spectral_radius(likeliest.theta)
 
 
-def integrates(problem: Problem, theta: Array) -> bool:
+def integrates(problem: Problem, theta: Array, turns: float = 1.0) -> bool:
+    """Whether some mode decays or turns by less than that over the longest run."""
     poles = np.linalg.eigvals(theta[:, : len(theta)])
-    return bool(np.abs(1 - poles).min() * problem.step_in_run.max() < 1)
+    return bool(np.abs(1 - poles).min() * problem.step_in_run.max() < turns)
 
 
 def clearly_better(fit: float, other: float, margin: float) -> bool:

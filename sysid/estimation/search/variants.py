@@ -19,7 +19,7 @@ from sysid.estimation.starts.origins import Start
 from sysid.estimation.starts.regression import interpolated, regress
 from sysid.likelihood.parameters import Parameters
 from sysid.likelihood.residuals import rejected
-from sysid.likelihood.simulation import cut_at_long_gaps
+from sysid.likelihood.simulation import cut_at_long_gaps, run_forward
 from sysid.posing.direct import as_inputs, unfold
 from sysid.posing.problem import Problem
 from sysid.posing.scaling import Scaling
@@ -30,6 +30,8 @@ _NEW_COUPLING = 0.1  # enough to leave the saddle where nothing depends on the n
 _CLEAR = 4.0  # the fall in the BIC that an addition needs: odds of 7 to 1
 _CLEAR_MIMIC = 12.0  # more for a hidden state or drift, which can mimic simpler effects
 _LEVEL_FOR_STATE = 60.0  # of the BIC, which a level pays for being free to take any path
+_A_CYCLE = 8.0  # radians or time constants in a run, up to which a mode can pass for drift
+_SAME_RESPONSE = 0.15  # relative
 _AT_ITS_FLOOR = 10  # times the least variance
 
 
@@ -142,9 +144,17 @@ class Variants:
         return self.gain(old, new) - (_CLEAR_MIMIC * mimics or _CLEAR * larger)
 
     def mimics(self, grown: Variant, levelled: Variant) -> bool:
-        """Whether a hidden state that never decays only stands in for baselines or drift."""
-        lasting = integrates(grown.refiner.problem, grown.estimate.theta)
-        return lasting and self.gain(levelled, grown) < _LEVEL_FOR_STATE
+        """Whether hidden states as slow as the log itself only stand in for baselines or drift.
+
+        They do if they gain little over it, or if the inputs play no part in what they gain.
+        """
+        problem, theta = grown.refiner.problem, grown.estimate.theta
+        if integrates(problem, theta) and self.gain(levelled, grown) < _LEVEL_FOR_STATE:
+            return True
+        if not integrates(problem, theta, _A_CYCLE):
+            return False
+        ours, theirs = _forced_response(grown, problem), _forced_response(levelled, problem)
+        return bool(np.linalg.norm(ours - theirs) < _SAME_RESPONSE * np.linalg.norm(theirs))
 
     def lead_in(self, settings: Settings) -> int:
         return max([0, *(settings.delay.get(name, 0) for name in self.runs[0].input_names)])
@@ -174,6 +184,15 @@ class Variants:
         ]
         best = halving(refiner, field, self.effort.width, self.effort.iterations)[0]
         return Variant(settings, lead_in, refiner, best, scaling)
+
+
+def _forced_response(variant: Variant, problem: Problem) -> Array:
+    """What the inputs of `problem` alone do to the sensors, from rest, in the log's units."""
+    own, theta = variant.refiner.problem, variant.estimate.theta
+    pushes = problem.drive[:, : own.m] @ theta[:, own.of_B].T * np.sqrt(problem.n / own.n)
+    fresh = np.repeat(problem.first[:, None], own.n, axis=1)
+    states = run_forward(np.array(theta[:, : own.n]), pushes, fresh, np.zeros(fresh.shape))
+    return (states * variant.scaling.scale[: own.n])[:, : own.sensors]
 
 
 def _same_noises(near: Variant, settings: Settings, refiner: Refiner) -> Parameters | None:
