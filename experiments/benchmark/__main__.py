@@ -33,6 +33,7 @@ SECTIONS = {
     "states": scale.many_states,
     "hard": hard.clean,
     "hard-noisy": hard.noisy,
+    "starts": hard.ablation,
     "logs": real_logs.with_gaps,
     "hidden": real_logs.with_hidden_states,
     "plants": plants.at_listed_orders,

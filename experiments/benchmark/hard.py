@@ -17,12 +17,8 @@ KINDS = {
     "m=1": {"m": 1},
     "every 12": {"every": 12, "steps": 397},
 }
-RECIPES = {
-    "Gauss–Newton by shooting, from A=I": None,
-    "all starts but the modes": set(STARTS) - {"modes"},
-    "all starts but the rounds": set(STARTS) - {"relaxation"},
-    "default": set(STARTS),
-}
+RECIPES = {"Gauss–Newton by shooting, from A=I": None, "default": set(STARTS)}
+ABLATIONS = {f"all starts but {kind!r}": set(STARTS) - {kind} for kind in STARTS}
 
 
 def _trial(kind, seed, noise):
@@ -39,9 +35,7 @@ def _trial(kind, seed, noise):
 def _table(noise, count, recipes):
     seeds = range(FIRST_SEED, FIRST_SEED + count)
     trials = [(kind, *_trial(kind, seed, noise)) for kind in KINDS for seed in seeds]
-    for name, starts in RECIPES.items():
-        if name not in recipes:
-            continue
+    for name, starts in recipes.items():
         recovered, times, false_exact = dict.fromkeys(KINDS, 0), [], 0
         for kind, log, truth, enough in trials:
             if starts is None:
@@ -68,4 +62,8 @@ def clean():
 
 
 def noisy():
-    return _table(0.01, 10, [next(iter(RECIPES)), "default"])
+    return _table(0.01, 10, RECIPES)
+
+
+def ablation():
+    return _table(0.0, 20, ABLATIONS)

@@ -52,7 +52,7 @@ def with_correlations(refiner: Refiner, found: list[Estimate], *, doubtful: bool
     promising = gain_of_correlations(refiner.likelihood, at) > price_of_correlations(problem) / 2
     if promising or (doubtful and not refiner.large):
         challenger = refiner.unrefined(found[0].start, at.correlated())
-        return _challenged(refiner, found, challenger, _TRIAL)
+        return _challenged(refiner, found, challenger)
     return found
 
 
@@ -60,16 +60,14 @@ def _with_slow_twin(refiner: Refiner, found: list[Estimate]) -> list[Estimate]:
     best = found[0]
     if np.isfinite(best.value) and (slow := slow_twin(refiner.problem, best.theta)) is not None:
         twin = refiner.unrefined(best.start, replace(best.parameters, theta=slow))
-        return _challenged(refiner, found, twin, TO_THE_END)
+        return _challenged(refiner, found, twin)
     return found
 
 
-def _challenged(
-    refiner: Refiner, found: list[Estimate], variant: Estimate, trial: int
-) -> list[Estimate]:
-    """A variant of an optimum gets `trial` iterations to take the lead, and then a long run."""
+def _challenged(refiner: Refiner, found: list[Estimate], variant: Estimate) -> list[Estimate]:
+    """A variant of an optimum gets a short run to take the lead, and then a long one."""
     problem = refiner.problem
-    challenger = refiner.maximum_likelihood(variant, trial)
+    challenger = refiner.maximum_likelihood(variant, _TRIAL)
     # Correlations gain slowly, so half of their price is forgiven in the short run.
     within_reach = (
         score(problem, found[0]) + challenger.correlated * price_of_correlations(problem) / 2

@@ -18,6 +18,7 @@ Start = tuple[str, Array]
 
 STARTS = ("relaxation", "interpolation", "identity", "modes", "restart")
 _HIDDEN_ROUNDS = 3  # from a guess of the hidden states, which one round hardly moves
+_LATER_ROUNDS = (3, 8, 20)  # they recover plants whose one input nearly follows a state
 _MOST_RESTARTS = 12
 # Slow plants have A near I and fast ones near 0, so restarts scatter around both in turn.
 _CENTRES_AND_SPREADS = ((1.0, 0.4), (0.0, 0.8))
@@ -64,6 +65,9 @@ def _measured_starts(problem: Problem, rounds: Rounds, kinds: Collection[str]) -
         yield "modes", theta
     if "identity" in kinds:
         yield "identity", identity
+    for until in _LATER_ROUNDS if "relaxation" in kinds else ():
+        if rounds.status is None:
+            yield "relaxation", rounds.advance(until)
     rng = np.random.default_rng(0)
     restarts = min(_MOST_RESTARTS, _RESTART_BUDGET // problem.lower.size - 1)
     for attempt in range(restarts if "restart" in kinds else 0):
