@@ -143,6 +143,11 @@ def excerpt(log: Log, rows: slice) -> Log:
     return replace(log, states=log.states[rows], inputs=log.inputs[rows], start=start)
 
 
+def by_run(runs: Sequence[Log], series: np.ndarray) -> list[np.ndarray]:
+    """Each run's part of an array that holds them end to end."""
+    return np.split(series, np.cumsum([len(run.states) for run in runs])[:-1])
+
+
 def row_text(runs: Sequence[Log], row: int) -> str:
     """A row of the runs laid end to end, as in "row index 7 (run 2, 2024-03-14 09:07:00)"."""
     ends = np.cumsum([len(run.states) for run in runs])

@@ -136,6 +136,15 @@ class Model(Printed):
         return delayed(u, self.delay)
 
 
+def joint_matrix(model: Model) -> Array:
+    return np.block(
+        [
+            [model.A, model.B, model.offset[:, None]],
+            [model.C, model.D, model.sensor_offset[:, None]],
+        ]
+    )
+
+
 def delayed(inputs: Array, steps: NDArray[np.intp]) -> Array:
     """Each input that many rows later, with its first value held until then."""
     if not steps.any():

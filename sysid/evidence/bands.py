@@ -7,6 +7,7 @@ from scipy.special import erfcx
 
 from sysid.common.checks import Array
 from sysid.likelihood.derivatives import Derivatives
+from sysid.likelihood.kalman import run_filter, run_smoother
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.parameters import Parameters
 
@@ -53,9 +54,11 @@ def band(likelihood: Likelihood, at: Parameters, watched: Array, leverage: Array
     (unknowns over samples) times that of its innovations. A combination that is what a sensor
     reads gets this allowance.
     """
-    problem, smoothed = likelihood.problem, likelihood.smooth(at, watched)
-    C = likelihood.system(at).C[: problem.sensors, : likelihood.n]
-    spreads = likelihood.sensing.by_sensor(likelihood.filter(at).variances)
+    problem, system, data = likelihood.problem, likelihood.system(at), likelihood.data
+    filtered = run_filter(system, data, keep=True)
+    smoothed = run_smoother(system, data, filtered, watched=watched, by_C=False)
+    C = system.C[: problem.sensors, : likelihood.n]
+    spreads = likelihood.sensing.by_sensor(filtered.variances)
     variances = smoothed.variances
     for k, column in np.argwhere((C[:, None] == watched[:, : likelihood.n]).all(axis=2)):
         if (seen := ~np.isnan(spreads[:, k])).any():

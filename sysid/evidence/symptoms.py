@@ -7,6 +7,7 @@ from scipy.fft import irfft, next_fast_len, rfft
 from scipy.special import chdtrc, ndtr
 
 from sysid.common.checks import Array, Mask
+from sysid.estimation.search.rivals import integrates
 from sysid.likelihood.residuals import autocorrelation, coloured, following_inputs
 from sysid.likelihood.simulation import runs_away
 from sysid.posing.problem import Problem
@@ -40,7 +41,7 @@ def symptoms(problem: Problem, residuals: Array, A: Array) -> Symptoms:
         least = min(whiteness, lagging, _shifting(problem, residuals))
         found = coloured(residuals), following_inputs(problem, residuals)
     # A pole as slow as the log itself can hide a drift from every test.
-    slow = np.abs(1 - np.linalg.eigvals(A)).min() * problem.step_in_run.max() < _BLOCKS
+    slow = integrates(problem, A, _BLOCKS)
     suspicious = least < _SUSPICIOUS or found[1].any() or slow
     return Symptoms(
         *found,

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sysid.common.checks import Array, Mask
-from sysid.data.log import Log
+from sysid.data.log import Log, by_run
+from sysid.data.model import joint_matrix
 from sysid.data.settings import Settings
 from sysid.fitting.findings import Findings
 from sysid.fitting.parts import Noise
@@ -41,10 +42,10 @@ class Replay:
         self.settings = Settings(
             delay=delay, average=asked.average, baselines=asked.baselines, drift=asked.drift
         )
-        own, self.outliers = _without(fit.logs, fit), _outliers(fit, runs)
+        own, self.outliers = blanked(fit.logs, _outliers(fit, fit.logs)), _outliers(fit, runs)
         trained = pose(own, self.settings)
         self._scaling = Scaling.of(trained)
-        posed = replace(pose(_without(runs, fit), self.settings), drift=trained.drift)
+        posed = replace(pose(blanked(runs, self.outliers), self.settings), drift=trained.drift)
         self.problem = self._scaling.apply(posed)
 
         s = posed.n
@@ -53,12 +54,7 @@ class Replay:
         )
         self._x *= np.sqrt(s)
         self._y0, self._y = self._scaling.centre[:s], self._scaling.scale[:s]
-        self._matrices = np.block(
-            [
-                [model.A, model.B, model.offset[:, None]],
-                [model.C, model.D, model.sensor_offset[:, None]],
-            ]
-        )
+        self._matrices = joint_matrix(model)
         self._widest = float(initial_variance(self.problem).max())
         self.plant = self.moved_plant(0.0)
         self.likelihood = Likelihood(cut_at_long_gaps(self.problem, model.A), self.plant)
@@ -102,8 +98,7 @@ def _renamed(run: Log, like: Log) -> Log:
 
 
 def _outliers(fit: Findings, runs: Sequence[Log]) -> Mask:
-    ends = np.cumsum([len(run.states) for run in fit.logs])[:-1]
-    pairs = zip(fit.logs, np.split(fit.outliers, ends), strict=True)
+    pairs = zip(fit.logs, by_run(fit.logs, fit.outliers), strict=True)
     known = {run.states.tobytes(): cells for run, cells in pairs if cells.any()}
     found = (known.get(run.states.tobytes()) if known else None for run in runs)
     return np.vstack(
@@ -112,7 +107,3 @@ def _outliers(fit: Findings, runs: Sequence[Log]) -> Mask:
             for run, cells in zip(runs, found, strict=True)
         ]
     )
-
-
-def _without(runs: Sequence[Log], fit: Findings) -> Sequence[Log]:
-    return blanked(runs, _outliers(fit, runs))

@@ -52,7 +52,7 @@ class Derivatives:
     @cached_property
     def information(self) -> Array:
         """Fisher's, or for a large model an unbiased estimate of it."""
-        if self._exact_within(max(_EXACT_ROW, _EXACT_ONCE / len(self._data.y))):
+        if self._exact_once():
             return self._in_vector(self._exact())
         gram, shaping = self._held_gram(b_alone=False), self._slopes.shaping
         unbiased = gram.copy()
@@ -84,7 +84,7 @@ class Derivatives:
         block_of = np.maximum(counted - 1, 0) * blocks // counted[-1]
         chunks = self._chunks(np.flatnonzero(np.diff(block_of)) + 1)
         size, shaping = self._slopes.size, self._slopes.shaping
-        exact = self._exact_within(max(_EXACT_ROW, _EXACT_ONCE / len(counted)))
+        exact = self._exact_once()
         # A large model's blocks would take too much memory, and are taken to be alike.
         scores, informations = (
             np.zeros((blocks, size)),
@@ -117,6 +117,9 @@ class Derivatives:
 
     def _exact_within(self, cost: float) -> bool:
         return len(self._system.A) ** 3 * self._slopes.shaping <= cost or self._slopes.touches(OF_C)
+
+    def _exact_once(self) -> bool:
+        return self._exact_within(max(_EXACT_ROW, _EXACT_ONCE / len(self._data.y)))
 
     def _exact(self) -> Array:
         total, shaping = np.zeros((self._slopes.size,) * 2), self._slopes.shaping

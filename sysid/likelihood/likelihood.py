@@ -1,7 +1,5 @@
 """The Gaussian likelihood of a problem's samples, with every missing cell integrated out."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from sysid.common.checks import Array, Mask
@@ -89,8 +87,7 @@ class Likelihood:
     def slopes(self, at: Parameters) -> Slopes:
         """In the moving entries, with Q's lower triangle standing in for the factor. Each entry
         of the plant's matrices must be a constant plus a multiple of one parameter."""
-        moving, lower = self.moving(at), np.tri(self.n, dtype=bool)
-        held = (replace(at, factor=(at.G @ at.G.T)[lower]) if len(at.factor) else at).vector()
+        moving, held = self.moving(at), at.linear_vector()
 
         def system(values: Array) -> System:
             point = held.copy()

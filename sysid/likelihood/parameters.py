@@ -33,6 +33,13 @@ class Parameters:
     def vector(self) -> Array:
         return np.concatenate([self.theta.ravel(), self.r, self.q, self.wander, self.factor])
 
+    def linear_vector(self) -> Array:
+        """With the lower triangle of GGᵀ in the factor's place, so that Q is linear in it."""
+        if not len(self.factor):
+            return self.vector()
+        G = self.G
+        return replace(self, factor=(G @ G.T)[np.tri(len(G), dtype=bool)]).vector()
+
     def at(self, vector: Array) -> "Parameters":
         """Parameters of the same sizes, with these values."""
         a = self.theta.size

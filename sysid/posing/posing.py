@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from sysid.common.checks import Array, Mask
-from sysid.data.log import Log
+from sysid.data.log import Log, by_run
 from sysid.data.model import delayed
 from sysid.data.settings import Settings
 from sysid.data.structure import entry_limits
@@ -71,11 +71,8 @@ def pose(runs: Sequence[Log], settings: Settings, *, lead_in: int = 0) -> Proble
 def as_reported(runs: Sequence[Log], settings: Settings, series: Array) -> Array:
     """A column for each sensor, moved from the rows that its samples describe to the log's."""
     late = delays(settings, runs[0].state_names)
-    ends = np.cumsum([len(run.states) for run in runs])[:-1]
     return (
-        np.vstack([shifted(part, late) for part in np.split(series, ends)])
-        if late.any()
-        else series
+        np.vstack([shifted(part, late) for part in by_run(runs, series)]) if late.any() else series
     )
 
 
@@ -83,12 +80,11 @@ def blanked(runs: Sequence[Log], cells: Mask) -> Sequence[Log]:
     """The runs without these samples. A run that would have none left stays as it is."""
     if not cells.any():
         return runs
-    ends = np.cumsum([len(run.states) for run in runs])[:-1]
     return [
         replace(run, states=np.where(gone, np.nan, run.states))
         if gone.any() and np.isfinite(run.states[~gone]).any()
         else run
-        for run, gone in zip(runs, np.split(cells, ends), strict=True)
+        for run, gone in zip(runs, by_run(runs, cells), strict=True)
     ]
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from sysid.common.checks import Array, Mask
 from sysid.data.log import Log
-from sysid.data.model import Model
+from sysid.data.model import Model, joint_matrix
 from sysid.data.settings import Settings
 from sysid.estimation.refinement.refine import CLEAN
 from sysid.fitting.fit import Fit
@@ -41,7 +41,7 @@ class Truth:
     def of(cls, fit: Fit) -> "Truth":
         """However a fit's parameters shape its matrix, its covariance spans the changes that they
         can make."""
-        shape, covariance = _matrix(fit.model).shape, fit._joint_covariance
+        shape, covariance = joint_matrix(fit.model).shape, fit._joint_covariance
         entries = np.flatnonzero(covariance.diagonal() > 0)
         free = np.isin(np.arange(np.prod(shape)), entries).reshape(shape)
         noise = Noise(fit.process_covariance, fit.sensor_variance, fit._expected.wander)
@@ -107,15 +107,6 @@ def _error_axes(information: Array) -> tuple[Array, Mask]:
     return (vectors / np.sqrt(np.maximum(values, _SINGULAR))).T * unit, values < _SINGULAR
 
 
-def _matrix(model: Model) -> Array:
-    return np.block(
-        [
-            [model.A, model.B, model.offset[:, None]],
-            [model.C, model.D, model.sensor_offset[:, None]],
-        ]
-    )
-
-
 class _Entries:
     """The plant whose coefficients are the entries of the matrix itself."""
 
@@ -158,7 +149,7 @@ class _Units:
         return changes / self.of_entries
 
     def parameters(self, truth: Truth) -> Parameters:
-        matrix, noise = _matrix(truth.model), truth.noise
+        matrix, noise = joint_matrix(truth.model), truth.noise
         matrix[:, -1] -= np.r_[self._x0, self._y0]
         Q, wander = noise.process / np.outer(self._x, self._x), noise.wander / self._y**2
         independent = Parameters(

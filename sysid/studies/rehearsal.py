@@ -8,7 +8,7 @@ from scipy.linalg import solve_discrete_are
 
 from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
-from sysid.data.log import Log
+from sysid.data.log import Log, by_run
 from sysid.data.model import Model, delayed
 from sysid.data.settings import Settings
 from sysid.fitting.fit import Fit
@@ -47,8 +47,7 @@ class Rehearsal:
     @classmethod
     def of(cls, fit: Fit, steps: int | None = None) -> "Rehearsal":
         """Each run is cut short or repeated to have `steps` rows."""
-        ends = np.cumsum([len(log.states) for log in fit.logs])[:-1]
-        estimates = (np.split(np.nan_to_num(series), ends) for series in (fit.states, fit.levels))
+        estimates = (by_run(fit.logs, np.nan_to_num(series)) for series in (fit.states, fit.levels))
         runs = tuple(_resized(Run(*run), steps) for run in zip(fit.logs, *estimates, strict=True))
         model, gain = fit.model, np.zeros(fit.model.B.T.shape)
         if gain.size and _needs_feedback(fit, runs):

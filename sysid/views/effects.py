@@ -6,6 +6,7 @@ import numpy as np
 
 from sysid.common.checks import Array
 from sysid.common.tables import Section, Table
+from sysid.data.log import by_run
 from sysid.fitting.fit import Fit
 from sysid.views.display import MOST, duration, grid, labels, percent, with_error
 
@@ -28,9 +29,8 @@ def effect_sections(fit: Fit, most: int | None = MOST) -> list[Section]:
 
 def baselines(fit: Fit) -> tuple[Array, Array]:
     """Each run's mean level, and its standard error, with a column for each sensor."""
-    ends = _ends(fit)[:-1]
     means = (
-        [run.mean(axis=0) for run in np.split(x, ends)] for x in (fit.levels, fit.levels_stderr)
+        [run.mean(axis=0) for run in by_run(fit.logs, x)] for x in (fit.levels, fit.levels_stderr)
     )
     values, errors = map(np.array, means)
     return values, errors
@@ -38,7 +38,7 @@ def baselines(fit: Fit) -> tuple[Array, Array]:
 
 def drifts(fit: Fit) -> tuple[Array, Array]:
     """How far each level moves in each run, and the standard error of that."""
-    last = _ends(fit) - 1
+    last = np.cumsum([len(run.states) for run in fit.logs]) - 1
     first = np.append(0, last[:-1] + 1)
     errors = np.hypot(fit.levels_stderr[first], fit.levels_stderr[last])
     return fit.levels[last] - fit.levels[first], errors
@@ -84,7 +84,3 @@ def _timing_section(fit: Fit, most: int | None) -> list[Section]:
         ]
     table = Table(labels(names, most), list(columns), list(zip(*columns.values(), strict=True)))
     return [Section("Timing", table)] if settings.delay or settings.average else []
-
-
-def _ends(fit: Fit) -> np.ndarray:
-    return np.cumsum([len(run.states) for run in fit.logs])

@@ -11,7 +11,7 @@ from sysid.estimation.physical.refiner import EquationRefiner
 from sysid.estimation.physical.release import Release, release
 from sysid.estimation.physical.starts import guessed, scattered, started
 from sysid.estimation.refinement.refine import Estimate
-from sysid.estimation.search.halving import TO_THE_END
+from sysid.estimation.search.halving import TO_THE_END, price_of_correlations
 from sysid.estimation.search.optima import SHARES, gain_of_correlations
 from sysid.likelihood.residuals import rejected
 from sysid.likelihood.simulation import cut_at_long_gaps
@@ -169,7 +169,7 @@ def _with_correlations(refiner: EquationRefiner, best: Estimate) -> Estimate:
     freed = replace(best, parameters=at.correlated())
     if problem.process_covariance == "full":
         return refiner.maximum_likelihood(freed, TO_THE_END)
-    price = n * (n - 1) / 4 * np.log(problem.equations + 1)
+    price = price_of_correlations(problem, n)
     if not gain_of_correlations(refiner.likelihood, at) > price / 2:
         return best
     freed = refiner.maximum_likelihood(freed, _TRIAL, price / 20)

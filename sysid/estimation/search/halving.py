@@ -60,12 +60,16 @@ def score(problem: Problem, estimate: Estimate) -> float:
     """−log L, plus nats against what must win clearly and not by chance."""
     unseen = slow_twin(problem, estimate.theta) is not None
     doubt = (_UNSEEN_NATS + _UNSEEN_NATS_A_SAMPLE * problem.equations) * unseen
-    return estimate.value + doubt + price_of_correlations(problem) * bool(estimate.correlated)
+    return (
+        estimate.value
+        + doubt
+        + price_of_correlations(problem, problem.n) * bool(estimate.correlated)
+    )
 
 
-def price_of_correlations(problem: Problem) -> float:
-    """As in the BIC."""
-    return problem.n * (problem.n - 1) / 2 * float(np.log(problem.equations + 1)) / 2
+def price_of_correlations(problem: Problem, n: int) -> float:
+    """Among the disturbances of n states, as in the BIC."""
+    return n * (n - 1) / 2 * float(np.log(problem.equations + 1)) / 2
 
 
 def _same(one: Estimate, other: Estimate) -> bool:

@@ -49,7 +49,9 @@ def with_correlations(refiner: Refiner, found: list[Estimate], *, doubtful: bool
         return [refiner.maximum_likelihood(freed, TO_THE_END)]
     if problem.process_covariance == "diagonal" or not enough:
         return found
-    promising = gain_of_correlations(refiner.likelihood, at) > price_of_correlations(problem) / 2
+    promising = (
+        gain_of_correlations(refiner.likelihood, at) > price_of_correlations(problem, problem.n) / 2
+    )
     if promising or (doubtful and not refiner.large):
         challenger = refiner.unrefined(found[0].start, at.correlated())
         return _challenged(refiner, found, challenger)
@@ -70,7 +72,8 @@ def _challenged(refiner: Refiner, found: list[Estimate], variant: Estimate) -> l
     challenger = refiner.maximum_likelihood(variant, _TRIAL)
     # Correlations gain slowly, so half of their price is forgiven in the short run.
     within_reach = (
-        score(problem, found[0]) + challenger.correlated * price_of_correlations(problem) / 2
+        score(problem, found[0])
+        + challenger.correlated * price_of_correlations(problem, problem.n) / 2
     )
     if score(problem, challenger) < within_reach and not challenger.converged:
         challenger = refiner.maximum_likelihood(challenger, TO_THE_END)

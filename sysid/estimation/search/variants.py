@@ -46,18 +46,21 @@ class Variant:
     @property
     def unknowns(self) -> int:
         """Without the hidden states' basis, and without variances that came out as zero."""
-        problem, at = self.refiner.problem, self.estimate.parameters
-        basis = problem.hidden * (problem.n + problem.offset)
+        at = self.estimate.parameters
         noises = np.count_nonzero(at.variances > _AT_ITS_FLOOR * at.floor) + len(at.factor)
-        return int(problem.free.sum() - basis + noises + len(self.settings.delay))
+        return int(self._entries + noises + len(self.settings.delay))
 
     @property
     def size(self) -> int:
         """How much the form asks its user to take in."""
-        problem, settings = self.refiner.problem, self.settings
-        basis = problem.hidden * (problem.n + problem.offset)
+        settings = self.settings
         effects = len(settings.delay) + settings.baselines + 2 * settings.drift
-        return int(problem.free.sum() - basis + effects)
+        return self._entries + effects
+
+    @property
+    def _entries(self) -> int:
+        problem = self.refiner.problem
+        return int(problem.free.sum() - problem.hidden * (problem.n + problem.offset))
 
     @cached_property
     def exact(self) -> bool:

@@ -1,6 +1,6 @@
 """Equations as a plant, in a scaled problem's units and with a step of 1."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -112,7 +112,7 @@ class EquationLikelihood(Likelihood):
 
     def slopes(self, at: Parameters) -> Slopes:
         moving, n, lower = self.moving(at), self.n, np.tri(self.n, dtype=bool)
-        held = (replace(at, factor=(at.G @ at.G.T)[lower]) if len(at.factor) else at).vector()
+        held = at.linear_vector()
         ends = np.cumsum([len(at.theta), len(at.r), n, len(at.wander)])
 
         def systems(values: Array) -> System:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sysid.common.checks import Array
 from sysid.common.errors import InputError
-from sysid.data.log import Log, excerpt
+from sysid.data.log import Log, by_run, excerpt
 from sysid.data.model import Model, delayed
 from sysid.studies.patterns import kept_cells
 from sysid.studies.sensors import as_logged, readings
@@ -132,11 +132,9 @@ def _read_again(answer: Answer, runs: Sequence[Log]) -> Array:
     is NaN where a reading depends on inputs or states from before its run."""
     model, settings, lead_in = answer.model, answer.settings, answer.model.delay.max(initial=0)
     undelayed = Model(model.A, model.B, model.offset)
-    ends = np.cumsum([len(run.states) for run in runs])
+    estimates = by_run(runs, answer.states), by_run(runs, answer.levels)
     series = []
-    for run, end in zip(runs, ends, strict=True):
-        rows = slice(end - len(run.states), end)
-        states, levels = answer.states[rows], answer.levels[rows]
+    for run, states, levels in zip(runs, *estimates, strict=True):
         simulated, known = states.copy(), np.zeros(run.states.shape)
         known[:lead_in] = np.nan
         if lead_in < len(states):
