@@ -1,6 +1,9 @@
 """Run the benchmark, print its tables as Markdown, and keep them in figures/benchmark/."""
 
 import json
+import traceback
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from multiprocessing import get_context
 from pathlib import Path
 
 import click
@@ -42,6 +45,7 @@ SECTIONS = {
     "effects-found": effects.found,
     "causes": effects.named,
     "glitches": glitches.clean,
+    "glitches-16": glitches.papers_size,
     "glitches-noisy": glitches.noisy,
     "coverage": trust.coverage,
     "wrong-noise": trust.wrong_noise,
@@ -60,31 +64,48 @@ def markdown(rows):
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
+def _measured(name):
+    sysid.identify(sysid.lqr_case(n=2, m=1, steps=101, sensor_noise=0.01).log)  # compile first
+    with threadpool_limits(1):
+        return list(SECTIONS[name]())
+
+
+def _needs_data(name):
+    return SECTIONS[name].__module__ in (real_logs.__name__, plants.__name__)
+
+
 @click.command()
 @click.argument("sections", nargs=-1, type=click.Choice(list(SECTIONS)))
 @click.option("--out", type=Path, default=Path(__file__).parents[2] / "figures" / "benchmark")
-def main(sections, out):
+@click.option("--jobs", default=2, show_default=True, help="Sections to run at a time.")
+def main(sections, out, jobs):
     """Measure these SECTIONS, or all. Times are CPU seconds on one thread."""
     path = out / "benchmark.json"
     out.mkdir(parents=True, exist_ok=True)
-    sysid.identify(sysid.lqr_case(n=2, m=1, steps=101, sensor_noise=0.01).log)  # compile first
-    for name in sections or SECTIONS:
-        if (
-            SECTIONS[name].__module__ in (real_logs.__name__, plants.__name__)
-            and not real_logs.available()
-        ):
-            click.echo(f"Skipping {name}: set SYSID_DATA to the folder of reference data.")
-            continue
-        with threadpool_limits(1):
-            rows = list(SECTIONS[name]())
-        click.echo(f"\n## {name}\n\n{markdown(rows)}")
-        results = (json.loads(path.read_text()) if path.exists() else {}) | {name: rows}
-        with atomic_write(path) as temporary:
-            temporary.write_text(json.dumps(results, indent=1) + "\n")
-        if name in ("rows", "states") and {"rows", "states"} <= set(results):
-            scale.plot(results["rows"], results["states"], out / "benchmark-scale.png")
-        if name == "glitches":
-            glitches.plot(rows, out / "glitches.png")
+    names = list(sections or SECTIONS)
+    for name in [] if real_logs.available() else [name for name in names if _needs_data(name)]:
+        click.echo(f"Skipping {name}: set SYSID_DATA to the folder of reference data.")
+        names.remove(name)
+    failed = []
+    with ProcessPoolExecutor(jobs, get_context("spawn"), max_tasks_per_child=1) as pool:
+        running = {pool.submit(_measured, name): name for name in names}
+        for done in as_completed(running):
+            name = running[done]
+            if error := done.exception():
+                traceback.print_exception(error)
+                failed.append(name)
+                continue
+            click.echo(f"\n## {name}\n\n{markdown(done.result())}")
+            results = (json.loads(path.read_text()) if path.exists() else {}) | {
+                name: done.result()
+            }
+            with atomic_write(path) as temporary:
+                ordered = {name: results[name] for name in SECTIONS if name in results}
+                temporary.write_text(json.dumps(ordered, indent=1) + "\n")
+            if name == "glitches":
+                glitches.plot(done.result(), out / "glitches.png")
+    if failed:
+        raise click.ClickException(f"These sections failed: {', '.join(failed)}.")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """Recovery against the share of glitches."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -9,9 +11,10 @@ from experiments.benchmark import peers
 from experiments.benchmark.field import glitched
 from experiments.benchmark.measure import open_loop_case, timed
 
-FIRST_SEED = 9000  # the estimator was developed on other seeds
+FIRST_SEED = 9100  # the estimator was developed on other seeds
 SHARES = (0.005, 0.02, 0.05, 0.1)
 RECOVERED = 1e-6
+_OF_ROUNDS = 4
 
 
 def _robust_shooting(log):
@@ -25,11 +28,8 @@ def _robust_shooting(log):
 
 METHODS = {
     "default": lambda log: sysid.identify(log).model,
-    "rounds alone, every sample kept": lambda log: (
-        sysid.identify(
-            log, refine=False, robust=False, relaxation=sysid.Parabolic(max_rounds=40)
-        ).model
-    ),
+    "rounds": lambda log: sysid.identify(log, refine=False).model,
+    "rounds, every sample kept": lambda log: sysid.identify(log, refine=False, robust=False).model,
     "shooting, Cauchy loss": _robust_shooting,
     "shooting, least squares": peers.gauss_newton,
 }
@@ -47,15 +47,15 @@ def _row(method, n, size, share, count):
     return labels | {"recovered": recovered, "of": count, "median s": np.median(seconds)}
 
 
-def clean(count=10):
-    for size in (10, 3):
-        for share in SHARES:
-            yield from (
-                _row(method, 8, size, share, count // (1 + ("rounds" in method)))
-                for method in METHODS
-            )
-    for size, share in ((10, 0.05), (3, 0.02)):
-        yield _row("default", 16, size, share, count // (1 + (size == 3)))
+def clean(count=20):
+    """The rounds are slow where they fail, so they get the first few seeds."""
+    for size, share, method in product((10, 3), SHARES, METHODS):
+        yield _row(method, 8, size, share, _OF_ROUNDS if "rounds" in method else count)
+
+
+def papers_size(count=20):
+    for size, share in ((10, 0.05), (3, 0.02), (3, 0.05)):
+        yield _row("default", 16, size, share, count)
 
 
 def noisy(count=20):
@@ -78,13 +78,13 @@ def noisy(count=20):
 
 
 def plot(rows, path):
-    table = pd.DataFrame(rows).query("n == 8")
+    table = pd.DataFrame(rows)
     figure = Figure(figsize=(9, 3.9), layout="constrained")
     for axes, (size, part) in zip(
         figure.subplots(1, 2, sharey=True), table.groupby("σ", sort=False), strict=True
     ):
         for (method, line), style in zip(
-            part.groupby("method", sort=False), ("o-", "s--", "^-.", "x:"), strict=True
+            part.groupby("method", sort=False), ("o-", "D-", "s--", "^-.", "x:"), strict=True
         ):
             axes.semilogx(
                 100 * line["share"],
@@ -100,7 +100,8 @@ def plot(rows, path):
     figure.legend(
         *figure.axes[0].get_legend_handles_labels(),
         loc="outside upper center",
-        ncols=4,
+        ncols=5,
+        fontsize=9,
         frameon=False,
     )
     figure.savefig(path, dpi=120)

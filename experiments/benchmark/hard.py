@@ -18,7 +18,11 @@ KINDS = {
     "every 12": {"every": 12, "steps": 397},
 }
 RECIPES = {"Gauss–Newton by shooting, from A=I": None, "default": set(STARTS)}
-ABLATIONS = {f"all starts but {kind!r}": set(STARTS) - {kind} for kind in STARTS}
+ABLATIONS = {
+    f"all starts but {kind!r}": set(STARTS) - {kind}
+    for kind in STARTS
+    if kind != "impulse"  # which only large models use
+}
 
 
 def _trial(kind, seed, noise):

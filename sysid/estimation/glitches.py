@@ -2,7 +2,8 @@
 
 Whatever looks wrong by its value alone is left out of a first fit. Every sample is then tested
 against what the others predict, and the model refitted without those that fail. As the worst go the
-noise shrinks, and smaller ones show. Those that remain beyond doubt stay out of the final fit.
+noise shrinks, and smaller ones show. If it shrinks much, the search for the model begins again.
+The samples that remain beyond doubt stay out of the final fit.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,7 +15,7 @@ import numpy as np
 from sysid.common.checks import Mask
 from sysid.data.log import Log
 from sysid.data.settings import Settings
-from sysid.estimation.refinement.refine import CLEAN, Estimate, Refiner
+from sysid.estimation.refinement.refine import CLEAN, NEARLY_CLEAN, Estimate, Refiner
 from sysid.estimation.suspects.deviations import Deviations
 from sysid.estimation.suspects.screening import Screen, screen
 from sysid.likelihood.likelihood import Likelihood
@@ -24,6 +25,8 @@ from sysid.posing.posing import as_reported, blanked, pose
 from sysid.posing.scaling import Scaling
 
 _MOST_PASSES = 25
+_MOST_SEARCHES = 4
+_MOSTLY_GLITCHES = 0.25  # the share of the noise's variance that is left without them
 _ITERATIONS = 6  # of each refit
 _SUSPECT = 3.0  # standard deviations; on the way it is safer to leave out too much
 _SETTLED = 0.8  # the share of the noise's variance that a pass leaves, once no more is to be found
@@ -64,22 +67,27 @@ def without_glitches(
     """`fit` takes runs, and perhaps an estimate to start from as well. If there are no glitches,
     the result is that of `fit(runs, None)`. Without `settings.robust` they are found but kept."""
     suspects = screen(runs)
-    first_out = suspects.far | suspects.frozen | suspects.clipped
-    first = fit(blanked(runs, first_out * settings.robust), None)
-    if not np.isfinite(first.estimate.value) or (
-        first.estimate.rms < CLEAN and not first_out.any()
-    ):
-        return first, Glitches(*np.zeros((3, *first_out.shape), dtype=bool))
-    with np.errstate(all="ignore"):
-        glitches, estimate = _concentrate(runs, settings, first, suspects)
-    if not settings.robust or np.array_equal(glitches.cells, first_out):
-        return first, glitches
+    out = suspects.far | suspects.frozen | suspects.clipped
+    latest = fit(blanked(runs, out * settings.robust), None)
+    if not np.isfinite(latest.estimate.value) or (latest.estimate.rms < CLEAN and not out.any()):
+        return latest, Glitches(*np.zeros((3, *out.shape), dtype=bool))
+    for searches in range(1, _MOST_SEARCHES + 1):
+        with np.errstate(all="ignore"):
+            glitches, estimate, doubtful = _concentrate(runs, settings, latest, suspects, out)
+        last = not settings.robust or searches == _MOST_SEARCHES
+        if last or doubtful is None or np.array_equal(doubtful, out):
+            break
+        latest, out = fit(blanked(runs, doubtful), estimate), doubtful
+    if not settings.robust or np.array_equal(glitches.cells, out):
+        return latest, glitches
     return fit(blanked(runs, glitches.cells), estimate if glitches.cells.any() else None), glitches
 
 
 def _concentrate(
-    runs: Sequence[Log], settings: Settings, first: Fitted, suspects: Screen
-) -> tuple[Glitches, Estimate]:
+    runs: Sequence[Log], settings: Settings, first: Fitted, suspects: Screen, left_out: Mask
+) -> tuple[Glitches, Estimate, Mask | None]:
+    """The glitches and the estimate without them. If they made most of the noise, `first` may lie
+    at the wrong optimum, and then also every sample that a new search should do without."""
     contest = first.estimate.contest
     estimate = contest.likeliest if contest else first.estimate
     if CLEAN <= estimate.rms < np.inf:  # the rounds alone, which estimate no noise
@@ -102,10 +110,12 @@ def _concentrate(
         return Deviations.of(likelihood, estimate.parameters, out)
 
     none = np.zeros(suspects.far.shape, dtype=bool)
-    far, *stuck = (
-        posed(c) if c.any() else none for c in (suspects.far, suspects.frozen, suspects.clipped)
+    out, far, *stuck = (
+        posed(cells) if cells.any() else none
+        for cells in (left_out, suspects.far, suspects.frozen, suspects.clipped)
     )
-    found = deviations(far | stuck[0] | stuck[1])
+    found = deviations(out)
+    first_noise = estimate.parameters.level
     frozen, clipped = (cells & _unlike(found, cells, resolution, suspects.noisy) for cells in stuck)
     certain, level = found.beyond(resolution) & ~(stuck[0] | stuck[1]), np.inf
     visited = {certain.tobytes()}
@@ -116,9 +126,12 @@ def _concentrate(
         found = deviations(out)
         certain = found.beyond(resolution) & ~(frozen | clipped)
         previous, level = level, float(np.nanmedian(found.misses**2))
-        if certain.tobytes() in visited and not CLEAN**2 < level < _SETTLED * previous:
+        settled = certain.tobytes() in visited and not level < _SETTLED * previous
+        if settled or level < NEARLY_CLEAN**2:  # below which only least squares can go on
             break
         visited.add(certain.tobytes())
+    quieter = level < NEARLY_CLEAN**2 or estimate.parameters.level < _MOSTLY_GLITCHES * first_noise
+    doubtful = reported(out | certain) if quieter else None
     if certain.any():
         found = deviations(certain | frozen | clipped)
         # Unless the rest now fit exactly, the model's own noise has the last word. A wrong model
@@ -127,7 +140,7 @@ def _concentrate(
             margin = _IF_WRONG if rejected(whole, found.residuals) else 1.0
             certain &= found.beyond(resolution, margin=margin, least_scale=1.0)
         certain &= ~found.echoed(certain) & ~found.with_inputs(certain | far)
-    return Glitches(*map(reported, (certain, frozen, clipped))), estimate
+    return Glitches(*map(reported, (certain, frozen, clipped))), estimate, doubtful
 
 
 def _unlike(found: Deviations, cells: Mask, resolution: np.ndarray, noisy: Mask) -> Mask:

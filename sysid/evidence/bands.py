@@ -1,13 +1,14 @@
 """The smoothed states, and how far to trust them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import erfcx
 
 from sysid.common.checks import Array
+from sysid.evidence.valleys import Waypoint
 from sysid.likelihood.derivatives import Derivatives
-from sysid.likelihood.kalman import run_filter, run_smoother
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.parameters import Parameters
 
@@ -47,25 +48,38 @@ def leverages(unknowns: int, counts: np.ndarray) -> Array:
     return np.asarray(unknowns / len(counts) / np.maximum(counts, 1))
 
 
-def band(likelihood: Likelihood, at: Parameters, watched: Array, leverage: Array) -> Band:
+def band(
+    likelihood: Likelihood,
+    at: Parameters,
+    watched: Array,
+    leverage: Array,
+    valley: Sequence[Waypoint] = (),
+) -> Band:
     """These combinations of the states, given every sample.
 
     An estimated θ adds to the variance of a sensor's prediction, on average, its `leverage`
     (unknowns over samples) times that of its innovations. A combination that is what a sensor
-    reads gets this allowance.
+    reads gets this allowance. The band also takes in what the models along a flat `valley` give.
     """
-    problem, system, data = likelihood.problem, likelihood.system(at), likelihood.data
-    filtered = run_filter(system, data, keep=True)
-    smoothed = run_smoother(system, data, filtered, watched=watched, by_C=False)
+    problem, system, smoothed = (
+        likelihood.problem,
+        likelihood.system(at),
+        likelihood.smooth(at, watched),
+    )
+    means, variances = smoothed.states @ watched.T, smoothed.variances
+    spreads = likelihood.sensing.by_sensor(smoothed.filtered.variances)
+    del smoothed
     C = system.C[: problem.sensors, : likelihood.n]
-    spreads = likelihood.sensing.by_sensor(filtered.variances)
-    variances = smoothed.variances
     for k, column in np.argwhere((C[:, None] == watched[:, : likelihood.n]).all(axis=2)):
         if (seen := ~np.isnan(spreads[:, k])).any():
             widened = variances[:, column] + min(leverage[k], 1) * np.median(spreads[seen, k])
             known = np.maximum(variances[:, column], at.r[k] if problem.windows[k] == 1 else np.inf)
             variances[:, column] = np.where(seen, np.minimum(widened, known), widened)
-    return Band(smoothed.states @ watched.T, variances)
+    for point in valley:
+        theirs = likelihood.smooth(point.at, watched)
+        shift = (theirs.states @ watched.T - means) / point.deviations
+        variances = np.fmax(variances, shift**2 + point.left * theirs.variances)
+    return Band(means, variances)
 
 
 def _positive_mean(precision: Array, pull: Array) -> Array:

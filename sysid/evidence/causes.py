@@ -12,7 +12,7 @@ from sysid.data.log import Log
 from sysid.estimation.search.delays import screened_delays
 from sysid.estimation.search.variants import Variant, Variants
 from sysid.evidence.identifiability import listed
-from sysid.evidence.symptoms import Symptoms, answering
+from sysid.evidence.symptoms import Symptoms, answering, symptoms
 from sysid.likelihood.residuals import autocorrelation, coloured, rejected
 from sysid.likelihood.simulation import runs_away
 
@@ -52,19 +52,34 @@ def explanation(variants: Variants, fitted: Variant, found: Symptoms) -> list[st
 def _best_supported(variants: Variants, base: Variant, found: Symptoms) -> Variant | None:
     """The first of the candidates that gain about the most."""
     gains: dict[Variant, float] = {}
-    for one in _candidates(variants, base, found):
-        levelled = (other for other in gains if other.settings.baselines or other.settings.drift)
-        grown = one.settings.hidden > base.settings.hidden
-        mimics = grown and any(variants.mimics(one, other) for other in levelled)
-        if not mimics and (gain := variants.worth(base, one)) > _SUPPORTED:
+
+    def weigh(one: Variant) -> None:
+        if (gain := variants.worth(base, one)) > _SUPPORTED:
             gains[one] = gain
-            if one.settings.baselines != base.settings.baselines and not one.rejected:
-                break
+
+    for one in _candidates(variants, base, found):
+        weigh(one)
+        if one in gains and one.settings.baselines != base.settings.baselines and not one.rejected:
+            return one
+    # Drift triples the filter's states, so it is tried only if no cheaper cause explains it all.
+    if found.suspicious and not base.settings.drift and all(map(_suspicious, gains)):
+        weigh(variants.fit(replace(base.settings, drift=True), base))
+    levelled = [one for one in gains if one.settings.baselines or one.settings.drift]
+    for grown in [one for one in gains if one.settings.hidden > base.settings.hidden]:
+        gain = gains.pop(grown)
+        if not any(variants.mimics(grown, other) for other in levelled if other is not grown):
+            gains[grown] = gain
     close = [one for one in gains if 2 * gains[one] > max(gains.values())]
     if len(close) > 1:
         finished = (variants.continued(one, _FURTHER) for one in close)
         gains = {one: variants.worth(base, one) for one in finished}
     return next((one for one in gains if gains[one] > max(gains.values()) - _SUPPORTED), None)
+
+
+def _suspicious(variant: Variant) -> bool:
+    refiner, estimate = variant.refiner, variant.estimate
+    residuals = refiner.likelihood.residuals(estimate.parameters)
+    return symptoms(refiner.problem, residuals, refiner.dynamics(estimate)).suspicious
 
 
 def _candidates(variants: Variants, base: Variant, found: Symptoms) -> Iterator[Variant]:
@@ -81,7 +96,9 @@ def _candidates(variants: Variants, base: Variant, found: Symptoms) -> Iterator[
         return
     if settings.noise != "both":
         yield changed(noise="both")
-    if problem.m and (delayed := screened_delays(variants, base)).settings.delay != settings.delay:
+    delayed = screened_delays(variants, base) if problem.m else base
+    added = sum(delayed.settings.delay.values()) - sum(settings.delay.values())
+    if delayed.settings.delay != settings.delay:
         yield delayed
     if problem.m and not settings.direct:
         # Under feedback a direct term would only fit the controller.
@@ -94,9 +111,9 @@ def _candidates(variants: Variants, base: Variant, found: Symptoms) -> Iterator[
             yield direct
     if windows := _regular_gaps(variants.runs[0], settings.average):
         yield changed(average={**settings.average, **windows})
-    if not settings.drift:
-        yield changed(drift=True)
-    yield changed(hidden=settings.hidden + 1)
+    # One step of delay is a hidden lag whose pole is zero, and a good start for any other.
+    grown = replace(settings, hidden=settings.hidden + 1)
+    yield variants.fit(grown, base, also=delayed if added == 1 else None)
 
 
 def _regular_gaps(log: Log, stated: Collection[str]) -> dict[str, int]:

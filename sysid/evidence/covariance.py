@@ -1,16 +1,18 @@
 """The covariance of θ from its information matrix, and the entries that have none."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import eigh, lapack, null_space, orth
+from scipy.linalg import blas, eigh, lapack, null_space, orth
 from scipy.special import ndtri, stdtrit
 
 from sysid.common.checks import Array, Mask
+from sysid.common.gram import add_gram
 from sysid.estimation.refinement.least_squares import LeastSquares
 from sysid.estimation.refinement.prior import fence_pull
 from sysid.estimation.refinement.refine import CLEAN, Estimate
-from sysid.evidence.valleys import widened
+from sysid.evidence.valleys import Waypoint, waypoints, widened
 from sysid.likelihood.derivatives import Derivatives
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.parameters import Parameters
@@ -33,57 +35,88 @@ class Uncertainty:
     undetermined: Mask  # shaped like θ
     unknowns: int  # the free entries of θ, less those that only choose the hidden states' basis
     growth: float = 1.0  # of any standard error, once a flat valley had been followed
+    valley: Sequence[Waypoint] = ()
 
 
 def uncertainty(
     problem: Problem, estimate: Estimate, expected: Parameters, *, coloured: bool = False
 ) -> Uncertainty:
-    """With `coloured` residuals the information promises too much, and the scatter is measured."""
+    """With `coloured` residuals the information promises too much, and the scatter is measured.
+
+    At 100 states the covariance takes 3 GB, so it is changed in place wherever that can be done.
+    """
     free = problem.free.ravel()
     basis = _basis_changes(problem, estimate.theta)[free]
     unknowns = int(free.sum()) - basis.shape[1]
-    covariance = np.zeros((free.size, free.size))
-    undetermined = np.zeros(free.size, dtype=bool)
-    information = _information(problem, estimate, expected)[np.ix_(free, free)]
-    if not np.isfinite(information).all() or not information.trace() > 0:
-        return Uncertainty(covariance, problem.free, unknowns)
+    inverted = _inverted(problem, estimate, expected, basis)
+    if inverted is None:
+        return Uncertainty(np.zeros((free.size, free.size)), problem.free, unknowns)
+    covariance, null = inverted
+    # The residual is smaller than the noise by the share of it that the fit has absorbed.
+    covariance *= problem.equations / max(problem.equations - unknowns, 1)
+    if not free.all():
+        of_free, covariance = covariance, np.zeros((free.size, free.size))
+        covariance[np.ix_(free, free)] = of_free
 
+    growth, valley = 1.0, []
+    useless = covariance.diagonal() > _USELESS**2
+    # Among hidden states a valley would mostly be a change of basis.
+    misled = estimate.feedback or problem.hidden or null.size or useless.any()
+    if estimate.derivatives and not misled and free.size <= _MOST_FOLLOWED:
+        given = Likelihood(problem), estimate.parameters, covariance
+        with np.errstate(all="ignore"):
+            valley = waypoints(*given)
+        covariance, growth = widened(*given, valley)
+    undetermined = covariance.diagonal() > _USELESS**2
+    undetermined[free] |= np.linalg.norm(null, axis=1) > 1e-3
+
+    # Whatever pulls the estimate away from the likelihood's optimum counts as an error too.
+    pulls = [_feedback_pull(problem, estimate), fence_pull(estimate.theta.ravel(), problem.free)[0]]
+    biases = np.where(free, pulls, 0) @ covariance
+    if coloured and estimate.derivatives:
+        scatter = np.where(free, jackknife_scatter(estimate.derivatives), 0)
+        scatter[:, free] -= scatter[:, free] @ basis @ basis.T
+        biases = np.vstack([biases, scatter])
+    covariance = add_gram(np.asfortranarray(covariance.T), [biases]).T
+    return Uncertainty(
+        covariance, undetermined.reshape(problem.free.shape), unknowns, growth, valley
+    )
+
+
+def _inverted(
+    problem: Problem, estimate: Estimate, expected: Parameters, basis: Array
+) -> tuple[Array, Array] | None:
+    """The inverse of the information on the free entries, and the directions where it has none.
+    Those in `basis` are held still."""
+    information, free = _information(problem, estimate, expected), problem.free.ravel()
+    information = information if free.all() else information[np.ix_(free, free)]
+    if not np.isfinite(information).all() or not information.trace() > 0:
+        return None
     level = np.full(len(information), information.trace() / len(information))
-    information += np.median(information.diagonal()) * basis @ basis.T
+    if basis.size:
+        information += np.median(information.diagonal()) * basis @ basis.T
     if not np.isfinite(estimate.rms):
         # Sensors can differ in precision by many orders, so judge each entry on its own scale.
         level = np.maximum(information.diagonal(), 1.0)
-    unit = np.outer(level, level) ** -0.5
-    inverse, weak, strengths = _partial_inverse(information * unit)
+    inverse, weak, strengths = _partial_inverse(_divided(information, level))
+    del information
     null = strengths < _SINGULAR
-    if estimate.rms < CLEAN and weak.size and problem.equations > unknowns:
-        weak, strengths, null = _remeasured(problem, estimate, weak, inverse / level[0])
-        strengths /= level[0]
-    inverse = (inverse + weak[:, ~null] / strengths[~null] @ weak[:, ~null].T) * unit
+    spare = problem.equations > len(basis) - basis.shape[1]
+    if estimate.rms < CLEAN and weak.size and spare:
+        weak, strengths, null = _remeasured(problem, estimate, weak, inverse, level[0])
+    inverse = add_gram(inverse, [(weak[:, ~null] / np.sqrt(strengths[~null])).T]).T
+    inverse = _divided(inverse, level)
     if basis.size:
         across = np.eye(len(basis)) - basis @ basis.T
         inverse = across @ inverse @ across
-    # The residual is smaller than the noise by the share of it that the fit has absorbed.
-    inverse *= problem.equations / max(problem.equations - unknowns, 1)
-    growth = 1.0
-    # Among hidden states a valley would mostly be a change of basis.
-    if estimate.derivatives and not (estimate.feedback or coloured or problem.hidden or null.any()):
-        covariance[np.ix_(free, free)] = inverse
-        if free.size <= _MOST_FOLLOWED and inverse.diagonal().max() < _USELESS**2:
-            with np.errstate(all="ignore"):
-                wider, growth = widened(Likelihood(problem), estimate.parameters, covariance)
-            inverse = wider[np.ix_(free, free)]
-    # Whatever pulls the estimate away from the likelihood's optimum counts as an error too.
-    pulls = [_feedback_pull(problem, estimate), fence_pull(estimate.theta.ravel(), problem.free)[0]]
-    biases = np.array(pulls)[:, free] @ inverse
-    if coloured and estimate.derivatives:
-        scatter = jackknife_scatter(estimate.derivatives)[:, free]
-        biases = np.vstack([biases, scatter - scatter @ basis @ basis.T])
-    covariance[np.ix_(free, free)] = inverse + biases.T @ biases
-    undetermined[free] = (np.linalg.norm(weak[:, null], axis=1) > 1e-3) | (
-        inverse.diagonal() > _USELESS**2
-    )
-    return Uncertainty(covariance, undetermined.reshape(problem.free.shape), unknowns, growth)
+    return inverse, weak[:, null]
+
+
+def _divided(matrix: Array, level: Array) -> Array:
+    """Each entry by the geometric mean of its row's level and its column's, in place."""
+    matrix /= np.sqrt(level)
+    matrix /= np.sqrt(level)[:, None]
+    return matrix
 
 
 def jackknife_scatter(derivatives: Derivatives) -> Array:
@@ -95,7 +128,7 @@ def jackknife_scatter(derivatives: Derivatives) -> Array:
 
 def _information(problem: Problem, estimate: Estimate, expected: Parameters) -> Array:
     if estimate.feedback and estimate.feedback.information is not None:
-        return estimate.feedback.information
+        return estimate.feedback.information.copy()
     if np.isfinite(estimate.rms):
         return LeastSquares(problem).information(estimate.theta)
     derivatives = estimate.derivatives or Likelihood(problem).derivatives(estimate.parameters)
@@ -122,19 +155,22 @@ def _feedback_pull(problem: Problem, estimate: Estimate) -> Array:
 
 
 def _partial_inverse(matrix: Array) -> tuple[Array, Array, Array]:
-    """The inverse of a symmetric matrix off its weak eigenvectors, then those and their values."""
-    factor, failed = lapack.dpotrf(matrix)
+    """The inverse of a symmetric matrix off its weak eigenvectors, then those and their values.
+    Only the inverse's upper triangle is filled, in Fortran's order."""
+    upper, failed = lapack.dpotrf(matrix.T)
     if not failed:
-        upper = lapack.dpotri(factor)[0]
-        if upper.trace() * _WEAK < 1:
-            return upper + np.triu(upper, 1).T, np.empty((len(matrix), 0)), np.empty(0)
-    values, vectors = eigh(matrix)
+        upper = lapack.dpotri(upper, overwrite_c=True)[0]
+        if np.sqrt(2) * lapack.dlange("F", upper) * _WEAK < 1:
+            return upper, np.empty((len(matrix), 0)), np.empty(0)
+    del upper
+    values, vectors = eigh(matrix.T, overwrite_a=True, check_finite=False)
     weak = values < _WEAK
-    return vectors[:, ~weak] / values[~weak] @ vectors[:, ~weak].T, vectors[:, weak], values[weak]
+    vectors[:, ~weak] /= np.sqrt(values[~weak])
+    return blas.dsyrk(1.0, vectors[:, ~weak]), vectors[:, weak], values[weak]
 
 
 def _remeasured(
-    problem: Problem, estimate: Estimate, weak: Array, strong_inverse: Array
+    problem: Problem, estimate: Estimate, weak: Array, strong_inverse: Array, level: float
 ) -> tuple[Array, Array, Mask]:
     """The weak directions of a clean fit, their strengths, and which of them are null.
 
@@ -142,7 +178,7 @@ def _remeasured(
     J can. A direction is null if it moves the residuals little more than their size accounts for.
     """
     objective, theta = LeastSquares(problem), estimate.theta
-    z, variance = problem.regressors(objective.states(theta)), objective.variance(theta)
+    z, unit = problem.regressors(objective.states(theta)), objective.variance(theta) * level
 
     def responses(vectors: Array) -> Array:
         directions = np.zeros((vectors.shape[1], *theta.shape))
@@ -150,17 +186,13 @@ def _remeasured(
         return np.array([objective.response(theta, direction) for direction in directions])
 
     # One Newton step clears the vectors of the strong directions that rounding mixed into them.
-    weak = (
-        weak
-        + strong_inverse
-        @ unfold_gradient(problem, theta, responses(weak).mT @ z)[:, problem.free].T
-        / variance
-    )
+    gradients = unfold_gradient(problem, theta, responses(weak).mT @ z)[:, problem.free]
+    weak = weak + blas.dsymm(1 / unit, strong_inverse, gradients.T)
     mixing, sizes, _ = np.linalg.svd(
         responses(weak).reshape(weak.shape[1], -1), full_matrices=False
     )
     null = sizes < np.sqrt(problem.equations) * max(1e-8, 10 * estimate.rms)
-    return weak @ mixing, sizes**2 / variance, null
+    return weak @ mixing, sizes**2 / unit, null
 
 
 def _basis_changes(problem: Problem, theta: Array) -> Array:

@@ -7,6 +7,7 @@ from scipy.fft import irfft, next_fast_len, rfft
 from scipy.special import chdtrc, ndtr
 
 from sysid.common.checks import Array, Mask
+from sysid.estimation.refinement.prior import FENCE
 from sysid.estimation.search.rivals import integrates
 from sysid.likelihood.residuals import autocorrelation, coloured, following_inputs
 from sysid.likelihood.simulation import runs_away
@@ -42,7 +43,9 @@ def symptoms(problem: Problem, residuals: Array, A: Array) -> Symptoms:
         found = coloured(residuals), following_inputs(problem, residuals)
     # A pole as slow as the log itself can hide a drift from every test.
     slow = integrates(problem, A, _BLOCKS)
-    suspicious = least < _SUSPICIOUS or found[1].any() or slow
+    # So can huge entries that cancel, which rebuild a missing state from the measured ones.
+    strained = np.abs(A).max() > FENCE and not runs_away(problem, A)
+    suspicious = least < _SUSPICIOUS or found[1].any() or slow or strained
     return Symptoms(
         *found,
         whiteness < _FAINT,

@@ -19,6 +19,7 @@ from sysid.evidence.covariance import uncertainty
 from sysid.evidence.glitches import glitch_warnings
 from sysid.evidence.identifiability import diagnose
 from sysid.evidence.symptoms import Symptoms, symptoms
+from sysid.evidence.valleys import Waypoint
 from sysid.fitting.fit import Fit
 from sysid.fitting.history import history
 from sysid.fitting.parts import Noise
@@ -82,7 +83,8 @@ def assess(solution: Solution, runs: Sequence[Log], glitches: Glitches, ticker: 
     if clean:
         paths = _exact_paths(problem, estimate)
     else:
-        paths = smoothed_paths(Likelihood(filterable), expected, leverages(errors.unknowns, counts))
+        leverage = leverages(errors.unknowns, counts)
+        paths = smoothed_paths(Likelihood(filterable), expected, leverage, errors.valley)
 
     names = (*state_names(runs[0], problem.hidden), *runs[0].input_names)
     smoothed = paths.states[kept], paths.variances[kept]
@@ -155,18 +157,21 @@ def _causes(solution: Solution, found: Symptoms, ticker: Ticker) -> list[str]:
         return explanation(variants, fitted, found)
 
 
-def smoothed_paths(likelihood: Likelihood, at: Parameters, leverage: Array) -> Paths:
+def smoothed_paths(
+    likelihood: Likelihood, at: Parameters, leverage: Array, valley: Sequence[Waypoint] = ()
+) -> Paths:
     """The levels' mean belongs to the offset, if there is one."""
     problem, n = likelihood.problem, likelihood.n
-    system, sensors = likelihood.system(at), problem.sensors
-    plant = np.eye(n, len(system.A))
+    size, sensors = len(likelihood.system(at).A), problem.sensors
+    watched = np.eye(n + sensors * bool(likelihood.sensing.wandering), size)
+    found = band(likelihood, at, watched, leverage, valley)
     if not likelihood.sensing.wandering:
-        found, none = band(likelihood, at, plant, leverage), np.zeros((len(problem.row), sensors))
+        none = np.zeros((len(problem.row), sensors))
         return Paths(found.means, found.variances, none, none, np.zeros(sensors))
-    found = band(likelihood, at, np.vstack([plant, np.eye(sensors, len(system.A), n)]), leverage)
     levels = found.means[:, n:]
     # Baselines count each run once, and drift each row.
-    rows = problem.informative if problem.drift else problem.trimmed().row[problem.trimmed().first]
+    trimmed = problem.trimmed()
+    rows = problem.informative if problem.drift else trimmed.row[trimmed.first]
     mean = levels[rows].mean(axis=0) * problem.offset
     variances = found.variances
     return Paths(found.means[:, :n], variances[:, :n], levels - mean, variances[:, n:], mean)

@@ -12,6 +12,7 @@ from sysid.data.limits import check_size
 from sysid.data.log import Log, excerpt
 from sysid.fitting.findings import Findings
 from sysid.fitting.replay import Replay
+from sysid.likelihood.kalman import run_filter
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.simulation import readings
 from sysid.posing.posing import as_reported, blanked
@@ -34,10 +35,8 @@ def forecast(fit: Findings, inputs: ArrayLike) -> tuple[Array, Array]:
 
     def predicted(change: Array | float) -> tuple[Array, Array]:
         likelihood = Likelihood(problem, replay.moved_plant(change))
-        system, filtered = (
-            likelihood.system(replay.expected),
-            likelihood.filter(replay.expected, keep=True),
-        )
+        system = likelihood.system(replay.expected)
+        filtered = run_filter(system, likelihood.data, keep=True).kept
         variances = np.sum(system.C @ filtered.covariances * system.C, axis=2) + system.R
         means = readings(system, likelihood.data, filtered.means)
         means, variances = (

@@ -134,9 +134,10 @@ def identify_with(
         stated = replace(settings, hidden=0)
         return identify_physical(runs, stated, (), auto=False, start=start, progress=progress)
     check_orientation(runs)
-    check_memory(runs, settings)
+    unsettled = unsettled or Open()
+    check_memory(runs, settings, choosing=unsettled != Open())
     with single_blas_thread(), progress_ticker(progress) as ticker:
-        chosen = choose(runs, settings, unsettled or Open(), ticker)
+        chosen = choose(runs, settings, unsettled, ticker)
         settings = chosen.settings
 
         def solved(kept: Sequence[Log], earlier: Estimate | None) -> Solution:

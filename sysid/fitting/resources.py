@@ -12,24 +12,40 @@ from sysid.common.errors import InputError
 from sysid.data.limits import check_size, memory_text
 from sysid.data.log import Log
 from sysid.data.settings import Settings
+from sysid.estimation.refinement.least_squares import LeastSquares
+from sysid.estimation.refinement.refine import CLEAN
+from sysid.estimation.scaled import scaled_problem
+from sysid.estimation.starts.origins import closed_form
 from sysid.fitting import cgroups
 
 Ticker = Callable[[str], Callable[[], None]]
 
 
-def check_memory(runs: Sequence[Log], settings: Settings) -> None:
+# Matrices of a covariance's size that are held at once.
+_COPIES, _COPIES_IF_EXACT = 10, 2.2
+
+
+def check_memory(runs: Sequence[Log], settings: Settings, *, choosing: bool = False) -> None:
     """Refuse a fit that cannot fit, before anything large is allocated."""
     rows = sum(len(run.states) for run in runs)
     n, m = runs[0].states.shape[1] + settings.hidden, runs[0].inputs.shape[1]
     check_size(rows, n, m)
     entries = n * (n + m + 1)
-    per_row = 2 * (n + 1) ** 2 + (16 if settings.refine else 70) * n + 6 * m
-    need = 8 * (rows * per_row + 10 * entries**2)
-    if need > (memory := _memory()):
+    per_row = 2 * n**2 + (12 if settings.refine else 74) * n + 4 * m
+    need, least = (8 * (rows * per_row + k * entries**2) for k in (_COPIES, _COPIES_IF_EXACT))
+    memory = _memory()
+    if need > memory and (least > memory or choosing or not _exact_at_once(runs, settings)):
         raise InputError(
             f"Fitting {n} states and {m} inputs to {rows:,} rows needs about {memory_text(need)} "
             f"of memory, and there is {memory_text(memory)}. Use fewer channels or fewer rows."
         )
+
+
+def _exact_at_once(runs: Sequence[Log], settings: Settings) -> bool:
+    """Whether the start in closed form fits the log, which then needs no round and no filter."""
+    problem = scaled_problem(runs, settings)[0]
+    theta = closed_form(problem) if settings.refine and problem.plain else None
+    return theta is not None and LeastSquares(problem).rms(problem.clip(theta)) < CLEAN
 
 
 def _memory() -> float:

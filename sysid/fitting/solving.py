@@ -54,7 +54,9 @@ def solve(
     problem = whole.trimmed()
     _check_stabilisable(problem)
     part = survey_portion(problem) if settings.refine else problem
-    origins = Origins(part, None if start is None else _scaled_start(start, problem, scaling))
+    origins = Origins(
+        problem, part, None if start is None else _scaled_start(start, problem, scaling)
+    )
     rounds = Rounds(
         origins.problem,
         scaling,

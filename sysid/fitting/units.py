@@ -12,6 +12,8 @@ from sysid.posing.posing import delays, state_names
 from sysid.posing.problem import Problem
 from sysid.posing.scaling import Scaling
 
+_STRIP = 256
+
 
 def users_model(solution: Solution, scaling: Scaling) -> Model:
     problem, settings, log = solution.problem, solution.settings, solution.runs[0]
@@ -46,28 +48,34 @@ def users_covariance(
     """Of [A B offset] and then, with a direct term, of [C D sensor_offset], each row by row."""
     (n, d), m, users = theta.shape, problem.m, _users_theta(problem, scaling, theta)
 
-    def carried(change: Array) -> Array:
-        folded = scaling.unscale_change(fold_change(problem, theta, change))
-        return fold_change(problem, users, folded, -1)
-
-    half = carried(errors.covariance.reshape(n, d, n, d))
-    covariance = carried(half.transpose(2, 3, 0, 1)).reshape(n * d, n * d)
-    undetermined = errors.undetermined.copy()
-    if scaling.offset:
-        undetermined[:, -1] |= undetermined[:, scaling.centre != 0].any(axis=1)
-    unknown = np.flatnonzero(undetermined)
-    covariance[unknown, unknown] = np.inf
-
     # Which entry of θ each one is, or −1 for one that the model fixes.
     entries = np.arange(n * d).reshape(n, d)
     source = np.full((n + problem.sensors * problem.direct, n + m + 1), -1)
-    source[:n, : n + m], source[:n, -1] = (
-        entries[:, : n + m],
-        entries[:, -1] if problem.offset else -1,
-    )
+    source[:n, : n + m] = entries[:, : n + m]
+    source[:n, -1] = entries[:, -1] if problem.offset else -1
     if problem.direct:
         source[n:, n:-1] = entries[: problem.sensors, problem.of_D]
-    return np.pad(covariance, (0, 1)).take(source.ravel(), 0).take(source.ravel(), 1)
+    source = source.ravel()
+
+    def carried(changes: Array) -> Array:
+        folded = scaling.unscale_change(fold_change(problem, theta, changes.reshape(-1, n, d)))
+        moved = fold_change(problem, users, folded, -1).reshape(-1, n * d)
+        return np.where(source < 0, 0, moved[:, source])
+
+    # The rows and then the columns, a strip at a time, since a large one has no room for copies.
+    covariance = np.empty((len(source), len(source)))
+    half = covariance[: n * d]
+    for start in range(0, n * d, _STRIP):
+        half[start : start + _STRIP] = carried(errors.covariance[start : start + _STRIP])
+    for start in range(0, len(source), _STRIP):
+        covariance[:, start : start + _STRIP] = carried(half[:, start : start + _STRIP].T).T
+
+    undetermined = errors.undetermined.copy()
+    if scaling.offset:
+        undetermined[:, -1] |= undetermined[:, scaling.centre != 0].any(axis=1)
+    unknown = np.flatnonzero(undetermined.ravel()[source] & (source >= 0))
+    covariance[unknown, unknown] = np.inf
+    return covariance
 
 
 def _users_theta(problem: Problem, scaling: Scaling, theta: Array) -> Array:

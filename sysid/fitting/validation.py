@@ -78,10 +78,19 @@ def validate(fit: Fit, log: Log | Iterable[Log], *, horizon: int = 10) -> Valida
         samples = likelihood.sensing.by_sensor(likelihood.data.y)
         scored = ~np.isnan(samples) & ~problem.lead_in[:, None]
         informed = _informed(likelihood.problem, len(model.A)) & ~problem.lead_in[:, None]
-        simulated = _simulated(replay)
-        predicted, forecast = _predictions(replay, informed, horizon)
-        smoothed, variances = _smoothed(replay, fit)
 
+        def reported(series: Array) -> Array:
+            return as_reported(runs, replay.settings, series)
+
+        def judged(series: Array, among: Mask) -> tuple[Array, Array]:
+            return reported(replay.in_users_units(series)), fit_percent(samples, series, among)
+
+        smoothed, stderr = map(reported, _smoothed(replay, fit))
+        simulated, simulation_fit = judged(_simulated(replay), scored)
+        (predicted, prediction_fit), (forecast, forecast_fit) = (
+            judged(series, scored & ~np.isnan(series))
+            for series in _predictions(replay, informed, horizon)
+        )
         residuals = np.where(informed, likelihood.residuals(at), np.nan)
         # What rounding leaves of an exact model is not noise, and testing it would mean nothing.
         tested = residuals * (np.fmax.reduce(np.abs(residuals), axis=0) > 0.01)
@@ -91,21 +100,17 @@ def validate(fit: Fit, log: Log | Iterable[Log], *, horizon: int = 10) -> Valida
         with_inputs, independence = input_correlation(
             tested, inputs, problem.step_in_run, inflation
         )
-
-        def reported(series: Array) -> Array:
-            return as_reported(runs, replay.settings, series)
-
         runaway = runs_away(problem, model.A)
         return Validation(
-            simulated=reported(replay.in_users_units(simulated)),
-            simulation_fit=fit_percent(samples, simulated, scored),
-            predicted=reported(replay.in_users_units(predicted)),
-            prediction_fit=fit_percent(samples, predicted, scored & ~np.isnan(predicted)),
+            simulated=simulated,
+            simulation_fit=simulation_fit,
+            predicted=predicted,
+            prediction_fit=prediction_fit,
             horizon=horizon,
-            forecast=reported(replay.in_users_units(forecast)),
-            forecast_fit=fit_percent(samples, forecast, scored & ~np.isnan(forecast)),
-            smoothed=reported(replay.in_users_units(smoothed)),
-            smoothed_stderr=reported(replay.spread_in_users_units(variances)),
+            forecast=forecast,
+            forecast_fit=forecast_fit,
+            smoothed=smoothed,
+            smoothed_stderr=stderr,
             residuals=reported(residuals),
             autocorrelation=correlations,
             whiteness_p=whiteness,
@@ -147,11 +152,13 @@ def _predictions(replay: Replay, informed: Mask, horizon: int) -> tuple[Array, A
 
 
 def _smoothed(replay: Replay, fit: Fit) -> tuple[Array, Array]:
+    """The readings and their standard errors, in the user's units."""
     likelihood, sensors = replay.likelihood, replay.problem.sensors
     system = likelihood.system(replay.expected)
     counts = np.sum([np.isfinite(run.states).sum(axis=0) for run in fit.logs], axis=0)
     found = band(likelihood, replay.expected, system.C[:sensors], leverages(fit.unknowns, counts))
-    return found.means + likelihood.data.u @ system.D[:sensors].T, found.variances
+    read = found.means + likelihood.data.u @ system.D[:sensors].T
+    return replay.in_users_units(read), replay.spread_in_users_units(found.variances)
 
 
 def _check_match(model: Model, log: Log) -> None:

@@ -9,7 +9,7 @@ from scipy.linalg import lapack, solve_triangular
 from sysid.common.checks import Array, Mask
 from sysid.common.gram import add_gram
 from sysid.likelihood import fisher, held_gains
-from sysid.likelihood.kalman import run_filter, run_smoother
+from sysid.likelihood.kalman import Smoothed, run_smoother
 from sysid.likelihood.parameters import Parameters
 from sysid.likelihood.slopes import OF_C, Index, Slopes
 from sysid.likelihood.system import Observations, System
@@ -32,16 +32,23 @@ class Derivatives:
     ) -> None:
         self._system, self._data, self._slopes = system, data, slopes
         self._at, self._moving = at, moving
-        self.filtered = run_filter(system, data, keep=True)
-        self.smoothed = run_smoother(system, data, self.filtered, by_C=slopes.touches(OF_C))
+        smoothed = run_smoother(system, data, by_C=slopes.touches(OF_C))
+        self.filtered = smoothed.filtered
+        if len(self.filtered.kept.means):
+            self.smoothed = smoothed
         self.gradient = np.zeros(len(moving))
-        self.gradient[moving] = slopes.pull(self.smoothed.gradient)
+        self.gradient[moving] = slopes.pull(smoothed.gradient)
         if len(at.factor):
             self._factor = slice(-len(at.factor), None)
             self._by_Q, G = self.gradient[self._factor].copy(), at.G
             i, j = self._lower = np.nonzero(np.tri(len(G)))
             self._chain = (i[:, None] == i) * G[j][:, j] + (j[:, None] == i) * G[i][:, j]
             self.gradient[self._factor] = self._by_Q @ self._chain
+
+    @cached_property
+    def smoothed(self) -> Smoothed:
+        """With all that the filter knew. A long log holds that only once it is asked for."""
+        return run_smoother(self._system, self._data, keep=True)
 
     def curvature(self) -> Array:
         """For a descent: positive semidefinite, and near enough to the information."""
@@ -100,8 +107,7 @@ class Derivatives:
                 informations[block, :shaping, :shaping] += dS.T @ dS
             others = informations.sum(axis=0) - informations
         else:
-            passes = self.filtered, self.smoothed
-            for rows, de in zip(chunks, held_gains.responses(*given, passes), strict=True):
+            for rows, de in zip(chunks, held_gains.responses(*given, self.smoothed), strict=True):
                 scores[block_of[rows.start]] += self._residuals(rows) @ de
             others = self._held_gram(b_alone=False)[None] * (1 - 1 / blocks)
         ridge = _RIDGE * np.diag(others.mean(axis=0).diagonal() + 1)
@@ -130,7 +136,7 @@ class Derivatives:
 
     def _held_gram(self, *, b_alone: bool) -> Array:
         given = self._system, self._data, self._slopes, self._chunks()
-        responses = held_gains.responses(*given, (self.filtered, self.smoothed), b_alone=b_alone)
+        responses = held_gains.responses(*given, self.smoothed, b_alone=b_alone)
         size = self._slopes.shaping if b_alone else self._slopes.size
         return add_gram(np.zeros((size, size), order="F"), responses).T
 
@@ -143,7 +149,7 @@ class Derivatives:
         return gram
 
     def _chunks(self, cuts: Index | None = None) -> list[slice]:
-        steps, samples = len(self._data.y), len(self.filtered.gains)
+        steps, samples = len(self._data.y), int(np.isfinite(self._data.y).sum())
         at_a_time = max(_CHUNK_NUMBERS // max(self._slopes.size, 1), _CHUNK_SAMPLES)
         length = -(-at_a_time * steps // max(samples, 1))
         edges = np.union1d([*range(0, steps, length), steps], [0] if cuts is None else cuts)

@@ -20,7 +20,7 @@ import numpy as np
 
 from sysid.common.checks import Array, Mask
 from sysid.common.compiled import compiled
-from sysid.likelihood.kalman import Filtered, Smoothed
+from sysid.likelihood.kalman import Smoothed
 from sysid.likelihood.slopes import OF_A, OF_B, OF_D, OF_PRIOR, OF_Q, OF_R, Index, Slopes
 from sysid.likelihood.system import Observations, System
 
@@ -30,14 +30,14 @@ def responses(
     data: Observations,
     slopes: Slopes,
     chunks: list[slice],
-    passes: tuple[Filtered, Smoothed],
+    smoothed: Smoothed,
     *,
     b_alone: bool = False,
 ) -> Iterator[Array]:
     """a + b, or b alone, for each chunk of rows: a row for each sample, and a column for each place
     of `slopes`. Only the shaping parameters have a b."""
     (sensors, n), width = system.C.shape, data.u.shape[1]
-    (begins, where, values), (filtered, smoothed) = slopes.table, passes
+    (begins, where, values), kept = slopes.table, smoothed.filtered.kept
     # Every slope multiplies one column of the signals: states, u, v of the next row, α, and v.
     matrix = np.repeat(np.arange(len(System._fields)), np.diff(begins))
     first = np.array([0, n, 0, n, n + width, 2 * n + width, 2 * n + width + sensors])
@@ -50,16 +50,12 @@ def responses(
     following = np.roll(v * ~data.fresh, -1, axis=0)
     dx, done = np.zeros((n + sensors, slopes.shaping if b_alone else slopes.size)), 0
     for rows in chunks:
-        S, states = filtered.variances[rows], smoothed.states[rows] - b_alone * filtered.means[rows]
+        S = smoothed.filtered.variances[rows]
+        states = smoothed.states[rows] - b_alone * kept.means[rows]
         later = (data.u, following, smoothed.sample_scores, v)
         de = np.empty((np.count_nonzero(S == S), dx.shape[1]))
         signals = np.hstack([states, *(part[rows] for part in later)])
-        given = (
-            data.fresh[rows],
-            S,
-            filtered.gains[done : done + len(de)],
-            filtered.covariances[rows],
-        )
+        given = data.fresh[rows], S, kept.gains[done : done + len(de)], kept.covariances[rows]
         _respond(dx, de, system.A, system.C, *given, signals, following[rows], *tables)
         done += len(de)
         yield de

@@ -12,9 +12,14 @@ where v and N are about x[t+1]. A sample has a score α and an information κ of
     ∂/∂C = Σ (K − P N K − α x̂)ᵀ    ∂/∂D = −Σ α uᵀ    ∂/∂R = ½ Σ (κ − α²)
 
 where K is its gain, and P and N are as they stand just after it.
+
+The smoother needs every row's P. A long log keeps one for each block of rows, and filters a block
+again when the smoother comes to it.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +28,21 @@ from sysid.common.compiled import compiled
 from sysid.likelihood.system import Observations, System
 
 _BLAS_FROM = 8  # states; below this a call to BLAS costs more than the product itself
+_BLOCK_ROWS = 2**16
+
+
+class Kept(NamedTuple):
+    means: Array  # of the states, given the rows up to their own
+    covariances: Array
+    gains: Array  # a row for each sample
+
+    @classmethod
+    def empty(cls, data: Observations) -> "Kept":
+        (steps, n), cells = data.fresh.shape, np.count_nonzero(data.y == data.y)
+        return cls(np.empty((steps, n)), np.empty((steps, n, n)), np.empty((cells, n)))
+
+
+_NOTHING = Kept(np.empty((0, 0)), np.empty((0, 0, 0)), np.empty((0, 0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +50,8 @@ class Filtered:
     value: float  # −log L; infinite if it cannot be computed
     innovations: Array  # each sample less its prediction from all earlier ones; NaN where none
     variances: Array  # of the innovations
-    means: Array  # of the states, given the rows up to their own
-    covariances: Array
-    gains: Array  # a row for each sample
+    checkpoints: list[tuple[slice, Array, Array]]  # each block, with the x and P that enter it
+    kept: Kept  # of every row, or else empty
 
     @property
     def residuals(self) -> Array:
@@ -43,6 +62,7 @@ class Filtered:
 
 @dataclass(frozen=True, eq=False)
 class Smoothed:
+    filtered: Filtered
     states: Array  # given every sample
     variances: Array  # of the watched combinations of them
     gradient: System
@@ -53,41 +73,66 @@ class Smoothed:
 
 
 def run_filter(system: System, data: Observations, *, keep: bool = False) -> Filtered:
-    """The means, covariances and gains are empty unless they are kept."""
     steps, n = data.fresh.shape
-    rows, cells = (steps, np.count_nonzero(data.y == data.y)) if keep else (0, 0)
-    kept = np.empty((rows, n)), np.empty((rows, n, n)), np.empty((cells, n))
-    value, innovations, variances = _forward(*system, *data, *kept)
-    return Filtered(value if np.isfinite(value) else np.inf, innovations, variances, *kept)
+    x, P, value, checkpoints = np.zeros(n), np.zeros((n, n)), 0.0, []
+    e, S = np.full(data.y.shape, np.nan), np.full(data.y.shape, np.nan)
+    kept, length = (Kept.empty(data), max(steps, 1)) if keep else (_NOTHING, _BLOCK_ROWS)
+    for start in range(0, steps, length):
+        rows = slice(start, min(start + length, steps))
+        checkpoints.append((rows, x.copy(), P.copy()))
+        value += _forward(*system, *data.rows(rows), x, P, e[rows], S[rows], *kept)
+    return Filtered(value if np.isfinite(value) else np.inf, e, S, checkpoints, kept)
+
+
+def blocks(system: System, data: Observations, filtered: Filtered) -> Iterator[tuple[slice, Kept]]:
+    """What the filter knew at each row, a block at a time from the last."""
+    for rows, x, P in reversed(filtered.checkpoints):
+        if (kept := filtered.kept) is _NOTHING:
+            part = data.rows(rows)
+            kept, unused = Kept.empty(part), np.empty(part.y.shape)
+            _forward(*system, *part, x.copy(), P.copy(), unused, unused, *kept)
+        yield rows, kept
 
 
 def run_smoother(
     system: System,
     data: Observations,
-    filtered: Filtered,
     *,
     watched: Array | None = None,
-    by_C: bool = True,
+    by_C: bool = False,
+    keep: bool = False,
 ) -> Smoothed:
     """`watched` has a row for each combination of states whose variance is wanted. The gradient
-    in C is left incomplete, to save time, unless `by_C`."""
-    watched = np.empty((0, len(system.A))) if watched is None else np.array(watched, order="C")
-    states, variances, v, N, alpha, kappa, by_A, by_sensors, total_N = _backward(
-        *(system.A, system.C, data.fresh, watched, by_C),
-        *(filtered.innovations, filtered.variances),
-        *(filtered.means, filtered.covariances, filtered.gains),
-    )
-    following = v[1:] * ~data.fresh[1:]
-    gradient = System(
-        A=by_A - following.T @ states[:-1],
-        B=-following.T @ data.u[:-1],
-        C=by_sensors - alpha.T @ states,
+    in C is left incomplete, to save time, unless `by_C`. `keep` is for the filter."""
+    steps, n = data.fresh.shape
+    filtered = run_filter(system, data, keep=keep or steps <= _BLOCK_ROWS)
+    watched = np.empty((0, n)) if watched is None else np.array(watched, order="C")
+    widths = n, len(watched), n, n, len(system.C), len(system.C)
+    found = states, variances, v, N, alpha, kappa = [np.zeros((steps, k)) for k in widths]
+    by = System(*(np.zeros(matrix.shape) for matrix in system))
+    carried = np.zeros(n), np.zeros((n, n))
+    for rows, kept in blocks(system, data, filtered):
+        _backward(
+            *(system.A, system.C, data.fresh[rows], watched, by_C),
+            *(filtered.innovations[rows], filtered.variances[rows], *kept),
+            *(*carried, by.A, by.C, by.Q),
+            *(series[rows] for series in found),
+        )
+        after = slice(rows.start + 1, rows.stop + 1)
+        following = v[after] * ~data.fresh[after]
+        before = slice(rows.start, rows.start + len(following))
+        by.A[:] -= following.T @ states[before]
+        by.B[:] -= following.T @ data.u[before]
+        by.Q[:] -= following.T @ following
+        by.prior[:] += np.einsum("tk,tk->k", N[rows] - v[rows] ** 2, data.fresh[rows]) / 2
+    gradient = by._replace(
+        C=by.C - alpha.T @ states,
         D=-alpha.T @ data.u,
-        Q=(total_N - following.T @ following) / 2,
+        Q=by.Q / 2,
         R=(np.einsum("tk->k", kappa) - np.einsum("tk,tk->k", alpha, alpha)) / 2,
-        prior=np.einsum("tk,tk->k", N - v * v, data.fresh) / 2,
     )
-    return Smoothed(states, np.maximum(variances, 0), gradient, v, N, alpha, kappa)
+    np.maximum(variances, 0, out=variances)
+    return Smoothed(filtered, states, variances, gradient, v, N, alpha, kappa)
 
 
 @compiled
@@ -196,13 +241,17 @@ def _forward(
     y: Array,
     u: Array,
     fresh: Mask,
+    x: Array,
+    P: Array,
+    innovations: Array,
+    variances: Array,
     means: Array,
     covariances: Array,
     gains: Array,
-) -> tuple[float, Array, Array]:
+) -> float:
+    """Advances x and P, and fills the arrays after them unless they are empty."""
     n, At = len(A), A.T.copy()
-    x, P, AP, K = np.zeros(n), np.zeros((n, n)), np.zeros((n, n)), np.zeros(n)
-    innovations, variances = np.full(y.shape, np.nan), np.full(y.shape, np.nan)
+    AP, K = np.zeros((n, n)), np.zeros(n)
     value, cell = 0.0, 0
     for t in range(len(y)):
         refresh(x, P, prior, fresh, t)
@@ -219,7 +268,7 @@ def _forward(
             for j in range(n):
                 covariances[t, i, j] = P[i, j]
         predict(x, P, AP, A, At, B, Q, u, t)
-    return value, innovations, variances
+    return value
 
 
 @compiled
@@ -234,14 +283,21 @@ def _backward(
     means: Array,
     covariances: Array,
     gains: Array,
-) -> tuple[Array, ...]:
+    v: Array,
+    N: Array,
+    by_A: Array,
+    by_sensors: Array,
+    total_N: Array,
+    states: Array,
+    variances: Array,
+    scores: Array,
+    information: Array,
+    alpha: Array,
+    kappa: Array,
+) -> None:
+    """Carries v and N back, adds to the three sums after them, and fills the rest."""
     steps, n = means.shape
-    At = A.T.copy()
-    states, variances = means.copy(), np.zeros((steps, len(watched)))
-    scores, information = np.zeros((steps, n)), np.zeros((steps, n))
-    alpha, kappa = np.zeros(e.shape), np.zeros(e.shape)
-    by_A, by_sensors, total_N = np.zeros((n, n)), np.zeros(C.shape), np.zeros((n, n))
-    v, w, N = np.zeros(n), np.zeros(n), np.zeros((n, n))
+    At, w = A.T.copy(), np.zeros(n)
     P, NA, spare = np.zeros((n, n)), np.zeros((n, n)), np.zeros((n, n))
     cell = len(gains)
     for t in range(steps - 1, -1, -1):
@@ -261,7 +317,7 @@ def _backward(
             for j in range(n):
                 by_A[i, j] += spare[i, j]
                 total += P[i, j] * w[j]
-            states[t, i] += total
+            states[t, i] = means[t, i] + total
             for j in range(i):
                 N[j, i] = N[i, j]
         if len(watched):
@@ -308,4 +364,3 @@ def _backward(
                 v[i] = 0.0
                 for j in range(n):
                     N[i, j] = N[j, i] = 0.0
-    return states, variances, scores, information, alpha, kappa, by_A, by_sensors, total_N

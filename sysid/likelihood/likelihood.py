@@ -4,7 +4,7 @@ import numpy as np
 
 from sysid.common.checks import Array, Mask
 from sysid.likelihood.derivatives import Derivatives
-from sysid.likelihood.kalman import Filtered, Smoothed, run_filter, run_smoother
+from sysid.likelihood.kalman import Filtered, Smoothed, blocks, run_filter, run_smoother
 from sysid.likelihood.parameters import LEAST_VARIANCE, Parameters
 from sysid.likelihood.plants import FreePlant, Plant
 from sysid.likelihood.sensing import Sensing
@@ -31,8 +31,8 @@ class Likelihood:
     def value(self, at: Parameters) -> float:
         return run_filter(self.system(at), self.data).value
 
-    def filter(self, at: Parameters, *, keep: bool = False) -> Filtered:
-        return run_filter(self.system(at), self.data, keep=keep)
+    def filter(self, at: Parameters) -> Filtered:
+        return run_filter(self.system(at), self.data)
 
     def residuals(self, at: Parameters) -> Array:
         """Each sample's innovation over its standard deviation; NaN where there is no sample."""
@@ -41,13 +41,13 @@ class Likelihood:
     def predict(self, at: Parameters) -> Array:
         """The mean of each state, given the rows before it."""
         system, data = self.system(at), self.data
-        following = run_filter(system, data, keep=True).means @ system.A.T + data.u @ system.B.T
+        following = data.u @ system.B.T
+        for rows, kept in blocks(system, data, run_filter(system, data)):
+            following[rows] += kept.means @ system.A.T
         return np.where(data.fresh, 0.0, np.roll(following, 1, axis=0))
 
     def smooth(self, at: Parameters, watched: Array | None = None) -> Smoothed:
-        system = self.system(at)
-        filtered = run_filter(system, self.data, keep=True)
-        return run_smoother(system, self.data, filtered, watched=watched, by_C=False)
+        return run_smoother(self.system(at), self.data, watched=watched)
 
     def moving(self, at: Parameters) -> Mask:
         """The entries to estimate. A variance that is exactly zero stays so, as does q's floor."""

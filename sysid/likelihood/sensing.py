@@ -23,14 +23,17 @@ class Sensing:
         self._first_sum = n + len(self._levels) + len(self._slopes)
         self.wandering = len(self._levels) + 2 * len(self._slopes)  # variances to estimate
 
-        columns, cleared, self._summed = [problem.samples[:, :sensors].copy()], [], []
+        own_row = problem.samples[:, :sensors]
+        columns = [
+            np.where(problem.windows > 1, np.nan, own_row) if problem.windows.max() > 1 else own_row
+        ]
+        cleared, self._summed = [], []
         for k in np.flatnonzero(problem.windows > 1):
             window = problem.windows[k]
             rows = np.flatnonzero(~problem.unknown[:, k] & (problem.step_in_run >= window - 1))
             overlap = (np.arange(len(rows)) - np.searchsorted(rows, rows - window + 1)).max(
                 initial=0
             )
-            columns[0][:, k] = np.nan
             for turn in range(overlap + 1):
                 own = rows[turn :: overlap + 1]
                 columns.append(np.full((steps, 1), np.nan))
@@ -40,7 +43,10 @@ class Sensing:
         self.sensor_of = np.append(np.arange(sensors), self._summed).astype(np.intp)  # each column
         fresh = np.column_stack([np.zeros((steps, self._first_sum), dtype=bool), *cleared])
         fresh |= problem.first[:, None]
-        self.data = Observations(np.hstack(columns), np.array(problem.drive, order="C"), fresh)
+        y = np.hstack(columns) if self._summed else columns[0]
+        self.data = Observations(
+            np.ascontiguousarray(y), np.ascontiguousarray(problem.drive), fresh
+        )
 
     def extended(self, plant: System, wander: Array) -> System:
         """`wander` holds the variances of the levels at the start of a run, and then of what the

@@ -6,7 +6,7 @@ import numpy as np
 
 from sysid.common.checks import Array, Mask
 from sysid.common.compiled import compiled
-from sysid.likelihood.kalman import run_filter, run_smoother
+from sysid.likelihood.kalman import run_smoother
 from sysid.likelihood.system import Observations, System
 from sysid.posing.problem import Problem
 
@@ -55,8 +55,7 @@ def best_simulation(system: System, data: Observations, *, anchored: bool = Fals
         seen = data._replace(y=np.hstack([np.where(count - before == 1, data.y, np.nan), data.y]))
         C, D = np.vstack([system.C] * 2), np.vstack([system.D] * 2)
         rigid = rigid._replace(C=C, D=D, R=np.append(rigid.R, _LOOSE + rigid.R))
-    filtered = run_filter(rigid, seen, keep=True)
-    return simulate(system, data, run_smoother(rigid, seen, filtered, by_C=False).states)
+    return simulate(system, data, run_smoother(rigid, seen).states)
 
 
 def readings(system: System, data: Observations, states: Array) -> Array:

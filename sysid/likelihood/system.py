@@ -43,3 +43,6 @@ class Observations(NamedTuple):
     y: Array  # (T, sensors), NaN where there is no sample
     u: Array  # (T, inputs)
     fresh: Mask  # (T, states): where a state forgets its past, as all do when a run begins
+
+    def rows(self, rows: slice) -> "Observations":
+        return Observations(self.y[rows], self.u[rows], self.fresh[rows])

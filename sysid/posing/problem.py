@@ -172,14 +172,17 @@ class Problem:
 
     def rows(self, keep: Mask) -> "Problem":
         """The problem on some of the rows. A run breaks wherever rows are left out."""
-        linked = self.linked & np.roll(keep, -1)
+        linked, kept = self.linked & np.roll(keep, -1), np.flatnonzero(keep)
+        # One stretch shares the log's memory.
+        adjacent = len(kept) and kept[-1] - kept[0] < len(kept)
+        rows = slice(kept[0], kept[-1] + 1) if adjacent else kept
         return replace(
             self,
-            samples=self.samples[keep],
-            drive=self.drive[keep],
-            linked=linked[keep],
-            lead_in=self.lead_in[keep],
-            row=self.row[keep],
+            samples=self.samples[rows],
+            drive=self.drive[rows],
+            linked=linked[rows],
+            lead_in=self.lead_in[rows],
+            row=self.row[rows],
         )
 
     def blanked(self, cells: Mask) -> "Problem":

@@ -126,3 +126,22 @@ def test_frozen_and_clipped_stretches_are_named_and_left_out():
         np.testing.assert_array_equal(fit.outliers, states != y)
         np.testing.assert_allclose(fit.model.gains, 2, rtol=0.02)
     assert "row index 301 to 379" in sysid.identify(sysid.Log(frozen, u), robust=False).warnings[0]
+
+
+def test_the_search_begins_again_when_glitches_led_it_to_a_wrong_optimum():
+    case = sysid.lqr_case(n=8, m=7, seed=6)
+    log, hit = glitched(case.log, 0.02, 3, seed=6)
+    fit = sysid.identify(log)
+    assert sysid.model_error(fit.model, case.truth) < 1e-10
+    np.testing.assert_array_equal(fit.outliers, hit)
+
+
+@pytest.mark.parametrize("noise", [0, 0.001])
+def test_a_wild_first_row_is_a_glitch_where_a_wild_first_state_is_not(noise):
+    log = sysid.lqr_case(n=4, m=3, sensor_noise=noise).log
+    assert not sysid.identify(log).outliers.any()
+    states = log.states.copy()
+    states[0] = -30 * np.nanstd(states, axis=0)
+    outliers = sysid.identify(sysid.Log(states, log.inputs)).outliers
+    assert outliers[0].all()
+    assert not outliers[1:].any()

@@ -1,5 +1,7 @@
 """The derivatives of least squares and of the stability barrier, and conjugate gradients."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -10,6 +12,7 @@ from sysid.data.settings import Settings
 from sysid.estimation.refinement.least_squares import LeastSquares
 from sysid.estimation.refinement.objective import Quadratic
 from sysid.estimation.refinement.stability import Stabilised
+from sysid.estimation.refinement.whole_rows import WholeRows
 from sysid.posing.posing import pose
 from tests.derivatives import gappy_runs, slope
 
@@ -70,3 +73,21 @@ def test_the_stability_barriers_derivatives():
     )
     np.testing.assert_allclose(model.information, vectors * values.clip(0) @ vectors.T, atol=1e-4)
     assert barrier.value(1.3 * theta.ravel()) == np.inf
+
+
+@settings(max_examples=15)
+@given(seed=st.integers(0, 1000), n=st.integers(1, 4), direct=st.booleans())
+def test_whole_rows_give_the_arrow_systems_matrix(seed, n, direct):
+    rng = np.random.default_rng(seed)
+    runs = []
+    for rows in (400, 90):
+        measured = np.isin(np.arange(rows), np.cumsum(rng.choice([1, 3, 6], rows)))
+        states = np.where(measured[:, None], rng.standard_normal((rows, n)), np.nan)
+        runs.append(sysid.Log(states, rng.standard_normal((rows, 2))))
+    problem = pose(runs, Settings(direct=direct)).trimmed()
+    theta = rng.standard_normal(problem.lower.shape)
+    assert WholeRows.of(problem)
+    with mock.patch.object(WholeRows, "of", return_value=None):
+        expected = LeastSquares(problem).information(theta)
+    found = LeastSquares(problem).information(theta)
+    np.testing.assert_allclose(found, expected, atol=1e-8 * expected.max())

@@ -86,24 +86,41 @@ def test_errors_allow_for_coloured_residuals():
     assert np.mean([list(share.values()) for share in shares]) >= 0.88
 
 
-def test_a_flat_valley_widens_the_errors_to_what_refitting_shows(monkeypatch):
-    log = lab_case(0, 24, hold=48).log
-    fit = sysid.identify(log)
+@pytest.mark.parametrize("seed", [0, 9, 22, 36])
+def test_a_flat_valley_widens_errors_that_would_miss_the_truth(monkeypatch, seed):
+    case = lab_case(seed, 24, hold=48)
+    fit = sysid.identify(case.log)
     monkeypatch.setattr("sysid.evidence.covariance._MOST_FOLLOWED", 0)
-    local = sysid.identify(log)
-
-    def fall(error):
-        """The least fall of the likelihood at three such errors of B's second entry."""
-        values = fit.model.B[1, 0] + np.array([-3, 3]) * error
-        held = (sysid.Structure(B=[[np.nan], [value]]) for value in values)
-        return min(
-            fit.log_likelihood - sysid.identify(log, structure=s, start=fit.model).log_likelihood
-            for s in held
-        )
-
-    assert abs(fall(fit.stderr.B[1, 0]) - 4.5) < abs(fall(local.stderr.B[1, 0]) - 4.5)
+    local = sysid.identify(case.log)
+    miss = abs(fit.model.B[1, 0] - case.truth.B[1, 0])
+    assert 3 * local.stderr.B[1, 0] < miss < 2 * fit.stderr.B[1, 0]
+    assert "flat in one direction" in " ".join(fit.warnings)
+    # Refitting with that entry held at its true value confirms that the log allows it.
+    held = sysid.Structure(B=[[np.nan], [case.truth.B[1, 0]]])
+    refitted = sysid.identify(case.log, structure=held, start=case.truth)
+    assert fit.log_likelihood - refitted.log_likelihood < 2
 
 
 def test_a_direct_term_under_feedback_is_questioned():
     log = sysid.Log(*closed_loop(0, integral=0.2, dither=0.1, load=0))
     assert "D describes that controller" in " ".join(sysid.identify(log, direct=True).warnings)
+
+
+@pytest.mark.parametrize("seed", [59, 89])
+def test_a_ramp_that_an_integrator_would_draw_is_named_as_drift(seed):
+    case = field_case("drift", seed)
+    fit = sysid.identify(case.logs)
+    assert np.abs(fit.model.poles).max() > 0.999
+    assert advice(fit) == {"drift": True}
+
+
+def test_a_real_integrator_is_not_called_drift(plants):
+    _, x, u = plants.run(truth=sysid.Model([[1.0]], [[0.1]]), steps=600, sensor=0.05, process=0.01)
+    assert not sysid.identify(sysid.Log(x, u)).warnings
+
+
+@pytest.mark.parametrize("seed", [34, 35])
+def test_a_missing_state_that_huge_entries_would_rebuild_is_named(seed):
+    fit = sysid.identify(field_case("hidden", seed, hidden=1).logs)
+    assert np.abs(fit.model.A).max() > 3
+    assert advice(fit) == {"hidden": 1}

@@ -1,5 +1,7 @@
 """The filter, smoother and derivatives for any matrices, against independent answers."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -51,11 +53,11 @@ def with_entries(like, vector):
 @given(**SIZES)
 def test_the_filter_and_smoother_equal_statsmodels(seed, n, k):
     system, data = random_model(seed, n, k)
-    filtered = run_filter(system, data, keep=True)
-    smoothed = run_smoother(system, data, filtered, watched=system.C)
+    smoothed = run_smoother(system, data, watched=system.C)
+    filtered = smoothed.filtered
     peer = statsmodels_smoother(system, data, np.diag(system.R))
     assert -filtered.value == pytest.approx(peer.llf_obs.sum(), rel=1e-9)
-    np.testing.assert_allclose(filtered.means, peer.filtered_state.T, atol=1e-9)
+    np.testing.assert_allclose(filtered.kept.means, peer.filtered_state.T, atol=1e-9)
     np.testing.assert_allclose(smoothed.states, peer.smoothed_state.T, atol=1e-9)
     of_readings = np.einsum("ki,ijt,kj->tk", system.C, peer.smoothed_state_cov, system.C)
     np.testing.assert_allclose(smoothed.variances, of_readings, atol=1e-8)
@@ -80,7 +82,7 @@ def test_a_full_R_is_a_state_with_no_memory():
 def test_the_gradient_in_every_entry_of_every_matrix(seed, n, k):
     system, data = random_model(seed, n, k)
     data.fresh[7], data.fresh[4, 0] = True, True
-    gradient = run_smoother(system, data, run_filter(system, data, keep=True)).gradient
+    gradient = run_smoother(system, data, by_C=True).gradient
     expected = slope(lambda v: run_filter(with_entries(system, v), data).value, system.vector())
     np.testing.assert_allclose(gradient.vector(), expected, rtol=1e-5, atol=1e-5)
 
@@ -127,8 +129,7 @@ def test_held_gains_estimate_the_exact_information_of_a_plant_that_noise_drives(
 
     slopes = Slopes.by_differences(lambda vs: System.stacked(map(fixed_C, vs)), system.vector())
     given, shaping = (system, data, slopes, [slice(None)]), slopes.shaping
-    filtered = run_filter(system, data, keep=True)
-    passes = filtered, run_smoother(system, data, filtered)
+    passes = run_smoother(system, data)
     ((de, dS),) = fisher.sensitivities(*given)
     (both,), (b,) = (held_gains.responses(*given, passes, b_alone=b) for b in (False, True))
     exact, estimate = de.T @ de, both.T @ both
@@ -137,6 +138,25 @@ def test_held_gains_estimate_the_exact_information_of_a_plant_that_noise_drives(
     assert np.abs((estimate - exact) / unit).max() > 0.5
     estimate[:shaping, :shaping] -= b.T @ b / 2
     assert np.abs((estimate - exact) / unit).max() < 0.05
+
+
+@settings(max_examples=15)
+@given(**SIZES, block=st.integers(1, 11))
+def test_blocks_of_rows_change_nothing(seed, n, k, block):
+    system, data = random_model(seed, n, k)
+    data.fresh[7], data.fresh[4, 0] = True, True
+
+    def everything():
+        found = run_smoother(system, data, watched=system.C, by_C=True)
+        series = found.states, found.variances, found.sample_scores, found.filtered.innovations
+        flat = np.hstack([found.filtered.value, found.gradient.vector(), *map(np.ravel, series)])
+        return flat, len(found.filtered.kept.means)
+
+    whole, kept = everything()
+    with mock.patch("sysid.likelihood.kalman._BLOCK_ROWS", block):
+        in_blocks, kept_in_blocks = everything()
+    assert (kept, kept_in_blocks) == (len(data.y), 0)
+    np.testing.assert_allclose(in_blocks, whole, rtol=1e-10, atol=1e-10)
 
 
 def test_a_precise_sensor_of_several_states_keeps_its_variance():

@@ -12,6 +12,7 @@ import numpy as np
 
 from sysid.common.checks import Array
 from sysid.estimation.refinement.objective import Quadratic
+from sysid.estimation.refinement.whole_rows import WholeRows
 from sysid.posing.direct import fold, fold_change, unfold_gradient
 from sysid.posing.problem import Problem
 from sysid.relaxation.arrow.iterative import LARGE_BORDER, Implicit
@@ -28,6 +29,7 @@ class LeastSquares:
         self.problem = problem
         self._count = max(problem.equations, 1)
         self._chain = Chain(problem.unknown)
+        self._whole_rows = WholeRows.of(problem)
         zero = np.zeros(problem.samples.shape)
         self._weights = Weights(zero + problem.linked[:, None], zero, zero, zero)
         self._ridge = zero + _RIDGE
@@ -68,7 +70,9 @@ class LeastSquares:
         )
 
     def information(self, theta: Array) -> Array:
-        matrix = self._chain.schur_complement(self._whitened_regressors(theta))
+        z, whole = self._whitened_regressors(theta), self._whole_rows
+        A = theta[:, : len(theta)]
+        matrix = whole.information(A, z) if whole else self._chain.schur_complement(z)
         for _ in range(2 * self.problem.direct):
             rows = unfold_gradient(self.problem, theta, matrix.reshape(-1, *theta.shape))
             matrix = rows.reshape(matrix.shape).T

@@ -13,7 +13,7 @@ import numpy as np
 from sysid.common.checks import Array, Mask
 from sysid.estimation.refinement.objective import Objective, Quadratic
 
-_FENCE = 2.0
+FENCE = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,5 +41,5 @@ def fence_pull(point: Array, free: Mask) -> tuple[Array, Array]:
 
 def _beyond(point: Array, free: Mask) -> Array:
     beyond, theta = np.zeros(len(point)), point[: free.size]
-    beyond[: free.size] = np.copysign(np.maximum(np.abs(theta) - _FENCE, 0), theta) * free.ravel()
+    beyond[: free.size] = np.copysign(np.maximum(np.abs(theta) - FENCE, 0), theta) * free.ravel()
     return beyond

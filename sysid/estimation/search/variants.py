@@ -144,7 +144,8 @@ class Variants:
         """The gain beyond what it takes to prefer the larger form."""
         states, larger = new.settings.hidden - old.settings.hidden, np.sign(new.size - old.size)
         mimics = states or new.settings.drift - old.settings.drift
-        return self.gain(old, new) - (_CLEAR_MIMIC * mimics or _CLEAR * larger)
+        forgiven = _drift_rebate(old, new) - _drift_rebate(new, old)
+        return self.gain(old, new) + forgiven - (_CLEAR_MIMIC * mimics or _CLEAR * larger)
 
     def mimics(self, grown: Variant, levelled: Variant) -> bool:
         """Whether hidden states as slow as the log itself only stand in for baselines or drift.
@@ -162,6 +163,11 @@ class Variants:
     def lead_in(self, settings: Settings) -> int:
         return max([0, *(settings.delay.get(name, 0) for name in self.runs[0].input_names)])
 
+    def _hastened(self, old: Settings, new: Settings) -> list[int]:
+        """The inputs whose delay is shorter in the new form."""
+        names = self.runs[0].input_names
+        return [j for j, k in enumerate(names) if new.delay.get(k, 0) < old.delay.get(k, 0)]
+
     def _fit(self, settings: Settings, near: list[Variant], lead_in: int, afresh: bool) -> Variant:
         problem, scaling = scaled_problem(self.runs, settings, lead_in=lead_in)
         problem = problem.trimmed()
@@ -170,10 +176,17 @@ class Variants:
         on_step = self._ticker(f"trying {flags_of(settings) or 'the plain form'}")
         refiner = Refiner(problem.portion(self.effort.equations), on_step=on_step)
         problem, shares = refiner.problem, SHARES[settings.noise]
+        if afresh and settings.drift:
+            # A slow pole that already follows the drift would never hand it over.
+            near = [
+                one
+                for one in near
+                if one.settings.drift or not integrates(problem, one.estimate.theta, _A_CYCLE)
+            ]
         starts: list[tuple[Start, Parameters | None]] = [
             (start, _same_noises(one, settings, refiner))
             for one in near
-            for start in _adapted(one, problem)
+            for start in _adapted(one, problem, self._hastened(one.settings, settings))
         ]
         starts += [(start, None) for start in _regressions(problem)] if afresh or not near else []
         field = [
@@ -187,6 +200,21 @@ class Variants:
         ]
         best = halving(refiner, field, self.effort.width, self.effort.iterations)[0]
         return Variant(settings, lead_in, refiner, best, scaling)
+
+
+def _drift_rebate(plain: Variant, drifting: Variant) -> float:
+    """What the levels paid in the BIC, if they replace an integrator.
+
+    An integrator and the offset draw a ramp at no cost, but they ruin the gains. One that the
+    inputs drive would have stayed beside the drift.
+    """
+    if plain.settings.drift or not drifting.settings.drift:
+        return 0.0
+    problem = plain.refiner.problem
+    replaced = integrates(problem, plain.estimate.theta) and not integrates(
+        problem, drifting.estimate.theta, _A_CYCLE
+    )
+    return _LEVEL_FOR_STATE * problem.sensors * replaced
 
 
 def _forced_response(variant: Variant, problem: Problem) -> Array:
@@ -210,7 +238,7 @@ def _regressions(problem: Problem) -> list[Start]:
     return [(name, problem.clip(unfold(problem, regress(simple, x)))) for name, x in paths]
 
 
-def _adapted(near: Variant, problem: Problem) -> list[Start]:
+def _adapted(near: Variant, problem: Problem, hastened: list[int]) -> list[Start]:
     """Its θ with the states and the direct term that the problem has."""
     old, theta = near.refiner.problem, near.estimate.theta
     kept = min(old.n, problem.n)
@@ -220,8 +248,20 @@ def _adapted(near: Variant, problem: Problem) -> list[Start]:
         new[:kept, problem.of_D] = theta[:kept, old.of_D]
     if problem.offset:
         new[:kept, -1] = theta[:kept, -1] * np.sqrt(old.n / problem.n)
-    grown = [_grown(problem, new, kept, pole) for pole in _NEW_POLES] if kept < problem.n else [new]
+    if kept == problem.n:
+        grown = [new]
+    elif hastened:
+        grown = [_lagging(problem, new, hastened[0])]
+    else:
+        grown = [_grown(problem, new, kept, pole) for pole in _NEW_POLES]
     return [(near.estimate.start, problem.clip(theta)) for theta in grown]
+
+
+def _lagging(problem: Problem, theta: Array, j: int) -> Array:
+    """The last state takes over a step of input j's delay."""
+    theta, column = theta.copy(), problem.n + j
+    theta[:, problem.n - 1], theta[:, column] = theta[:, column], np.eye(problem.n)[-1]
+    return theta
 
 
 def _grown(problem: Problem, theta: Array, kept: int, pole: float) -> Array:

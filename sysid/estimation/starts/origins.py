@@ -7,16 +7,18 @@ import numpy as np
 from sysid.common.checks import Array
 from sysid.estimation.refinement.least_squares import LeastSquares
 from sysid.estimation.starts.hidden import guesses
+from sysid.estimation.starts.impulse import impulse_start
 from sysid.estimation.starts.modes import modal_start
 from sysid.estimation.starts.regression import interpolated, regress
 from sysid.posing.direct import as_inputs, fold, unfold
 from sysid.posing.problem import Problem
 from sysid.posing.steadying import steadied
+from sysid.relaxation.arrow.iterative import LARGE_BORDER
 from sysid.relaxation.rounds import Rounds
 
 Start = tuple[str, Array]
 
-STARTS = ("relaxation", "interpolation", "identity", "modes", "restart")
+STARTS = ("relaxation", "interpolation", "identity", "modes", "impulse", "restart")
 _HIDDEN_ROUNDS = 3  # from a guess of the hidden states, which one round hardly moves
 _LATER_ROUNDS = (3, 8, 20)  # they recover plants whose one input nearly follows a state
 _MOST_RESTARTS = 12
@@ -28,7 +30,9 @@ _RESTART_BUDGET = 3000  # entries of θ, summed over the restarts
 class Origins:
     """Where the first round is centred, and where the refinement starts from."""
 
-    def __init__(self, problem: Problem, given: Array | None) -> None:
+    def __init__(self, whole: Problem, problem: Problem, given: Array | None) -> None:
+        """`problem` is the part of the `whole` log that the rounds and the survey see."""
+        self._whole = whole
         self._posed, self.problem = problem, as_inputs(steadied(problem))  # as the rounds see it
         self._given = None if given is None else fold(problem, given)
         self._guesses = list(guesses(self.problem)) if problem.hidden and given is None else []
@@ -52,7 +56,15 @@ class Origins:
             yield "relaxation", rounds.advance(_HIDDEN_ROUNDS)
             yield from ((name, regress(self.problem, states)) for name, states in self._guesses)
         else:
+            if "impulse" in kinds and (theta := closed_form(self._whole)) is not None:
+                yield "impulse", theta
             yield from _measured_starts(self.problem, rounds, kinds)
+
+
+def closed_form(problem: Problem) -> Array | None:
+    """Only for a large model, which has so many minima that a round seldom leads to the best."""
+    large = problem.lower.size > LARGE_BORDER
+    return impulse_start(as_inputs(steadied(problem))) if large else None
 
 
 def _measured_starts(problem: Problem, rounds: Rounds, kinds: Collection[str]) -> Iterator[Start]:

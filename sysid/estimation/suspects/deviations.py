@@ -14,10 +14,9 @@ from scipy.special import bdtrc, stdtrit
 from sysid.common.checks import Array, Mask
 from sysid.estimation.refinement.refine import CLEAN, NEARLY_CLEAN
 from sysid.estimation.suspects.screening import stretches
-from sysid.likelihood.kalman import run_filter, run_smoother
+from sysid.likelihood.kalman import run_smoother
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.parameters import Parameters
-from sysid.likelihood.simulation import readings
 
 _CHANCE = 1e-4  # that Gaussian noise gives one glitch anywhere in the log
 _ANY_START = 100  # widens the prior, so that a run's first sample is judged by the next ones alone
@@ -51,25 +50,29 @@ class Deviations:
         system.prior[: likelihood.n] *= _ANY_START
         unseen = out[:, sensing.sensor_of]
         data = likelihood.data._replace(y=np.where(unseen, np.nan, y))
-        filtered = run_filter(system, data, keep=True)
-        watched = system.C if out.any() else None
-        smoothed = run_smoother(system, data, filtered, watched=watched, by_C=False)
-        kappa = smoothed.sample_information
-        misses, variances = smoothed.sample_scores / kappa, 1 / kappa
+        smoothed = run_smoother(system, data, watched=system.C if out.any() else None)
+        filtered, misses = smoothed.filtered, smoothed.sample_scores
+        # The smoother's arrays are reused, since a long log has no room for more.
+        variances = np.reciprocal(smoothed.sample_information, out=smoothed.sample_information)
+        misses *= variances
         if out.any():
-            misses = np.where(unseen, y - readings(system, data, smoothed.states), misses)
-            variances = np.where(unseen, smoothed.variances + system.R, variances)
+            rows = np.flatnonzero(out.any(axis=1))
+            missed = y[rows] - smoothed.states[rows] @ system.C.T - data.u[rows] @ system.D.T
+            misses[unseen] = missed[unseen[rows]]
+            variances[unseen] = (smoothed.variances[rows] + system.R)[unseen[rows]]
 
         n, C = likelihood.n, system.C[: out.shape[1]]
-        of_states = np.abs(smoothed.state_scores[:, :n]) / np.sqrt(
-            smoothed.state_information[:, :n]
-        )
+        of_states = np.abs(smoothed.state_scores[:, :n], out=smoothed.state_scores[:, :n])
+        of_states /= np.sqrt(smoothed.state_information[:, :n])
         of_states[likelihood.problem.first] = 0
+        del smoothed, data
         behind = (C[:, :n] != 0) | ~C[:, :n].any(axis=0)  # a sensor's own states, and hidden ones
         jumps = np.column_stack([np.fmax.reduce(of_states[:, own], axis=1) for own in behind])
         columns = (misses, misses / np.sqrt(variances), filtered.innovations, filtered.residuals)
         misses, sizes, innovations, residuals = map(sensing.by_sensor, columns)
-        return cls(likelihood, out, misses, sizes, np.nan_to_num(jumps), innovations, residuals)
+        return cls(
+            likelihood, out, misses, sizes, np.nan_to_num(jumps, copy=False), innovations, residuals
+        )
 
     def beyond(
         self,

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 from sysid.common.checks import Array, Mask
 from sysid.data.log import Log
 
 _FEWEST = 10  # samples of a sensor, to say what is usual for it
-_FAR = 5.0  # robust standard deviations from the median
+_FAR, _FAR_BY_CHANCE = 5.0, 1e-3  # robust standard deviations from the median; more in a long log
 _LONGEST_SPIKE = 5  # samples; a longer excursion is more likely real, unless it is absurd
 _ABSURD = 1000.0
 _SHORTEST_FREEZE = 5
@@ -68,7 +69,7 @@ def stretches(cells: Mask) -> tuple[np.ndarray, np.ndarray]:
 def _far(y: Array) -> Mask:
     low, middle, high = np.quantile(y, [0.16, 0.5, 0.84])  # a Gaussian's −σ, 0 and σ
     distance = np.abs(y - middle) / ((high - low) / 2 or np.inf)
-    begins, ends = stretches(far := distance > _FAR)
+    begins, ends = stretches(far := distance > max(_FAR, -ndtri(_FAR_BY_CHANCE / len(y) / 2)))
     far[far] = np.repeat(ends - begins <= _LONGEST_SPIKE, ends - begins)
     return np.asarray(far | (distance > _ABSURD))
 
