@@ -11,20 +11,30 @@ from numpy.typing import ArrayLike
 from sysid.data.log import Log
 from sysid.estimation.search.delays import screened_delays
 from sysid.estimation.search.variants import Variant, Variants
+from sysid.estimation.suspects.screening import screen
 from sysid.evidence.identifiability import listed
-from sysid.evidence.symptoms import Symptoms, answering, symptoms
+from sysid.evidence.symptoms import Symptoms, direct_in_a_loop, symptoms
 from sysid.likelihood.residuals import autocorrelation, coloured, rejected
-from sysid.likelihood.simulation import runs_away
+from sysid.likelihood.simulation import best_simulation, readings, runs_away
 
 _SUPPORTED = 8.0  # the fall in the BIC that names a cause, beyond what any addition needs
 _FURTHER = 30  # iterations for the leading candidates, before they are judged
+_ROUNDING = 0.35  # of a sensor's step; rounding alone leaves an RMS of 0.29
 _ALONE = 0.9  # the share of the drift that one sensor of several must have, to be blamed for it
+_COARSE = (
+    "The sensors' coarse steps were taken for disturbances. The log supports rounding as the only "
+    'noise: fit with noise="measurement" (--noise measurement).'
+)
 
 
 def explanation(variants: Variants, fitted: Variant, found: Symptoms) -> list[str]:
     """One warning, or none if neither the tests nor any cause speak clearly against the model."""
     log = variants.runs[0]
     base = variants.fit(fitted.settings, fitted, afresh=False)
+    if _within_steps(variants, base, 1.0):
+        simulating = variants.fit(replace(base.settings, noise="measurement"), base)
+        if _within_steps(variants, simulating, _ROUNDING):
+            return [] if _within_steps(variants, base, _ROUNDING) else [_COARSE]
     best = _best_supported(variants, base, found)
     if not (best or found.rejected.any()):
         return []
@@ -47,6 +57,16 @@ def explanation(variants: Variants, fitted: Variant, found: Symptoms) -> list[st
             "missing; auto=True (--auto) tries more forms of model."
         )
     return [f"{_symptom(log, found)} {cause}"]
+
+
+def _within_steps(variants: Variants, variant: Variant, share: float) -> bool:
+    """Whether a free simulation misses each sensor by less than that share of its least step."""
+    likelihood = variant.refiner.likelihood
+    system, data = likelihood.system(variant.estimate.parameters), likelihood.data
+    misses = data.y - readings(system, data, best_simulation(system, data))
+    sizes = np.sqrt(np.nanmean(likelihood.sensing.by_sensor(misses) ** 2, axis=0))
+    steps = screen(variants.runs).resolution / variant.scaling.scale[: len(sizes)]
+    return bool((sizes < share * steps).all())
 
 
 def _best_supported(variants: Variants, base: Variant, found: Symptoms) -> Variant | None:
@@ -103,11 +123,9 @@ def _candidates(variants: Variants, base: Variant, found: Symptoms) -> Iterator[
     if problem.m and not settings.direct:
         # Under feedback a direct term would only fit the controller.
         direct = changed(direct=True)
-        residuals = direct.refiner.likelihood.residuals(direct.estimate.parameters)
-        if not (
-            runs_away(problem, direct.estimate.theta)
-            or answering(direct.refiner.problem, residuals)
-        ):
+        theta, refiner = direct.estimate.theta, direct.refiner
+        residuals = refiner.likelihood.residuals(direct.estimate.parameters)
+        if not (runs_away(problem, theta) or direct_in_a_loop(refiner.problem, theta, residuals)):
             yield direct
     if windows := _regular_gaps(variants.runs[0], settings.average):
         yield changed(average={**settings.average, **windows})

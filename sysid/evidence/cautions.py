@@ -28,7 +28,7 @@ def cautions(
             "may be a local optimum, and its standard errors are rough. Log for longer, or give "
             "known entries."
         )
-    if errors.growth > _FLAT:
+    if errors.growth > _FLAT and not rejected:
         found.append(
             "The likelihood is flat in one direction, where quite different models fit nearly as "
             f"well. Standard errors were widened for it, by up to {errors.growth:.1f} times, and "

@@ -11,12 +11,14 @@ from sysid.estimation.refinement.prior import FENCE
 from sysid.estimation.search.rivals import integrates
 from sysid.likelihood.residuals import autocorrelation, coloured, following_inputs
 from sysid.likelihood.simulation import runs_away
+from sysid.posing.direct import fold
 from sysid.posing.problem import Problem
 
 _SUSPICIOUS = 0.002  # a p-value; a false alarm costs only time, since the BIC has the last word
 _FAINT = 0.01  # and one that is enough to widen the errors, or to suspect a controller
 _BLOCKS = 8  # of a single run, whose means show a drift
 _LAGS_OF_INPUT = 4  # of its own past, beyond which what an input does is news
+_ALONG = 0.1  # of D, which B must have in its direction to be clearly of the same sign
 _MOST_EQUATIONS = 20_000
 
 
@@ -26,7 +28,6 @@ class Symptoms:
     following: Mask  # (sensors, inputs) where they clearly follow an earlier input
     faintly_coloured: bool
     suspicious: bool  # of anything
-    direct_in_a_loop: bool  # a direct term was fitted to inputs that answer the samples
 
     @property
     def rejected(self) -> Mask:
@@ -46,20 +47,26 @@ def symptoms(problem: Problem, residuals: Array, A: Array) -> Symptoms:
     # So can huge entries that cancel, which rebuild a missing state from the measured ones.
     strained = np.abs(A).max() > FENCE and not runs_away(problem, A)
     suspicious = least < _SUSPICIOUS or found[1].any() or slow or strained
-    return Symptoms(
-        *found,
-        whiteness < _FAINT,
-        bool(suspicious),
-        problem.direct and answering(problem, residuals),
-    )
+    return Symptoms(*found, whiteness < _FAINT, bool(suspicious))
 
 
-def answering(problem: Problem, residuals: Array) -> bool:
-    """Whether the inputs answer earlier surprises, as a controller's do.
+def direct_in_a_loop(problem: Problem, theta: Array, residuals: Array) -> bool:
+    """Whether a direct term may describe a controller.
+
+    An input that moves between rows also seems to answer the samples. But its D has the sign of its
+    effect on the next row, where a controller's opposes that.
+    """
+    D, B = theta[:, problem.of_D], fold(problem, theta)[:, problem.of_B]
+    return answering(problem, residuals, np.sum(D * B, axis=0) < _ALONG * np.sum(D * D, axis=0))
+
+
+def answering(problem: Problem, residuals: Array, among: Mask | slice = slice(None)) -> bool:
+    """Whether these inputs answer earlier surprises, as a controller's do.
 
     Each sum is set against its own spread, since an input's news may be a few large steps.
     """
-    news, earlier = _news(problem), [np.roll(np.nan_to_num(residuals), lag, 0) for lag in (1, 2)]
+    news = _news(problem)[:, among]
+    earlier = [np.roll(np.nan_to_num(residuals), lag, 0) for lag in (1, 2)]
     with np.errstate(all="ignore"):
         scores = [(e.T @ news) / np.sqrt((e * e).T @ news**2) for e in earlier]
     return _any(2 * ndtr(-np.abs(scores))) < _FAINT

@@ -18,7 +18,7 @@ from sysid.evidence.cautions import cautions
 from sysid.evidence.covariance import uncertainty
 from sysid.evidence.glitches import glitch_warnings
 from sysid.evidence.identifiability import diagnose
-from sysid.evidence.symptoms import Symptoms, symptoms
+from sysid.evidence.symptoms import Symptoms, direct_in_a_loop, symptoms
 from sysid.evidence.valleys import Waypoint
 from sysid.fitting.fit import Fit
 from sysid.fitting.history import history
@@ -95,7 +95,9 @@ def assess(solution: Solution, runs: Sequence[Log], glitches: Glitches, ticker: 
     if status is Status.NOT_CONVERGED and settings.refine:
         notes.append(_UNFINISHED)
     if status is not Status.FAILED and diagnosis.usable and not clean:
-        notes += [_DIRECT_IN_A_LOOP] * bool(found and found.direct_in_a_loop)
+        if found and problem.direct:
+            looped = direct_in_a_loop(likelihood.problem, at.theta, likelihood.residuals(at))
+            notes += [_DIRECT_IN_A_LOOP] * looped
         causes = (
             _causes(solution, found, ticker)
             if found and (found.suspicious or len(runs) > 1)

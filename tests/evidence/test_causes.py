@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import sysid
 from experiments.benchmark import trust
@@ -124,3 +125,21 @@ def test_a_missing_state_that_huge_entries_would_rebuild_is_named(seed):
     fit = sysid.identify(field_case("hidden", seed, hidden=1).logs)
     assert np.abs(fit.model.A).max() > 3
     assert advice(fit) == {"hidden": 1}
+
+
+def test_an_input_that_moves_between_rows_is_no_controller():
+    rng = np.random.default_rng(0)
+    u = lfilter([1], np.poly([0.96, 0.96]), rng.standard_normal((9000, 1)), axis=0)
+    x = sysid.Model([[0.98]], [[0.03]]).simulate(u / u.std(), [0])[::15]
+    log = sysid.Log(x + 0.02 * rng.standard_normal(x.shape), u[::15] / u.std())
+    assert advice(sysid.identify(log)) == {"direct": True}
+    fit = sysid.identify(log, direct=True)
+    assert "controller" not in " ".join(fit.warnings)
+    assert fit.model.gains == pytest.approx(1.5, rel=0.02)
+
+
+def test_a_coarse_sensors_rounding_is_no_fault_of_the_model_but_a_delay_still_is():
+    u = np.random.default_rng(0).choice([-1.0, 1.0], (20, 1)).repeat(100, axis=0)
+    y = np.round(sysid.Model([[0.98]], [[0.06]]).simulate(u, [0]) / 0.4) * 0.4
+    assert "misses something" not in " ".join(sysid.identify(sysid.Log(y, u)).warnings)
+    assert "misses something" in " ".join(sysid.identify(sysid.Log(y[:-12], u[12:])).warnings)
