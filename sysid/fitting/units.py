@@ -63,8 +63,8 @@ def users_covariance(
         return np.where(source < 0, 0, moved[:, source])
 
     # The rows and then the columns, a strip at a time, since a large one has no room for copies.
-    covariance = np.empty((len(source), len(source)))
-    half = covariance[: n * d]
+    room = np.empty((max(n * d, len(source)), len(source)))
+    half, covariance = room[: n * d], room[: len(source)]
     for start in range(0, n * d, _STRIP):
         half[start : start + _STRIP] = carried(errors.covariance[start : start + _STRIP])
     for start in range(0, len(source), _STRIP):

@@ -159,3 +159,15 @@ def test_options_that_the_log_cannot_tell_apart_are_reported(plants):
     assert "cannot tell its effect from the drift" in fit.warnings[0]
     assert "cannot tell the delay" in " ".join(sysid.identify(log, delay="auto").warnings)
     assert "cannot tell a baseline" in " ".join(sysid.identify(log, baselines=True).warnings)
+
+
+def test_a_direct_term_has_errors_beside_more_hidden_states_than_sensors():
+    truth = sysid.Model(
+        [[0.8, 0.5, 0], [0, 0.5, 0.6], [0, -0.6, 0.5]], [[0, 1], [1, 0], [0, 1]], hidden=2
+    )
+    inputs = np.random.default_rng(0).standard_normal((500, 2))
+    y = truth.simulate(inputs, np.zeros(3))[:, :1] + inputs @ [[0.5], [-0.3]]
+    noisy = y + 0.05 * np.random.default_rng(1).standard_normal(y.shape)
+    fit = sysid.identify(sysid.Log(noisy, inputs), hidden=2, direct=True)
+    np.testing.assert_allclose(fit.stderr.D, 0.05 / np.sqrt(500), rtol=0.3)
+    assert (np.abs(fit.model.D - [0.5, -0.3]) < 3 * fit.stderr.D).all()

@@ -1,0 +1,59 @@
+"""The benchmark's tables, by name."""
+
+from threadpoolctl import threadpool_limits
+
+import sysid
+from experiments.benchmark import (
+    effects,
+    glitches,
+    hard,
+    physical,
+    plants,
+    reading,
+    real_logs,
+    release,
+    scale,
+    speed,
+    trust,
+)
+
+SECTIONS = {
+    "release": release.side_by_side,
+    "passes": release.against_flops,
+    "round": speed.one_round,
+    "paper-case": speed.paper_case,
+    "noisy": speed.noisy_logs,
+    "rows": scale.many_rows,
+    "states": scale.many_states,
+    "hard": hard.clean,
+    "hard-noisy": hard.noisy,
+    "starts": hard.ablation,
+    "logs": real_logs.with_gaps,
+    "hidden": real_logs.with_hidden_states,
+    "plants": plants.at_listed_orders,
+    "auto": plants.automatic,
+    "effects": effects.stated,
+    "effects-found": effects.found,
+    "causes": effects.named,
+    "glitches": glitches.clean,
+    "glitches-16": glitches.papers_size,
+    "glitches-noisy": glitches.noisy,
+    "coverage": trust.coverage,
+    "wrong-noise": trust.wrong_noise,
+    "bands": trust.bands,
+    "optimum": trust.against_true_start,
+    "physical": physical.recovery,
+    "physical-speed": physical.against_statsmodels,
+    "reading": reading.against_pandas,
+    "long-files": reading.long_files,
+}
+
+
+def measured(name):
+    sysid.identify(sysid.lqr_case(n=2, m=1, steps=101, sensor_noise=0.01).log)  # compile first
+    with threadpool_limits(1):
+        return list(SECTIONS[name]())
+
+
+def needs_data(name):
+    return SECTIONS[name].__module__ in (real_logs.__name__, plants.__name__)
