@@ -59,6 +59,11 @@ def explanation(variants: Variants, fitted: Variant, found: Symptoms) -> list[st
     return [f"{_symptom(log, found)} {cause}"]
 
 
+def fits_a_controller(direct: Variant) -> bool:
+    refiner, at = direct.refiner, direct.estimate.parameters
+    return direct_in_a_loop(refiner.problem, at.theta, refiner.likelihood.residuals(at))
+
+
 def _within_steps(variants: Variants, variant: Variant, share: float) -> bool:
     """Whether a free simulation misses each sensor by less than that share of its least step."""
     likelihood = variant.refiner.likelihood
@@ -123,9 +128,7 @@ def _candidates(variants: Variants, base: Variant, found: Symptoms) -> Iterator[
     if problem.m and not settings.direct:
         # Under feedback a direct term would only fit the controller.
         direct = changed(direct=True)
-        theta, refiner = direct.estimate.theta, direct.refiner
-        residuals = refiner.likelihood.residuals(direct.estimate.parameters)
-        if not (runs_away(problem, theta) or direct_in_a_loop(refiner.problem, theta, residuals)):
+        if not (runs_away(problem, direct.estimate.theta) or fits_a_controller(direct)):
             yield direct
     if windows := _regular_gaps(variants.runs[0], settings.average):
         yield changed(average={**settings.average, **windows})
@@ -172,7 +175,7 @@ def _cause(log: Log, base: Variant, best: Variant) -> str:
     if new.drift != old.drift:
         sizes = best.estimate.parameters.wander.reshape(3, -1)[1:].sum(axis=0)
         alone = bool(len(sizes) > 1 and sizes.max() > _ALONE * sizes.sum())
-        blame = f" Only {log.state_names[sizes.argmax()]!r} shows it, so that sensor may be faulty."
+        blame = f" Only {log.state_names[sizes.argmax()]!r} drifts, so that sensor may be faulty."
         return f"The log supports a slow disturbance: fit with drift=True (--drift).{blame * alone}"
     return (
         f"The log supports a state that no sensor measures: fit with hidden={new.hidden} "

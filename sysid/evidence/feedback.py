@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.special import chdtrc
 
-from sysid.common.checks import Array
+from sysid.common.checks import Array, Mask
 from sysid.likelihood.parameters import Parameters
 from sysid.posing.problem import Problem
 
@@ -21,6 +21,8 @@ _EXPLAINED = 20  # times that, which the inputs must vary by
 _LEADS = 0.9  # of what the states leave of the inputs of the row before
 _MEMORY = 2  # rows; a PID controller's
 _LAW = 2e-3  # of an input's news, which is all that rounding leaves of a controller's law
+_AS_WELL = 2.0  # times what a fuller law leaves
+_SUDDEN = 2.5  # times an input's sharpest turn in the rows that test its law
 _CHANCE = 0.01
 
 
@@ -70,35 +72,52 @@ def _by_a_gain(
 
 
 def _by_a_law(problem: Problem, u: np.ndarray) -> tuple[int, ...]:
-    """Inputs that the last few samples fix exactly, as a PI or PID controller's are.
+    """Inputs that the last few samples fix exactly, as a PI or PID controller's are."""
+    if problem.direct:
+        return ()
+    y, inputs = problem.samples[:, : problem.sensors], problem.drive[:, u]
+    seen, late = ~np.isnan(y), problem.step_in_run >= _MEMORY
+    kinks = np.abs(np.diff(inputs, 2, axis=0, prepend=inputs[:2])) * late[:, None]
+    # A controller may read only some sensors, and the gaps of the others must not hide it.
+    groups: list[Mask] = [np.ones(problem.sensors, dtype=bool)]
+    if not seen.all():
+        groups += [np.asarray(seen.all(axis=0)), *np.eye(problem.sensors, dtype=bool)]
+    for read in filter(np.any, np.unique(groups, axis=0)):
+        complete = seen[:, read].all(axis=1)
+        for memory in range(1, _MEMORY + 1):
+            remembered = np.all([np.roll(complete, lag) for lag in range(memory + 1)], axis=0)
+            rows = np.flatnonzero(remembered & late)[:_MOST_ROWS]
+            if len(rows) < 4 * (1 + _MEMORY * len(u) + memory * read.sum()):
+                break
+            fixed = _lawful(
+                [inputs[rows - lag] for lag in range(_MEMORY + 1)],
+                [y[np.ix_(rows - lag, read)] for lag in range(memory + 1)],
+            )
+            # The set point may have moved in a gap, which the input alone then shows.
+            if (fixed := fixed & (kinks.max(axis=0) < _SUDDEN * kinks[rows].max(axis=0))).any():
+                return tuple(u[fixed])
+    return ()
+
+
+def _lawful(u: list[Array], y: list[Array]) -> Mask:
+    """Which inputs follow a law with a fixed set point. Both lists go back a row at a time.
 
     A precise sensor with a direct term fixes its input too. But that law does not integrate, and
     past samples then add nothing to the input's own past.
     """
-    y, inputs = problem.samples[:, : problem.sensors], problem.drive[:, u]
-    complete = ~np.isnan(y).any(axis=1)
-    for memory in range(1, _MEMORY + 1):
-        seen = np.all([np.roll(complete, lag) for lag in range(memory + 1)], axis=0)
-        rows = np.flatnonzero(seen & (problem.step_in_run >= _MEMORY))[:_MOST_ROWS]
-        own = np.hstack(
-            [np.ones((len(rows), 1)), *(inputs[rows - k] for k in range(1, _MEMORY + 1))]
-        )
-        past = np.hstack([own, *(y[rows - lag] for lag in range(1, memory + 1))])
-        if problem.direct or len(rows) < 4 * past.shape[1]:
-            break
-        news, unforeseen, left = (
-            _squares(_regressed(inputs[rows], given)[0])
-            for given in (own, past, np.hstack([past, y[rows]]))
-        )
-        with np.errstate(all="ignore"):
-            answers = chdtrc(past.shape[1] - own.shape[1], len(rows) * np.log(news / unforeseen))
-        steps = inputs[rows] - inputs[rows - 1]
-        errors = np.hstack([own[:, :1], *(y[rows - lag] for lag in range(memory + 1))])
-        integrating = _squares(_regressed(steps, errors)[0]) < _LAW * news
-        fixed = integrating | ((left < _LAW * news) & (answers < _CHANCE))
-        if (fixed := fixed & (unforeseen > DEPENDENT * len(rows))).any():
-            return tuple(u[fixed])
-    return ()
+    count = len(u[0])
+
+    def left(values: Array, *given: Array) -> Array:
+        return _squares(_regressed(values, np.hstack([np.ones((count, 1)), *given]))[0])
+
+    news, unforeseen, rest = (left(u[0], *u[1:], *given) for given in ([], y[1:], y))
+    with np.errstate(all="ignore"):
+        answers = chdtrc(np.hstack(y[1:]).shape[1], count * np.log(news / unforeseen)) < _CHANCE
+    integrating = left(u[0] - u[1], *y) < _LAW * news
+    fixed = (integrating | ((rest < _LAW * news) & answers)) & (unforeseen > DEPENDENT * count)
+    # A law of the samples' changes alone also holds between moves of the set point.
+    blind = left(u[0], *u[1:], *np.diff(y, axis=0)) < _AS_WELL * rest + DEPENDENT * news
+    return np.asarray(fixed & (~blind | (left(u[0], y[0]) < _LAW * news)))
 
 
 def _regressed(values: Array, given: Array) -> tuple[Array, Array]:

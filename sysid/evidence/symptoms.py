@@ -54,19 +54,23 @@ def direct_in_a_loop(problem: Problem, theta: Array, residuals: Array) -> bool:
     """Whether a direct term may describe a controller.
 
     An input that moves between rows also seems to answer the samples. But its D has the sign of its
-    effect on the next row, where a controller's opposes that.
+    effect on the next row, where a controller's opposes that. A plant's D is also the same for
+    every move, where a controller's holds for the small ones and not for those of the set point.
     """
     D, B = theta[:, problem.of_D], fold(problem, theta)[:, problem.of_B]
-    return answering(problem, residuals, np.sum(D * B, axis=0) < _ALONG * np.sum(D * D, axis=0))
+    news = _news(problem)[:, np.sum(D * B, axis=0) < _ALONG * np.sum(D * D, axis=0)]
+    directions = np.sign(news - np.median(news, axis=0))
+    return _moves_with(news, residuals, (1, 2)) or _moves_with(directions, residuals, (0,))
 
 
-def answering(problem: Problem, residuals: Array, among: Mask | slice = slice(None)) -> bool:
-    """Whether these inputs answer earlier surprises, as a controller's do.
+def answering(problem: Problem, residuals: Array) -> bool:
+    """Whether the inputs answer earlier surprises, as a controller's do."""
+    return _moves_with(_news(problem), residuals, (1, 2))
 
-    Each sum is set against its own spread, since an input's news may be a few large steps.
-    """
-    news = _news(problem)[:, among]
-    earlier = [np.roll(np.nan_to_num(residuals), lag, 0) for lag in (1, 2)]
+
+def _moves_with(news: Array, residuals: Array, lags: tuple[int, ...]) -> bool:
+    """Each sum is set against its own spread, since an input's news may be a few large steps."""
+    earlier = [np.roll(np.nan_to_num(residuals), lag, 0) for lag in lags]
     with np.errstate(all="ignore"):
         scores = [(e.T @ news) / np.sqrt((e * e).T @ news**2) for e in earlier]
     return _any(2 * ndtr(-np.abs(scores))) < _FAINT

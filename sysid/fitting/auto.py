@@ -23,6 +23,7 @@ from sysid.estimation.search.rivals import (
     held_out_fit,
 )
 from sysid.estimation.search.variants import Variant, Variants
+from sysid.evidence.causes import fits_a_controller
 from sysid.evidence.symptoms import answering
 from sysid.fitting.parts import Choice, Trial
 from sysid.likelihood.simulation import runs_away
@@ -115,7 +116,11 @@ class Selection:
             return  # it would only fit the controller
         change: dict[str, Any] = {name: on}
         switched = replace(settings, **change)
-        yield self._variants.fit(switched, best, afresh=not settings.hidden)
+        fitted = self._variants.fit(switched, best, afresh=not settings.hidden)
+        # The residuals of a model that is wrong anyway can look like feedback.
+        if name == "direct" and on and not best.rejected and fits_a_controller(fitted):
+            return
+        yield fitted
         if name == "direct" and not on and self._delays:
             for input_name in set(settings.delay) & set(self._delays):
                 switched = with_delay(switched, input_name, settings.delay[input_name] - 1)

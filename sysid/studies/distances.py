@@ -25,7 +25,7 @@ class EntryDistance:
 
     truth: Model
     name: ClassVar = "entries"
-    description: ClassVar = "distance (59) from the true A and B"
+    description: ClassVar = "distance (59) from the true A and B, in the log's units"
 
     def of(self, model: Model) -> float:
         return model_error(model, self.truth)

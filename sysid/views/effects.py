@@ -56,7 +56,8 @@ def choice_section(fit: Fit) -> list[Section]:
         for row in choice.tried
     ]
     rows = [row.flags or "(no flags)" for row in choice.tried]
-    table = Table(rows, ["unknowns", "BIC above the least", "held-out simulation"], cells, "tried")
+    columns = ["unknowns and noises", "BIC above the least", "held-out simulation"]
+    table = Table(rows, columns, cells, "tried")
     repeat = f"To repeat it: {choice.flags}" if choice.flags else "To repeat it, leave out --auto."
     return [Section("Automatic choice", table, [choice.reason, repeat])]
 

@@ -136,11 +136,10 @@ def _share(axes: Axes, cells: pd.DataFrame, **style: Any) -> None:
 
 def _ratio_label(result: xr.Dataset) -> str:
     thinned = ", ".join(json.loads(result.attrs.get("thin", "[]")))
-    return (
-        f"share of the samples of {literal(thinned, 30)}"
-        if thinned
-        else "share of the samples measured"
-    )
+    if not thinned:
+        return "share of the samples measured"
+    whole = "rows with a sample" if result.attrs.get("source") == "fit" else "samples"
+    return f"share of the {whole} of {literal(thinned, 30)}"
 
 
 def _ratio_axis(panels: list[Axes], cells: pd.DataFrame, least: float | None) -> None:

@@ -115,6 +115,16 @@ def test_what_the_plant_really_did_stays_and_the_fit_is_unchanged(make):
     np.testing.assert_array_equal(fit.model.A, sysid.identify(log, robust=False).model.A)
 
 
+@pytest.mark.parametrize("size", [3, 1e4])
+def test_glitches_that_fall_on_a_few_moves_of_the_input_are_still_glitches(size):
+    y, u = lag_log()
+    rows = np.flatnonzero(np.diff(u[:, 0]))[[3, 9]] + 1
+    y[rows] += size
+    fit = sysid.identify(sysid.Log(y, u))
+    np.testing.assert_array_equal(np.flatnonzero(fit.outliers), rows)
+    assert sysid.model_error(fit.model, LAG) < 0.01
+
+
 def test_frozen_and_clipped_stretches_are_named_and_left_out():
     y, u = lag_log()
     frozen = y.copy()

@@ -53,6 +53,42 @@ def test_a_PI_loop_with_no_dither_is_unidentifiable(plants, kept):
     assert "dither" in fit.warnings[0]
 
 
+def beside_a_lab_sensor(seed, *, integral, set_point):
+    """The controller reads the first sensor alone, and the second has one row in three."""
+    rng, plant = np.random.default_rng(seed), sysid.Model([[0.9, 0.03], [0.08, 0.85]], [[0.2], [0]])
+    x, total, rows = np.zeros(2), 0.0, []
+    for wanted in set_point:
+        y = x + 0.01 * rng.standard_normal(2)
+        total += wanted - y[0]
+        rows.append([*y, 1.5 * (wanted - y[0]) + integral * total])
+        x = plant.A @ x + plant.B[:, 0] * rows[-1][2] + 0.03 * rng.standard_normal(2)
+    y, u = np.hsplit(np.round(rows, 4), [2])
+    y[np.arange(len(y)) % 3 > 0, 1] = np.nan
+    return sysid.Log(y, u), plant
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_another_sensors_gaps_do_not_hide_a_PI_loop(seed):
+    log, _ = beside_a_lab_sensor(seed, integral=0.15, set_point=np.zeros(800))
+    assert sysid.identify(log).status == "unidentifiable"
+
+
+@pytest.mark.parametrize("integral", [0, 0.15])
+def test_a_moving_set_point_identifies_the_plant_with_no_direct_term(integral):
+    set_point = np.repeat([0, 0.5, -0.5, 0, 0.5, 0, -0.5, 0.5], 100)
+    log, plant = beside_a_lab_sensor(0, integral=integral, set_point=set_point)
+    fit = sysid.identify(log)
+    assert (fit.status, advice(fit)) == ("converged", {})
+    assert (np.abs(fit.model.B - plant.B) < 3 * fit.stderr.B).all()
+    assert not sysid.identify(log, auto=True, progress=False).settings.direct
+    assert "D describes that controller" in " ".join(sysid.identify(log, direct=True).warnings)
+
+
+def test_runs_at_different_set_points_identify_the_plant():
+    runs = [beside_a_lab_sensor(k, integral=0, set_point=np.full(300, k - 1))[0] for k in range(3)]
+    assert sysid.identify(runs).status == "converged"
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_loop_with_dither_draws_no_warning(seed):
     fit = sysid.identify(sysid.Log(*closed_loop(seed, integral=0.2, dither=0.1, load=0)))

@@ -27,6 +27,7 @@ _STEPS = 2.5  # of a coarse sensor, which rounding and a flickering last digit c
 _ECHO = 0.2  # the share of a miss that must go on in the next sample, for it to be real
 _CLEAR_ECHO = 3.0  # standard deviations
 _WITH_INPUT = 0.01  # the chance below which misses that follow an input's moves are no accident
+_REGULARLY = 0.25  # the share of such moves that they must follow
 _REACTION = 2  # rows after a move
 
 
@@ -118,15 +119,21 @@ class Deviations:
         return echoed
 
     def with_inputs(self, cells: Mask) -> Mask:
-        """The stretches that begin as an input moves, if most do and that is no accident."""
+        """The stretches that begin as an input moves, if most do and that is no accident.
+
+        The plant would also have done it after other moves as large.
+        """
         explained = np.zeros(cells.shape, dtype=bool)
-        moved = self._moves > np.sqrt(np.mean(self._moves**2, axis=0))
-        after_move = np.any([np.roll(moved, lag, axis=0) for lag in range(_REACTION + 1)], axis=0)
+        moves = self._moves * (self._moves > np.sqrt(np.mean(self._moves**2, axis=0)))
+        recent = np.max([np.roll(moves, lag, axis=0) for lag in range(_REACTION + 1)], axis=0)
         for k, rows, begins, ends in self._stretches(cells):
-            for after in after_move.T:
-                hits = after[rows[begins]]
-                chance = bdtrc(hits.sum() - 1, len(hits), after[rows].mean()) * len(after_move.T)
-                if chance < _WITH_INPUT and hits.mean() > 0.5 > after[rows].mean():
+            for move in recent[rows].T:
+                hits, after = move[begins] > 0, np.mean(move > 0)
+                chance = bdtrc(hits.sum() - 1, len(hits), after) * moves.shape[1]
+                if not (chance < _WITH_INPUT and hits.mean() > 0.5 > after):
+                    continue
+                occasions = len(stretches(move >= move[begins][hits].min())[0])
+                if hits.sum() >= _REGULARLY * occasions:
                     explained[rows[cells[rows, k]], k] |= np.repeat(hits, ends - begins)
         return explained
 
