@@ -10,7 +10,7 @@ from experiments.benchmark.field import EFFECTS, field_case
 from experiments.benchmark.measure import timed
 from sysid.fitting import assessment
 
-FIRST_SEED = 7100  # the estimator was developed on other seeds
+FIRST_SEED = 31000  # the estimator was developed on other seeds
 FINDABLE = ("direct", "delay", "baselines", "drift", None)
 
 

@@ -13,7 +13,7 @@ from sysid.estimation.search.delays import screened_delays
 from sysid.estimation.search.variants import Variant, Variants
 from sysid.estimation.suspects.screening import screen
 from sysid.evidence.identifiability import listed
-from sysid.evidence.symptoms import Symptoms, direct_in_a_loop, symptoms
+from sysid.evidence.symptoms import Symptoms, direct_in_a_loop, strained, symptoms
 from sysid.likelihood.residuals import autocorrelation, coloured, rejected
 from sysid.likelihood.simulation import best_simulation, readings, runs_away
 
@@ -133,8 +133,15 @@ def _candidates(variants: Variants, base: Variant, found: Symptoms) -> Iterator[
     if windows := _regular_gaps(variants.runs[0], settings.average):
         yield changed(average={**settings.average, **windows})
     # One step of delay is a hidden lag whose pole is zero, and a good start for any other.
-    grown = replace(settings, hidden=settings.hidden + 1)
-    yield variants.fit(grown, base, also=delayed if added == 1 else None)
+    grown, lagged = replace(settings, hidden=settings.hidden + 1), delayed if added == 1 else None
+    yield variants.fit(grown, _unless_strained(base), also=_unless_strained(lagged))
+
+
+def _unless_strained(start: Variant | None) -> Variant | None:
+    """Entries that already rebuild a missing state would never hand it over to a hidden one."""
+    if start and strained(start.refiner.problem, start.refiner.dynamics(start.estimate)):
+        return None
+    return start
 
 
 def _regular_gaps(log: Log, stated: Collection[str]) -> dict[str, int]:

@@ -8,7 +8,7 @@ from sysid.evidence.identifiability import listed
 from sysid.likelihood.simulation import spectral_radius
 from sysid.posing.problem import Problem
 
-_FLAT = 1.6  # times a standard error
+_FLAT = 2.0  # times a standard error; a smaller widening covers the truth and needs no warning
 _THIN = 2  # equations for each unknown
 
 

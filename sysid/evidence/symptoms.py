@@ -44,10 +44,13 @@ def symptoms(problem: Problem, residuals: Array, A: Array) -> Symptoms:
         found = coloured(residuals), following_inputs(problem, residuals)
     # A pole as slow as the log itself can hide a drift from every test.
     slow = integrates(problem, A, _BLOCKS)
-    # So can huge entries that cancel, which rebuild a missing state from the measured ones.
-    strained = np.abs(A).max() > FENCE and not runs_away(problem, A)
-    suspicious = least < _SUSPICIOUS or found[1].any() or slow or strained
+    suspicious = least < _SUSPICIOUS or found[1].any() or slow or strained(problem, A)
     return Symptoms(*found, whiteness < _FAINT, bool(suspicious))
+
+
+def strained(problem: Problem, A: Array) -> bool:
+    """Whether it has huge entries that cancel, as when measured states rebuild a missing one."""
+    return bool(np.abs(A).max() > FENCE and not runs_away(problem, A))
 
 
 def direct_in_a_loop(problem: Problem, theta: Array, residuals: Array) -> bool:

@@ -19,6 +19,13 @@ def test_the_right_cause_is_named_and_following_it_leaves_no_warning(effect, kep
     assert not sysid.identify(case.logs, **options).warnings
 
 
+@pytest.mark.parametrize("seed", [20054, 20057])
+def test_a_hidden_state_is_named_though_huge_entries_stand_in_for_it(seed):
+    fit = sysid.identify(field_case(None, seed, hidden=1).logs)
+    assert np.abs(fit.model.A).max() > 2
+    assert advice(fit) == {"hidden": 1}
+
+
 def test_a_long_delay_of_a_white_input_is_named_though_the_residuals_are_white(plants):
     _, x, u = plants.run(truth=sysid.Model([[0.5]], [[1]]), steps=700, sensor=0.05)
     assert advice(sysid.identify(sysid.Log(x[:-60], u[60:]))) == {"delay": {"u1": 60}}
