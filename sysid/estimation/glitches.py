@@ -26,7 +26,7 @@ from sysid.posing.scaling import Scaling
 
 _MOST_PASSES = 25
 _MOST_SEARCHES = 4
-_MOSTLY_GLITCHES = 0.25  # the share of the noise's variance that is left without them
+_MOSTLY_GLITCHES = 0.5  # the share of the noise's variance that is left without them
 _ITERATIONS = 6  # of each refit
 _SUSPECT = 3.0  # standard deviations; on the way it is safer to leave out too much
 _SETTLED = 0.8  # the share of the noise's variance that a pass leaves, once no more is to be found

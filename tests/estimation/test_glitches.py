@@ -138,9 +138,14 @@ def test_frozen_and_clipped_stretches_are_named_and_left_out():
     assert "row index 301 to 379" in sysid.identify(sysid.Log(frozen, u), robust=False).warnings[0]
 
 
-def test_the_search_begins_again_when_glitches_led_it_to_a_wrong_optimum():
-    case = sysid.lqr_case(n=8, m=7, seed=6)
-    log, hit = glitched(case.log, 0.02, 3, seed=6)
+@pytest.mark.parametrize(
+    ("n", "steps", "share", "seed"),
+    [(8, 801, 0.02, 6), (4, 201, 0.05, 49)],
+    ids=["little noise is left", "the wrong optimum leaves over a quarter of it"],
+)
+def test_the_search_begins_again_when_glitches_led_it_to_a_wrong_optimum(n, steps, share, seed):
+    case = sysid.lqr_case(n=n, m=n - 1, steps=steps, seed=seed)
+    log, hit = glitched(case.log, share, 3, seed)
     fit = sysid.identify(log)
     assert sysid.model_error(fit.model, case.truth) < 1e-10
     np.testing.assert_array_equal(fit.outliers, hit)
