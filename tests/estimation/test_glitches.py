@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import sysid
 from experiments.benchmark.field import field_case, glitched
+from experiments.benchmark.measure import open_loop_case
 
 LAG = sysid.Model([[0.9]], [[0.2]])
 
@@ -42,6 +43,12 @@ def test_a_noisy_fit_is_that_of_the_log_with_its_glitches_blanked(plants, seed, 
     np.testing.assert_array_equal(fit.outliers, hit)
     np.testing.assert_allclose(fit.model.A, ideal.model.A, atol=1e-4)
     assert sysid.validate(fit, log).simulation_fit.min() > 70
+
+
+@pytest.mark.parametrize("seed", [40008, 40011])  # mid-range, and among an input's largest moves
+def test_glitches_that_follow_like_moves_by_chance_do_not_excuse_each_other(seed):
+    log, hit = glitched(open_loop_case(2 + seed % 4, 2, 800, seed).log, 0.1, 10, seed)
+    np.testing.assert_array_equal(sysid.identify(log).outliers, hit)
 
 
 def test_a_small_glitch_of_a_late_sensor_is_named_at_its_own_row_and_time():

@@ -26,7 +26,7 @@ _NEIGHBOURS = 8  # on each side, which show whether the log is rough there anywa
 _STEPS = 2.5  # of a coarse sensor, which rounding and a flickering last digit can cause
 _ECHO = 0.2  # the share of a miss that must go on in the next sample, for it to be real
 _CLEAR_ECHO = 3.0  # standard deviations
-_WITH_INPUT = 0.01  # the chance below which misses that follow an input's moves are no accident
+_NO_ACCIDENT = 0.01  # the chance of misses that crowd together, or that follow an input's moves
 _REGULARLY = 0.25  # the share of such moves that they must follow
 _REACTION = 2  # rows after a move
 
@@ -103,9 +103,10 @@ class Deviations:
             jumps = np.maximum.reduceat(self.jumps[: rows[-1] + 1, k], np.append(0, rows[:-1] + 1))
             jump = np.maximum(jumps[at], np.append(jumps, 0)[at + 1])
             at = at[self.out[rows[at], k] | (size[at] >= jump * (1 - 1e-6))]
-            for likeness in (rows, *self._moves[rows].T) if len(at) else ():
-                at = at[size[at] > far * _among_its_like(size, likeness, at)]
-            found[rows[at], k] = True
+            likenesses = (rows, *self._moves[rows].T) if len(at) else ()
+            windows = len(likenesses) * total / _NEIGHBOURS
+            usual = [_among_its_like(size, likeness, at, windows) for likeness in likenesses]
+            found[rows[at], k] = size[at] > far * np.max(usual, axis=0, initial=0)
         return found
 
     def echoed(self, cells: Mask) -> Mask:
@@ -130,7 +131,7 @@ class Deviations:
             for move in recent[rows].T:
                 hits, after = move[begins] > 0, np.mean(move > 0)
                 chance = bdtrc(hits.sum() - 1, len(hits), after) * moves.shape[1]
-                if not (chance < _WITH_INPUT and hits.mean() > 0.5 > after):
+                if not (chance < _NO_ACCIDENT and hits.mean() > 0.5 > after):
                     continue
                 occasions = len(stretches(move >= move[begins][hits].min())[0])
                 if hits.sum() >= _REGULARLY * occasions:
@@ -150,8 +151,16 @@ class Deviations:
         return np.abs(inputs - np.roll(inputs, 1, axis=0)) * ~problem.first[:, None]
 
 
-def _among_its_like(sizes: Array, likeness: np.ndarray, at: np.ndarray) -> Array:
-    """For each of these samples, the median size of those next to it in order of `likeness`."""
+def _among_its_like(sizes: Array, likeness: np.ndarray, at: np.ndarray, windows: float) -> Array:
+    """For each of these samples, the median size of those next to it in order of `likeness`.
+
+    Large ones excuse each other only if they crowd more than chance allows in so many `windows`.
+    """
     order = np.argsort(likeness, kind="stable")
     around = np.abs(np.argsort(order)[at, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1))
-    return np.median(sizes[order][np.minimum(around, 2 * len(sizes) - 2 - around)], axis=1)
+    usual = np.median(sizes[order][np.minimum(around, 2 * len(sizes) - 2 - around)], axis=1)
+    least, width = sizes[at].min(), min(2 * _NEIGHBOURS + 1, len(sizes))
+    large = np.flatnonzero(sizes[order] >= least)
+    crowd = np.max(np.searchsorted(large, large + width) - np.arange(len(large)))
+    by_chance = bdtrc(crowd - 1, len(large), width / len(sizes)) * windows > _NO_ACCIDENT
+    return np.where(by_chance & (usual >= least), 0.0, usual)
