@@ -79,7 +79,7 @@ def test_every_export_gives_the_clean_numbers(silently, content):
         ('[{"x": 1},\n{"x": 2,},\n{"x": 3}]', "not valid JSON.*line 2"),
         ('[{"x": 1}, {"x": "hot"}]', "log.csv row 2, column 1"),
         ('{"x": 1, "y": "a"}', "no vector or matrix"),
-        (gzip.compress(CSV.encode())[:-12], "damaged"),
+        (gzip.compress(CSV.encode(), mtime=0)[:-12], "damaged"),
         ("t,x,u\n0,1,,5\n1,2,,5\n2,3,,5\n", "Column 3 is empty"),
     ],
 )
