@@ -35,7 +35,7 @@ test: $(READY)
 lowest: $(READY)
 	$(BIN)/uv venv --quiet --clear --python $(PYTHON) $(LOWEST)
 	$(BIN)/uv pip compile --quiet pyproject.toml --extra cluster --extra excel \
-		--python $(LOWEST) --resolution lowest-direct > $(LOWEST)/floors.txt
+		--python $(LOWEST) --resolution lowest-direct --no-emit-package pyparsing > $(LOWEST)/floors.txt
 	$(BIN)/uv pip install --quiet --python $(LOWEST) --constraints $(LOWEST)/floors.txt \
 		--editable ".[dev]" "pyparsing<3.3"
 	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/pytest $(TESTS)
