@@ -122,7 +122,7 @@ def test_to_control_has_the_delay_and_the_direct_term():
         [[0.8, 0.1], [0, 0.5]], [[1, 0], [0.5, 2]], hidden=1, D=[[0.3, 1]], delay=[3, 0]
     )
     u = np.vstack([np.zeros(2), np.random.default_rng(0).standard_normal((30, 2))])
-    response = control.forced_response(model.to_control(), inputs=u.T, squeeze=False)
+    response = control.forced_response(model.to_control(), None, u.T, squeeze=False)
     np.testing.assert_allclose(response.outputs.T, model.outputs(u, np.zeros(2)), atol=1e-12)
     np.testing.assert_allclose(control.dcgain(model.to_control()), model.gains)
 
