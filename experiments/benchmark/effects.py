@@ -8,7 +8,7 @@ import numpy as np
 import sysid
 from experiments.benchmark.field import EFFECTS, field_case
 from experiments.benchmark.measure import timed
-from sysid.fitting import assessment
+from sysid.select import diagnosis
 
 FIRST_SEED = 31000  # the estimator was developed on other seeds
 FINDABLE = ("direct", "delay", "baselines", "drift", None)
@@ -59,7 +59,7 @@ def advice(fit):
 
 
 def named(count=50, first=FIRST_SEED):
-    causes = assessment._causes
+    causes = diagnosis.diagnose
     for effect in (*FINDABLE[:-1], "hidden", None):
         right, warned, total, spent = 0, 0, 0.0, []
 
@@ -70,7 +70,7 @@ def named(count=50, first=FIRST_SEED):
 
         for seed in range(first, first + count):
             case = field_case(effect, seed, hidden=int(effect == "hidden"))
-            with mock.patch.object(assessment, "_causes", clocked):
+            with mock.patch.object(diagnosis, "diagnose", clocked):
                 fit, taken = timed(sysid.identify, case.logs)
             right += advice(fit) == ({"hidden": 1} if effect == "hidden" else case.options)
             warned, total = warned + bool(fit.warnings), total + taken

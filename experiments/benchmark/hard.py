@@ -6,8 +6,8 @@ import sysid
 from experiments.benchmark import peers
 from experiments.benchmark.measure import timed
 from sysid.data.settings import Settings
-from sysid.estimation.starts.origins import STARTS
-from sysid.fitting.identify import identify_with
+from sysid.fitting.pipeline import identify_with
+from sysid.starts.origins import STARTS
 
 FIRST_SEED = 5000  # the estimator was developed on other seeds
 KINDS = {
@@ -45,7 +45,7 @@ def _table(noise, count, recipes):
             if starts is None:
                 (model, seconds), exact = timed(peers.gauss_newton, log), False
             else:
-                fit, seconds = timed(identify_with, [log], Settings(), kinds=starts)
+                fit, seconds = timed(identify_with, [log], Settings(), origins=starts)
                 model, exact = fit.model, fit.status == "exact"
             right = sysid.model_error(model, truth) <= enough
             recovered[kind] += right

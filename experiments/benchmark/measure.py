@@ -7,9 +7,9 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import sysid
+from sysid.common.threads import cores
 
 
 def timed(function, *args, **options):
@@ -31,7 +31,7 @@ def in_fresh_process(function, *args):
 
 def _with_peak(function, *args):
     sysid.identify(sysid.lqr_case(n=2, m=1, steps=101, sensor_noise=0.01).log)  # load the loops
-    with threadpool_limits(1):
+    with cores(1):
         result = function(*args)
     status = Path("/proc/self/status")
     peak = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None

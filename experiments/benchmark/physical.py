@@ -8,8 +8,8 @@ import numpy as np
 import sysid
 from experiments.benchmark.measure import timed
 from experiments.benchmark.physical_plants import FAMILIES, NOISE, physical_case, sampled
-from sysid.estimation.physical import search
-from sysid.fitting import physical_assessment
+from sysid.evidence import covariance
+from sysid.plants.parametric import Parametric
 
 FIRST_SEED = 1000
 SAME_OPTIMUM = 0.5  # nats
@@ -19,8 +19,8 @@ GOOD_GUESS = 0.2  # the scatter of the logarithms of the peer's starting values
 def from_the_truth(plant, log):
     """One descent from the true parameters, with no search and no profiles."""
     with (
-        mock.patch.object(search, "_starts", lambda field, noise, guesses: iter(guesses)),
-        mock.patch.object(physical_assessment, "plausible", lambda found, *_: found.estimate.theta),
+        mock.patch.object(Parametric, "_settled", return_value=True),
+        mock.patch.object(covariance, "followed", return_value=[]),
     ):
         return sysid.identify(log, structure=sysid.Equations(plant.text, guess=plant.truth))
 

@@ -1,7 +1,5 @@
 """The benchmark's tables, by name."""
 
-from threadpoolctl import threadpool_limits
-
 import sysid
 from experiments.benchmark import (
     effects,
@@ -16,6 +14,7 @@ from experiments.benchmark import (
     speed,
     trust,
 )
+from sysid.common.threads import cores
 
 SECTIONS = {
     "release": release.side_by_side,
@@ -51,7 +50,7 @@ SECTIONS = {
 
 def measured(name):
     sysid.identify(sysid.lqr_case(n=2, m=1, steps=101, sensor_noise=0.01).log)  # compile first
-    with threadpool_limits(1):
+    with cores(1):
         return list(SECTIONS[name]())
 
 

@@ -9,7 +9,7 @@ from scipy.linalg.blas import dsyrk
 import sysid
 from experiments.benchmark import peers
 from experiments.benchmark.measure import fastest, in_fresh_process, open_loop_case, timed
-from sysid.common import gram
+from sysid.common import symmetric
 from sysid.data.settings import Settings
 from sysid.posing.posing import pose
 from sysid.posing.scaling import Scaling
@@ -56,7 +56,7 @@ def _structured(balanced, tolerance):
     for _ in range(2):
         in_blas.clear()
         with (
-            mock.patch.object(gram, "dsyrk", clocked(gram.dsyrk)),
+            mock.patch.object(symmetric, "dsyrk", clocked(symmetric.dsyrk)),
             mock.patch.object(newton, "cho_factor", clocked(newton.cho_factor)),
         ):
             result, seconds = timed(solver.solve, centre)

@@ -1,8 +1,9 @@
 """What `sysid identify` does with its flags."""
 
+import logging
 import sys
-from collections.abc import Sequence
-from contextlib import redirect_stdout
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -65,6 +66,7 @@ class Request:
     plain_penalty: bool
     momentum: float | None
     max_rounds: int | None
+    verbose: bool
 
     @cached_property
     def physics(self) -> Equations | None:
@@ -95,7 +97,7 @@ class Request:
             ),
             "relaxation": sysid.Parabolic(balanced=not self.plain_penalty, **given),
             "refine": self.refine,
-            "progress": self.auto or sys.stderr.isatty(),
+            "progress": not self.verbose and (self.auto or sys.stderr.isatty()),
         }
 
 
@@ -105,7 +107,8 @@ def identify_files(request: Request) -> Fit:
     hidden = request.hidden or 0
     start = _matching_model(request.start, "--start", logs[0], hidden)
     truth = _matching_model(request.truth, "--truth", logs[0], hidden)
-    with redirect_stdout(sys.stderr):  # whatever a solver prints is not part of the result
+    # Whatever a solver prints is not part of the result.
+    with redirect_stdout(sys.stderr), _logging(request.verbose):
         orders = _compare(request, logs) if request.orders else None
         if orders is not None and request.hidden is None:
             hidden = _best_order(orders)
@@ -142,6 +145,20 @@ def identify_files(request: Request) -> Fit:
     writers = _writers(request, fit, check, fields, orders) if request.out else {}
     output.deliver(text, request.out, writers, as_json=request.as_json)
     return fit
+
+
+@contextmanager
+def _logging(verbose: bool) -> Iterator[None]:
+    logger, handler = logging.getLogger("sysid"), logging.StreamHandler(sys.stderr)
+    level = logger.level
+    if verbose:
+        logger.addHandler(handler)
+        logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def _check(request: Request) -> None:

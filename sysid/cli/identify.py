@@ -125,6 +125,9 @@ def _orders(context: click.Context, option: click.Parameter, text: str | None) -
 @click.option("--plain-penalty", is_flag=True, help="(57) as printed: no rescaling and no slack.")
 @click.option("--momentum", type=float, help="Extrapolation between rounds; 0 is Algorithm 1.")
 @click.option("--max-rounds", type=click.IntRange(min=1), help="The most rounds to run.")
+@click.option(
+    "--verbose", is_flag=True, help="Say on standard error what was tried, and why it lost."
+)
 def command(**flags: Any) -> None:
     """Find x[t+1] = A x[t] + B u[t] + offset from logs with missing samples.
 

@@ -1,15 +1,24 @@
-"""Compiled loops: built once per install, and kept in numba's cache."""
+"""Compiled loops: built once per install, and kept in numba's cache.
+
+numba renews a loop only when its own file changes, though the machine code holds its callees and
+constants too. It also trusts its files, and damaged code would crash and not raise. So each loop's
+name carries a digest of all that it can reach, and its files are checked against a seal.
+"""
 
 import hashlib
-import pickle
+import inspect
 import sys
+import tempfile
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching, event, serialize
+from numba.core import event
+from numba.extending import is_jitted
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -17,59 +26,84 @@ NOTICE = "sysid: compiling its inner loops; later runs reuse them."
 
 # Sums may be reordered and fused, but NaN keeps its meaning: it marks what was not measured.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+_ROOM = 2**21  # bytes, which is more than any loop takes
+_names: set[str] = set()  # of our loops, since numba reports everyone's
 
 
 def compiled(function: Function) -> Function:
     """Compile on first call. Beside a read-only install, numba caches in the user's own folder."""
-    dispatcher: Any = numba.njit(nogil=True, **_OPTIONS)(function)
-    with suppress(RuntimeError, OSError):  # nowhere is writable, so each process compiles anew
-        dispatcher._cache = _ForgivingCache(function)
-    return cast(Function, dispatcher)
+    function.__qualname__ = f"{function.__name__}.{_digest(function)}"
+    _names.add(function.__qualname__)
+    with suppress(RuntimeError, OSError):  # with no usable cache, each process compiles anew
+        dispatcher = numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
+        _Files(dispatcher).prepare()
+        return cast(Function, dispatcher)
+    return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
 
 
-class _ForgivingCache(caching.FunctionCache):
-    """What `cache=True` sets up, except that a fault of the files only costs a compilation."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._cache_file: Any = _Sealed(self._cache_file)
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with suppress(Exception):  # a damaged pickle can raise anything
-            return super().load_overload(sig, target_context)
-        return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        try:
-            super().save_overload(sig, data)
-        except Exception:
-            with suppress(Exception):
-                self.flush()  # saving reads the index first, so replace that
-                super().save_overload(sig, data)
+def _digest(function: Callable[..., Any]) -> str:
+    """Of its file, and of the loops and the numbers that the file has imported."""
+    reached: list[tuple[str, Any]] = list(function.__globals__.items())
+    reached = [
+        (name, value if isinstance(value, int | float) else value.py_func.__qualname__)
+        for name, value in reached
+        if is_jitted(value) or isinstance(value, int | float)
+    ]
+    source = inspect.getsource(sys.modules[function.__module__])
+    versions = numba.__version__, sys.version, sorted(_OPTIONS["fastmath"])
+    return hashlib.sha256(repr((source, reached, versions)).encode()).hexdigest()[:16]
 
 
-class _Sealed:
-    """numba's files with a checksum, since damaged machine code would crash and not raise."""
+class _Files:
+    """Those in which numba keeps one loop."""
 
-    def __init__(self, files: caching.IndexDataCacheFile) -> None:
-        self._files, self.flush = files, files.flush
+    def __init__(self, dispatcher: Any) -> None:
+        function, self._folder = dispatcher.py_func, Path(dispatcher.stats.cache_path)
+        self._module, self._loop = Path(inspect.getfile(function)).stem, function.__qualname__
+        self._seal = self._folder / f"{self._module}.{self._loop}.seal"
 
-    def save(self, key: Any, code: Any) -> None:
-        content = serialize.dumps(code)
-        self._files.save(key, (content, hashlib.sha256(content).digest()))
+    def prepare(self) -> None:
+        """Delete what is outdated or damaged. Raises OSError if new code could not be saved."""
+        sound = self._seal.is_file() and self._seal.read_bytes() == self._checksum()
+        for path in self._folder.glob(f"{self._module}.{self._loop.split('.')[0]}[.-]*"):
+            if not (sound and self._loop in path.name):
+                path.unlink(missing_ok=True)
+        if not sound:
+            _check_room(self._folder)
 
-    def load(self, key: Any) -> Any:
-        content, seal = self._files.load(key) or (b"", None)
-        return pickle.loads(content) if hashlib.sha256(content).digest() == seal else None
+    def seal(self) -> None:
+        self._seal.write_bytes(self._checksum())
+
+    def _checksum(self) -> bytes:
+        paths = sorted(self._folder.glob(f"{self._module}.{self._loop}-*.nb?"))
+        return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).digest()
 
 
-class _Announcer(event.Listener):
+@cache
+def _check_room(folder: Path) -> None:
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        probe.write(bytes(_ROOM))
+
+
+class _Watcher(event.Listener, threading.local):
+    """Announces a compilation, and seals its files once the thread lets go of the compiler."""
+
+    def __init__(self) -> None:
+        self._compiled: list[Any] = []
+        self._locks = 0
+
     def on_start(self, event: event.Event) -> None:
-        if event.data["dispatcher"].py_func.__module__.startswith("sysid."):
+        if event.kind == "numba:compiler_lock":
+            self._locks += 1
+        elif event.data["dispatcher"].py_func.__qualname__ in _names:
+            self._compiled.append(event.data["dispatcher"])
             _announce()
 
     def on_end(self, event: event.Event) -> None:
-        pass
+        self._locks -= event.kind == "numba:compiler_lock"
+        while self._compiled and not self._locks:
+            with suppress(OSError, TypeError):  # an unsealed loop is only compiled again
+                _Files(self._compiled.pop()).seal()
 
 
 @cache
@@ -77,4 +111,6 @@ def _announce() -> None:
     print(NOTICE, file=sys.stderr)
 
 
-event.register("numba:compile", _Announcer())
+_watcher = _Watcher()
+event.register("numba:compile", _watcher)
+event.register("numba:compiler_lock", _watcher)

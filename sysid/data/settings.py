@@ -92,7 +92,6 @@ class Settings:
             **{name: getattr(self, name) for name in ("average", "baselines", "drift")},
             "sensor_noise": of_sensors,
             "process_covariance": of_states,
-            "Equations": self.equations,
         }.items():
             if asked and not self.refine:
                 raise InputError(

@@ -1,1 +1,1 @@
-"""How far a fit can be trusted: errors, identifiability and validation."""
+"""Measurements of how far a fit can be trusted. Nothing here looks for another model."""

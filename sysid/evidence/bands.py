@@ -7,10 +7,13 @@ import numpy as np
 from scipy.special import erfcx
 
 from sysid.common.checks import Array
-from sysid.evidence.valleys import Waypoint
 from sysid.likelihood.derivatives import Derivatives
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.parameters import Parameters
+from sysid.optimise.profile import Waypoint
+from sysid.posing.direct import direct_part
+from sysid.posing.problem import Problem
+from sysid.starts.least_squares import LeastSquares
 
 _SWEEPS = 15
 _DAMPING = 0.7
@@ -20,6 +23,17 @@ _DAMPING = 0.7
 class Band:
     means: Array
     variances: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """The plant's states and the sensors' levels at every step, with their variances."""
+
+    states: Array
+    variances: Array
+    levels: Array
+    level_variances: Array
+    mean_level: Array  # which has been taken out of the levels
 
 
 def expected_noise(likelihood: Likelihood, at: Parameters, derivatives: Derivatives) -> Parameters:
@@ -80,6 +94,32 @@ def band(
         shift = (theirs.states @ watched.T - means) / point.deviations
         variances = np.fmax(variances, shift**2 + point.left * theirs.variances)
     return Band(means, variances)
+
+
+def smoothed_paths(
+    likelihood: Likelihood, at: Parameters, leverage: Array, valley: Sequence[Waypoint] = ()
+) -> Paths:
+    """The levels' mean belongs to the offset, if there is one."""
+    problem, n = likelihood.problem, likelihood.n
+    size, sensors = len(likelihood.system(at).A), problem.sensors
+    watched = np.eye(n + sensors * bool(likelihood.sensing.wandering), size)
+    found = band(likelihood, at, watched, leverage, valley)
+    if not likelihood.sensing.wandering:
+        none = np.zeros((len(problem.row), sensors))
+        return Paths(found.means, found.variances, none, none, np.zeros(sensors))
+    levels = found.means[:, n:]
+    # Baselines count each run once, and drift each row.
+    trimmed = problem.trimmed()
+    rows = problem.informative if problem.drift else trimmed.row[trimmed.first]
+    mean = levels[rows].mean(axis=0) * problem.offset
+    variances = found.variances
+    return Paths(found.means[:, :n], variances[:, :n], levels - mean, variances[:, n:], mean)
+
+
+def exact_paths(problem: Problem, theta: Array) -> Paths:
+    states = LeastSquares(problem).states(theta) - direct_part(problem, theta)
+    none = np.zeros((len(states), problem.sensors))
+    return Paths(states, 0 * states, none, none, none[0])
 
 
 def _positive_mean(precision: Array, pull: Array) -> Array:

@@ -10,7 +10,6 @@ from sysid.posing.problem import Problem
 from sysid.posing.steadying import steadied
 
 _LEFT = 1e-4  # of an input's variance, once the levels have taken theirs
-_VAGUE_STEPS = 2  # between the ends of a delay's interval
 
 
 def lost_inputs(problem: Problem, names: Sequence[str]) -> list[str]:
@@ -37,7 +36,7 @@ def doubtful_options(
         f"{settings.delay.get(name, 0)} was taken. The standard errors take that as known. Give "
         "the delay (--delay) if you know it, or move the inputs faster."
         for name, (low, high) in intervals.items()
-        if high - low >= _VAGUE_STEPS
+        if high - low > 1  # a true delay may well lie between two steps
     ]
     if runs[0].input_names and intervals.keys() >= {*runs[0].state_names, *runs[0].input_names}:
         found.append(

@@ -1,16 +1,29 @@
 """What to tell the user of the samples that were not measurements of the plant."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from sysid.common.checks import Mask
 from sysid.data.log import Log, row_text
 from sysid.data.settings import Settings
-from sysid.estimation.glitches import Glitches
-from sysid.estimation.suspects.screening import stretches
+from sysid.evidence.screening import stretches
 
 _MOST_NAMED = 4  # sensors, and stretches of each
+
+
+@dataclass(frozen=True, eq=False)
+class Glitches:
+    """Masks over the samples of the runs, end to end."""
+
+    spikes: Mask
+    frozen: Mask
+    clipped: Mask
+
+    @property
+    def cells(self) -> Mask:
+        return self.spikes | self.frozen | self.clipped
 
 
 def glitch_warnings(glitches: Glitches, runs: Sequence[Log], settings: Settings) -> list[str]:

@@ -8,8 +8,10 @@ match that with any b.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtri
 
 from sysid.common.checks import Array
+from sysid.common.policy import POLICY
 from sysid.likelihood.parameters import Parameters
 from sysid.posing.problem import Problem
 
@@ -52,7 +54,10 @@ def aliasing(problem: Problem, at: Parameters) -> Aliasing | None:
             regressors = other ** np.arange(k) @ blocks
             other_b = np.linalg.lstsq(regressors, reach, rcond=1e-9)[0]
             misfit = np.sum(np.abs(reach - regressors @ other_b) ** 2) / (noise + 1e-20)
-            if misfit < 6 + 2 * problem.m and abs(other - pole) > _VISIBLE_TURN:
+            if (
+                misfit < chdtri(problem.m + 1, POLICY.suspicion)
+                and abs(other - pole) > _VISIBLE_TURN
+            ):
                 change = np.outer(v, np.append((other - pole) * w, other_b - b)).real
                 changes.setdefault(turn, []).append(change * (2 if pole.imag else 1))
                 doubtful.append(pole)

@@ -7,18 +7,14 @@ from scipy.fft import irfft, next_fast_len, rfft
 from scipy.special import chdtrc, ndtr
 
 from sysid.common.checks import Array, Mask
-from sysid.estimation.refinement.prior import FENCE
-from sysid.estimation.search.rivals import integrates
+from sysid.common.policy import POLICY
+from sysid.likelihood.modes import integrates, runs_away
 from sysid.likelihood.residuals import autocorrelation, coloured, following_inputs
-from sysid.likelihood.simulation import runs_away
 from sysid.posing.direct import fold
 from sysid.posing.problem import Problem
 
-_SUSPICIOUS = 0.002  # a p-value; a false alarm costs only time, since the BIC has the last word
-_FAINT = 0.01  # and one that is enough to widen the errors, or to suspect a controller
 _BLOCKS = 8  # of a single run, whose means show a drift
 _LAGS_OF_INPUT = 4  # of its own past, beyond which what an input does is news
-_ALONG = 0.1  # of D, which B must have in its direction to be clearly of the same sign
 _MOST_EQUATIONS = 20_000
 
 
@@ -34,7 +30,8 @@ class Symptoms:
         return self.coloured | self.following.any(axis=1)
 
 
-def symptoms(problem: Problem, residuals: Array, A: Array) -> Symptoms:
+def symptoms(problem: Problem, residuals: Array, A: Array, *, black_box: bool) -> Symptoms:
+    """A `black_box` model can hide a fault from every test, in a slow pole or huge entries."""
     with np.errstate(all="ignore"):
         whiteness = _any(autocorrelation(residuals)[1])
         # An unstable plant has a controller, whose input rightly moves with its own row's residual.
@@ -42,15 +39,14 @@ def symptoms(problem: Problem, residuals: Array, A: Array) -> Symptoms:
         lagging = _lagging(np.nan_to_num(residuals), _news(problem), lags)
         least = min(whiteness, lagging, _shifting(problem, residuals))
         found = coloured(residuals), following_inputs(problem, residuals)
-    # A pole as slow as the log itself can hide a drift from every test.
-    slow = integrates(problem, A, _BLOCKS)
-    suspicious = least < _SUSPICIOUS or found[1].any() or slow or strained(problem, A)
-    return Symptoms(*found, whiteness < _FAINT, bool(suspicious))
+    odd = black_box and (integrates(problem, A, POLICY.slow_turns) or strained(problem, A))
+    suspicious = 3 * least < POLICY.suspicion or found[1].any() or odd  # the least of three
+    return Symptoms(*found, whiteness < POLICY.suspicion, bool(suspicious))
 
 
 def strained(problem: Problem, A: Array) -> bool:
     """Whether it has huge entries that cancel, as when measured states rebuild a missing one."""
-    return bool(np.abs(A).max() > FENCE and not runs_away(problem, A))
+    return bool(np.abs(A).max() > POLICY.fence and not runs_away(problem, A))
 
 
 def direct_in_a_loop(problem: Problem, theta: Array, residuals: Array) -> bool:
@@ -61,7 +57,7 @@ def direct_in_a_loop(problem: Problem, theta: Array, residuals: Array) -> bool:
     every move, where a controller's holds for the small ones and not for those of the set point.
     """
     D, B = theta[:, problem.of_D], fold(problem, theta)[:, problem.of_B]
-    news = _news(problem)[:, np.sum(D * B, axis=0) < _ALONG * np.sum(D * D, axis=0)]
+    news = _news(problem)[:, np.sum(D * B, axis=0) < POLICY.sizeable * np.sum(D * D, axis=0)]
     directions = np.sign(news - np.median(news, axis=0))
     return _moves_with(news, residuals, (1, 2)) or _moves_with(directions, residuals, (0,))
 
@@ -76,7 +72,7 @@ def _moves_with(news: Array, residuals: Array, lags: tuple[int, ...]) -> bool:
     earlier = [np.roll(np.nan_to_num(residuals), lag, 0) for lag in lags]
     with np.errstate(all="ignore"):
         scores = [(e.T @ news) / np.sqrt((e * e).T @ news**2) for e in earlier]
-    return _any(2 * ndtr(-np.abs(scores))) < _FAINT
+    return _any(2 * ndtr(-np.abs(scores))) < POLICY.suspicion
 
 
 def _news(problem: Problem) -> Array:

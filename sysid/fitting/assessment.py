@@ -1,185 +1,125 @@
-"""From an estimate in scaled units to a `Fit` in the user's, with the evidence for it."""
+"""The evidence for a finished candidate of any kind. It only measures."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sysid.common.checks import Array
-from sysid.data.log import Log
+from sysid.common.policy import POLICY
 from sysid.data.status import Status
-from sysid.estimation.glitches import Glitches
-from sysid.estimation.refinement.least_squares import LeastSquares
-from sysid.estimation.refinement.refine import CLEAN, Estimate
-from sysid.estimation.search.variants import Effort, Variant, Variants
-from sysid.evidence.bands import band, expected_noise, leverages
-from sysid.evidence.causes import explanation
-from sysid.evidence.cautions import cautions
-from sysid.evidence.covariance import uncertainty
-from sysid.evidence.glitches import glitch_warnings
-from sysid.evidence.identifiability import diagnose
-from sysid.evidence.symptoms import Symptoms, direct_in_a_loop, symptoms
-from sysid.evidence.valleys import Waypoint
-from sysid.fitting.fit import Fit
-from sysid.fitting.history import history
-from sysid.fitting.parts import Noise
-from sysid.fitting.resources import Ticker
-from sysid.fitting.solving import Solution
-from sysid.fitting.units import users_covariance, users_model, users_states
+from sysid.evidence.bands import Paths, exact_paths, expected_noise, leverages, smoothed_paths
+from sysid.evidence.confounding import lost_inputs
+from sysid.evidence.covariance import Spread, spread
+from sysid.evidence.feedback import undithered_inputs
+from sysid.evidence.identifiability import Verdict, listed, too_few_samples
 from sysid.likelihood.likelihood import Likelihood
-from sysid.likelihood.parameters import Parameters
-from sysid.likelihood.simulation import cut_at_long_gaps
-from sysid.posing.direct import direct_part
-from sysid.posing.posing import state_names
-from sysid.posing.problem import Problem
-
-_DIAGNOSING = Effort(equations=3000, width=2, iterations=12)  # enough to see what a cause gains
-_DIRECT_IN_A_LOOP = (
-    "The inputs answer earlier samples, as under feedback. If a controller set them, D describes "
-    "that controller and the model is wrong: fit with direct=False (--no-direct)."
-)
-_UNFINISHED = (
-    "The fit ran out of iterations, most often because the model has more freedom than the log "
-    "can settle. Use fewer hidden states (--hidden), give known entries (--known), or let "
-    "auto=True (--auto) choose. To go on from here, pass start=fit.model (--start fit.nc)."
-)
+from sysid.likelihood.modes import cut_at_long_gaps, spectral_radius
+from sysid.likelihood.parameters import CLEAN, Parameters
+from sysid.plants.kind import Account
+from sysid.select.candidate import Candidate
+from sysid.select.moves import fits_a_controller
 
 
 @dataclass(frozen=True, eq=False)
-class Paths:
-    """The plant's states and the sensors' levels at every step, with their variances."""
+class Assessment:
+    status: Status
+    verdict: Verdict
+    noisy: bool  # or else its residuals are no more than rounding, or come from no likelihood
+    expected: Parameters  # with an allowance for noises that the log hardly determines
+    errors: Spread
+    paths: Paths
+    equations: int
 
-    states: Array
-    variances: Array
-    levels: Array
-    level_variances: Array
-    mean_level: Array  # which has been taken out of the levels
+    @property
+    def usable(self) -> bool:
+        return self.status is not Status.FAILED and not self.verdict.faults
 
 
-def assess(solution: Solution, runs: Sequence[Log], glitches: Glitches, ticker: Ticker) -> Fit:
-    """`runs` are as the user gave them, with their glitches."""
-    settings, problem, estimate = solution.settings, solution.problem, solution.estimate
+def assess(best: Candidate, account: Account) -> Assessment:
+    plant, refiner, estimate = best.plant, best.refiner, best.estimate
     at, clean = estimate.parameters, estimate.rms < CLEAN
-    filterable = cut_at_long_gaps(problem, at.theta)
-    used = problem if clean else filterable
-    informative, kept = used.trimmed(), used.informative
-    likelihood = Likelihood(filterable.trimmed())
+    exact = plant.reproduces(refiner, estimate)
+    noisy = not (exact or estimate.by_least_squares)
+    if clean:  # least squares needs no cut at long gaps
+        refiner = refiner.on(plant.problem.trimmed())
     expected = at
-    if not np.isfinite(estimate.rms):
-        derivatives = estimate.derivatives or likelihood.derivatives(at)
+    if noisy:
+        derivatives = estimate.derivatives or refiner.likelihood.derivatives(at)
         estimate = replace(estimate, derivatives=derivatives)
-        expected = expected_noise(likelihood, at, derivatives)
-    joint = estimate.feedback and estimate.feedback.information is not None  # whose tests passed
-    tested = estimate.derivatives is not None and not joint
-    found = (
-        symptoms(likelihood.problem, likelihood.residuals(at), at.theta[:, : problem.n])
-        if tested
-        else None
-    )
-    errors = uncertainty(
-        informative, estimate, expected, coloured=bool(found and found.faintly_coloured)
-    )
-    counts = (~likelihood.problem.unknown).sum(axis=0)[: problem.sensors]
+        expected = expected_noise(refiner.likelihood, at, derivatives)
+    errors = spread(refiner, estimate, expected, coloured=noisy and best.symptoms.faintly_coloured)
     if clean:
-        paths = _exact_paths(problem, estimate)
+        paths = exact_paths(plant.problem, at.theta)
     else:
-        leverage = leverages(errors.unknowns, counts)
-        paths = smoothed_paths(Likelihood(filterable), expected, leverage, errors.valley)
+        every_row = Likelihood(cut_at_long_gaps(plant.problem, best.A), plant)
+        leverage = leverages(best.entries, refiner.problem.counts)
+        valley = [point for path in errors.valley for point in path]
+        paths = smoothed_paths(every_row, expected, leverage, valley)
 
-    names = (*state_names(runs[0], problem.hidden), *runs[0].input_names)
-    smoothed = paths.states[kept], paths.variances[kept]
-    status = solution.status
-    diagnosis = diagnose(informative, estimate, errors, smoothed, names, optimal=status.success)
-    # A glitch can be the cause of any other fault, so it comes first.
-    notes = [*solution.warnings, *glitch_warnings(glitches, runs, settings), *diagnosis.warnings]
-    if status is Status.NOT_CONVERGED and settings.refine:
-        notes.append(_UNFINISHED)
-    if status is not Status.FAILED and diagnosis.usable and not clean:
-        if found and problem.direct:
-            looped = direct_in_a_loop(likelihood.problem, at.theta, likelihood.residuals(at))
-            notes += [_DIRECT_IN_A_LOOP] * looped
-        causes = (
-            _causes(solution, found, ticker)
-            if found and (found.suspicious or len(runs) > 1)
-            else []
+    reached = Status.CONVERGED if estimate.converged else Status.NOT_CONVERGED
+    status = account.status or (Status.EXACT if exact else reached)
+    problem, log = refiner.problem, plant.log
+    scarce = too_few_samples(problem, best.entries, log.state_names)
+    own = plant.verdict(
+        problem, [estimate, *best.others], errors, optimal=status.success and not scarce
+    )
+    faults = scarce + lost_inputs(problem, log.input_names)
+    if status.success and not faults and (not clean or errors.undetermined.any()):
+        smoothed = paths.states[problem.row], paths.variances[problem.row]
+        if following := undithered_inputs(problem, at, smoothed):
+            faults.append(
+                f"The states predict {listed(log.input_names[j] for j in following)}, as under "
+                "feedback with no dither, so the log cannot tell the plant from the controller. "
+                "Add an independent signal (dither) to the inputs, change the set point, or give "
+                "B. If there is no controller, fit with direct=True (--direct)."
+            )
+    faults += own.faults if not scarce else ()
+    cautions = list(own.cautions) if not faults or not plant.black_box else []
+    if not refiner.allows(estimate):
+        status = Status.FAILED
+        cautions.append(
+            "The model is unstable in spite of stable=True. Only the refinement can enforce "
+            "that, as it is not a quadratic constraint: leave the refinement on."
         )
-        notes += [*causes, *cautions(informative, estimate, errors, names, rejected=bool(causes))]
-    if status is not Status.FAILED and not diagnosis.usable:
+    elif status is Status.NOT_CONVERGED and best.settings.refine:
+        cautions.append(
+            "The fit ran out of iterations, most often because the model has more freedom than "
+            f"the log can settle. {plant.unfinished}"
+        )
+    if status is not Status.FAILED and faults:
         status = Status.UNIDENTIFIABLE
+    elif status is not Status.FAILED and not (clean or exact):
+        cautions += _cautions(best, errors, noisy)
+    verdict = Verdict(faults, own.doubts, cautions)
+    return Assessment(status, verdict, noisy, expected, errors, paths, problem.equations)
 
-    scaling = solution.scaling.shifted(paths.mean_level)
-    scale = scaling.scale[: problem.n]
-    of_sensors = scale[: problem.sensors]
-    floored = replace(at, q=np.maximum(at.q, CLEAN**2 * clean))  # or L would be infinite
-    log_likelihood = -likelihood.value(floored) - float(counts @ np.log(of_sensors))
-    noises = np.count_nonzero(at.r * problem.sensor_noise.free) + len(at.wander)
-    noises += len(at.factor) or np.count_nonzero(at.q)
-    model = users_model(solution, scaling)
-    covariance = users_covariance(problem, scaling, at.theta, errors)
-    entries = model.A.size + model.B.size + problem.n
-    return Fit(
-        model=model,
-        status=status,
-        identifiable=diagnosis.identifiable,
-        warnings=tuple(notes),
-        start=estimate.start,
-        history=history(solution.records, problem, scaling, model),
-        covariance=covariance[:entries, :entries],
-        process_covariance=at.Q * np.outer(scale, scale),
-        sensor_variance=problem.sensor_noise.tied(at.r) * of_sensors**2,
-        states=users_states(problem, scaling, at.theta, paths.states),
-        states_stderr=np.sqrt(paths.variances) * scale,
-        levels=paths.levels * of_sensors,
-        levels_stderr=np.sqrt(paths.level_variances) * of_sensors,
-        outliers=glitches.cells & settings.robust,
-        log_likelihood=log_likelihood,
-        equations=informative.equations,
-        unknowns=errors.unknowns,
-        bic=float((errors.unknowns + noises) * np.log(counts.sum()) - 2 * log_likelihood),
-        logs=tuple(runs),
-        settings=settings,
-        _joint_covariance=covariance,
-        _expected=Noise(
-            expected.Q * np.outer(scale, scale),
-            expected.r * of_sensors**2,
-            expected.wander.reshape(-1, problem.sensors) * of_sensors**2,
-        ),
+
+def _cautions(best: Candidate, errors: Spread, noisy: bool) -> list[str]:
+    """What to know before relying on the standard errors."""
+    problem, found = best.problem, []
+    if noisy and problem.direct and fits_a_controller(best):
+        found.append(
+            "The inputs answer earlier samples, as under feedback. If a controller set them, D "
+            "describes that controller and the model is wrong: fit with direct=False (--no-direct)."
+        )
+    if problem.equations < POLICY.spare * best.entries:
+        found.append(
+            f"There are only {problem.equations} equations for {best.entries} unknowns. The fit "
+            "may be a local optimum, and its standard errors are rough. Log for longer, or give "
+            "known entries."
+        )
+    estimated = (errors.local > 0) & ~best.plant.levels.ravel()
+    growth = np.max(
+        np.sqrt(errors.covariance.diagonal()) / errors.local, where=estimated, initial=1
     )
-
-
-def _causes(solution: Solution, found: Symptoms, ticker: Ticker) -> list[str]:
-    """A rival that won by simulation leaves residuals that say little, so the likeliest is used."""
-    estimate, settings = solution.estimate, solution.settings
-    variants = Variants(solution.runs, _DIAGNOSING, ticker)
-    likeliest = estimate.contest.likeliest if estimate.contest else estimate
-    fitted = Variant(
-        settings, variants.lead_in(settings), solution.refiner, likeliest, solution.scaling
-    )
-    with np.errstate(all="ignore"):
-        return explanation(variants, fitted, found)
-
-
-def smoothed_paths(
-    likelihood: Likelihood, at: Parameters, leverage: Array, valley: Sequence[Waypoint] = ()
-) -> Paths:
-    """The levels' mean belongs to the offset, if there is one."""
-    problem, n = likelihood.problem, likelihood.n
-    size, sensors = len(likelihood.system(at).A), problem.sensors
-    watched = np.eye(n + sensors * bool(likelihood.sensing.wandering), size)
-    found = band(likelihood, at, watched, leverage, valley)
-    if not likelihood.sensing.wandering:
-        none = np.zeros((len(problem.row), sensors))
-        return Paths(found.means, found.variances, none, none, np.zeros(sensors))
-    levels = found.means[:, n:]
-    # Baselines count each run once, and drift each row.
-    trimmed = problem.trimmed()
-    rows = problem.informative if problem.drift else trimmed.row[trimmed.first]
-    mean = levels[rows].mean(axis=0) * problem.offset
-    variances = found.variances
-    return Paths(found.means[:, :n], variances[:, :n], levels - mean, variances[:, n:], mean)
-
-
-def _exact_paths(problem: Problem, estimate: Estimate) -> Paths:
-    states = LeastSquares(problem).states(estimate.theta) - direct_part(problem, estimate.theta)
-    none = np.zeros((len(states), problem.sensors))
-    return Paths(states, 0 * states, none, none, none[0])
+    if growth > POLICY.marked and not best.rejected:
+        found.append(
+            "The likelihood is flat in one direction, where quite different models fit nearly as "
+            f"well. Standard errors were widened for it, by up to {growth:.1f} times, and "
+            "are rough. Move the inputs faster, or measure the rarest states more often."
+        )
+    if problem.stable and spectral_radius(best.A) > 1 - 1e-4:
+        found.append(
+            "stable=True holds a pole at the unit circle: the samples alone suggest an integrator "
+            "or an unstable plant. Standard errors do not allow for that constraint."
+        )
+    return found

@@ -8,11 +8,11 @@ from sysid.common.checks import Array, Mask
 from sysid.data.equations.equations import is_discrete
 from sysid.data.log import Log
 from sysid.data.model import Model
+from sysid.data.parts import Choice, Estimates, Noise
 from sysid.data.settings import Settings
 from sysid.data.status import Status
 from sysid.evidence.continuous import Continuous, undiscretised
 from sysid.evidence.intervals import two_sided
-from sysid.fitting.parts import Choice, Estimates, Noise
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from sysid.common.checks import Array
 from sysid.common.printing import Printed
+from sysid.data.parts import STATISTICS
 from sysid.evidence.continuous import Continuous
 from sysid.evidence.intervals import gain_table, pole_table
 from sysid.fitting.findings import Findings, continuous, quantile
-from sysid.fitting.parts import STATISTICS
 from sysid.fitting.storage import read_fields, write_fields
 
 if TYPE_CHECKING:

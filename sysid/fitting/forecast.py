@@ -12,9 +12,9 @@ from sysid.data.limits import check_size
 from sysid.data.log import Log, excerpt
 from sysid.fitting.findings import Findings
 from sysid.fitting.replay import Replay
-from sysid.likelihood.kalman import run_filter
+from sysid.kernel.kalman import run_filter
+from sysid.kernel.simulation import readings
 from sysid.likelihood.likelihood import Likelihood
-from sysid.likelihood.simulation import readings
 from sysid.posing.posing import as_reported, blanked
 
 _MEMORY = 20_000  # rows before the last sample; earlier ones add next to nothing
@@ -31,11 +31,10 @@ def forecast(fit: Findings, inputs: ArrayLike) -> tuple[Array, Array]:
     # An unstable model's run is cut at long gaps, but the future is not one.
     past = np.cumsum(replay.problem.sampled) < replay.problem.sampled.sum()
     linked = np.where(past, replay.likelihood.problem.linked, replay.problem.linked)
-    problem = replace(replay.problem, linked=linked)
+    likelihood = Likelihood(replace(replay.problem, linked=linked), replay.plant)
 
     def predicted(change: Array | float) -> tuple[Array, Array]:
-        likelihood = Likelihood(problem, replay.moved_plant(change))
-        system = likelihood.system(replay.expected)
+        system = likelihood.system(replace(replay.expected, theta=replay.moved(change)))
         filtered = run_filter(system, likelihood.data, keep=True).kept
         variances = np.sum(system.C @ filtered.covariances * system.C, axis=2) + system.R
         means = readings(system, likelihood.data, filtered.means)
@@ -55,7 +54,7 @@ def forecast(fit: Findings, inputs: ArrayLike) -> tuple[Array, Array]:
 def kalman_gain(fit: Findings) -> Array:
     """L = A P Cᵀ (C P Cᵀ + R)⁻¹, where P solves the filter's Riccati equation."""
     replay = Replay(fit, fit.logs[-1:])
-    A, _, C, _, Q, R, _ = replay.plant.system(np.empty(0), replay.at.Q, replay.at.r)
+    A, _, C, _, Q, R, _ = replay.plant.system(replay.at.theta, replay.at.Q, replay.at.r)
     level = Q.trace() + R.sum()
     Q, R = Q / level, np.diag(R / level + np.finfo(float).eps)
     try:

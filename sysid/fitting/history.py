@@ -5,11 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sysid.common.checks import Array
 from sysid.data.model import Model
-from sysid.posing.direct import unfold
-from sysid.posing.problem import Problem
-from sysid.posing.scaling import Scaling
 from sysid.relaxation.rounds import Record
 
 if TYPE_CHECKING:
@@ -26,24 +22,12 @@ _OF_A_ROUND = {
 }
 
 
-def history(
-    records: Sequence[Record], problem: Problem, scaling: Scaling, model: Model
-) -> "xr.Dataset":
-    n = len(model.A)
-    scaled = np.reshape([record.theta for record in records], (len(records), n, len(scaling.scale)))
-    theta = unfold(problem, scaling.unscale_theta(scaled))
-    return _dataset(records, theta, problem.offset, model)
-
-
-def no_history(model: Model) -> "xr.Dataset":
-    """For a fit that ran no rounds."""
-    return _dataset((), np.empty((0, len(model.A), sum(model.B.shape))), False, model)
-
-
-def _dataset(records: Sequence[Record], theta: Array, offset: bool, model: Model) -> "xr.Dataset":
+def history(records: Sequence[Record], offset: bool, model: Model) -> "xr.Dataset":
+    """Each record's θ is in the user's units."""
     import xarray as xr
 
     n, m = model.B.shape
+    theta = np.array([record.theta for record in records]) if records else np.empty((0, n, n + m))
     violation = np.array([record.violation for record in records])
     variables: dict[str, tuple] = {
         "A": (("round", "next_state", "state"), theta[:, :, :n]),

@@ -1,7 +1,6 @@
-"""`identify`: check what is asked, choose what is left open, solve, and weigh the evidence."""
+"""`identify`: the keywords, checked and turned into settings. `pipeline.py` does the work."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from sysid.common.checks import true_or_false
@@ -9,20 +8,13 @@ from sysid.common.errors import InputError
 from sysid.data.accuracy import SensorAccuracy, stated_sensor_noise
 from sysid.data.equations.equations import Equations
 from sysid.data.lags import Delay, stated_delays, stated_windows
-from sysid.data.log import Log, as_runs, check_orientation
+from sysid.data.log import Log, as_runs
 from sysid.data.model import Model
 from sysid.data.settings import Parabolic, Settings
 from sysid.data.structure import Structure
-from sysid.estimation.glitches import without_glitches
-from sysid.estimation.refinement.refine import Estimate
-from sysid.estimation.starts.origins import STARTS
-from sysid.evidence.confounding import doubtful_options
-from sysid.fitting.assessment import assess
-from sysid.fitting.choosing import Open, choose
 from sysid.fitting.fit import Fit
-from sysid.fitting.physical import identify_physical
-from sysid.fitting.resources import check_memory, progress_ticker, single_blas_thread
-from sysid.fitting.solving import Solution, solve
+from sysid.fitting.pipeline import identify_with
+from sysid.select.form import Open
 
 
 def identify(
@@ -96,8 +88,6 @@ def identify(
         refine=refine,
         **given,
     )
-    if settings.equations:
-        return identify_physical(runs, settings, sought, auto=auto, start=start, progress=progress)
     unsettled = Open(delays=sought)
     if true_or_false("auto", auto):
         # Naming some channels' delays leaves those of the other inputs open.
@@ -118,34 +108,3 @@ def identify(
         )
     shown = auto if progress is None else progress
     return identify_with(runs, settings, unsettled=unsettled, start=start, progress=shown)
-
-
-def identify_with(
-    runs: Sequence[Log],
-    settings: Settings,
-    *,
-    unsettled: Open | None = None,
-    start: Model | None = None,
-    kinds: Collection[str] = STARTS,
-    progress: bool = False,
-) -> Fit:
-    """`identify` for checked settings. `kinds` of start can be left out, to see what each adds."""
-    if settings.equations:  # a fit's own settings hold the hidden states that its equations imply
-        stated = replace(settings, hidden=0)
-        return identify_physical(runs, stated, (), auto=False, start=start, progress=progress)
-    check_orientation(runs)
-    unsettled = unsettled or Open()
-    check_memory(runs, settings, choosing=unsettled != Open())
-    with single_blas_thread(), progress_ticker(progress) as ticker:
-        chosen = choose(runs, settings, unsettled, ticker)
-        settings = chosen.settings
-
-        def solved(kept: Sequence[Log], earlier: Estimate | None) -> Solution:
-            hints = [*chosen.hints, *([(earlier.start, earlier.theta)] if earlier else [])]
-            return solve(kept, settings, ticker, start=start, kinds=kinds, hints=hints)
-
-        solution, glitches = without_glitches(runs, settings, solved)
-        ticker("standard errors")()
-        fit = assess(solution, runs, glitches, ticker)
-    warnings = (*fit.warnings, *doubtful_options(runs, settings, chosen.intervals))
-    return replace(fit, warnings=warnings, delay_intervals=chosen.intervals, choice=chosen.choice)

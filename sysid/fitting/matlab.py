@@ -9,9 +9,9 @@ import numpy as np
 from sysid.common.errors import InputError
 from sysid.common.files import FilePath, atomic_write
 from sysid.common.tables import printable
+from sysid.data.parts import STATISTICS
 from sysid.fitting.findings import Findings, continuous
 from sysid.fitting.forecast import kalman_gain
-from sysid.fitting.parts import STATISTICS
 
 
 def write_matlab(fit: Findings, path: FilePath) -> None:

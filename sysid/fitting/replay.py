@@ -1,35 +1,24 @@
 """A fitted model set up to run on a log, in units where its own states are of order 1."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from sysid.common.checks import Array, Mask
 from sysid.data.log import Log, by_run
 from sysid.data.model import joint_matrix
+from sysid.data.parts import Noise
 from sysid.data.settings import Settings
 from sysid.fitting.findings import Findings
-from sysid.fitting.parts import Noise
 from sysid.likelihood.likelihood import Likelihood
+from sysid.likelihood.modes import cut_at_long_gaps
 from sysid.likelihood.parameters import Parameters
-from sysid.likelihood.plants import initial_variance
-from sysid.likelihood.simulation import cut_at_long_gaps
-from sysid.likelihood.system import System
+from sysid.likelihood.plant import Entries, initial_variance
 from sysid.posing.posing import blanked, pose
 from sysid.posing.scaling import Scaling, level_and_spread
 
 _LEAST_NOISE = 1e-12  # a variance in scaled units, so that an exact fit can be filtered
-
-
-@dataclass(eq=False)
-class _FixedPlant:
-    matrices: tuple[Array, Array, Array, Array]
-    prior: Array
-    lower = upper = np.empty(0)
-
-    def system(self, theta: Array, Q: Array, R: Array) -> System:
-        return System(*self.matrices, Q, R, self.prior)
 
 
 class Replay:
@@ -56,20 +45,20 @@ class Replay:
         self._y0, self._y = self._scaling.centre[:s], self._scaling.scale[:s]
         self._matrices = joint_matrix(model)
         self._widest = float(initial_variance(self.problem).max())
-        self.plant = self.moved_plant(0.0)
+        self.plant = Entries(self.moved(0.0), False, np.full(len(model.A), self._widest))
         self.likelihood = Likelihood(cut_at_long_gaps(self.problem, model.A), self.plant)
         likeliest = Noise(fit.process_covariance, fit.sensor_variance, fit._expected.wander)
         self.at, self.expected = self._parameters(likeliest), self._parameters(fit._expected)
 
-    def moved_plant(self, change: Array | float) -> _FixedPlant:
-        """With this added to the first entries of [[A B offset], [C D sensor_offset]]."""
-        n, s, M = len(self._x), len(self._y), self._matrices.copy()
+    def moved(self, change: Array | float) -> Array:
+        """θ, with this added to the first entries of [[A B offset], [C D sensor_offset]]."""
+        s, M = len(self._y), self._matrices.copy()
         M.flat[: np.size(change)] += change
         M[:, -1] += M @ np.append(self._x0, self._scaling.centre[s:]) - np.append(
             self._x0, self._y0
         )
         M *= np.append(self._x, self._scaling.scale[s:]) / np.append(self._x, self._y)[:, None]
-        return _FixedPlant((M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:]), np.full(n, self._widest))
+        return M
 
     def gain_in_users_units(self, gain: Array) -> Array:
         return gain * self._x[:, None] / self._y
@@ -85,7 +74,7 @@ class Replay:
         wander = noise.wander / self._y**2
         wander[:1] = np.maximum(wander[:1], self._widest)  # a new run's level is its own affair
         independent = Parameters(
-            np.empty(0), noise.sensors / self._y**2, Q.diagonal(), wander.ravel()
+            self.moved(0.0), noise.sensors / self._y**2, Q.diagonal(), wander.ravel()
         )
         return independent.with_covariance(Q)
 

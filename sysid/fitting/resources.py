@@ -1,28 +1,23 @@
 """What a fit takes from the machine: memory, threads and a line of the terminal."""
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
-from functools import cache
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from math import inf
-
-from threadpoolctl import ThreadpoolController
 
 from sysid.common.errors import InputError
 from sysid.data.limits import check_size, memory_text
 from sysid.data.log import Log
 from sysid.data.settings import Settings
-from sysid.estimation.refinement.least_squares import LeastSquares
-from sysid.estimation.refinement.refine import CLEAN
-from sysid.estimation.scaled import scaled_problem
-from sysid.estimation.starts.origins import closed_form
 from sysid.fitting import cgroups
-
-Ticker = Callable[[str], Callable[[], None]]
-
+from sysid.likelihood.parameters import CLEAN
+from sysid.posing.posing import scaled_problem
+from sysid.select.pool import Ticker
+from sysid.starts.least_squares import LeastSquares
+from sysid.starts.origins import closed_form
 
 # Matrices of a covariance's size that are held at once.
-_COPIES, _COPIES_IF_EXACT = 10, 2.2
+_COPIES, _COPIES_IF_EXACT = 4, 1.5
 
 
 def check_memory(runs: Sequence[Log], settings: Settings, *, choosing: bool = False) -> None:
@@ -60,16 +55,6 @@ def _memory() -> float:
 
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
     return min(limit for limit in limits if limit > 0)
-
-
-def single_blas_thread() -> AbstractContextManager:
-    """The products are small, and NumPy's and SciPy's idle threads spin against each other."""
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 @contextmanager

@@ -8,17 +8,17 @@ from numpy.typing import ArrayLike
 
 from sysid.common.checks import Array, finite_array, whole_number
 from sysid.common.errors import InputError
+from sysid.common.threads import cores
 from sysid.data.limits import check_size
 from sysid.evidence import responses
 from sysid.fitting.findings import Findings, longest_run
 from sysid.fitting.forecast import forecast
-from sysid.fitting.resources import single_blas_thread
 
 _FREQUENCIES = 200
 
 
 def forecast_series(fit: Findings, inputs: ArrayLike, quantile: float) -> xr.Dataset:
-    with single_blas_thread(), np.errstate(all="ignore"):  # an unstable model may overflow
+    with cores(), np.errstate(all="ignore"):  # an unstable model may overflow
         values, errors = forecast(fit, inputs)
     times = fit.model.dt * np.arange(1, len(values) + 1)
     return _dataset(fit, "time", times, _banded("value", "", values, errors, quantile))

@@ -16,10 +16,10 @@ from sysid.common.tables import printable
 from sysid.data.equations.equations import Equations
 from sysid.data.log import Log, clock_fields
 from sysid.data.model import Model
+from sysid.data.parts import STATISTICS, Choice, Estimates, Noise, Trial
 from sysid.data.settings import SWITCHES, Parabolic, Settings
 from sysid.data.status import Status
 from sysid.data.structure import Structure
-from sysid.fitting.parts import STATISTICS, Choice, Estimates, Noise, Trial
 
 VERSION = 2
 

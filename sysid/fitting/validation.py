@@ -8,6 +8,7 @@ import numpy as np
 from sysid.common.checks import Array, Mask, whole_number
 from sysid.common.errors import InputError
 from sysid.common.printing import Printed
+from sysid.common.threads import cores
 from sysid.data.log import Log, as_runs, same_step
 from sysid.data.model import Model
 from sysid.data.names import channel_names
@@ -15,15 +16,15 @@ from sysid.data.settings import Settings
 from sysid.evidence.bands import band, leverages
 from sysid.fitting.fit import Fit
 from sysid.fitting.replay import Replay
-from sysid.fitting.resources import check_memory, single_blas_thread
-from sysid.likelihood.likelihood import Likelihood
-from sysid.likelihood.residuals import autocorrelation, input_correlation
-from sysid.likelihood.simulation import (
+from sysid.fitting.resources import check_memory
+from sysid.kernel.simulation import (
     best_simulation,
     fit_percent,
     readings,
-    runs_away,
 )
+from sysid.likelihood.likelihood import Likelihood
+from sysid.likelihood.modes import runs_away
+from sysid.likelihood.residuals import autocorrelation, input_correlation
 from sysid.posing.posing import as_reported
 from sysid.posing.problem import Problem
 
@@ -72,7 +73,7 @@ def validate(fit: Fit, log: Log | Iterable[Log], *, horizon: int = 10) -> Valida
     # The model's own error shows in a new log's residuals, and must not count against it.
     fitted = {run.states.tobytes() for run in fit.logs}
     unseen = not any(run.states.tobytes() in fitted for run in runs)
-    with single_blas_thread(), np.errstate(all="ignore"):  # an unstable model may overflow
+    with cores(), np.errstate(all="ignore"):  # an unstable model may overflow
         replay = Replay(fit, runs)
         likelihood, problem, at = replay.likelihood, replay.problem, replay.at
         samples = likelihood.sensing.by_sensor(likelihood.data.y)

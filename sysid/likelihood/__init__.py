@@ -1,1 +1,1 @@
-"""One filter, smoother and gradient for any linear Gaussian model."""
+"""The likelihood of a plant on a log: from parameters to the matrices that the kernel runs."""

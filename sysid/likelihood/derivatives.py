@@ -1,18 +1,17 @@
 """The gradient and the information of −log L at one point, in the entries of its parameters."""
 
-from functools import cached_property
+from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
 
 from sysid.common.checks import Array, Mask
-from sysid.common.gram import add_gram
-from sysid.likelihood import fisher, held_gains
-from sysid.likelihood.kalman import Smoothed, run_smoother
+from sysid.common.symmetric import add_gram_on_all_cores, solve, strips, taken
+from sysid.kernel import fisher, held_gains
+from sysid.kernel.kalman import Smoothed, run_smoother
+from sysid.kernel.slopes import OF_C, Index, Slopes
+from sysid.kernel.system import Observations, System
 from sysid.likelihood.parameters import Parameters
-from sysid.likelihood.slopes import OF_C, Index, Slopes
-from sysid.likelihood.system import Observations, System
 
 # The exact information costs n³ a row for each parameter that shapes the covariance.
 _EXACT_ROW = 1e5  # such products a row, up to which it is used throughout: about 6 free states
@@ -20,7 +19,8 @@ _EXACT_ONCE = 3e8  # and over the log, up to which it gives the standard errors:
 
 _CHUNK_NUMBERS = 50_000  # of sensitivities at a time, so that they stay in cache
 _CHUNK_SAMPLES = 512  # but enough for the product's full rate
-_RIDGE = 1e-8  # relative information below which a parameter explains nothing of another
+_RIDGES = (1e-13, 1e-10, 1e-7, 1e-4)  # relative; the first that rounding leaves definite is taken
+_RIDGE = 1e-8  # for the jackknife, whose blocks may each leave a parameter undetermined
 
 
 class Derivatives:
@@ -34,8 +34,8 @@ class Derivatives:
         self._at, self._moving = at, moving
         smoothed = run_smoother(system, data, by_C=slopes.touches(OF_C))
         self.filtered = smoothed.filtered
-        if len(self.filtered.kept.means):
-            self.smoothed = smoothed
+        self._smoothed = smoothed if len(self.filtered.kept.means) else None
+        self._information: Array | None = None
         self.gradient = np.zeros(len(moving))
         self.gradient[moving] = slopes.pull(smoothed.gradient)
         if len(at.factor):
@@ -45,45 +45,31 @@ class Derivatives:
             self._chain = (i[:, None] == i) * G[j][:, j] + (j[:, None] == i) * G[i][:, j]
             self.gradient[self._factor] = self._by_Q @ self._chain
 
-    @cached_property
+    @property
     def smoothed(self) -> Smoothed:
         """With all that the filter knew. A long log holds that only once it is asked for."""
-        return run_smoother(self._system, self._data, keep=True)
+        self._smoothed = self._smoothed or run_smoother(self._system, self._data, keep=True)
+        return self._smoothed
 
     def curvature(self) -> Array:
         """For a descent: positive semidefinite, and near enough to the information."""
         if self._exact_within(_EXACT_ROW):
             return self._in_vector(self._exact())
-        return self._in_vector(self._definite(self._held_gram(b_alone=False)))
+        return self._in_vector(self._definite(self._held_gram()))
 
-    @cached_property
+    @property
     def information(self) -> Array:
         """Fisher's, or for a large model an unbiased estimate of it."""
-        if self._exact_once():
-            return self._in_vector(self._exact())
-        gram, shaping = self._held_gram(b_alone=False), self._slopes.shaping
-        unbiased = gram.copy()
-        unbiased[:shaping, :shaping] -= self._held_gram(b_alone=True) / 2
-        # Along a direction that the log hardly determines, chance can make that estimate negative.
-        indefinite = lapack.dpotrf(unbiased)[1]
-        return self._in_vector(self._definite(gram) if indefinite else unbiased)
+        if self._information is None:
+            placed = self._exact() if self._exact_once() else self._unbiased()
+            self._information = self._in_vector(placed)
+        return self._information
 
-    def information_on(self, wanted: Index) -> Array:
-        """On these entries, when the rest are estimated too."""
+    def information_on(self, wanted: Index, *, last_use: bool = False) -> Array:
+        """On these entries, when the rest are estimated too. A `last_use` needs no more memory."""
         information = self.information
-        if not np.isfinite(information).all():
-            return np.zeros((len(wanted), len(wanted)))
-        others = np.setdiff1d(np.flatnonzero(self._moving), wanted)
-        unit = (np.abs(information.diagonal()[others]) + 1e-12) ** -0.5
-        theirs = information[np.ix_(others, others)] * np.outer(unit, unit)
-        shared = information[np.ix_(others, wanted)] * unit[:, None]
-        factor, failed = lapack.dpotrf(theirs + _RIDGE * np.eye(len(others)), lower=True)
-        if failed or not len(others):  # rounding can leave a tiny negative eigenvalue
-            values, vectors = np.linalg.eigh(theirs)
-            explained = vectors.T @ shared / np.sqrt(np.abs(values) + _RIDGE)[:, None]
-        else:
-            explained = solve_triangular(factor, shared, lower=True, check_finite=False)
-        return information[np.ix_(wanted, wanted)] - explained.T @ explained
+        self._information = None if last_use else information
+        return marginal(information, self._moving, wanted, in_place=last_use)
 
     def jackknife(self, blocks: int) -> Array:
         """For each block of the log, how leaving it out would move θ, by one step of scoring."""
@@ -109,7 +95,7 @@ class Derivatives:
         else:
             for rows, de in zip(chunks, held_gains.responses(*given, self.smoothed), strict=True):
                 scores[block_of[rows.start]] += self._residuals(rows) @ de
-            others = self._held_gram(b_alone=False)[None] * (1 - 1 / blocks)
+            others = self._held_gram()[None, :size, :size] * (1 - 1 / blocks)
         ridge = _RIDGE * np.diag(others.mean(axis=0).diagonal() + 1)
         right = (scores - scores.mean(axis=0)).reshape(len(others), -1, size).mT
         placed = np.linalg.solve(others + ridge, right).mT.reshape(blocks, size)
@@ -122,23 +108,38 @@ class Derivatives:
         return (e / np.sqrt(S))[S == S]
 
     def _exact_within(self, cost: float) -> bool:
-        return len(self._system.A) ** 3 * self._slopes.shaping <= cost or self._slopes.touches(OF_C)
+        return len(self._system.A) ** 3 * self._slopes.shaping <= cost
 
     def _exact_once(self) -> bool:
         return self._exact_within(max(_EXACT_ROW, _EXACT_ONCE / len(self._data.y)))
 
     def _exact(self) -> Array:
-        total, shaping = np.zeros((self._slopes.size,) * 2), self._slopes.shaping
+        """Like the other matrices in the places of the slopes, with room for every entry."""
+        total, size, shaping = self._zeros(), self._slopes.size, self._slopes.shaping
         for de, dS in fisher.sensitivities(self._system, self._data, self._slopes, self._chunks()):
-            total += de.T @ de
+            total[:size, :size] += de.T @ de
             total[:shaping, :shaping] += dS.T @ dS
         return total
 
-    def _held_gram(self, *, b_alone: bool) -> Array:
-        given = self._system, self._data, self._slopes, self._chunks()
-        responses = held_gains.responses(*given, self.smoothed, b_alone=b_alone)
-        size = self._slopes.shaping if b_alone else self._slopes.size
-        return add_gram(np.zeros((size, size), order="F"), responses).T
+    def _unbiased(self) -> Array:
+        gram = self._add_held(self._held_gram(), -0.5, b_alone=True)
+        placed = np.arange(len(gram)) < self._slopes.size
+        try:
+            solve(gram, np.zeros(len(gram)), placed, np.zeros(self._slopes.size))
+        except np.linalg.LinAlgError:  # by chance, along a direction that the log hardly determines
+            return self._definite(self._add_held(gram, 0.5, b_alone=True))
+        return gram
+
+    def _held_gram(self) -> Array:
+        return self._add_held(self._zeros(), 1.0, b_alone=False)
+
+    def _add_held(self, total: Array, weight: float, *, b_alone: bool) -> Array:
+        given = self._system, self._data, self._slopes, self._chunks(), self.smoothed
+        add_gram_on_all_cores(total, held_gains.responses(*given, b_alone=b_alone), weight)
+        return total
+
+    def _zeros(self) -> Array:
+        return np.zeros((len(self._moving),) * 2)
 
     def _definite(self, gram: Array) -> Array:
         """A variance has b alone, so its information is half of its Gram matrix."""
@@ -156,10 +157,9 @@ class Derivatives:
         return [slice(*ends) for ends in pairwise(edges)]
 
     def _in_vector(self, placed: Array) -> Array:
-        place = np.zeros(len(self._moving), dtype=np.intp)
+        place = np.full(len(self._moving), len(self._moving) - 1)  # a row of zeros, if any is held
         place[self._moving] = self._slopes.place
-        information = placed.take(place, axis=0).take(place, axis=1)
-        information[~self._moving] = information[:, ~self._moving] = 0
+        information = taken(placed, place)
         if len(self._at.factor):
             last, (i, j) = self._factor, self._lower
             information[:, last] = information[:, last] @ self._chain
@@ -171,3 +171,18 @@ class Derivatives:
             bend = (vectors * np.abs(values)) @ vectors.T
             information[last, last] += bend[np.ix_(i, i)] * (j[:, None] == j)
         return information
+
+
+def marginal(information: Array, moving: Mask, wanted: Index, *, in_place: bool = False) -> Array:
+    """The information on the `wanted` entries, when the other moving ones are estimated too."""
+    others, size = moving.copy(), np.abs(information.diagonal()) + 1e-12
+    others[wanted] = False
+    shared = information[np.ix_(others, wanted)]
+    for ridge in _RIDGES if np.isfinite(information.sum()) else ():
+        with suppress(np.linalg.LinAlgError):
+            followed = solve(information, ridge * size, others, shared) if others.any() else shared
+            left = taken(information, wanted) if in_place else information[np.ix_(wanted, wanted)]
+            for strip in strips(len(wanted)):
+                left[strip] -= shared[:, strip].T @ followed
+            return left
+    return np.zeros((len(wanted), len(wanted)))

@@ -3,13 +3,13 @@
 import numpy as np
 
 from sysid.common.checks import Array, Mask
+from sysid.kernel.kalman import Filtered, Smoothed, blocks, run_filter, run_smoother
+from sysid.kernel.slopes import Slopes
+from sysid.kernel.system import System
 from sysid.likelihood.derivatives import Derivatives
-from sysid.likelihood.kalman import Filtered, Smoothed, blocks, run_filter, run_smoother
 from sysid.likelihood.parameters import LEAST_VARIANCE, Parameters
-from sysid.likelihood.plants import FreePlant, Plant
+from sysid.likelihood.plant import Plant
 from sysid.likelihood.sensing import Sensing
-from sysid.likelihood.slopes import Slopes
-from sysid.likelihood.system import System
 from sysid.posing.problem import Problem
 
 _FIRST_LEVEL = 1e-4  # a variance in scaled units: noise of a few percent
@@ -18,15 +18,23 @@ _FIRST_LEVEL = 1e-4  # a variance in scaled units: noise of a few percent
 class Likelihood:
     """−log L and its derivatives, which are in the entries of `Parameters.vector`."""
 
-    def __init__(self, problem: Problem, plant: Plant | None = None) -> None:
-        self.problem, self.plant = problem, plant or FreePlant(problem)
-        self.n = len(self.plant.prior)
+    def __init__(self, problem: Problem, plant: Plant) -> None:
+        self.problem, self.plant, self.n = problem, plant, len(plant.prior)
         self.sensing = Sensing(problem, self.n)
         self.data = self.sensing.data
         self._constant_slopes: dict[bytes, Slopes] = {}
+        self._last: tuple[bytes, System] | None = None
 
     def system(self, at: Parameters) -> System:
-        return self._system(at, at.Q).contiguous()
+        """A descent asks for the derivatives where it has just asked for the value."""
+        key, last = at.vector().tobytes(), self._last
+        if last is None or last[0] != key:
+            last = self._last = key, self._system(at, at.Q).contiguous()
+        return last[1]
+
+    def dynamics(self, at: Parameters) -> Array:
+        """The plant's A."""
+        return self.system(at).A[: self.n, : self.n]
 
     def value(self, at: Parameters) -> float:
         return run_filter(self.system(at), self.data).value
@@ -53,7 +61,7 @@ class Likelihood:
         """The entries to estimate. A variance that is exactly zero stays so, as does q's floor."""
         return np.concatenate(
             [
-                (self.plant.lower < self.plant.upper).ravel(),
+                self.plant.free.ravel(),
                 (at.r > 0) & self.problem.sensor_noise.free,
                 (at.q > 0) & (not len(at.factor)),
                 at.wander > 0,
@@ -61,13 +69,16 @@ class Likelihood:
             ]
         )
 
-    def with_noise(self, theta: Array, sensor: float, process: float) -> Parameters:
-        """θ with independent noises in this proportion, scaled to suit the innovations."""
+    def with_noise(
+        self, theta: Array, sensor: float, process: float, sizes: Array | float = 1.0
+    ) -> Parameters:
+        """θ with independent noises in this proportion, for states of these sizes, scaled to suit
+        the innovations."""
         wander = np.full(self.sensing.wandering, 0.1 / self.n)
 
         def of(level: float) -> Parameters:
             r = self.problem.sensor_noise.imposed(np.full(self.problem.sensors, level * sensor))
-            return Parameters(theta, r, np.full(self.n, level * process), wander)
+            return Parameters(theta, r, np.full(self.n, level * process) * sizes**2, wander)
 
         level, least = _FIRST_LEVEL, LEAST_VARIANCE / min(sensor or 1, process or 1)
         seen = ~np.isnan(self.data.y)
@@ -75,6 +86,8 @@ class Likelihood:
             with np.errstate(all="ignore"):
                 surprise = np.mean(self.filter(of(level)).residuals[seen] ** 2)
             level = max(level * surprise if 0 <= surprise < np.inf else 100 * level, least)
+            if 0.5 < surprise < 2:
+                break
         return of(level)
 
     def derivatives(self, at: Parameters) -> Derivatives:
@@ -85,16 +98,28 @@ class Likelihood:
         return self.sensing.extended(plant, at.wander)
 
     def slopes(self, at: Parameters) -> Slopes:
-        """In the moving entries, with Q's lower triangle standing in for the factor. Each entry
-        of the plant's matrices must be a constant plus a multiple of one parameter."""
+        """At this point, in the moving entries, with Q's lower triangle in the factor's place."""
         moving, held = self.moving(at), at.linear_vector()
 
-        def system(values: Array) -> System:
+        def parts(values: Array) -> tuple[Parameters, Array]:
             point = held.copy()
             point[moving] = values
             moved = at.at(point)
-            return self._system(moved, np.diag(moved.q) + moved.G + np.tril(moved.G, -1).T)
+            return moved, np.diag(moved.q) + moved.G + np.tril(moved.G, -1).T
 
+        def systems(stack: Array) -> System:
+            points, Qs = zip(*map(parts, stack), strict=True)
+            thetas = np.array([point.theta for point in points])
+            Rs = np.array([self.problem.sensor_noise.tied(point.r) for point in points])
+            plants = self.plant.systems(thetas, np.array(Qs), Rs)
+            if self.data.fresh.shape[1] == self.n:
+                return plants
+            wanders = (point.wander for point in points)
+            return System.stacked(map(self.sensing.extended, map(System, *plants), wanders))
+
+        if not self.plant.copies:
+            return Slopes.by_differences(systems, held[moving])
         if (key := moving.tobytes()) not in self._constant_slopes:
-            self._constant_slopes[key] = Slopes.of_copies(system, int(moving.sum()))
+            size = int(moving.sum())
+            self._constant_slopes[key] = Slopes.of_copies(lambda x: self._system(*parts(x)), size)
         return self._constant_slopes[key]

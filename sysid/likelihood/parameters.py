@@ -7,6 +7,9 @@ import numpy as np
 from sysid.common.checks import Array
 
 LEAST_VARIANCE = 1e-15  # in scaled units; the filter's own rounding is about this large
+EXACT = 1e-9  # an RMS residual, in scaled units, that is only rounding
+CLEAN = 1e-6  # below this the noise is too small for the filter to tell its kinds apart
+NEARLY_CLEAN = 10 * CLEAN  # noise at which the filter's rounding may hide an exact fit
 _LEAST_SHARE = 1e-8  # of the mean variance: a sensor 10,000 times as precise as the others
 _SEED_SHARE = 1e-3  # a factor must start off zero, where its gradient vanishes
 
@@ -79,6 +82,11 @@ class Parameters:
     def floor(self) -> float:
         """The least variance. Without one, a noise-free channel makes the likelihood unbounded."""
         return max(LEAST_VARIANCE, _LEAST_SHARE * self.level)
+
+    def in_units(self, ratios: Array) -> "Parameters":
+        """The same noises, for states that are so many times larger."""
+        factor = (ratios[:, None] * self.G)[np.tri(len(ratios), dtype=bool)][: len(self.factor)]
+        return replace(self, q=self.q * ratios**2, factor=factor)
 
     def correlated(self) -> "Parameters":
         """Nearly the same model, with disturbances that are free to act on several states."""

@@ -4,25 +4,28 @@ import numpy as np
 from scipy.special import chdtrc, ndtr
 
 from sysid.common.checks import Array, Mask
+from sysid.common.policy import POLICY
 from sysid.posing.problem import Problem
 
 LAGS = 20
-_CHANCE = 1e-4  # a p-value; low enough that a right model is seldom blamed
-_SIZEABLE = 0.1  # a long log makes the faintest correlation significant, so it must reach this too
 
 
 def coloured(residuals: Array) -> Mask:
     """The channels whose residuals are clearly not white."""
     with np.errstate(all="ignore"):
         correlations, p_values = autocorrelation(residuals)
-    return (p_values < _CHANCE) & (np.fmax.reduce(np.abs(correlations)) > _SIZEABLE)
+    return (p_values < POLICY.false_alarm) & (
+        np.fmax.reduce(np.abs(correlations)) > POLICY.sizeable
+    )
 
 
 def following_inputs(problem: Problem, residuals: Array) -> Mask:
     """(sensors, inputs): where an input's effect is clearly left in a channel's residuals."""
     inputs = problem.drive[:, : problem.m]
     correlations, p_values = input_correlation(residuals, inputs, problem.step_in_run, 1.0)
-    return (p_values * p_values.size < _CHANCE) & (np.fmax.reduce(np.abs(correlations)) > _SIZEABLE)
+    return (p_values * p_values.size < POLICY.false_alarm) & (
+        np.fmax.reduce(np.abs(correlations)) > POLICY.sizeable
+    )
 
 
 def rejected(problem: Problem, residuals: Array) -> bool:

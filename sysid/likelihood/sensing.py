@@ -9,7 +9,7 @@
 import numpy as np
 
 from sysid.common.checks import Array
-from sysid.likelihood.system import Observations, System
+from sysid.kernel.system import Observations, System
 from sysid.posing.problem import Problem
 
 

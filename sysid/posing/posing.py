@@ -6,11 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from sysid.common.checks import Array, Mask
+from sysid.common.errors import InputError
 from sysid.data.log import Log, by_run
 from sysid.data.model import delayed
 from sysid.data.settings import Settings
 from sysid.data.structure import entry_limits
 from sysid.posing.problem import Problem, SensorNoise
+from sysid.posing.scaling import Scaling
 
 
 def state_names(log: Log, hidden: int) -> tuple[str, ...]:
@@ -66,6 +68,31 @@ def pose(runs: Sequence[Log], settings: Settings, *, lead_in: int = 0) -> Proble
         ),
         process_covariance=settings.process_covariance,
     )
+
+
+def scaled_problem(
+    runs: Sequence[Log], settings: Settings, *, lead_in: int = 0
+) -> tuple[Problem, Scaling]:
+    problem = pose(runs, settings, lead_in=lead_in)
+    for k, name in enumerate(runs[0].state_names):
+        rows = ~problem.unknown[:, k] & ~problem.lead_in
+        if (rows & (problem.step_in_run >= problem.windows[k] - 1)).any():
+            continue
+        if settings.delay or settings.average:
+            raise InputError(
+                f"No sample of {name!r} is left once the delays and the averaging windows have "
+                "used up the first rows of each run. Shorten them, or log for longer."
+            )
+        raise InputError(
+            f"State {name!r} is never measured. Leave it out; a state that no sensor measures "
+            "is added with hidden=1 (--hidden 1)."
+        )
+    if not problem.trimmed().linked.any():
+        raise InputError(
+            "There are too few samples: no run has states measured at two different times."
+        )
+    scaling = Scaling.of(problem)
+    return scaling.apply(problem), scaling
 
 
 def as_reported(runs: Sequence[Log], settings: Settings, series: Array) -> Array:

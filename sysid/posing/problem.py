@@ -102,6 +102,11 @@ class Problem:
         return np.isnan(self.samples)
 
     @cached_property
+    def counts(self) -> NDArray[np.intp]:
+        """Of each sensor's samples."""
+        return np.asarray((~self.unknown[:, : self.sensors]).sum(axis=0))
+
+    @cached_property
     def complete(self) -> Mask:
         """The set 𝒦 of Section 3.3: rows with every state measured."""
         return np.asarray(~self.unknown.any(axis=1))

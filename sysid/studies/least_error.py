@@ -12,14 +12,13 @@ import numpy as np
 from sysid.common.checks import Array, Mask
 from sysid.data.log import Log
 from sysid.data.model import Model, joint_matrix
+from sysid.data.parts import Noise
 from sysid.data.settings import Settings
-from sysid.estimation.refinement.refine import CLEAN
 from sysid.fitting.fit import Fit
-from sysid.fitting.parts import Noise
 from sysid.likelihood.likelihood import Likelihood
-from sysid.likelihood.parameters import Parameters
-from sysid.likelihood.simulation import cut_at_long_gaps
-from sysid.likelihood.system import System
+from sysid.likelihood.modes import cut_at_long_gaps
+from sysid.likelihood.parameters import CLEAN, Parameters
+from sysid.likelihood.plant import Entries
 from sysid.posing.posing import pose
 from sysid.studies.cases import Case
 from sysid.studies.distances import Distance, levels_and_spreads
@@ -80,7 +79,7 @@ def least_error(
     ties = None if truth.ties is None else units.scaled_changes(truth.ties)
     moving = truth.free if ties is None else np.asarray(ties.any(axis=0))
     first_states = np.array([units.scaled_states(case.states[0]) for case in cases])
-    plant = _Entries(at.theta, moving, _WIDE * np.maximum(np.mean(first_states**2, axis=0), 1))
+    plant = Entries(at.theta, moving, _WIDE * np.maximum(np.mean(first_states**2, axis=0), 1))
     likelihood = Likelihood(cut_at_long_gaps(problem, truth.model.A).trimmed(), plant)
     with np.errstate(all="ignore"):  # an unstable filter may overflow, and then knows nothing
         information = likelihood.derivatives(at).information_on(np.flatnonzero(moving))
@@ -105,18 +104,6 @@ def _error_axes(information: Array) -> tuple[Array, Mask]:
     unit[information.diagonal() <= 0] = 1
     values, vectors = np.linalg.eigh(information * np.outer(unit, unit))
     return (vectors / np.sqrt(np.maximum(values, _SINGULAR))).T * unit, values < _SINGULAR
-
-
-class _Entries:
-    """The plant whose coefficients are the entries of the matrix itself."""
-
-    def __init__(self, matrix: Array, moving: Mask, prior: Array) -> None:
-        self.lower, self.upper = np.where(moving, -np.inf, matrix), np.where(moving, np.inf, matrix)
-        self.prior = prior
-
-    def system(self, theta: Array, Q: Array, R: Array) -> System:
-        n = len(Q)
-        return System(theta[:n, :n], theta[:n, n:], theta[n:, :n], theta[n:, n:], Q, R, self.prior)
 
 
 class _Units:

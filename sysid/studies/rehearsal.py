@@ -12,7 +12,7 @@ from sysid.data.log import Log, by_run
 from sysid.data.model import Model, delayed
 from sysid.data.settings import Settings
 from sysid.fitting.fit import Fit
-from sysid.likelihood.simulation import runs_away, spectral_radius
+from sysid.likelihood.modes import runs_away, spectral_radius
 from sysid.posing.posing import pose, shifted
 from sysid.studies.cases import Case
 from sysid.studies.distances import levels_and_spreads

@@ -7,7 +7,9 @@ import pytest
 
 from sysid.common.compiled import NOTICE, compiled
 
-USE_A_LOOP = "import numpy; from sysid.common import gram; gram.mirror_upper(numpy.eye(2))"
+USE_A_LOOP = (
+    "import numpy; from sysid.common import symmetric; symmetric.mirror_upper(numpy.eye(2))"
+)
 
 
 def test_compilation_is_announced_and_paid_once(tmp_path):

@@ -134,7 +134,7 @@ def test_errors_allow_for_coloured_residuals():
 def test_a_flat_valley_widens_errors_that_would_miss_the_truth(monkeypatch, seed):
     case = lab_case(seed, 24, hold=48)
     fit = sysid.identify(case.log)
-    monkeypatch.setattr("sysid.evidence.covariance._MOST_FOLLOWED", 0)
+    monkeypatch.setattr("sysid.evidence.covariance.followed", lambda *_: [])
     local = sysid.identify(case.log)
     miss = abs(fit.model.B[1, 0] - case.truth.B[1, 0])
     assert 3 * local.stderr.B[1, 0] < miss < 2 * fit.stderr.B[1, 0]

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 import sysid
 from experiments.benchmark import peers, real_logs
 from experiments.benchmark.measure import open_loop_case
-from sysid.estimation.refinement import refine
 from sysid.fitting import resources
+from sysid.optimise import refiner
 
 
 def test_the_papers_case_is_recovered_with_its_states():
@@ -152,9 +152,9 @@ def test_every_row_of_a_long_log_counts(plants):
 
 
 def test_a_refinement_cut_short_does_not_pass_for_success(plants, monkeypatch):
-    descend = refine.descend
+    descend = refiner.descend
     monkeypatch.setattr(
-        refine, "descend", lambda *args, **options: descend(*args, **options | {"iterations": 0})
+        refiner, "descend", lambda f, start, _, *rest, **named: descend(f, start, 0, *rest, **named)
     )
     _, x, u = plants.run(sensor=0.1)
     assert sysid.identify(sysid.Log(plants.cells(0.3, x), u)).status == "not_converged"
@@ -218,7 +218,7 @@ def test_measured_logs_come_within_two_points_of_the_better_peer(name, pattern, 
 def test_a_large_model_reaches_the_optimum_and_the_errors_of_exact_scoring(monkeypatch):
     case = open_loop_case(12, 6, 700, seed=3)
     fit = sysid.identify(case.log)
-    monkeypatch.setattr(refine, "_LARGE", np.inf)
+    monkeypatch.setattr(refiner, "_LARGE", np.inf)
     monkeypatch.setattr("sysid.likelihood.derivatives._EXACT_ROW", np.inf)
     exact = sysid.identify(case.log, start=case.truth)
     assert fit.status == exact.status == "converged"

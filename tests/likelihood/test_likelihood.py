@@ -11,8 +11,10 @@ from scipy.stats import multivariate_normal
 from sysid.data.settings import Settings
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.parameters import Parameters
-from sysid.likelihood.plants import initial_variance
+from sysid.likelihood.plant import initial_variance
+from sysid.plants.free import Free
 from sysid.posing.posing import pose
+from sysid.posing.scaling import Scaling
 from tests.derivatives import gappy_runs, slope
 
 CASES = {
@@ -21,6 +23,10 @@ CASES = {
     "hidden": st.integers(0, 1),
     "correlated": st.booleans(),
 }
+
+
+def free_likelihood(problem):
+    return Likelihood(problem, Free(None, Settings(), problem, Scaling.of(problem)))
 
 
 def random_problem(seed, n, hidden, correlated, **changes):
@@ -33,7 +39,7 @@ def random_problem(seed, n, hidden, correlated, **changes):
         theta=0.5 * rng.standard_normal(problem.lower.shape),
         r=rng.uniform(0.2, 1, n),
         q=rng.uniform(0.2, 1, size),
-        wander=rng.uniform(0.2, 1, Likelihood(problem).sensing.wandering),
+        wander=rng.uniform(0.2, 1, free_likelihood(problem).sensing.wandering),
         factor=rng.standard_normal(size * (size + 1) // 2 * correlated),
     )
 
@@ -70,7 +76,7 @@ def test_the_likelihood_equals_dense_gaussian_conditioning(window, baselines, **
         shared = (problem.run[rows, None] == problem.run[rows]) & (sensors[:, None] == sensors)
         of_samples += shared * at.wander[sensors]
 
-    likelihood = Likelihood(problem)
+    likelihood = free_likelihood(problem)
     expected = -multivariate_normal(H @ mean, of_samples).logpdf(y)
     assert likelihood.value(at) == pytest.approx(expected, rel=1e-7)
     states = mean + covariance @ H.T @ np.linalg.solve(of_samples, y - H @ mean)
@@ -82,7 +88,7 @@ def test_the_likelihood_equals_dense_gaussian_conditioning(window, baselines, **
 @given(**CASES, window=st.integers(1, 3), drift=st.sampled_from([0, 9]))
 def test_the_gradient_in_the_parameters(window, drift, **case):
     problem, at = random_problem(**case, windows=np.full(case["n"], window), drift=drift)
-    likelihood = Likelihood(problem)
+    likelihood = free_likelihood(problem)
     expected = slope(lambda point: likelihood.value(at.at(point)), at.vector())
     moving = likelihood.moving(at)
     assert moving.sum() == len(moving) - len(at.q) * case["correlated"]

@@ -7,8 +7,8 @@ import pytest
 from scipy import signal
 
 import sysid
+from sysid.data.parts import Noise
 from sysid.data.settings import Settings
-from sysid.fitting.parts import Noise
 from sysid.studies.distances import EntryDistance, ResponseDistance
 from sysid.studies.least_error import Truth, least_error
 

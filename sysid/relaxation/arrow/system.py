@@ -20,7 +20,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from sysid.common.checks import Array, Mask
-from sysid.common.gram import add_gram
+from sysid.common.symmetric import add_gram
 from sysid.relaxation.arrow.iterative import Implicit
 from sysid.relaxation.arrow.kernels import factor_chain, solve_chain, whiten_border
 

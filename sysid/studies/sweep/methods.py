@@ -12,12 +12,12 @@ from sysid.common.errors import InputError
 from sysid.data.log import Log
 from sysid.data.model import Model
 from sysid.data.settings import Settings
-from sysid.estimation.starts.regression import interpolated, regress
-from sysid.fitting.choosing import Open
-from sysid.fitting.identify import identify_with
+from sysid.fitting.pipeline import identify_with
 from sysid.posing.direct import as_inputs, direct_part, unfold
 from sysid.posing.posing import delays, pose
 from sysid.posing.scaling import Scaling
+from sysid.select.form import Open
+from sysid.starts.regression import interpolated, regress
 from sysid.studies.cases import lqr_case
 
 
@@ -43,7 +43,11 @@ class Answer:
 
 def _default(runs: Sequence[Log], request: Request, start: Model | None = None) -> Answer:
     unsettled = Open(delays=request.sought_delays)
-    fit = identify_with(runs, request.settings, unsettled=unsettled, start=start)
+    # A fit's own settings hold the hidden states that its equations imply.
+    settings = (
+        replace(request.settings, hidden=0) if request.settings.equations else request.settings
+    )
+    fit = identify_with(runs, settings, unsettled=unsettled, start=start)
     reason = "" if fit.status.success else " ".join(fit.warnings) or fit.status.meaning
     rounds = fit.history.sizes["round"]
     return Answer(fit.model, fit.settings, fit.states, fit.levels, fit.status.value, rounds, reason)

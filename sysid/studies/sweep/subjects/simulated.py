@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sysid.fitting.parts import Noise
+from sysid.data.parts import Noise
 from sysid.studies.cases import Case, lqr_case, model_error
 from sysid.studies.distances import EntryDistance
 from sysid.studies.least_error import Truth, least_error

@@ -12,8 +12,8 @@ import numpy as np
 
 from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
+from sysid.common.threads import cores
 from sysid.data.log import Log
-from sysid.fitting.resources import single_blas_thread
 from sysid.studies.patterns import kept_cells
 from sysid.studies.sweep.grid import Cell, Grid, Outcome
 from sysid.studies.sweep.methods import Answer, Request
@@ -29,7 +29,7 @@ class Subject(ABC):
         """Whatever goes wrong becomes the cell's outcome, so that the others go on."""
         least = math.nan
         try:
-            with single_blas_thread():
+            with cores(1):  # the other cells have the other cores
                 least = self.least_error(cell)
                 outcome = self._solve(cell)
         except Exception as error:

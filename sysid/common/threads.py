@@ -1,0 +1,111 @@
+"""Independent tasks on the cores that are free.
+
+The caller alone decides what the tasks are, and gets their results in order. So no result depends
+on the number of threads.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from sysid.common.errors import InputError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_MOST = 8  # threads by default; a fit seldom has more independent tasks
+
+
+class _Team:
+    def __init__(self, threads: int) -> None:
+        self.spare = threading.Semaphore(threads - 1)
+        self.dismissed = False
+
+
+_team: ContextVar[_Team | None] = ContextVar("team", default=None)
+
+
+@contextmanager
+def cores(count: int | None = None) -> Iterator[None]:
+    """Within this, `side_by_side` has so many threads, unless an outer call has set that already.
+
+    BLAS gets one: the products are small, and its idle threads would spin against ours.
+    """
+    if _team.get():
+        yield
+        return
+    team = _Team(count or _default_count())
+    token = _team.set(team)
+    try:
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        team.dismissed = True  # after Ctrl-C, helpers must not work on
+        _team.reset(token)
+
+
+def side_by_side(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`map`, shared with a helper for each spare core. It may be nested."""
+    team, waiting = _team.get() or _Team(1), list(enumerate(items))[::-1]
+    results: list[Any] = [None] * len(waiting)
+    errors: dict[int, BaseException] = {}
+    helpers: list[threading.Thread] = []
+    lock = threading.Lock()
+
+    def work() -> None:
+        while not errors:
+            with lock:
+                if not waiting:
+                    return
+                place, item = waiting.pop()
+                if waiting and team.spare.acquire(blocking=False):
+                    helper = threading.Thread(target=copy_context().run, args=[assist], daemon=True)
+                    helper.start()
+                    helpers.append(helper)
+            try:
+                if team.dismissed:
+                    raise InterruptedError
+                results[place] = function(item)
+            except Exception as error:
+                errors[place] = error
+
+    def assist() -> None:
+        try:
+            work()
+        finally:
+            team.spare.release()
+
+    work()
+    if helpers:
+        team.spare.release()  # the helpers' own tasks can use this core meanwhile
+        for helper in helpers:
+            helper.join()
+        team.spare.acquire()
+    if errors:
+        raise errors[min(errors)]
+    return results
+
+
+def _default_count() -> int:
+    stated = os.environ.get("SYSID_THREADS", "").strip()
+    if stated and not (stated.isdecimal() and int(stated)):
+        raise InputError(f"SYSID_THREADS must be a whole number from 1 up, not {stated!r}.")
+    return int(stated) if stated else _available()
+
+
+@cache
+def _available() -> int:
+    from loky import cpu_count  # which knows of affinity and of a container's quota
+
+    return min(cpu_count(), _MOST)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()

@@ -1,1 +1,0 @@
-"""From a scaled problem to an estimate: start, refine, choose."""

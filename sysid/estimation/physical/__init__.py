@@ -1,1 +1,0 @@
-"""Estimating the parameters of equations, with no guess."""

@@ -1,1 +1,0 @@
-"""Local refinement: least squares over the states, then maximum likelihood."""

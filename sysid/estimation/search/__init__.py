@@ -1,1 +1,0 @@
-"""Choosing among the optima that the starts lead to."""

@@ -1,1 +1,0 @@
-"""Samples that may not be measurements of the plant: by their values, and against a model."""

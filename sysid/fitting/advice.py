@@ -1,0 +1,153 @@
+"""What the selection found, in words: causes with their cures, contests, and `auto`'s choice."""
+
+import shlex
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sysid.data.parts import Choice, Trial
+from sysid.data.settings import flags_of
+from sysid.evidence.identifiability import listed
+from sysid.likelihood.modes import spectral_radius
+from sysid.select.auto import Selection
+from sysid.select.candidate import Candidate
+from sysid.select.diagnosis import Diagnosis
+from sysid.select.simulation import Contest
+
+_ALONE = 0.9  # the share of the drift that one sensor of several must have, to be blamed for it
+
+
+def explanation(fitted: Candidate, found: Diagnosis | None) -> list[str]:
+    if found is None:
+        return []
+    if found.coarse:
+        return [
+            "The sensors' coarse steps were taken for disturbances. The log supports rounding as "
+            'the only noise: fit with noise="measurement" (--noise measurement).'
+        ]
+    plant, hidden = fitted.plant, fitted.settings.hidden + 1
+    if found.faulty is not None:
+        keep = f" and keep its state with hidden={hidden} (--hidden {hidden})"
+        cause = (
+            f"The sensor {plant.log.state_names[found.faulty]!r} looks faulty: no form of model "
+            "explains it, and without it the others are explained. Check it, or leave it out of "
+            f"states (--states){keep * ('hidden' not in plant.refused)}."
+        )
+    elif found.cure:
+        more = " That may not be all: auto=True (--auto) tries combinations."
+        cause = _cause(found.base, found.cure) + more * found.cure.rejected
+    else:
+        cause = (
+            f"No single cause explains that. {plant.suspects}; auto=True (--auto) tries more forms "
+            "of model."
+        )
+    unstable = spectral_radius(fitted.A) > 1 and "stable" not in plant.refused
+    return [f"{_symptom(fitted)} {cause}"] + [
+        "The model is unstable. If the plant is not, fit it with structure=Structure(stable=True) "
+        "(--stable)."
+    ] * unstable
+
+
+def _symptom(fitted: Candidate) -> str:
+    def named(names: Sequence[str], chosen: ArrayLike) -> str:
+        return listed(names[k] for k in np.flatnonzero(chosen).tolist())
+
+    log, found, faults = fitted.plant.log, fitted.symptoms, []
+    if found.coloured.any():
+        faults.append(f"of {named(log.state_names, found.coloured)} are not white")
+    if found.following.any():
+        sensors, inputs = found.following.any(axis=1), found.following.any(axis=0)
+        faults.append(
+            f"of {named(log.state_names, sensors)} follow {named(log.input_names, inputs)}"
+        )
+    if not faults:
+        return "The model misses something, and its values may be far off."
+    return f"The residuals {', and those '.join(faults)}, so the model misses something."
+
+
+def _cause(base: Candidate, best: Candidate) -> str:
+    old, new, log = base.settings, best.settings, base.plant.log
+    if new.delay != old.delay:
+        steps = {name: new.delay.get(name, 0) for name in {**old.delay, **new.delay}}
+        keyword = ", ".join(f"{name!r}: {count}" for name, count in steps.items())
+        flags = shlex.join(word for name in steps for word in ("--delay", f"{name}={steps[name]}"))
+        return f"The log supports a dead time: fit with delay={{{keyword}}} ({flags})."
+    if new.average != old.average:
+        flags = shlex.join(
+            word for k, rows in new.average.items() for word in ("--average", f"{k}={rows}")
+        )
+        return (
+            "The log supports samples that are means since the sample before: fit with "
+            f"average={dict(new.average)} ({flags})."
+        )
+    if new.noise != old.noise:
+        return 'The log supports noise of both kinds: fit with noise="both" (--noise both).'
+    if new.direct != old.direct:
+        return (
+            "The log supports a direct term, as when an input acts in its own row or moves between "
+            "rows: fit with direct=True (--direct)."
+        )
+    if new.baselines != old.baselines:
+        return "The log supports an offset for each run: fit with baselines=True (--baselines)."
+    if new.drift != old.drift:
+        sizes = best.estimate.parameters.wander.reshape(3, -1)[1:].sum(axis=0)
+        alone = bool(len(sizes) > 1 and sizes.max() > _ALONE * sizes.sum())
+        blame = f" Only {log.state_names[sizes.argmax()]!r} drifts, so that sensor may be faulty."
+        return f"The log supports a slow disturbance: fit with drift=True (--drift).{blame * alone}"
+    return (
+        f"The log supports a state that no sensor measures: fit with hidden={new.hidden} "
+        f"(--hidden {new.hidden})."
+    )
+
+
+def outcome(contest: Contest) -> list[str]:
+    """Of the default's contest, unless the likeliest only beat other optima."""
+    likeliest, fits = contest.likeliest, contest.fits
+    rival = max((one for one in fits if one is not likeliest), key=fits.__getitem__, default=None)
+    if rival is None:
+        return []
+    upset = contest.winner is not likeliest
+    ours, theirs = (_percent(fits[one]) for one in (likeliest, contest.winner if upset else rival))
+    if (contest.winner if upset else rival).settings.noise == likeliest.settings.noise:
+        return [
+            "The likelihood has several optima. On rows that it had not seen, the highest one's "
+            f"free simulation scored {ours} and another's {theirs}, so that one was taken."
+        ] * upset
+    return [
+        "The fit with sensor noise alone was taken: on rows that it had not seen, its free "
+        f"simulation scored {theirs}, against {ours} with process noise too. "
+        'noise="measurement" (--noise measurement) asks for it.'
+        if upset
+        else "The fit with both noises was kept: on rows that it had not seen, its free simulation "
+        f"scored {ours}, against {theirs} with sensor noise alone."
+    ]
+
+
+def choice_of(selection: Selection) -> Choice:
+    contest, least = selection.contest, min(selection.bics.values())
+    likeliest, winner, fits = contest.likeliest, contest.winner, contest.fits
+    reason = "No other form has a clearly lower BIC, and "
+    if likeliest.exact:
+        reason = "It is the smallest form that reproduces the log."
+    elif not likeliest.rejected:
+        reason += "its residuals pass their tests."
+    elif not selection.simulated:
+        reason += "a free simulation cannot judge this plant."
+    elif winner is likeliest:
+        reason += "none simulates clearly better."
+    else:
+        reason = (
+            "The residuals reject the form with the lowest BIC. This is the simplest of those that "
+            f"best simulate rows which they had not seen: {_percent(fits[winner])}, against "
+            f"{_percent(fits[likeliest])}."
+        )
+    tried = tuple(
+        Trial(flags_of(one.settings), one.unknowns, bic - least, fits.get(one, np.nan))
+        for one, bic in selection.bics.items()
+    )
+    return Choice(flags_of(winner.settings), reason, tried)
+
+
+def _percent(fit: float) -> str:
+    return f"{max(fit, -999):.1f}%"

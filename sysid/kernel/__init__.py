@@ -1,0 +1,1 @@
+"""One filter, smoother, gradient and information for any linear Gaussian model."""

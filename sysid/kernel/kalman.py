@@ -1,0 +1,366 @@
+"""The Kalman filter, the smoother and the exact gradient of −log L, at n³ a row.
+
+Samples enter one cell at a time, so any pattern of gaps costs nothing extra. The backward pass is
+the Bryson–Frazier recursion, which inverts nothing and so allows Q = 0 or R = 0. It carries the
+score v and the information N that later samples give about the state. With the filtered mean x and
+covariance P, the smoothed state is x + P v, its covariance is P − P N P, and by Fisher's identity
+
+    ∂/∂A = Σ (N A P − v x̂ᵀ)    ∂/∂B = −Σ v uᵀ    ∂/∂Q = ½ Σ (N − v vᵀ)
+
+where v and N are about x[t+1]. A sample has a score α and an information κ of its own, and
+
+    ∂/∂C = Σ (K − P N K − α x̂)ᵀ    ∂/∂D = −Σ α uᵀ    ∂/∂R = ½ Σ (κ − α²)
+
+where K is its gain, and P and N are as they stand just after it.
+
+The smoother needs every row's P. A long log keeps one for each block of rows, and filters a block
+again when the smoother comes to it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sysid.common.checks import Array, Mask
+from sysid.common.compiled import compiled
+from sysid.kernel.system import Observations, System
+
+_BLAS_FROM = 8  # states; below this a call to BLAS costs more than the product itself
+_BLOCK_ROWS = 2**16
+
+
+class Kept(NamedTuple):
+    means: Array  # of the states, given the rows up to their own
+    covariances: Array
+    gains: Array  # a row for each sample
+
+    @classmethod
+    def empty(cls, data: Observations) -> "Kept":
+        (steps, n), cells = data.fresh.shape, np.count_nonzero(data.y == data.y)
+        return cls(np.empty((steps, n)), np.empty((steps, n, n)), np.empty((cells, n)))
+
+
+_NOTHING = Kept(np.empty((0, 0)), np.empty((0, 0, 0)), np.empty((0, 0)))
+
+
+@dataclass(frozen=True, eq=False)
+class Filtered:
+    value: float  # −log L; infinite if it cannot be computed
+    innovations: Array  # each sample less its prediction from all earlier ones; NaN where none
+    variances: Array  # of the innovations
+    checkpoints: list[tuple[slice, Array, Array]]  # each block, with the x and P that enter it
+    kept: Kept  # of every row, or else empty
+
+    @property
+    def residuals(self) -> Array:
+        """Standardised, and so white if the model is right."""
+        with np.errstate(all="ignore"):
+            return self.innovations / np.sqrt(self.variances)
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothed:
+    filtered: Filtered
+    states: Array  # given every sample
+    variances: Array  # of the watched combinations of them
+    gradient: System
+    state_scores: Array  # v and N's diagonal, about each row's state before its samples
+    state_information: Array
+    sample_scores: Array  # α and κ; α/κ is a sample less its prediction from all the others
+    sample_information: Array
+
+
+def run_filter(system: System, data: Observations, *, keep: bool = False) -> Filtered:
+    steps, n = data.fresh.shape
+    x, P, value, checkpoints = np.zeros(n), np.zeros((n, n)), 0.0, []
+    e, S = np.full(data.y.shape, np.nan), np.full(data.y.shape, np.nan)
+    kept, length = (Kept.empty(data), max(steps, 1)) if keep else (_NOTHING, _BLOCK_ROWS)
+    for start in range(0, steps, length):
+        rows = slice(start, min(start + length, steps))
+        checkpoints.append((rows, x.copy(), P.copy()))
+        value += _forward(*system, *data.rows(rows), x, P, e[rows], S[rows], *kept)
+    return Filtered(value if np.isfinite(value) else np.inf, e, S, checkpoints, kept)
+
+
+def blocks(system: System, data: Observations, filtered: Filtered) -> Iterator[tuple[slice, Kept]]:
+    """What the filter knew at each row, a block at a time from the last."""
+    for rows, x, P in reversed(filtered.checkpoints):
+        if (kept := filtered.kept) is _NOTHING:
+            part = data.rows(rows)
+            kept, unused = Kept.empty(part), np.empty(part.y.shape)
+            _forward(*system, *part, x.copy(), P.copy(), unused, unused, *kept)
+        yield rows, kept
+
+
+def run_smoother(
+    system: System,
+    data: Observations,
+    *,
+    watched: Array | None = None,
+    by_C: bool = False,
+    keep: bool = False,
+) -> Smoothed:
+    """`watched` has a row for each combination of states whose variance is wanted. The gradient
+    in C is left incomplete, to save time, unless `by_C`. `keep` is for the filter."""
+    steps, n = data.fresh.shape
+    filtered = run_filter(system, data, keep=keep or steps <= _BLOCK_ROWS)
+    watched = np.empty((0, n)) if watched is None else np.array(watched, order="C")
+    widths = n, len(watched), n, n, len(system.C), len(system.C)
+    found = states, variances, v, N, alpha, kappa = [np.zeros((steps, k)) for k in widths]
+    by = System(*(np.zeros(matrix.shape) for matrix in system))
+    carried = np.zeros(n), np.zeros((n, n))
+    for rows, kept in blocks(system, data, filtered):
+        _backward(
+            *(system.A, system.C, data.fresh[rows], watched, by_C),
+            *(filtered.innovations[rows], filtered.variances[rows], *kept),
+            *(*carried, by.A, by.C, by.Q),
+            *(series[rows] for series in found),
+        )
+        after = slice(rows.start + 1, rows.stop + 1)
+        following = v[after] * ~data.fresh[after]
+        before = slice(rows.start, rows.start + len(following))
+        by.A[:] -= following.T @ states[before]
+        by.B[:] -= following.T @ data.u[before]
+        by.Q[:] -= following.T @ following
+        by.prior[:] += np.einsum("tk,tk->k", N[rows] - v[rows] ** 2, data.fresh[rows]) / 2
+    gradient = by._replace(
+        C=by.C - alpha.T @ states,
+        D=-alpha.T @ data.u,
+        Q=by.Q / 2,
+        R=(np.einsum("tk->k", kappa) - np.einsum("tk,tk->k", alpha, alpha)) / 2,
+    )
+    np.maximum(variances, 0, out=variances)
+    return Smoothed(filtered, states, variances, gradient, v, N, alpha, kappa)
+
+
+@compiled
+def multiply(left: Array, right: Array, product: Array) -> None:
+    """For square matrices."""
+    n = len(left)
+    if n >= _BLAS_FROM:
+        np.dot(left, right, product)
+        return
+    for i in range(n):
+        for j in range(n):
+            total = 0.0
+            for h in range(n):
+                total += left[i, h] * right[h, j]
+            product[i, j] = total
+
+
+@compiled
+def refresh(x: Array, P: Array, prior: Array, fresh: Mask, t: int) -> None:
+    for i in range(len(x)):
+        if fresh[t, i]:
+            for j in range(len(x)):
+                P[i, j] = P[j, i] = 0.0
+            x[i], P[i, i] = 0.0, prior[i]
+
+
+@compiled
+def measure(
+    x: Array, P: Array, K: Array, C: Array, k: int, y: float, noise: float
+) -> tuple[float, float]:
+    """Update (x, P) with y = C[k]·x + noise. Gives the innovation and its variance, and sets K."""
+    n = len(x)
+    e, S, pivot, largest = y, noise, 0, 0.0
+    for i in range(n):
+        K[i] = 0.0
+    for j in range(n):
+        c = C[k, j]
+        if c != 0:
+            if abs(c) > largest:
+                pivot, largest = j, abs(c)
+            e -= c * x[j]
+            for i in range(n):
+                K[i] += c * P[j, i]
+    for j in range(n):
+        S += C[k, j] * K[j]
+    for i in range(n):
+        K[i] /= S
+        x[i] += K[i] * e
+    for i in range(n):
+        for j in range(n):
+            P[i, j] -= S * (K[i] * K[j])
+    if largest > 0:
+        # That difference cancels along C[k] when the sensor is precise, but P·C[k] = noise·K holds.
+        for i in range(n):
+            P[pivot, i] = noise * K[i] / C[k, pivot]
+        for j in range(n):
+            if j != pivot and C[k, j] != 0:
+                for i in range(n):
+                    P[pivot, i] -= C[k, j] / C[k, pivot] * P[j, i]
+        for j in range(n):
+            if j != pivot:
+                P[pivot, pivot] += C[k, j] / C[k, pivot] * (P[j, pivot] - P[pivot, j])
+                P[j, pivot] = P[pivot, j]
+    return e, S
+
+
+@compiled
+def predict(
+    x: Array, P: Array, AP: Array, A: Array, At: Array, B: Array, Q: Array, u: Array, t: int
+) -> None:
+    """Advance (x, P) from row t. AP is left holding A times the old P."""
+    n = len(x)
+    for i in range(n):
+        total = 0.0
+        for j in range(n):
+            total += A[i, j] * x[j]
+        for j in range(u.shape[1]):
+            total += B[i, j] * u[t, j]
+        AP[0, i] = total
+    for i in range(n):
+        x[i] = AP[0, i]
+    multiply(A, P, AP)
+    multiply(AP, At, P)
+    for i in range(n):
+        for j in range(i + 1):  # an unstable A would amplify any asymmetry
+            P[i, j] = P[j, i] = P[i, j] + Q[i, j]
+
+
+@compiled
+def less_inputs(y: Array, D: Array, u: Array, t: int, k: int) -> float:
+    sample = y[t, k]
+    for j in range(u.shape[1]):
+        sample -= D[k, j] * u[t, j]
+    return sample
+
+
+@compiled
+def _forward(
+    A: Array,
+    B: Array,
+    C: Array,
+    D: Array,
+    Q: Array,
+    R: Array,
+    prior: Array,
+    y: Array,
+    u: Array,
+    fresh: Mask,
+    x: Array,
+    P: Array,
+    innovations: Array,
+    variances: Array,
+    means: Array,
+    covariances: Array,
+    gains: Array,
+) -> float:
+    """Advances x and P, and fills the arrays after them unless they are empty."""
+    n, At = len(A), A.T.copy()
+    AP, K = np.zeros((n, n)), np.zeros(n)
+    value, cell = 0.0, 0
+    for t in range(len(y)):
+        refresh(x, P, prior, fresh, t)
+        for k in range(len(C)):
+            if not np.isnan(y[t, k]):
+                e, S = measure(x, P, K, C, k, less_inputs(y, D, u, t, k), R[k])
+                innovations[t, k], variances[t, k] = e, S
+                value += (np.log(2 * np.pi * S) + e * e / S) / 2
+                for i in range(n if len(gains) else 0):
+                    gains[cell, i] = K[i]
+                cell += 1
+        for i in range(n if len(means) else 0):
+            means[t, i] = x[i]
+            for j in range(n):
+                covariances[t, i, j] = P[i, j]
+        predict(x, P, AP, A, At, B, Q, u, t)
+    return value
+
+
+@compiled
+def _backward(
+    A: Array,
+    C: Array,
+    fresh: Mask,
+    watched: Array,
+    by_C: bool,
+    e: Array,
+    S: Array,
+    means: Array,
+    covariances: Array,
+    gains: Array,
+    v: Array,
+    N: Array,
+    by_A: Array,
+    by_sensors: Array,
+    total_N: Array,
+    states: Array,
+    variances: Array,
+    scores: Array,
+    information: Array,
+    alpha: Array,
+    kappa: Array,
+) -> None:
+    """Carries v and N back, adds to the three sums after them, and fills the rest."""
+    steps, n = means.shape
+    At, w = A.T.copy(), np.zeros(n)
+    P, NA, spare = np.zeros((n, n)), np.zeros((n, n)), np.zeros((n, n))
+    cell = len(gains)
+    for t in range(steps - 1, -1, -1):
+        # Back across the transition.
+        for i in range(n):
+            total = 0.0
+            for j in range(n):
+                P[i, j] = covariances[t, i, j]
+                total_N[i, j] += N[i, j]
+                total += At[i, j] * v[j]
+            w[i] = total
+        multiply(N, A, NA)
+        multiply(NA, P, spare)
+        multiply(At, NA, N)
+        for i in range(n):
+            v[i], total = w[i], 0.0
+            for j in range(n):
+                by_A[i, j] += spare[i, j]
+                total += P[i, j] * w[j]
+            states[t, i] = means[t, i] + total
+            for j in range(i):
+                N[j, i] = N[i, j]
+        if len(watched):
+            multiply(N, P, NA)
+            multiply(P, NA, spare)
+            for k in range(len(watched)):
+                for i in range(n):
+                    weight = watched[k, i]
+                    if weight != 0:
+                        for j in range(n):
+                            variances[t, k] += weight * (P[i, j] - spare[i, j]) * watched[k, j]
+
+        # Back across the row's samples; w holds N K.
+        for k in range(len(C) - 1, -1, -1):
+            if np.isnan(S[t, k]):
+                continue
+            cell -= 1
+            a, c = e[t, k] / S[t, k], 1 / S[t, k]
+            for i in range(n):
+                total = 0.0
+                for j in range(n):
+                    total += N[i, j] * gains[cell, j]
+                w[i] = total
+                a -= gains[cell, i] * v[i]
+                c += gains[cell, i] * total
+            alpha[t, k], kappa[t, k] = a, c
+            for i in range(n if by_C else 0):
+                by_sensors[k, i] += gains[cell, i]
+                for j in range(n):
+                    by_sensors[k, i] -= P[i, j] * w[j]
+                    P[i, j] += S[t, k] * gains[cell, i] * gains[cell, j]
+            for j in range(n):
+                if C[k, j] != 0:
+                    v[j] += C[k, j] * a
+                    for i in range(n):
+                        change = C[k, j] * (w[i] - c * C[k, i] / 2)
+                        N[i, j] -= change
+                        N[j, i] -= change
+
+        for i in range(n):
+            scores[t, i], information[t, i] = v[i], N[i, i]
+        for i in range(n):
+            if fresh[t, i]:
+                v[i] = 0.0
+                for j in range(n):
+                    N[i, j] = N[j, i] = 0.0

@@ -1,1 +1,0 @@
-"""The likelihood of a plant that is given by equations."""

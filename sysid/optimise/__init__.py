@@ -1,0 +1,1 @@
+"""One descent, one multistart and one profile, for any plant."""

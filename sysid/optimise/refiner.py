@@ -1,0 +1,129 @@
+"""Descents on the likelihood of any plant, and the estimate that they give."""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sysid.common.checks import Array
+from sysid.likelihood.derivatives import Derivatives
+from sysid.likelihood.likelihood import Likelihood
+from sysid.likelihood.modes import spectral_radius
+from sysid.likelihood.parameters import Parameters
+from sysid.likelihood.plant import Plant
+from sysid.optimise.descent import descend
+from sysid.optimise.lbfgs import approach
+from sysid.optimise.objective import Objective
+from sysid.optimise.prior import Fenced
+from sysid.optimise.scoring import Scoring
+from sysid.optimise.stability import RADIUS, Stabilised, stable_start
+from sysid.posing.problem import Problem
+
+# The proportions of sensor and process noise to start from.
+SHARES = {"both": (1.0, 1.0), "process": (0.0, 1.0), "measurement": (1.0, 0.0)}
+PRECISE_SENSORS = (0.01, 1.0)  # where a real plant often has another optimum
+TO_THE_END = 300  # iterations
+
+_LARGE = 200  # free entries, from which a step of scoring costs more than ten passes: 11 states
+_LONG = 20_000  # equations; the search has then run on a part, and left little to do
+_PASSES, _MOST_PASSES = 5, 200  # of L-BFGS, in place of one step of scoring, and in all
+_TOLERANCE = 1e-5  # nats for each entry of θ: a two-hundredth of its standard error
+_BARRIER_WEIGHTS = (1.0, 0.1, 0.01, 0.001)  # in nats; the last one's pull on θ is negligible
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A model in scaled units, and the name of the start that it came from."""
+
+    start: str
+    parameters: Parameters
+    value: float  # of the objective that it was refined on
+    converged: bool
+    rms: float = np.inf  # the least-squares residual, if that was the objective
+    derivatives: Derivatives | None = None  # near enough to here for the standard errors
+    votes: int = 1  # starts that have led here
+
+    @property
+    def theta(self) -> Array:
+        return self.parameters.theta
+
+    @property
+    def correlated(self) -> bool:
+        return bool(len(self.parameters.factor))
+
+    @property
+    def by_least_squares(self) -> bool:
+        return bool(np.isfinite(self.rms))
+
+
+class Refiner:
+    """One plant on one problem."""
+
+    def __init__(self, problem: Problem, plant: Plant, on_step: Callable[[], None]) -> None:
+        self.problem, self.plant, self.on_step = problem, plant.on(problem), on_step
+        self.likelihood = Likelihood(problem, self.plant)
+
+    def on(self, problem: Problem) -> "Refiner":
+        return self if problem is self.problem else Refiner(problem, self.plant, self.on_step)
+
+    def within(self, lower: Array, upper: Array) -> "Refiner":
+        """With these limits on θ."""
+        plant = copy(self.plant)
+        plant.lower, plant.upper = lower, upper
+        return Refiner(self.problem, plant, self.on_step)
+
+    @property
+    def large(self) -> bool:
+        return bool(self.plant.free.sum() > _LARGE)
+
+    def dynamics(self, estimate: Estimate) -> Array:
+        return self.likelihood.dynamics(estimate.parameters)
+
+    def residuals(self, estimate: Estimate) -> Array:
+        return self.likelihood.residuals(estimate.parameters)
+
+    def allows(self, estimate: Estimate) -> bool:
+        return not self.problem.stable or spectral_radius(self.dynamics(estimate)) < RADIUS
+
+    def started(self, start: str, theta: Array, shares: tuple[float, float]) -> Estimate:
+        theta = np.clip(theta, self.plant.lower, self.plant.upper)
+        return self.unrefined(start, self.likelihood.with_noise(theta, *shares))
+
+    def unrefined(self, start: str, at: Parameters) -> Estimate:
+        objective = Fenced(Scoring(self.likelihood, at), self.plant.fenced)
+        return Estimate(start, at, objective.value(at.vector()), False)
+
+    def maximum_likelihood(
+        self, estimate: Estimate, iterations: int = TO_THE_END, tolerance: float | None = None
+    ) -> Estimate:
+        """If a plant that must be stable ends unstable, it descends again behind a barrier."""
+        tolerance = tolerance or _TOLERANCE * max(estimate.theta.size, 1)
+        free = self._unconstrained(estimate, iterations, tolerance)
+        if self.allows(free):
+            return free
+        at = (estimate if self.allows(estimate) else free).parameters
+        origin = np.clip(0 * at.theta, self.plant.lower, self.plant.upper)
+        inside = (stable_start(self.plant, theta) for theta in (at.theta, origin))
+        at = replace(at, theta=next(theta for theta in inside if theta is not None))
+        fenced: Objective = Fenced(Scoring(self.likelihood, at), self.plant.fenced)
+        point = at.vector()
+        for weight in _BARRIER_WEIGHTS:
+            barred = Stabilised(fenced, at.theta.shape, weight)
+            found = descend(barred, point, iterations, tolerance, on_step=self.on_step)
+            point = found.point
+        reached = Estimate(estimate.start, at.at(point), fenced.value(point), found.converged)
+        return replace(reached, votes=estimate.votes)
+
+    def _unconstrained(self, estimate: Estimate, iterations: int, tolerance: float) -> Estimate:
+        """A large model first approaches its optimum by L-BFGS, and a short run does no more."""
+        at, passes = estimate.parameters, min(_PASSES * iterations, _MOST_PASSES)
+        if self.large and not estimate.correlated:
+            at = approach(self.likelihood, at, passes, self.on_step)
+            if passes < _MOST_PASSES and at is not estimate.parameters:
+                return replace(self.unrefined(estimate.start, at), votes=estimate.votes)
+        scoring = Scoring(self.likelihood, at, frugal=self.large or self.problem.equations > _LONG)
+        fenced = Fenced(scoring, self.plant.fenced)
+        found = descend(fenced, at.vector(), iterations, tolerance, on_step=self.on_step)
+        reached = Estimate(estimate.start, at.at(found.point), found.value, found.converged)
+        return replace(reached, derivatives=scoring.derivatives, votes=estimate.votes)

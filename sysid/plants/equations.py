@@ -1,0 +1,97 @@
+"""Equations as a kind of model. Q is an intensity if time is continuous."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sysid.common.checks import Array
+from sysid.common.errors import InputError
+from sysid.data.equations.binding import Binding
+from sysid.data.equations.tree import fault
+from sysid.data.log import Log
+from sysid.data.settings import Settings
+from sysid.evidence.covariance import Spread
+from sysid.evidence.identifiability import Verdict, listed
+from sysid.kernel.system import System
+from sysid.likelihood.coordinates import Coordinates
+from sysid.optimise.refiner import Estimate
+from sysid.plants.discretisation import discretise
+from sysid.plants.parametric import Parametric
+from sysid.posing.problem import Problem
+from sysid.posing.scaling import Scaling
+from sysid.starts.sizes import natural_sizes
+
+
+class Written(Parametric):
+    def __init__(self, log: Log, settings: Settings, problem: Problem, scaling: Scaling) -> None:
+        assert settings.equations
+        binding = self.binding = Binding(settings.equations, log)
+        self.guess, self.discrete = settings.equations.guess, binding.discrete
+        self._ramps = settings.equations.hold == "linear"
+        between_rows = bool(binding.inputs) and not (self.discrete or self._ramps)
+        self.suspects = (
+            "The parameters may be biased. Look for a missing state or term, a constant that the "
+            "equations lack, a wrong sign"
+            + " (a parameter that divides is positive unless its guess is not)"
+            * bool(binding.scales.any())
+            + ', inputs that move between rows (hold="linear", --hold linear)' * between_rows
+            + ", or a delay (delay, --delay)"
+        )
+        super().__init__(log, settings, problem, scaling)
+
+    @classmethod
+    def implied(cls, log: Log, settings: Settings) -> Settings:
+        assert settings.equations
+        binding = Binding(settings.equations, log)
+        hidden = max(len(binding.states) - len(binding.sensors), 0)
+        return replace(super().implied(log, settings), hidden=hidden)
+
+    def matrices(self, values: Array) -> Array:
+        return self.binding.matrices(values)
+
+    @property
+    def names(self) -> Sequence[str]:
+        return self.binding.parameters
+
+    @property
+    def state_names(self) -> Sequence[str]:
+        return self.binding.state_names
+
+    @property
+    def read(self) -> list[int]:
+        return [self.binding.sensors.index(name) for name in self.binding.measured]
+
+    def natural(self, known: Mapping[str, float]) -> Callable[[float], Array]:
+        return natural_sizes(self.binding, self.scaling, known).at
+
+    def coordinates_for(self, sizes: Array) -> Coordinates:
+        return Coordinates.of(self.binding, sizes)
+
+    def stepped(self, written: Array, Q: Array, R: Array) -> tuple[System, Array]:
+        """Under a linear hold the system's state is x − ramp·u, as `posing/direct.py` explains."""
+        system, ramp = super().stepped(written, Q, R)
+        if self.discrete:
+            return system, ramp
+        step, B, D = discretise(system.A, Q), system.B, system.D
+        held = step.held @ B
+        if self._ramps:
+            ramp[..., :-1] = step.ramped @ B[..., :-1]
+            held, D = held + step.Phi @ ramp - ramp, D + system.C @ ramp
+        return system._replace(A=step.Phi, B=held, D=D, Q=step.Q), ramp
+
+    def overflow(self, written: Array) -> InputError:
+        for row in np.flatnonzero(~np.isfinite(written).all(axis=1)):
+            return fault(
+                self.binding.line_of(int(row)),
+                "it has no finite value. Look for a division by zero, or a root or a logarithm of "
+                "something negative, and give a guess (--guess) that avoids it.",
+            )
+        return super().overflow(written)
+
+    def verdict(
+        self, problem: Problem, ends: Sequence[Estimate], errors: Spread, *, optimal: bool
+    ) -> Verdict:
+        found, unused = super().verdict(problem, ends, errors, optimal=optimal), self.binding.unused
+        notes = [f"The equations do not use the log's input {listed(unused)}."] * bool(unused)
+        return replace(found, cautions=[*found.cautions, *notes])

@@ -1,0 +1,149 @@
+"""What `identify` asks of a kind of model, beyond a plant's matrices: its starts and its report."""
+
+from abc import abstractmethod
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from sysid.common.checks import Array
+from sysid.common.threads import side_by_side
+from sysid.data.log import Log
+from sysid.data.model import Model
+from sysid.data.parts import Estimates
+from sysid.data.settings import Settings
+from sysid.data.status import Status
+from sysid.evidence.covariance import Spread
+from sysid.evidence.identifiability import Verdict
+from sysid.likelihood.parameters import CLEAN, Parameters
+from sysid.likelihood.plant import Plant
+from sysid.optimise.multistart import Field
+from sysid.optimise.refiner import SHARES, Estimate, Refiner
+from sysid.posing.posing import scaled_problem
+from sysid.posing.problem import Problem
+from sysid.posing.scaling import Scaling
+from sysid.relaxation.rounds import Record
+from sysid.starts.origins import STARTS, Start
+
+
+@dataclass(eq=False)
+class Account:
+    """What a kind met while it gave its starts."""
+
+    tried: Sequence[Start] = ()
+    scattered: bool = False  # they disagreed, which is a sign of several optima
+    contradicted: bool = False  # a model with more freedom did clearly better
+    rounds: Sequence[Record] = ()  # of (57), with θ in the user's units
+    status: Status | None = None  # if no descent has the last word
+    warnings: Sequence[str] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Brief:
+    """What a search may start from."""
+
+    near: Sequence[tuple["Kind", Estimate]] = ()  # fits of this form or of others
+    afresh: bool = True  # or else only from those, and `also`
+    also: Sequence[Start] = ()
+    start: Model | None = None  # the user's, in place of fresh starts
+    origins: Collection[str] = STARTS  # some can be left out, to see what each adds
+    account: Account = field(default_factory=Account)
+
+
+class Kind(Plant):
+    """A plant for one log under one form's settings. `problem` is scaled, and has every row."""
+
+    # The options that mean nothing for it, each with what to do instead.
+    refused: ClassVar[Mapping[str, str]] = {}
+    # Whether only its responses count, so that a model that simulates better is a better model.
+    black_box: ClassVar[bool] = False
+    suspects = "The plant may not be linear, or an input may be missing"  # if nothing else fits
+    unfinished = (
+        "Fix or bound some parameters (bounds, --bounds), or give a guess (guess, --guess)."
+    )
+    units: Array  # of its states
+
+    def __init__(self, log: Log, settings: Settings, problem: Problem, scaling: Scaling) -> None:
+        self.log, self.settings, self.problem, self.scaling = log, settings, problem, scaling
+
+    @classmethod
+    def implied(cls, log: Log, settings: Settings) -> Settings:
+        """With what the kind itself fixes."""
+        return settings
+
+    @classmethod
+    def of(cls, runs: Sequence[Log], settings: Settings, lead_in: int = 0) -> Self:
+        return cls(runs[0], settings, *scaled_problem(runs, settings, lead_in=lead_in))
+
+    @abstractmethod
+    def starts(self, field: Field, brief: Brief) -> Iterator[list[Estimate]]:
+        """Heats for the field to race, for as long as where they end leaves a doubt."""
+
+    @abstractmethod
+    def adapted(self, other: Self, theta: Array) -> list[Array]:
+        """Starts from the θ of another form."""
+
+    def doubt(self, problem: Problem, estimate: Estimate) -> float:
+        """The nats by which this estimate must beat another."""
+        return 0.0
+
+    def finalists(self, field: Field) -> tuple[Refiner, list[Estimate]]:
+        """The ends of the search, best first, with the plant that the best belongs to."""
+        return field.refiner, field.ends
+
+    def objections(self, refiner: Refiner, estimate: Estimate, account: Account) -> list[str]:
+        """Warnings from a comparison with other kinds of model."""
+        return []
+
+    def reproduces(self, refiner: Refiner, estimate: Estimate) -> bool:
+        """Whether every sensor's typical prediction is right to rounding."""
+        likelihood = refiner.likelihood
+        misses = likelihood.sensing.by_sensor(likelihood.filter(estimate.parameters).innovations)
+        return all(np.median(np.abs(e[e == e])) < CLEAN for e in misses.T if (e == e).any())
+
+    @abstractmethod
+    def verdict(
+        self, problem: Problem, ends: Sequence[Estimate], errors: Spread, *, optimal: bool
+    ) -> Verdict:
+        """What the log leaves open, in the user's own terms."""
+
+    @abstractmethod
+    def model(self, theta: Array, errors: Spread, level: Array) -> tuple[Model, Array]:
+        """In the user's units, with this scaled level added to the sensors; and the covariance of
+        [[A B offset], [C D sensor_offset]] row by row, which may take the memory of `errors`."""
+
+    @abstractmethod
+    def users_states(self, at: Parameters, states: Array, level: Array) -> Array:
+        """From those of its system, at every row."""
+
+    def estimates(self, ends: Sequence[Estimate], errors: Spread, spare: int) -> Estimates | None:
+        """Its named parameters, with `spare` degrees of freedom."""
+        return None
+
+    def heat(self, refiner: Refiner, starts: Sequence[Start], brief: Brief) -> list[Estimate]:
+        """These starts, and then the brief's. Those keep their noises if they are of this form."""
+        nearby = [
+            (end.start, theta, self._noises(other, end, refiner))
+            for other, end in brief.near
+            for theta in self.adapted(other, end.theta)
+        ]
+
+        def started(start: tuple[str, Array, Parameters | None]) -> Estimate:
+            name, theta, at = start
+            if at is None:
+                return refiner.started(name, theta, SHARES[self.settings.noise])
+            return refiner.unrefined(
+                name, replace(at, theta=np.clip(theta, self.lower, self.upper))
+            )
+
+        return side_by_side(started, nearby + [(*one, None) for one in (*starts, *brief.also)])
+
+    def _noises(self, other: "Kind", end: Estimate, refiner: Refiner) -> Parameters | None:
+        at, wandering = end.parameters, refiner.likelihood.sensing.wandering
+        theirs = other.settings.noise, len(at.q), len(at.wander), end.by_least_squares
+        if theirs != (self.settings.noise, len(self.units), wandering, False):
+            return None
+        old, new = (one.scaling.scale[: len(at.r)] for one in (other, self))
+        r = self.problem.sensor_noise.imposed(at.r * (old / new) ** 2)
+        return replace(at.in_units(other.units / self.units), r=r)

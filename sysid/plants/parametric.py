@@ -1,0 +1,321 @@
+"""A kind of model whose matrices are any smooth function of a few named parameters."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
+from dataclasses import replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from sysid.common.checks import Array, Mask
+from sysid.common.errors import InputError
+from sysid.common.policy import ONE_ERROR, POLICY
+from sysid.common.threads import side_by_side
+from sysid.data.log import Log
+from sysid.data.model import Model
+from sysid.data.parts import Estimates
+from sysid.data.settings import Settings
+from sysid.evidence.covariance import Spread
+from sysid.evidence.identifiability import Verdict
+from sysid.evidence.intervals import two_sided
+from sysid.evidence.parameters import ambiguous, bounded, statistics, undetermined
+from sysid.kernel.system import System
+from sysid.likelihood.coordinates import Coordinates
+from sysid.likelihood.parameters import Parameters
+from sysid.likelihood.plant import initial_variance, widened
+from sysid.optimise.multistart import Field
+from sysid.optimise.refiner import Estimate, Refiner
+from sysid.plants.kind import Account, Brief, Kind
+from sysid.posing.posing import delays, state_names
+from sysid.posing.problem import Problem
+from sysid.posing.scaling import Scaling
+from sysid.starts.release import release
+from sysid.starts.scatter import Scatter, typical_rate
+
+_ROUNDS, _DESCENTS, _HEAT = 3, 4, 2  # of scattering; from each round; and at a time
+_FINALISTS, _APART = 3, 0.5  # the most, and how far their θ lie from each other
+_UNSEEN = 10  # times a measured state's prior variance, since a hidden one's unit is a guess
+_LEAST_UNIT = 1e-6  # of the old one, for a hidden state that never moves
+_RIDGE = 1e-13  # leaves at zero a level that nothing fixes
+_STEP = 1e-5  # of a central difference in θ
+
+
+class Parametric(Kind):
+    """A subclass gives `guess` and `matrices`. Its methods take stacks of points too."""
+
+    refused: ClassVar[Mapping[str, str]] = {
+        "hidden": "A state that the log lacks is hidden.",
+        "direct": 'Write the input into a sensor\'s equation, or give hold="linear" (--hold).',
+        "start": "Give the parameters a guess (--guess).",
+        "refine": "The rounds of (57) have no place for their parameters.",
+        "stable": "Bound the parameters (--bounds).",
+    }
+    guess: Mapping[str, float]  # values to try first, which by default name and size the parameters
+    discrete = True  # or else `matrices` are rates, and `stepped` must take a step
+
+    def __init__(self, log: Log, settings: Settings, problem: Problem, scaling: Scaling) -> None:
+        super().__init__(log, settings, problem, scaling)
+        sizes = self.natural({})(typical_rate(problem))
+        self.coordinates = self.coordinates_for(sizes[: len(self.names)])
+        self.lower, self.upper = self.coordinates.limits()
+        self.units, first, read = sizes[len(self.names) :], initial_variance(problem), self.read
+        self.prior = np.full(len(self.units), _UNSEEN * first.max())
+        self.units[: len(read)], self.prior[: len(read)] = scaling.scale[read], first[read]
+        # Of the states. Until it is known, the steady state stands in.
+        self.centre = scaling.centre[read] if len(read) == len(self.units) else None
+
+    @classmethod
+    def implied(cls, log: Log, settings: Settings) -> Settings:
+        """The scaled problem always has a column of ones, which carries the channels' means."""
+        return replace(settings, offset=True)
+
+    # How it becomes matrices.
+
+    @abstractmethod
+    def matrices(self, values: Array) -> Array:
+        """[[A B offset], [C D sensor_offset]] in the user's units, for each row of values."""
+
+    @property
+    def names(self) -> Sequence[str]:
+        return list(self.guess)
+
+    @property
+    def state_names(self) -> Sequence[str]:
+        return state_names(self.log, self.problem.hidden)
+
+    @property
+    def read(self) -> list[int]:
+        """The sensors that read the first states as they are."""
+        return list(range(self.problem.sensors))
+
+    def natural(self, known: Mapping[str, float]) -> Callable[[float], Array]:
+        """As `Scatter` describes."""
+        sizes = [abs(value) or 1.0 for value in self.guess.values()]
+        return lambda rate: np.append(sizes, self.scaling.scale[: self.problem.n])
+
+    def coordinates_for(self, sizes: Array) -> Coordinates:
+        neither, unbounded = np.zeros(len(sizes), dtype=bool), np.full(len(sizes), np.inf)
+        return Coordinates(sizes, neither, neither, -unbounded, unbounded)
+
+    def stepped(self, written: Array, Q: Array, R: Array) -> tuple[System, Array]:
+        """The system over one step. Its state is the plant's less the second matrix times u."""
+        n = len(self.units)
+        A, B, C, D = (written[..., i, j] for i in np.s_[:n, n:] for j in np.s_[:n, n:])
+        return System(A, B, C, D, Q, R, self.prior), np.zeros(B.shape)
+
+    def system(self, theta: Array, Q: Array, R: Array) -> System:
+        return self.stepped(self._centred(theta)[0], Q, R)[0]
+
+    def systems(self, thetas: Array, Qs: Array, Rs: Array) -> System:
+        return self.system(thetas, Qs, Rs)._replace(prior=np.tile(self.prior, (len(Qs), 1)))
+
+    @property
+    def curved(self) -> Mask:
+        return ~self.coordinates.offsets
+
+    @property
+    def levels(self) -> Mask:
+        return self.coordinates.offsets
+
+    def useless(self, theta: Array) -> Array:
+        coordinates = self.coordinates
+        own_size = np.maximum(np.abs(coordinates.values(theta)), np.abs(coordinates.sizes))
+        in_theta = np.where(coordinates.scales, 1, own_size / np.abs(coordinates.slopes(theta)))
+        return POLICY.useless_share * in_theta
+
+    def _entry_units(self) -> Array:
+        """Of [[A B offset], [C D sensor_offset]] over one step."""
+        scale, sensors = self.scaling.scale, self.problem.sensors
+        rows = np.append(self.units, scale[:sensors])
+        return rows[:, None] / np.append(self.units, scale[self.scaling.n :])
+
+    def _written(self, theta: Array) -> Array:
+        """`matrices` scaled, for a step of 1, but not centred."""
+        written = self.matrices(self.coordinates.values(theta)) / self._entry_units()
+        written[..., : len(self.units), :] *= 1 if self.discrete else self.log.dt
+        return written
+
+    def _centred(self, theta: Array) -> tuple[Array, Array]:
+        """`_written` for deviations from the means, and the states' own level."""
+        n, written = len(self.units), self._written(theta)
+        levels = self.scaling.centre / self.scaling.scale
+        constant = written[..., -1] + written[..., n:-1] @ levels[self.scaling.n : -1]
+        constant[..., n:] -= levels[: self.problem.sensors]
+        change = written[..., :n] - self.discrete * np.eye(written.shape[-2], n)
+        centre = _steady(change, constant) if self.centre is None else self.centre / self.units
+        written[..., -1] = constant + (change @ centre[..., None])[..., 0]
+        return written, centre
+
+    # Where it starts.
+
+    def starts(self, field: Field, brief: Brief) -> Iterator[list[Estimate]]:
+        refiner, rng, noise = field.refiner, np.random.default_rng(0), self.settings.noise
+        scatter = Scatter(refiner, self.names, self.coordinates, self.units, self.natural, noise)
+
+        def heats() -> Iterator[list[Estimate]]:
+            yield [scatter.guessed("guess", self.guess)] if self.guess else []
+            for attempt in range(_ROUNDS if field.effort.thorough or not brief.near else 1):
+                signed = bool(attempt % 2)  # in discrete time, rates change nothing
+                pool = scatter.scattered(rng, signed=signed, shaken=signed or self.discrete)
+                yield from (pool[k : k + _HEAT] for k in range(0, _DESCENTS, _HEAT))
+                if attempt and 2 * field.votes > sum(end.votes for end in field.ends):
+                    return
+
+        if brief.near:
+            yield self.heat(refiner, [], brief)
+        for heat in filter(None, heats()) if brief.afresh or not brief.near else ():
+            # In discrete time a coefficient's sign is anyone's guess.
+            yield heat if self.discrete else side_by_side(scatter.keeping_signs, heat)
+            if self._settled(field, brief.account):
+                return
+        if not (field.ends and np.isfinite(field.ends[0].value)):
+            raise self.overflow(self._written(scatter.guessed("search", {}).theta))
+
+    def _settled(self, field: Field, account: Account) -> bool:
+        """Enough descents agree, and neither the residuals nor the free model object."""
+        best, account.contradicted = field.ends[0], False
+        if np.isfinite(best.value) and self.reproduces(field.refiner, best):
+            return True
+        # Many starts lead to where a term has vanished, so their agreement there means less. With
+        # every state measured the free model has one optimum, and so vouches for the first.
+        far = np.abs(self.coordinates.astray(best.theta)) > POLICY.useless_share
+        needed = _DESCENTS if far.any() else 1 + (len(self.units) > len(self.read))
+        account.contradicted = field.votes < needed or field.rejected  # until the test says not
+        account.contradicted = account.contradicted or release(field.refiner, best).clearly_better
+        return not account.contradicted
+
+    def overflow(self, written: Array) -> InputError:
+        return InputError(
+            "The equations overflow on this log for every value that was tried. Check their "
+            "numbers against the unit of dt, and their signs, or give a guess (--guess)."
+        )
+
+    def adapted(self, other: Self, theta: Array) -> list[Array]:
+        return [self.coordinates.theta(other.coordinates.values(theta))]
+
+    def doubt(self, problem: Problem, estimate: Estimate) -> float:
+        """A hidden state can change sign along with some parameters, which few would expect."""
+        flipped = (estimate.theta < 0) & ~self.coordinates.scales & ~self.coordinates.offsets
+        return ONE_ERROR / 2 * int(flipped.sum())
+
+    def finalists(self, field: Field) -> tuple[Refiner, list[Estimate]]:
+        """Only in their own units do optima compare fairly: a prior that is too wide for a hidden
+        state favours whichever hides it best."""
+        distinct: list[Estimate] = []
+        for end in field.ends:
+            apart = all(np.abs(end.theta - one.theta).max(initial=0) > _APART for one in distinct)
+            if apart and end.value < field.ends[0].value + POLICY.sigmas**2 / 2 + POLICY.plausible:
+                distinct.append(end)
+
+        def finished(end: Estimate) -> tuple[Refiner, Estimate]:
+            own, at = self._in_own_units(field.refiner, end.parameters)
+            refiner = Refiner(field.refiner.problem, own, field.refiner.on_step)
+            start = refiner.unrefined(end.start, at)
+            return refiner, refiner.maximum_likelihood(start, field.effort.iterations)
+
+        finals = side_by_side(finished, distinct[: _FINALISTS if field.effort.thorough else 1])
+        finals.sort(key=lambda final: final[1].value + self.doubt(self.problem, final[1]))
+        return finals[0][0], [end for _, end in finals]
+
+    def _in_own_units(self, refiner: Refiner, at: Parameters) -> tuple[Self, Parameters]:
+        """The same model, with each hidden state centred and scaled as it has turned out to be, so
+        that the prior on its first value is as wide as a measured state's."""
+        likelihood, problem, n = refiner.likelihood, refiner.problem, len(self.units)
+        smoothed = likelihood.smooth(at, np.eye(n, likelihood.data.fresh.shape[1]))
+        states = self._states(at, smoothed.states[:, :n], problem.drive)
+        doubt = np.median(smoothed.variances, axis=0) + _LEAST_UNIT**2
+        spread = np.sqrt(problem.n * (states.var(axis=0) + doubt * self.units**2))
+        own = copy(self)
+        own.units = np.where(np.arange(n) < len(self.read), self.units, spread)
+        own.centre = states.mean(axis=0)
+        first = (states[problem.first] - own.centre) / own.units
+        own.prior = widened(np.maximum(np.mean(first**2, axis=0), 1 / problem.n), len(first))
+        usable = np.isfinite(own.prior).all()
+        return (own, at.in_units(self.units / own.units)) if usable else (self, at)
+
+    # How it reports.
+
+    def objections(self, refiner: Refiner, estimate: Estimate, account: Account) -> list[str]:
+        if not (account.contradicted and (free := release(refiner, estimate)).clearly_better):
+            return []
+        return [
+            "The free model explains the log clearly better than the equations do: its "
+            f"log-likelihood is {free.gain:.1f} higher, where chance would give about "
+            f"{free.extra / 2:.1f}. {self.suspects}."
+        ]
+
+    def verdict(
+        self, problem: Problem, ends: Sequence[Estimate], errors: Spread, *, optimal: bool
+    ) -> Verdict:
+        faults = undetermined(self.names, errors)
+        twins = [] if faults else ambiguous(self.names, self.coordinates, ends, errors)
+        return Verdict(faults, twins, bounded(self.names, self.coordinates, ends[0].theta))
+
+    def model(self, theta: Array, errors: Spread, level: Array) -> tuple[Model, Array]:
+        def joint(thetas: Array) -> Array:
+            A, B, C, D, *_ = self._noiseless(thetas)
+            return np.block([[A, B], [C, D]]) * self._entry_units()
+
+        if errors.flat.size:  # what only changes a hidden state's unit leaves the responses known
+            errors = errors.visible_in(_slopes(self._responses, theta))
+        M, n = joint(theta), len(self.units)
+        M[n:, -1] += level * self.scaling.scale[: len(level)]
+        M[np.add(self.read, n, dtype=int), range(len(self.read))] = 1  # scaling can move a last bit
+        model = Model(
+            M[:n, :n],
+            M[:n, n:-1],
+            M[:n, -1],
+            self.log.dt,
+            C=M[n:, :n],
+            D=M[n:, n:-1],
+            sensor_offset=M[n:, -1],
+            delay=delays(self.settings, self.log.input_names),
+            hidden=n - len(self.read),
+            state_names=self.state_names,
+            input_names=self.log.input_names,
+            sensor_names=self.log.state_names,
+        )
+        return model, errors.carried(_slopes(joint, theta))
+
+    def users_states(self, at: Parameters, states: Array, level: Array) -> Array:
+        return self._states(at, states, self.problem.drive)
+
+    def estimates(self, ends: Sequence[Estimate], errors: Spread, spare: int) -> Estimates:
+        def written(thetas: Array) -> Array:
+            return self.matrices(self.coordinates.values(thetas)) + 0.0
+
+        table = statistics(self.coordinates, ends, errors, two_sided(POLICY.confidence, spare))
+        matrices = written(ends[0].theta)
+        variances = errors.carried(_slopes(written, ends[0].theta)).diagonal()
+        stderr = np.sqrt(np.maximum(variances, 0)).reshape(matrices.shape)
+        return Estimates(tuple(self.names), table, matrices, stderr)
+
+    def _states(self, at: Parameters, states: Array, drive: Array) -> Array:
+        written, centre = self._centred(at.theta)
+        return self.units * (centre + states + drive @ self.stepped(written, at.Q, at.r)[1].T)
+
+    def _noiseless(self, thetas: Array) -> System:
+        return self.stepped(self._written(thetas), np.zeros((len(self.units),) * 2), np.empty(0))[0]
+
+    def _responses(self, thetas: Array) -> Array:
+        """Markov's parameters and the poles' power sums, which no choice of basis changes."""
+        A, B, C, D, *_ = self._noiseless(thetas)
+        powers = [np.linalg.matrix_power(A, k) for k in range(2 * len(self.units))]
+        parts = [D, *(C @ power @ B for power in powers), *map(np.linalg.trace, powers)]
+        return np.hstack([part.reshape(len(thetas), -1) for part in parts])
+
+
+def _slopes(function: Callable[[Array], Array], theta: Array) -> Array:
+    steps = _STEP * np.eye(len(theta))
+    stack = function(np.vstack([theta, theta + steps, theta - steps]))
+    ahead, behind = stack[1:].reshape(2, len(theta), stack[0].size)
+    return (ahead - behind).T / (2 * _STEP)
+
+
+def _steady(change: Array, constant: Array) -> Array:
+    """The states that come nearest to standing still and to giving the mean readings."""
+    weights = 1 / (1 + np.sum(change**2, axis=-1, keepdims=True))  # or a fast state would rule
+    weighted = np.nan_to_num(weights * change).mT
+    gram = weighted @ change + _RIDGE * np.eye(change.shape[-1])
+    return -np.linalg.solve(gram, weighted @ constant[..., None])[..., 0]

@@ -1,0 +1,150 @@
+"""One form of model fitted to a log, and the search that gives it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sysid.common.checks import Array
+from sysid.data.log import Log
+from sysid.data.settings import Settings, flags_of
+from sysid.evidence.symptoms import Symptoms, symptoms
+from sysid.likelihood.modes import cut_at_long_gaps
+from sysid.likelihood.parameters import CLEAN, NEARLY_CLEAN
+from sysid.likelihood.residuals import rejected
+from sysid.optimise.multistart import Effort, Field
+from sysid.optimise.prior import fence_cost
+from sysid.optimise.refiner import TO_THE_END, Estimate, Refiner
+from sysid.plants.kind import Brief, Kind
+from sysid.posing.problem import Problem
+
+_AT_ITS_FLOOR = 10  # times the least variance
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    refiner: Refiner  # on the rows that were fitted
+    estimate: Estimate
+    others: Sequence[Estimate] = ()  # the optima that the search met besides, best first
+
+    @property
+    def plant(self) -> Kind:
+        assert isinstance(self.refiner.plant, Kind)
+        return self.refiner.plant
+
+    @property
+    def settings(self) -> Settings:
+        return self.plant.settings
+
+    @property
+    def problem(self) -> Problem:
+        return self.refiner.problem
+
+    @property
+    def A(self) -> Array:
+        return self.refiner.dynamics(self.estimate)
+
+    @property
+    def name(self) -> str:
+        correlated = ["--process-covariance full"] * self.estimate.correlated
+        return " ".join([flags_of(self.settings), *correlated]).strip() or "the plain form"
+
+    @property
+    def lead_in(self) -> int:
+        whole = self.plant.problem
+        return int(whole.step_in_run[whole.lead_in].max(initial=-1)) + 1
+
+    @cached_property
+    def entries(self) -> int:
+        """The free entries of θ, less those that only choose the hidden states' basis."""
+        gauge = self.plant.gauge(self.estimate.theta)
+        return int(self.plant.free.sum()) - (0 if gauge is None else gauge.shape[1])
+
+    @property
+    def unknowns(self) -> int:
+        """With the noises', except variances that came out as zero."""
+        at = self.estimate.parameters
+        variances = np.concatenate(
+            [at.r * self.problem.sensor_noise.free, at.Q.diagonal(), at.wander]
+        )
+        correlations = max(len(at.factor) - len(at.q), 0)
+        return int(self.entries + np.sum(variances > _AT_ITS_FLOOR * at.floor) + correlations)
+
+    @property
+    def size(self) -> int:
+        """How much the form asks its user to take in."""
+        settings = self.settings
+        return self.entries + len(settings.delay) + settings.baselines + 2 * settings.drift
+
+    @property
+    def fence(self) -> float:
+        return fence_cost(self.estimate.theta.ravel(), self.plant.fenced)
+
+    @property
+    def value(self) -> float:
+        """−log L in the log's units. It compares with that of a candidate on the same rows."""
+        at, scaled = self.estimate.parameters, self.estimate.value - self.fence
+        if self.estimate.by_least_squares:  # with some noise, or L would be infinite
+            scaled = self.refiner.likelihood.value(replace(at, q=np.maximum(at.q, CLEAN**2)))
+        return float(scaled + self.problem.counts @ np.log(self.plant.scaling.scale[: len(at.r)]))
+
+    @property
+    def bic(self) -> float:
+        return 2 * self.value + self.unknowns * float(np.log(self.problem.counts.sum()))
+
+    @cached_property
+    def exact(self) -> bool:
+        """Whether each sensor's typical prediction is too sure for likelihoods to compare."""
+        likelihood = self.refiner.likelihood
+        spreads = likelihood.sensing.by_sensor(
+            likelihood.filter(self.estimate.parameters).variances
+        )
+        return all(np.median(S[S == S]) < NEARLY_CLEAN**2 for S in spreads.T if (S == S).any())
+
+    @cached_property
+    def rejected(self) -> bool:
+        return rejected(self.problem, self.refiner.residuals(self.estimate))
+
+    @cached_property
+    def symptoms(self) -> Symptoms:
+        residuals = self.refiner.residuals(self.estimate)
+        return symptoms(self.problem, residuals, self.A, black_box=self.plant.black_box)
+
+    def refined(self, iterations: int = TO_THE_END) -> "Candidate":
+        if self.estimate.converged:
+            return self
+        return replace(self, estimate=self.refiner.maximum_likelihood(self.estimate, iterations))
+
+    def finished(self) -> "Candidate":
+        """At its optimum on every row that can be filtered, where a search may have seen a part."""
+        whole, estimate = cut_at_long_gaps(self.plant.problem, self.A).trimmed(), self.estimate
+        if (
+            np.array_equal(whole.row, self.problem.row)
+            and whole.equations == self.problem.equations
+        ):
+            return self if estimate.by_least_squares else self.refined()
+        unfinished = estimate if estimate.by_least_squares else replace(estimate, converged=False)
+        moved = Candidate(self.refiner.on(whole), unfinished, self.others)
+        if estimate.by_least_squares:
+            return moved
+        shift = (moved := moved.refined()).estimate.value - estimate.value
+        return replace(moved, others=[replace(one, value=one.value + shift) for one in self.others])
+
+
+def search(
+    kind: type[Kind],
+    runs: Sequence[Log],
+    settings: Settings,
+    brief: Brief,
+    effort: Effort,
+    on_step: Callable[[], None],
+    lead_in: int = 0,
+) -> Candidate:
+    """The likeliest model of one form, from the starts that its kind gives."""
+    plant = kind.of(runs, settings, lead_in)
+    field = Field(Refiner(plant.problem.trimmed(), plant, on_step), effort, plant.doubt)
+    for heat in plant.starts(field, brief):
+        field.race(heat)
+    refiner, (best, *others) = plant.finalists(field)
+    return Candidate(refiner, best, others)

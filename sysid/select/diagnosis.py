@@ -1,0 +1,121 @@
+"""Why the residuals reject a model. A cause is a move that would have won."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sysid.evidence.screening import screen
+from sysid.kernel.simulation import best_simulation, readings
+from sysid.likelihood.modes import runs_away
+from sysid.likelihood.residuals import autocorrelation, rejected
+from sysid.optimise.multistart import Effort
+from sysid.select import moves
+from sysid.select.candidate import Candidate
+from sysid.select.delays import screened_delays
+from sysid.select.pool import Pool
+
+EFFORT = Effort(equations=3000, width=2, iterations=12)  # enough to see what a cause gains
+_FURTHER = 30  # iterations for the leading candidates, before they are judged
+_ROUNDING = 0.35  # of a sensor's step; rounding alone leaves an RMS of 0.29
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    base: Candidate
+    cure: Candidate | None = None
+    faulty: int | None = None  # a sensor that no form explains
+    coarse: bool = False  # the cure takes the sensors' rounding for the only noise
+
+
+def diagnose(pool: Pool, fitted: Candidate) -> Diagnosis | None:
+    """None if neither the tests nor any cause speak clearly against the model."""
+    found = fitted.symptoms
+    if not (found.suspicious or len(pool.runs) > 1):
+        return None
+    base = pool.fit(fitted.settings, fitted, afresh=False)
+    stated = base.settings.process_covariance != "auto"
+    if _within_steps(pool, base, 1.0) and not stated:
+        simulating = pool.fit(replace(base.settings, noise="measurement"), base)
+        if _within_steps(pool, simulating, _ROUNDING):
+            coarse = Diagnosis(base, simulating, coarse=True)
+            return None if _within_steps(pool, base, _ROUNDING) else coarse
+    cure = _best_supported(pool, base, suspicious=found.suspicious)
+    if cure and cure.rejected:
+        cure = pool.refined(cure, _FURTHER)
+    if cure and not cure.rejected:
+        return Diagnosis(base, cure)
+    return (
+        Diagnosis(base, cure, _faulty_sensor(cure or base))
+        if cure or found.rejected.any()
+        else None
+    )
+
+
+def _best_supported(pool: Pool, base: Candidate, *, suspicious: bool) -> Candidate | None:
+    """The moves that beat the base meet each other, the simplest first."""
+    unused = [name for name in moves.switchable(pool, base) if not getattr(base.settings, name)]
+
+    def winners(pool: Pool, move: moves.Move) -> dict[Candidate, float]:
+        gains = {one: pool.compare(base, one) for one in move(pool, base)}
+        return {one: gain for one, gain in gains.items() if gain > 0}
+
+    # Over short runs a slow pole passes for baselines in every test, so they are always tried.
+    gains = winners(pool, moves.switch("baselines")) if "baselines" in unused else {}
+    if suspicious and all(one.rejected for one in gains):
+        direct = [_direct] * ("direct" in unused)
+        for more in pool.each(winners, [moves.both_noises, _lag, *direct, moves.average]):
+            gains |= more
+        # Drift triples the filter's states, so it is tried only if no cheaper cause will do.
+        if "drift" in unused and all(one.symptoms.suspicious for one in gains):
+            gains |= winners(pool, moves.switch("drift"))
+    close = sorted(gains, key=lambda one: one.settings.hidden)
+    if len(close) > 1:
+        close = [
+            pool.refined(one, _FURTHER) if 2 * gains[one] > max(gains.values()) else one
+            for one in close
+        ]
+    best = None
+    for one in close:
+        best = one if best is None or pool.compare(best, one) > 0 else best
+    return best
+
+
+def _direct(pool: Pool, base: Candidate) -> Iterator[Candidate]:
+    """Under feedback it would only fit the controller."""
+    return (one for one in moves.switch("direct")(pool, base) if not runs_away(one.problem, one.A))
+
+
+def _lag(pool: Pool, base: Candidate) -> Iterator[Candidate]:
+    """A delay, or a hidden state. One step of delay is a hidden lag whose pole is zero, and a good
+    start for any other."""
+    settings, delayed = base.settings, screened_delays(pool, base) if base.problem.m else base
+    if delayed.settings.delay != settings.delay:
+        yield delayed
+    if "hidden" not in pool.kind.refused:
+        step = sum(delayed.settings.delay.values()) - sum(settings.delay.values()) == 1
+        near = map(moves.unless_strained, [base, delayed][: 1 + step])
+        yield pool.fit(replace(settings, hidden=settings.hidden + 1), *near)
+
+
+def _within_steps(pool: Pool, candidate: Candidate, share: float) -> bool:
+    """Whether a free simulation misses each sensor by less than that share of its least step."""
+    likelihood = candidate.refiner.likelihood
+    system, data = likelihood.system(candidate.estimate.parameters), likelihood.data
+    misses = data.y - readings(system, data, best_simulation(system, data))
+    sizes = np.sqrt(np.nanmean(likelihood.sensing.by_sensor(misses) ** 2, axis=0))
+    steps = screen(pool.runs).resolution / candidate.plant.scaling.scale[: len(sizes)]
+    return bool((sizes < share * steps).all())
+
+
+def _faulty_sensor(best: Candidate) -> int | None:
+    """The sensor with the most coloured residuals, if the others pass once it is ignored."""
+    problem, blamed = best.problem, best.symptoms.coloured
+    if problem.sensors < 2 or not blamed.any():
+        return None
+    colour = np.nansum(autocorrelation(best.refiner.residuals(best.estimate))[0] ** 2, axis=0)
+    k = int(np.argmax(np.where(blamed, colour, -1)))
+    its_own = np.tile(np.arange(problem.sensors) == k, (len(problem.samples), 1))
+    rest = best.refiner.on(problem.blanked(its_own))
+    refitted = rest.maximum_likelihood(best.estimate, EFFORT.iterations)
+    return None if rejected(rest.problem, rest.residuals(refitted)) else k

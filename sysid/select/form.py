@@ -1,0 +1,58 @@
+"""Settling what the user left open: some delays, or with `auto` the whole form of the model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from sysid.data.log import Log
+from sysid.data.settings import Settings
+from sysid.optimise.multistart import Effort
+from sysid.plants.kind import Kind
+from sysid.posing.posing import blanked
+from sysid.select.auto import Selection, select
+from sysid.select.candidate import Candidate
+from sysid.select.delays import Interval, find_delays
+from sysid.select.glitches import without_glitches
+from sysid.select.pool import Pool, Ticker
+
+# Enough to tell forms apart. The one chosen then gets the full search.
+_EFFORT = Effort(equations=5000, width=4, iterations=40)
+
+
+@dataclass(frozen=True)
+class Open:
+    """What is left to choose."""
+
+    options: frozenset[str] = frozenset()
+    delays: tuple[str, ...] = ()
+    auto: bool = False
+
+
+@dataclass(frozen=True)
+class Form:
+    settings: Settings
+    candidate: Candidate | None = None  # a quick fit of it
+    intervals: Mapping[str, Interval] = field(default_factory=dict)
+    selection: Selection | None = None
+
+
+def choose_form(
+    kind: type[Kind], runs: Sequence[Log], settings: Settings, unsettled: Open, ticker: Ticker
+) -> Form:
+    if not (unsettled.auto or unsettled.delays):
+        return Form(settings)
+    pool = Pool(kind, runs, _EFFORT, ticker)
+    if settings.robust:  # or some form would be chosen for fitting a glitch
+        glitches = without_glitches(
+            runs, settings, lambda brief, kept: pool.of(kept).fit(settings)
+        )[1]
+        pool = pool.of(blanked(runs, glitches.cells))
+    if not unsettled.auto:
+        best, intervals = find_delays(pool, pool.fit(settings), unsettled.delays)
+        return Form(best.settings, best, intervals)
+    selection = select(pool, pool.fit(settings), unsettled.options, unsettled.delays)
+    best = selection.contest.winner
+    steps = {name: count for name, count in best.settings.delay.items() if name in unsettled.delays}
+    # Each interval holds the delay that was chosen, whichever way it was chosen.
+    ranges = find_delays(pool, best, list(steps), screen=False)[1]
+    intervals = {k: (min(low, steps[k]), max(high, steps[k])) for k, (low, high) in ranges.items()}
+    return Form(best.settings, best, intervals, selection)

@@ -1,0 +1,130 @@
+"""Fitting without the samples that are not measurements of the plant.
+
+Whatever looks wrong by its value alone is left out of a first fit. Every sample is then tested
+against what the others predict, and the model refitted without those that fail. As the worst go the
+noise shrinks, and smaller ones show. Only if it shrinks much can the first optimum be a wrong
+one, so only then does the multistart run again. The samples that remain beyond doubt stay out.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sysid.common.checks import Mask
+from sysid.common.policy import POLICY
+from sysid.data.log import Log
+from sysid.data.settings import Settings
+from sysid.evidence.deviations import Deviations
+from sysid.evidence.glitches import Glitches
+from sysid.evidence.screening import Screen, screen
+from sysid.likelihood.likelihood import Likelihood
+from sysid.likelihood.modes import cut_at_long_gaps
+from sysid.likelihood.parameters import CLEAN, NEARLY_CLEAN
+from sysid.likelihood.residuals import rejected
+from sysid.optimise.refiner import Estimate
+from sysid.plants.kind import Brief
+from sysid.posing.posing import as_reported, blanked, pose
+from sysid.select.candidate import Candidate
+from sysid.select.compare import logger
+
+_MOST_PASSES = 25
+_MOST_RESTARTS = 3
+_ITERATIONS = 6  # of each refit
+_SETTLED = 0.8  # the share of the noise's variance that a pass leaves, once no more is to be found
+
+
+def without_glitches(
+    runs: Sequence[Log], settings: Settings, search: Callable[[Brief, Sequence[Log]], Candidate]
+) -> tuple[Candidate, Glitches]:
+    """If there are no glitches, the result is that of `search(Brief(), runs)`. Without
+    `settings.robust` they are found but kept."""
+    suspects = screen(runs)
+    out = suspects.far | suspects.frozen | suspects.clipped
+    latest = search(Brief(), blanked(runs, out * settings.robust))
+    if not np.isfinite(latest.estimate.value) or (latest.estimate.rms < CLEAN and not out.any()):
+        return latest, Glitches(*np.zeros((3, *out.shape), dtype=bool))
+    for restart in range(_MOST_RESTARTS + 1):
+        glitches, estimate, doubtful = _concentrate(runs, settings, latest, suspects, out)
+        near, last = [(latest.plant, estimate)], not settings.robust or restart == _MOST_RESTARTS
+        if last or doubtful is None or np.array_equal(doubtful, out):
+            break
+        logger.info("%d doubtful samples made most of the noise: starting again", doubtful.sum())
+        latest, out = search(Brief(near), blanked(runs, doubtful)), doubtful
+    if not settings.robust or np.array_equal(glitches.cells, out):
+        return latest, glitches
+    logger.info("%d samples are glitches: refitting", glitches.cells.sum())
+    brief = Brief(near, afresh=False) if glitches.cells.any() else Brief()
+    return search(brief, blanked(runs, glitches.cells)), glitches
+
+
+def _concentrate(
+    runs: Sequence[Log], settings: Settings, first: Candidate, suspects: Screen, left_out: Mask
+) -> tuple[Glitches, Estimate, Mask | None]:
+    """The glitches and the estimate without them. If they made most of the noise, `first` may lie
+    at the wrong optimum, and then also every sample that a new search should do without."""
+    estimate, scaling = first.estimate, first.plant.scaling
+    if CLEAN <= estimate.rms < np.inf:  # the rounds alone, which estimate no noise
+        noises = first.refiner.likelihood.with_noise(estimate.theta, 1.0, 0.01)
+        estimate = first.refiner.unrefined(estimate.start, noises)
+    whole = scaling.apply(pose(runs, settings))
+    resolution = suspects.resolution / scaling.scale[: whole.sensors]
+
+    def posed(cells: Mask) -> Mask:
+        """From the log's rows to those that the samples describe."""
+        return (pose(blanked(runs, cells), settings).unknown & ~whole.unknown)[:, : whole.sensors]
+
+    def reported(cells: Mask) -> Mask:
+        return as_reported(runs, settings, cells.astype(float)) == 1
+
+    def deviations(out: Mask) -> Deviations:
+        kept = cut_at_long_gaps(whole.blanked(out), first.refiner.dynamics(estimate))
+        plant = first.plant.on(kept)  # whose prior no glitch has widened
+        likelihood = Likelihood(replace(whole, linked=kept.linked), plant)
+        return Deviations.of(likelihood, estimate.parameters, out)
+
+    none = np.zeros(suspects.far.shape, dtype=bool)
+    out, far, *stuck = (
+        posed(cells) if cells.any() else none
+        for cells in (left_out, suspects.far, suspects.frozen, suspects.clipped)
+    )
+    found = deviations(out)
+    first_noise = estimate.parameters.level
+    frozen, clipped = (cells & _unlike(found, cells, resolution, suspects.noisy) for cells in stuck)
+    certain, level = found.beyond(resolution) & ~(stuck[0] | stuck[1]), np.inf
+    visited = {certain.tobytes()}
+    for _ in range(_MOST_PASSES if certain.any() and estimate.rms >= CLEAN else 0):
+        out = found.beyond(
+            resolution, POLICY.sigmas
+        )  # on the way it is safer to leave out too much
+        out |= certain | frozen | clipped
+        kept = cut_at_long_gaps(whole.blanked(out), first.refiner.dynamics(estimate)).trimmed()
+        estimate = first.refiner.on(kept).maximum_likelihood(estimate, _ITERATIONS)
+        found = deviations(out)
+        certain = found.beyond(resolution) & ~(frozen | clipped)
+        previous, level = level, float(np.nanmedian(found.misses**2))
+        settled = certain.tobytes() in visited and not level < _SETTLED * previous
+        if settled or level < NEARLY_CLEAN**2:  # below which only least squares can go on
+            break
+        visited.add(certain.tobytes())
+    quieter = level < NEARLY_CLEAN**2 or estimate.parameters.level < first_noise / POLICY.marked
+    doubtful = reported(out | certain) if quieter else None
+    if certain.any():
+        found = deviations(certain | frozen | clipped)
+        # Unless the rest now fit exactly, the model's own noise has the last word. A wrong model
+        # also makes large misses of its own.
+        if np.nanmedian(found.misses**2) > CLEAN**2:
+            margin = POLICY.if_wrong if rejected(whole, found.residuals) else 1.0
+            certain &= found.beyond(resolution, margin=margin, least_scale=1.0)
+        certain &= ~found.echoed(certain) & ~found.with_inputs(certain | far)
+    return Glitches(*map(reported, (certain, frozen, clipped))), estimate, doubtful
+
+
+def _unlike(found: Deviations, cells: Mask, resolution: np.ndarray, noisy: Mask) -> Mask:
+    """The sensors whose repeats are not what they would have read anyway."""
+
+    def rms(values: np.ndarray, among: Mask) -> np.ndarray:
+        return np.sqrt(np.nansum(values**2 * among, axis=0) / among.sum(axis=0))
+
+    off = (rms(found.sizes, cells) > POLICY.marked) | noisy
+    return np.asarray(off & (rms(found.misses, cells) > np.maximum(resolution, 10 * CLEAN)))

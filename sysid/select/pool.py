@@ -1,0 +1,72 @@
+"""Quick fits of one log under many forms, each made once, so that they can be compared."""
+
+from collections.abc import Callable, Iterable, Sequence
+from copy import copy
+from typing import TypeVar
+
+import numpy as np
+
+from sysid.common.threads import side_by_side
+from sysid.data.log import Log
+from sysid.data.settings import Settings, flags_of
+from sysid.optimise.multistart import Effort
+from sysid.plants.kind import Brief, Kind
+from sysid.posing.posing import delays
+from sysid.select.candidate import Candidate, search
+from sysid.select.compare import compare
+
+Ticker = Callable[[str], Callable[[], None]]  # gives a function that counts a step of that stage
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class Pool:
+    def __init__(
+        self, kind: type[Kind], runs: Sequence[Log], effort: Effort, ticker: Ticker
+    ) -> None:
+        self.kind, self.runs, self.effort, self.ticker = kind, runs, effort, ticker
+        self._fitted: dict[tuple[str, int], Candidate] = {}
+
+    def of(self, runs: Sequence[Log]) -> "Pool":
+        return Pool(self.kind, runs, self.effort, self.ticker)
+
+    def fit(
+        self, settings: Settings, *near: Candidate | None, lead_in: int = 0, afresh: bool = True
+    ) -> Candidate:
+        """From the candidates that are `near`, and unless `afresh` from those alone."""
+        lead_in = int(delays(settings, self.runs[0].input_names).max(initial=lead_in))
+        if (key := (flags_of(settings), lead_in)) not in self._fitted:
+            brief = Brief([(one.plant, one.estimate) for one in near if one], afresh)
+            on_step = self.ticker(f"trying {key[0] or 'the plain form'}")
+            self._fitted[key] = search(
+                self.kind, self.runs, settings, brief, self.effort, on_step, lead_in
+            )
+        return self._fitted[key]
+
+    def refined(self, candidate: Candidate, iterations: int) -> Candidate:
+        """In place of what was kept of it."""
+        key = flags_of(candidate.settings), candidate.lead_in
+        self._fitted[key] = candidate.refined(iterations)
+        return self._fitted[key]
+
+    def aligned(self, old: Candidate, new: Candidate) -> list[Candidate]:
+        """Both on the rows that both can use."""
+        lead_in = max(old.lead_in, new.lead_in)
+        return [self.fit(one.settings, one, lead_in=lead_in, afresh=False) for one in (old, new)]
+
+    def compare(self, old: Candidate, new: Candidate) -> float:
+        return compare(*self.aligned(old, new))
+
+    def bic_above(self, one: Candidate, other: Candidate) -> float:
+        one, other = self.aligned(one, other)
+        return float(np.nan_to_num(one.bic - other.bic))
+
+    def each(self, task: Callable[["Pool", Item], Result], items: Iterable[Item]) -> list[Result]:
+        """Side by side. No task sees what another fits, since that would depend on their speeds."""
+        forks = [(copy(self), item) for item in items]
+        for fork, _ in forks:
+            fork._fitted = dict(self._fitted)
+        results = side_by_side(lambda pair: task(*pair), forks)
+        for fork, _ in forks:
+            self._fitted = fork._fitted | self._fitted
+        return results

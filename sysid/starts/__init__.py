@@ -1,0 +1,1 @@
+"""Ways to find points to start from. A kind of model says which it uses."""

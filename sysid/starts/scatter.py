@@ -1,0 +1,94 @@
+"""Starts for named parameters: scattered about their natural sizes, the likeliest first."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sysid.common.checks import Array
+from sysid.common.threads import side_by_side
+from sysid.likelihood.coordinates import Coordinates
+from sysid.likelihood.parameters import Parameters
+from sysid.optimise.refiner import PRECISE_SENSORS, SHARES, Estimate, Refiner
+from sysid.posing.problem import Problem
+
+_SLOWEST = 5  # time constants in a run
+_SCATTER = 1.0  # of the logarithm of a parameter about its natural size
+_SHAPES = 2  # tries for each rate
+_CLEAR_OF_ZERO = 0.5  # of θ: a twentieth of a parameter's natural size
+_SIGNED_STEPS, _LOOSE = 20, 0.02  # iterations and nats, while the signs are kept
+
+
+@dataclass(frozen=True, eq=False)
+class Scatter:
+    """`natural(known)(rate)` gives the sizes of the parameters and then of the states, if these
+    change at that rate a step and some parameters are known."""
+
+    refiner: Refiner
+    names: Sequence[str]
+    coordinates: Coordinates
+    units: Array  # of the states
+    natural: Callable[[Mapping[str, float]], Callable[[float], Array]]
+    noise: str
+
+    def guessed(self, name: str, known: Mapping[str, float]) -> Estimate:
+        """From these values, with the other parameters at the sizes that suit them."""
+        sizes = self.natural(known)(typical_rate(self.refiner.problem))
+        natural = np.copysign(sizes[: len(self.names)], self.coordinates.sizes)
+        values = [known.get(one, size) for one, size in zip(self.names, natural, strict=True)]
+        return self._started(name, np.array(values), SHARES[self.noise], sizes)
+
+    def scattered(self, rng: np.random.Generator, *, signed: bool, shaken: bool) -> list[Estimate]:
+        """For rates an e-fold apart. If `signed`, parameters that can be negative sometimes are.
+        Unless `shaken`, one try at each rate has the natural sizes themselves."""
+        count, natural, tries = len(self.names), self.natural({}), []
+        kinds = [SHARES[self.noise], *[PRECISE_SENSORS] * (self.noise == "both")]
+        for rate in np.exp(np.arange(0, 2 * np.log(typical_rate(self.refiner.problem)) - 1, -1)):
+            sizes = natural(rate)
+            for shape in range(_SHAPES):
+                factors = np.exp(_SCATTER * rng.standard_normal(count) * (shaken or shape > 0))
+                factors[signed & ~self.coordinates.scales & (rng.random(count) < 0.5)] *= -1
+                values = np.copysign(sizes[:count], self.coordinates.sizes) * factors
+                tries.append((values, kinds[rng.integers(len(kinds))], sizes))
+        found = side_by_side(lambda one: self._started("search", *one), tries)
+        return sorted((one for one in found if np.isfinite(one.value)), key=lambda one: one.value)
+
+    def keeping_signs(self, runner: Estimate) -> Estimate:
+        """A first stretch of its descent. While the rest is wrong a rate is easily driven to zero,
+        which cuts off the states behind it for good."""
+        plant, theta = self.refiner.plant, runner.theta
+        signed = ~self.coordinates.scales & ~self.coordinates.offsets
+        if not signed.any():
+            return runner
+        edge = np.clip(theta, -_CLEAR_OF_ZERO, _CLEAR_OF_ZERO)
+        lower = np.where(signed & (theta > 0), np.maximum(plant.lower, edge), plant.lower)
+        upper = np.where(signed & (theta < 0), np.minimum(plant.upper, edge), plant.upper)
+        end = self.refiner.within(lower, upper).maximum_likelihood(runner, _SIGNED_STEPS, _LOOSE)
+        return replace(end, converged=end.converged and not (signed & (end.theta == edge)).any())
+
+    def _started(
+        self, name: str, values: Array, shares: tuple[float, float], sizes: Array
+    ) -> Estimate:
+        likelihood, states = self.refiner.likelihood, sizes[len(values) :] / self.units
+        at = likelihood.with_noise(self.coordinates.theta(values), *shares, states)
+        if self.coordinates.offsets.any():
+            at = likelihood.with_noise(self._with_best_offsets(at), *shares, states)
+        return self.refiner.unrefined(name, at)
+
+    def _with_best_offsets(self, at: Parameters) -> Array:
+        """A level may lie many spreads from zero, as in kelvin. Innovations are linear in it."""
+        likelihood, plant = self.refiner.likelihood, self.refiner.plant
+        seen, steps = ~np.isnan(likelihood.data.y), np.eye(len(at.theta))[self.coordinates.offsets]
+        here, *moved = (
+            likelihood.filter(replace(at, theta=at.theta + step)).residuals[seen]
+            for step in (0, *steps)
+        )
+        if not np.isfinite([here, *moved]).all():
+            return at.theta
+        change = np.linalg.lstsq(np.transpose(moved - here), -here, rcond=1e-6)[0] @ steps
+        return np.clip(at.theta + change, plant.lower, plant.upper)
+
+
+def typical_rate(problem: Problem) -> float:
+    """Midway, in logarithms, between the fastest and the slowest that a log shows well."""
+    return float(np.sqrt(min(_SLOWEST / (problem.step_in_run.max() + 1), 1)))

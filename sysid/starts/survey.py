@@ -1,0 +1,72 @@
+"""Least squares from start after start: it finds an exact fit, or brings noisy starts closer."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from sysid.common.threads import side_by_side
+from sysid.likelihood.parameters import CLEAN, EXACT, Parameters
+from sysid.optimise.descent import CRAWL, descend
+from sysid.optimise.prior import Fenced
+from sysid.optimise.refiner import Estimate, Refiner
+from sysid.starts.least_squares import ROUNDING, LeastSquares
+from sysid.starts.origins import Start
+
+_ITERATIONS, _TOLERANCE = 80, 1e-2
+_HASTY_STEPS, _HASTY_FALL = 3, 0.05  # the share of the residual that so many steps must remove
+_VOTES = 3  # one fewer for a large model, whose starts are dear
+_SCATTERED_MINIMA = 3  # that go on to the likelihood, where they are not all one
+_SAME_RESIDUAL = 0.01  # relative
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    tried: list[Start]
+    minima: list[Estimate]  # best first
+    scattered: bool  # the first starts disagreed, which is a sign of several optima
+
+    @property
+    def entrants(self) -> list[Start]:
+        """For the likelihood. Under noise least squares is biased and may lead a start astray, so
+        twice as many starts run as they were."""
+        minima = [(found.start, found.theta) for found in self.minima]
+        kept = _SCATTERED_MINIMA if self.scattered else 1
+        return minima[:kept] + self.tried[: 2 * kept]
+
+
+def least_squares(
+    refiner: Refiner, start: Start, iterations: int = _ITERATIONS, *, patient: bool = True
+) -> Estimate:
+    """Unless `patient`, it stops once the residual no longer falls as an exact fit's would."""
+    (name, theta), problem = start, refiner.problem
+    objective = LeastSquares(problem)
+    found = descend(
+        Fenced(objective, problem.free),
+        problem.clip(theta).ravel(),
+        iterations,
+        _TOLERANCE,
+        good_enough=objective.nats(ROUNDING),
+        crawl=CRAWL if patient else (_HASTY_STEPS, _HASTY_FALL * problem.equations),
+        on_step=refiner.on_step,
+    )
+    theta = found.point.reshape(theta.shape)
+    rms = objective.rms(theta) if np.isfinite(found.value) else np.inf
+    noise = Parameters(theta, np.zeros(problem.sensors), np.full(len(theta), rms**2))
+    return Estimate(name, noise, found.value, found.converged or rms < EXACT, rms)
+
+
+def survey(refiner: Refiner, starts: Iterator[Start]) -> Survey:
+    """Until one fits exactly, or enough of them reach the least residual so far. The first may
+    well be exact; after it, as many run at once as are still needed."""
+    votes, needed = _VOTES - refiner.large, 1
+    tried: list[Start] = []
+    minima: list[Estimate] = []
+    while needed > 0 and (batch := list(islice(starts, needed))):
+        tried += batch
+        minima += side_by_side(lambda one: least_squares(refiner, one, patient=False), batch)
+        minima.sort(key=lambda found: found.rms)
+        agreeing = sum(found.rms < (1 + _SAME_RESIDUAL) * minima[0].rms for found in minima)
+        needed = 0 if minima[0].rms < CLEAN else votes - agreeing
+    return Survey(tried, minima, scattered=len(tried) > votes + 1)
