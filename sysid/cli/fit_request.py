@@ -46,6 +46,8 @@ class Request:
     offset: bool
     auto: bool
     form: dict[str, Any]
+    feedback: tuple[str, ...]
+    no_feedback: bool
     robust: bool
     noise: str | None
     sensor_noise: tuple[str, ...]
@@ -75,6 +77,15 @@ class Request:
         rules = {name: getattr(self, name) for name in ("bounds", "known", "guess", "hold")}
         return read_equations(self.equations, **rules)
 
+    def _feedback(self, log: Log) -> bool | list[str] | None:
+        if self.feedback and self.no_feedback:
+            raise InputError("--feedback contradicts --no-feedback. Drop one of them.")
+        if not any(self.feedback):
+            return False if self.no_feedback else bool(self.feedback) or None
+        # A name may hold a comma.
+        rules = ([rule] if rule in log.input_names else rule.split(",") for rule in self.feedback)
+        return [name.strip() for names in rules for name in names if name]
+
     def options(self, log: Log, hidden: int) -> dict[str, Any]:
         """The keywords of `identify`. The structure's size depends on `hidden`."""
         rounds = {name: getattr(self, name) for name in ("backend", "momentum", "max_rounds")}
@@ -83,6 +94,7 @@ class Request:
             "offset": self.offset,
             "noise": self.noise,
             **self.form,
+            "feedback": self._feedback(log),
             "robust": self.robust,
             "auto": self.auto,
             "sensor_noise": sensor_noise_of(self.sensor_noise),

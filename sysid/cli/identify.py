@@ -83,6 +83,16 @@ def _orders(context: click.Context, option: click.Parameter, text: str | None) -
     help="Extra states that no sensor measures, for a plant of higher order.  [default: 0]",
 )
 @form_options
+@click.option(
+    "--feedback",
+    metavar="[INPUTS]",
+    multiple=True,
+    is_flag=False,
+    flag_value="",
+    help="A controller set these inputs, or with no names some of them, so fit it too.  "
+    "[default: the log decides]",
+)
+@click.option("--no-feedback", is_flag=True, help="Take every input as given.")
 @click.option("--robust/--no-robust", default=True, show_default=True, help="Leave out glitches.")
 @click.option(
     "--orders",

@@ -83,6 +83,8 @@ def _form_fields(fit: Fit) -> dict[str, Any]:
         "outliers": {
             name: np.flatnonzero(cells) for name, cells in zip(sensors, fit.outliers.T, strict=True)
         },
+        "controller": fit.controller
+        and {name: value for name, value in vars(fit.controller).items() if name[0] != "_"},
         "choice": fit.choice
         and {**vars(fit.choice), "tried": [row._asdict() for row in fit.choice.tried]},
     }

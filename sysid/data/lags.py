@@ -1,6 +1,6 @@
-"""The delays and the averaging windows that a user states, checked against a log."""
+"""The delays, the averaging windows and the feedback that a user states, checked against a log."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,24 @@ def stated_windows(average: Mapping[str, int], runs: Sequence[Log]) -> dict[str,
         check_channel("average", name, {"states": runs[0].state_names})
         _steps(f"The averaging window of {name!r}", rows, runs, 1)
     return {name: int(rows) for name, rows in average.items() if rows > 1}
+
+
+def stated_feedback(feedback: Any, runs: Sequence[Log]) -> tuple[str, ...] | bool | None:
+    """The inputs that a controller set, in the log's order; True for some of them."""
+    inputs = runs[0].input_names
+    if feedback is None or isinstance(feedback, bool | np.bool_):
+        if feedback and not inputs:
+            raise InputError(
+                "feedback says that a controller set the inputs, and the log has none. Read the "
+                "controller's output as an input (inputs, --inputs), or drop feedback (--feedback)."
+            )
+        return None if feedback is None else bool(feedback) or ()
+    if not isinstance(feedback, Iterable) or isinstance(feedback, Mapping):
+        raise InputError(f"feedback must be True, False or a list of inputs, not {feedback!r}.")
+    names = [feedback] if isinstance(feedback, str) else list(feedback)
+    for name in names:
+        check_channel("feedback", name, {"inputs": inputs})
+    return tuple(name for name in inputs if name in names)
 
 
 def check_channel(option: str, name: Any, kinds: Mapping[str, Sequence[str]]) -> None:

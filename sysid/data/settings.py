@@ -37,6 +37,17 @@ class Parabolic:
             raise InputError(f"momentum must lie between -1 and 1, not {self.momentum!r}.")
 
 
+@dataclass(frozen=True)
+class Law:
+    """The form of a controller, as `likelihood/loop.py` describes it."""
+
+    inputs: tuple[int, ...]  # that it sets
+    reads: bool = False  # the sensors with their noise, or else the states themselves
+    integral: bool = False
+    lag: bool = False
+    set_point: bool = False  # the lag stands for one that was not logged
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """What a fit was asked for, with whatever it was left to choose filled in."""
@@ -52,6 +63,8 @@ class Settings:
     average: Mapping[str, int] = field(default_factory=dict)  # by sensor, where it is above one
     baselines: bool = False
     drift: bool = False
+    feedback: tuple[str, ...] | bool | None = None  # the inputs; True for some; None if not known
+    law: Law | None = None  # the controller that is in the model
     robust: bool = True
     structure: Structure = field(default_factory=Structure)
     equations: Equations | None = None
@@ -90,6 +103,7 @@ class Settings:
                 )
         for name, asked in {
             **{name: getattr(self, name) for name in ("average", "baselines", "drift")},
+            "feedback": self.feedback,
             "sensor_noise": of_sensors,
             "process_covariance": of_states,
         }.items():

@@ -42,7 +42,7 @@ def expected_noise(likelihood: Likelihood, at: Parameters, derivatives: Derivati
     Rare samples hardly tell a sensor's noise from its state's. The likeliest split then often gives
     one of them nothing, and a band that took this for known would be far too narrow.
     """
-    point, size = at.vector(), at.theta.size
+    point, size = at.vector(), at.coefficients
     entries = size + np.flatnonzero(likelihood.moving(at)[size : size + len(at.variances)])
     information = derivatives.information_on(entries)
     unit = (np.abs(information.diagonal()) + 1) ** -0.5

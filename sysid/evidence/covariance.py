@@ -12,8 +12,6 @@ from sysid.common.symmetric import add_gram, taken
 from sysid.evidence.information import information_on_theta
 from sysid.evidence.valleys import Valley, followed, widened
 from sysid.likelihood.derivatives import Derivatives
-from sysid.likelihood.likelihood import Likelihood
-from sysid.likelihood.modes import runs_away
 from sysid.likelihood.parameters import CLEAN, Parameters
 from sysid.optimise.prior import fence_pull
 from sysid.optimise.refiner import Estimate, Refiner
@@ -72,9 +70,8 @@ def spread(
     undetermined = covariance.diagonal() > plant.useless(at.theta).ravel() ** 2
     undetermined |= np.linalg.norm(flat, axis=1) > _INVOLVED
 
-    # Whatever pulls the estimate away from the likelihood's optimum counts as an error too.
-    pulls = [_feedback_pull(refiner, estimate), fence_pull(at.theta.ravel(), plant.fenced)[0]]
-    biases = np.where(free, pulls, 0) @ covariance
+    # The fence's pull away from the likelihood's optimum counts as an error too.
+    biases = fence_pull(at.theta.ravel(), plant.fenced)[0][None] @ covariance
     if coloured and estimate.derivatives and (gauge is not None or not undetermined.any()):
         scatter = np.where(free, jackknife_scatter(estimate.derivatives), 0)
         scatter[:, free] -= scatter[:, free] @ basis @ basis.T
@@ -129,21 +126,6 @@ def jackknife_scatter(derivatives: Derivatives) -> Array:
     upper = (1 + POLICY.confidence) / 2
     widening = stdtrit(_BLOCKS - 1, upper) / ndtri(upper) * np.sqrt(1 - 1 / _BLOCKS)
     return np.nan_to_num(widening * derivatives.jackknife(_BLOCKS))
-
-
-def _feedback_pull(refiner: Refiner, estimate: Estimate) -> Array:
-    """The force that biases an unstable plant's fit if its controller knew more than the log does.
-
-    The likelihood's term ½Σ log S corrects for what the filter cannot know of the state. Inputs
-    from a controller that saw the true state betray it, and then that term pulls θ away. A log
-    hardly tells which controller it had, so the errors allow for the whole pull.
-    """
-    problem = refiner.problem
-    if estimate.by_least_squares or not runs_away(problem, refiner.dynamics(estimate)):
-        return np.zeros(estimate.theta.size)
-    silent = replace(problem, samples=0 * problem.samples, drive=0 * problem.drive)
-    gradient = Likelihood(silent, refiner.plant).derivatives(estimate.parameters).gradient
-    return np.nan_to_num(gradient[: estimate.theta.size])
 
 
 def _partial_inverse(matrix: Array) -> tuple[Array, Array, Array]:

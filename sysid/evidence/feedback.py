@@ -1,129 +1,150 @@
-"""Inputs that a controller set from the states, with no dither: the log then shows the controller.
+"""Whether the inputs answer the samples, and whether anything else moves them.
 
-No open-loop input is blamed. However slow it is, the states lag behind it, and it owes nothing to
-their past.
+Inputs that owe nothing to the plant are the baseline: a regression on their own past. Every model
+of a controller is scored against that, so its likelihood compares with one without it.
 """
 
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
+
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import orth
 from scipy.special import chdtrc
 
 from sysid.common.checks import Array, Mask
+from sysid.common.policy import POLICY
+from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.parameters import Parameters
+from sysid.likelihood.residuals import coloured
 from sysid.posing.problem import Problem
 
-DEPENDENT = 1e-8  # a variance, relative to the channels' own, that is no excitation at all
-
-_MOST_ROWS = 50_000
-_RESTLESS = 0.5  # the share of the steps at which a controller's output changes, at the least
-_NOISE_ALLOWED = 1.5  # times what the states' own noise would leave of the inputs
-_EXPLAINED = 20  # times that, which the inputs must vary by
-_LEADS = 0.9  # of what the states leave of the inputs of the row before
-_MEMORY = 2  # rows; a PID controller's
-_LAW = 2e-3  # of an input's news, which is all that rounding leaves of a controller's law
-_AS_WELL = 2.0  # times what a fuller law leaves
-_SUDDEN = 2.5  # times an input's sharpest turn in the rows that test its law
-_CHANCE = 0.01
+_ORDERS = (0, 1, 2, 4, 8)  # of an input's own past
+_SURPRISES = 3  # rows whose surprises an input may answer
+_RIDGE = 1e-13
 
 
-def undithered_inputs(
-    problem: Problem, at: Parameters, smoothed: tuple[Array, Array]
-) -> tuple[int, ...]:
-    changes = np.diff(problem.drive[:, : problem.m], axis=0) != 0
-    restless = changes.mean(axis=0) > _RESTLESS
-    # A row of θ is in trouble only if it is free to trade those inputs against those states.
-    for free in np.unique(problem.free, axis=0):
-        x, u = (
-            np.flatnonzero(free[: problem.sensors]),
-            np.flatnonzero(free[problem.of_B] & restless),
-        )
-        if not (len(x) and len(u)):
-            continue
-        if found := _by_a_gain(problem, at, smoothed, x, u) or _by_a_law(problem, u):
-            return found
-    return ()
+def open_loop(problem: Problem, inputs: Sequence[int], rows: Mask) -> tuple[float, Array]:
+    """The BIC of these inputs where `rows` marks them, and what is left of each: its news."""
+    return _cheapest(problem, inputs, rows, [np.empty((len(rows), 0))])
 
 
-def _by_a_gain(
-    problem: Problem, at: Parameters, smoothed: tuple[Array, Array], x: np.ndarray, u: np.ndarray
-) -> tuple[int, ...]:
-    """A mixture of inputs that the states predict to within their own noise."""
-    sensors, usable = problem.sensors, problem.linked & ~problem.first
-    rows = np.flatnonzero(usable & ~problem.unknown[:, :sensors].any(axis=1))
-    if len(rows) > 2 * problem.free.shape[1] and not problem.direct:
-        states, noise = problem.samples, at.r
-    elif len(rows := np.flatnonzero(usable)) > 2 * problem.free.shape[1]:
-        states, noise = smoothed[0], np.median(smoothed[1][rows], axis=0)
-    else:
-        return ()
-    rows = rows[:: 1 + len(rows) // _MOST_ROWS]
-    given = np.hstack([states[np.ix_(rows, x)], np.ones((len(rows), int(problem.offset)))])
-    inputs, earlier = problem.drive[np.ix_(rows, u)], problem.drive[np.ix_(rows - 1, u)]
-    (rest, gain), lagged = _regressed(inputs, given), _regressed(earlier, given)[0]
-    F, total = gain[: len(x)], np.atleast_2d(np.cov(inputs.T, bias=True))
-    allowed = _NOISE_ALLOWED * (F.T * noise[x]) @ F + DEPENDENT * (total + 1e-6 * np.eye(len(u)))
-    ratios, mixtures = eigh(rest.T @ rest / (len(rows) - given.shape[1]), allowed)
-    explained = np.diag(mixtures.T @ total @ mixtures) > _EXPLAINED * np.maximum(ratios, 1e-3)
-    leads = _squares(rest @ mixtures) < _LEADS * _squares(lagged @ mixtures)
-    mixtures = mixtures[:, (ratios < 1) & explained & leads]
-    if not mixtures.size:
-        return ()
-    return tuple(u[np.abs(mixtures / np.abs(mixtures).max(axis=0)).max(axis=1) > 0.1])
+def from_samples(
+    likelihood: Likelihood, at: Parameters, inputs: Sequence[int], rows: Mask
+) -> float:
+    """Their BIC if a controller saw the logged samples alone, which would bias nothing."""
+    problem, smoothed = likelihood.problem, likelihood.filter(at, keep=True)
+    states, surprises = smoothed.kept.means[:, : likelihood.n], np.nan_to_num(smoothed.innovations)
+    given = [states, np.hstack([states, surprises])]
+    given.append(np.hstack([given[1], _earlier(problem, given[1], 1)]))
+    return _cheapest(problem, inputs, rows, given)[0]
 
 
-def _by_a_law(problem: Problem, u: np.ndarray) -> tuple[int, ...]:
-    """Inputs that the last few samples fix exactly, as a PI or PID controller's are."""
-    if problem.direct:
-        return ()
-    y, inputs = problem.samples[:, : problem.sensors], problem.drive[:, u]
-    seen, late = ~np.isnan(y), problem.step_in_run >= _MEMORY
-    kinks = np.abs(np.diff(inputs, 2, axis=0, prepend=inputs[:2])) * late[:, None]
-    # A controller may read only some sensors, and the gaps of the others must not hide it.
-    groups: list[Mask] = [np.ones(problem.sensors, dtype=bool)]
-    if not seen.all():
-        groups += [np.asarray(seen.all(axis=0)), *np.eye(problem.sensors, dtype=bool)]
-    for read in filter(np.any, np.unique(groups, axis=0)):
-        complete = seen[:, read].all(axis=1)
-        for memory in range(1, _MEMORY + 1):
-            remembered = np.all([np.roll(complete, lag) for lag in range(memory + 1)], axis=0)
-            rows = np.flatnonzero(remembered & late)[:_MOST_ROWS]
-            if len(rows) < 4 * (1 + _MEMORY * len(u) + memory * read.sum()):
-                break
-            fixed = _lawful(
-                [inputs[rows - lag] for lag in range(_MEMORY + 1)],
-                [y[np.ix_(rows - lag, read)] for lag in range(memory + 1)],
-            )
-            # The set point may have moved in a gap, which the input alone then shows.
-            if (fixed := fixed & (kinks.max(axis=0) < _SUDDEN * kinks[rows].max(axis=0))).any():
-                return tuple(u[fixed])
-    return ()
+def answering(
+    problem: Problem, residuals: Array, inputs: Sequence[int], least: int = 0
+) -> list[int]:
+    """Those whose news moves with the samples' surprises, from `least` rows before on. Each sum is
+    set against its own spread, since an input's news may be a few large steps."""
+    news = open_loop(problem, inputs, np.ones(problem.commands.shape, dtype=bool))[1]
+    e = np.nan_to_num(residuals)
+    e = np.hstack([_earlier(problem, e, lag) for lag in range(least, least + _SURPRISES)])
+    squares = np.nan_to_num((e.T @ news) ** 2 / ((e * e).T @ news**2))
+    p_values = chdtrc(len(squares), squares.sum(axis=0)) * len(inputs)
+    return [j for j, p in zip(inputs, p_values, strict=True) if p < POLICY.suspicion]
 
 
-def _lawful(u: list[Array], y: list[Array]) -> Mask:
-    """Which inputs follow a law with a fixed set point. Both lists go back a row at a time.
-
-    A precise sensor with a direct term fixes its input too. But that law does not integrate, and
-    past samples then add nothing to the input's own past.
-    """
-    count = len(u[0])
-
-    def left(values: Array, *given: Array) -> Array:
-        return _squares(_regressed(values, np.hstack([np.ones((count, 1)), *given]))[0])
-
-    news, unforeseen, rest = (left(u[0], *u[1:], *given) for given in ([], y[1:], y))
-    with np.errstate(all="ignore"):
-        answers = chdtrc(np.hstack(y[1:]).shape[1], count * np.log(news / unforeseen)) < _CHANCE
-    integrating = left(u[0] - u[1], *y) < _LAW * news
-    fixed = (integrating | ((rest < _LAW * news) & answers)) & (unforeseen > DEPENDENT * count)
-    # A law of the samples' changes alone also holds between moves of the set point.
-    blind = left(u[0], *u[1:], *np.diff(y, axis=0)) < _AS_WELL * rest + DEPENDENT * news
-    return np.asarray(fixed & (~blind | (left(u[0], y[0]) < _LAW * news)))
+def set_by(problem: Problem, states: Array) -> Mask:
+    """The inputs that these exact states clearly explain, and leave white."""
+    rows, n = problem.informative, states.shape[1]
+    u, given = problem.commands[rows], np.column_stack([states, np.ones(len(states))])[rows]
+    left = _left(given, u)
+    explained = chdtrc(n, len(u) * np.log(u.var(axis=0) / left.var(axis=0))) < POLICY.false_alarm
+    return np.asarray(explained & ~coloured(left) & problem.commanded.any(axis=0))
 
 
-def _regressed(values: Array, given: Array) -> tuple[Array, Array]:
-    gain = np.linalg.lstsq(given, values)[0]
-    return values - given @ gain, np.asarray(gain, dtype=float)
+def undithered(likelihood: Likelihood, at: Parameters) -> list[int]:
+    """The controlled inputs that the plant's own signal all but fixes, if the plant can also trade
+    their effect against its states. The log then shows only the closed loop."""
+    loop, problem = likelihood.loop, likelihood.problem
+    assert loop
+    signal = loop.signal(likelihood.system(at), likelihood.smooth(at).states)
+    news, found = open_loop(problem, loop.law.inputs, problem.commanded)[1], []
+    for k, j in enumerate(loop.law.inputs):
+        rows, table = problem.commanded[:, j], loop.regressors(signal, at.law[1:, k, -1], k)
+        # Another input excites the loop through a memory. At once, it could as well act itself.
+        column = np.arange(table.shape[1]) % (loop.shape[2] - 1)
+        remembered = np.arange(table.shape[1]) >= loop.shape[2] - 1
+        outside = remembered & (column >= loop.signals) & (column < loop.shape[2] - 2)
+        own = _left(table[np.ix_(rows, ~outside)], loop.commands[rows, k])
+        # In units of the input's news, a dither that is estimated at z errors adds up to 2z².
+        if own @ own < 2 * POLICY.sigmas**2 * np.mean(news[rows, k] ** 2):
+            found.append(k)
+    inputs = [loop.law.inputs[k] for k in found]
+    return inputs if found and _trades(likelihood, at, found, inputs) else []
 
 
-def _squares(values: Array) -> Array:
-    return np.sum(values**2, axis=0)
+def _trades(likelihood: Likelihood, at: Parameters, rows: list[int], inputs: list[int]) -> bool:
+    """Whether θ can change B and A together so that A + B K stays as it is."""
+    plant, problem, loop = likelihood.plant, likelihood.problem, likelihood.loop
+    if plant.copies and plant.free.all():
+        return True
+    assert loop
+    K, F = np.split(at.law[0, rows, :-2], [loop.signals], axis=1)
+    K = K @ plant.system(at.theta, at.Q, at.r).C if loop.law.reads else K
+    others, free = np.setdiff1d(range(problem.m), loop.law.inputs), np.flatnonzero(plant.free)
+
+    def parts(change: Array) -> tuple[Array, Array]:
+        theta = at.theta.copy()
+        theta.flat[free] += change
+        A, B, C, *_ = plant.system(theta, at.Q, at.r)
+        kept = np.delete(B[:, : problem.m], inputs, axis=1)
+        kept[:, np.searchsorted(np.setdiff1d(range(problem.m), inputs), others)] += B[:, inputs] @ F
+        closed = np.concatenate([(A + B[:, inputs] @ K).ravel(), kept.ravel(), C.ravel()])
+        return closed, B[:, inputs].ravel()
+
+    origin = parts(np.zeros(len(free)))
+    moves = [parts(step) for step in 1e-6 * np.eye(len(free))]
+    closed, effect = (np.array([move[k] - origin[k] for move in moves]) for k in (0, 1))
+    basis = orth(closed, 1e-4) if len(free) else closed
+    return bool(len(free) and np.abs(effect - basis @ (basis.T @ effect)).max() > 1e-9)
+
+
+def _cheapest(
+    problem: Problem, inputs: Sequence[int], rows: Mask, given: Iterable[Array]
+) -> tuple[float, Array]:
+    """Each input by the best of several regressions: on one of the `given` tables, on some of its
+    own past, and perhaps on the other inputs' past and on those of its row that come before it."""
+    u, total, news = problem.commands, 0.0, np.zeros((len(rows), len(inputs)))
+    given = list(given)
+    pasts = [_earlier(problem, u, lag) for lag in range(1, _ORDERS[-1] + 1)]
+    table = np.hstack([u, *pasts, np.ones((len(u), 1)), *given])
+    lag, whose = np.divmod(np.arange(u.shape[1] * (1 + len(pasts))), u.shape[1])
+    ends = len(lag) + 1 + np.cumsum([0] + [part.shape[1] for part in given])
+    gram, unseen = table.T @ table, problem.step_in_run < len(pasts)
+    for k, j in enumerate(inputs):
+        skipped = table[~rows[:, j]]
+        own, count = gram - skipped.T @ skipped, max(int(rows[:, j].sum()), 1)
+        beside, options = (lag == 0) & ~np.isin(whose, inputs[k:]), []
+        for order in _ORDERS[: 2 if unseen.all() else None]:
+            past = (lag > 0) & (lag <= order)
+            for among in (past & (whose == j), (past & (whose == j)) | beside, past | beside):
+                for begin, end in pairwise(ends):
+                    columns = np.r_[np.flatnonzero(among), len(lag), begin:end]
+                    if count > POLICY.spare * len(columns) or len(columns) == 1 + end - begin:
+                        square = own[np.ix_(columns, columns)]
+                        square = square + _RIDGE * count * np.eye(len(columns))
+                        gains = np.linalg.solve(square, own[columns, j])
+                        variance = max((own[j, j] - gains @ own[columns, j]) / count, 100 * _RIDGE)
+                        bic = count * np.log(2 * np.pi * np.e * variance)
+                        options.append((bic + (len(columns) + 1) * np.log(count), columns, gains))
+        bic, columns, gains = min(options, key=lambda option: option[0])
+        total, news[:, k] = total + bic, (u[:, j] - table[:, columns] @ gains) * rows[:, j]
+    return float(total), news
+
+
+def _earlier(problem: Problem, series: Array, lag: int) -> Array:
+    """Held at the first row of each run."""
+    return series[np.arange(len(series)) - np.minimum(lag, problem.step_in_run)]
+
+
+def _left(regressors: Array, values: Array) -> Array:
+    return np.asarray(values - regressors @ np.linalg.lstsq(regressors, values)[0])

@@ -40,7 +40,7 @@ def _given_first_samples(likelihood: Likelihood, at: Parameters) -> Array:
     """Without the samples that are spent on each first state, whose prior would seem to determine
     whatever only redefines a hidden state."""
     louder = max(_LEAST_NOISE / (at.level or _LEAST_NOISE), 1.0)
-    at = replace(at, r=at.r * louder).in_units(np.full(likelihood.n, np.sqrt(louder)))
+    at = replace(at, r=at.r * louder, q=at.q * louder, factor=at.factor * np.sqrt(louder))
     system, data, slopes = likelihood.system(at), likelihood.data, likelihood.slopes(at)
     wider = np.where(np.arange(len(system.prior)) < likelihood.n, _WIDER, 1)
     wide, less_wide = (system._replace(prior=system.prior * w) for w in (wider, np.sqrt(wider)))

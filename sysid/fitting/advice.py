@@ -13,6 +13,7 @@ from sysid.likelihood.modes import spectral_radius
 from sysid.select.auto import Selection
 from sysid.select.candidate import Candidate
 from sysid.select.diagnosis import Diagnosis
+from sysid.select.feedback import Feedback
 from sysid.select.simulation import Contest
 
 _ALONE = 0.9  # the share of the drift that one sensor of several must have, to be blamed for it
@@ -99,6 +100,32 @@ def _cause(base: Candidate, best: Candidate) -> str:
         f"The log supports a state that no sensor measures: fit with hidden={new.hidden} "
         f"(--hidden {new.hidden})."
     )
+
+
+def unmodelled(found: Feedback, best: Candidate) -> list[str]:
+    """Of a controller that was asked for or that shows, and that is not in the model."""
+    problem, stated = best.problem, best.settings.feedback
+    gaps = problem.counts.min() < len(problem.samples)
+    if found.fits or not found.inputs or not (stated or gaps or problem.direct):
+        return []
+    names = listed(best.plant.log.input_names[j] for j in found.inputs)
+    if problem.direct and not stated:
+        return [
+            "The inputs answer earlier samples, as under feedback. If a controller set them, D "
+            "describes that controller and the model is wrong: fit with direct=False (--no-direct)."
+        ]
+    sign = f"The samples' surprises show in {names}, as under feedback, but no"
+    return [
+        f"{'No' if stated else sign} linear controller explains {names if stated else 'that'}, so "
+        "the inputs were taken as given. "
+        + (
+            "If a controller, such as a relay, saw samples that the log leaves out, the model is "
+            "biased: log every sample that it sees. "
+            if gaps
+            else "The log has every sample, so that does no harm. "
+        )
+        + "With no controller, pass feedback=False (--no-feedback)."
+    ]
 
 
 def outcome(contest: Contest) -> list[str]:

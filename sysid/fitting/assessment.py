@@ -1,5 +1,6 @@
 """The evidence for a finished candidate of any kind. It only measures."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,14 +10,12 @@ from sysid.data.status import Status
 from sysid.evidence.bands import Paths, exact_paths, expected_noise, leverages, smoothed_paths
 from sysid.evidence.confounding import lost_inputs
 from sysid.evidence.covariance import Spread, spread
-from sysid.evidence.feedback import undithered_inputs
 from sysid.evidence.identifiability import Verdict, listed, too_few_samples
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.modes import cut_at_long_gaps, spectral_radius
 from sysid.likelihood.parameters import CLEAN, Parameters
 from sysid.plants.kind import Account
 from sysid.select.candidate import Candidate
-from sysid.select.moves import fits_a_controller
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +33,7 @@ class Assessment:
         return self.status is not Status.FAILED and not self.verdict.faults
 
 
-def assess(best: Candidate, account: Account) -> Assessment:
+def assess(best: Candidate, account: Account, undithered: Sequence[int]) -> Assessment:
     plant, refiner, estimate = best.plant, best.refiner, best.estimate
     at, clean = estimate.parameters, estimate.rms < CLEAN
     exact = plant.reproduces(refiner, estimate)
@@ -63,15 +62,9 @@ def assess(best: Candidate, account: Account) -> Assessment:
         problem, [estimate, *best.others], errors, optimal=status.success and not scarce
     )
     faults = scarce + lost_inputs(problem, log.input_names)
-    if status.success and not faults and (not clean or errors.undetermined.any()):
-        smoothed = paths.states[problem.row], paths.variances[problem.row]
-        if following := undithered_inputs(problem, at, smoothed):
-            faults.append(
-                f"The states predict {listed(log.input_names[j] for j in following)}, as under "
-                "feedback with no dither, so the log cannot tell the plant from the controller. "
-                "Add an independent signal (dither) to the inputs, change the set point, or give "
-                "B. If there is no controller, fit with direct=True (--direct)."
-            )
+    faults += [_undithered([log.input_names[j] for j in undithered])] * bool(
+        undithered and not faults
+    )
     faults += own.faults if not scarce else ()
     cautions = list(own.cautions) if not faults or not plant.black_box else []
     if not refiner.allows(estimate):
@@ -88,19 +81,23 @@ def assess(best: Candidate, account: Account) -> Assessment:
     if status is not Status.FAILED and faults:
         status = Status.UNIDENTIFIABLE
     elif status is not Status.FAILED and not (clean or exact):
-        cautions += _cautions(best, errors, noisy)
+        cautions += _cautions(best, errors)
     verdict = Verdict(faults, own.doubts, cautions)
     return Assessment(status, verdict, noisy, expected, errors, paths, problem.equations)
 
 
-def _cautions(best: Candidate, errors: Spread, noisy: bool) -> list[str]:
+def _undithered(inputs: Sequence[str]) -> str:
+    return (
+        f"The states predict {listed(inputs)}, as under feedback with no dither, so the log cannot "
+        "tell the plant from the controller. Add an independent signal (dither) to the inputs, "
+        "change the set point, or give B. If there is no controller, fit with direct=True "
+        "(--direct) and feedback=False (--no-feedback)."
+    )
+
+
+def _cautions(best: Candidate, errors: Spread) -> list[str]:
     """What to know before relying on the standard errors."""
     problem, found = best.problem, []
-    if noisy and problem.direct and fits_a_controller(best):
-        found.append(
-            "The inputs answer earlier samples, as under feedback. If a controller set them, D "
-            "describes that controller and the model is wrong: fit with direct=False (--no-direct)."
-        )
     if problem.equations < POLICY.spare * best.entries:
         found.append(
             f"There are only {problem.equations} equations for {best.entries} unknowns. The fit "

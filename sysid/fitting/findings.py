@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from sysid.common.checks import Array, Mask
+from sysid.data.controller import Controller
 from sysid.data.equations.equations import is_discrete
 from sysid.data.log import Log
 from sysid.data.model import Model
@@ -42,6 +43,7 @@ class Findings:
     settings: Settings
     delay_intervals: Mapping[str, tuple[int, int]] = field(default_factory=dict)  # of those found
     choice: Choice | None = None  # what `auto` tried
+    controller: Controller | None = None  # if one set some of the inputs
     _joint_covariance: Array  # also of [C D sensor_offset], if any of that was estimated
     _expected: Noise  # for bands: with an allowance for noises that the log hardly determines
     _estimates: Estimates | None = None  # if the plant was given by equations

@@ -7,7 +7,7 @@ from sysid.common.checks import true_or_false
 from sysid.common.errors import InputError
 from sysid.data.accuracy import SensorAccuracy, stated_sensor_noise
 from sysid.data.equations.equations import Equations
-from sysid.data.lags import Delay, stated_delays, stated_windows
+from sysid.data.lags import Delay, stated_delays, stated_feedback, stated_windows
 from sysid.data.log import Log, as_runs
 from sysid.data.model import Model
 from sysid.data.settings import Parabolic, Settings
@@ -31,6 +31,7 @@ def identify(
     average: Mapping[str, int] | None = None,
     baselines: bool | None = None,
     drift: bool | None = None,
+    feedback: bool | str | Iterable[str] | None = None,
     robust: bool = True,
     auto: bool = False,
     relaxation: Parabolic | None = None,
@@ -55,6 +56,8 @@ def identify(
         average: for a state whose samples are means, the rows that each is the mean of.
         baselines: each run has its own offset.
         drift: a slow unmeasured disturbance, such as a trend, adds to each sensor.
+        feedback: a controller set the inputs, or those listed, so it is fitted too. By default
+            the log decides, input by input.
         robust: find glitches and leave them out.
         auto: choose hidden, direct, delay, baselines, drift and noise, except those given.
         relaxation: how to run the rounds of (57).
@@ -81,6 +84,7 @@ def identify(
         offset=offset,
         delay=steps,
         average=stated_windows({} if average is None else average, runs),
+        feedback=stated_feedback(feedback, runs),
         robust=robust,
         process_covariance=process_covariance,
         **stated_sensor_noise(sensor_noise, runs),

@@ -25,6 +25,7 @@ from sysid.plants.kind import Account, Brief, Kind
 from sysid.posing.posing import blanked
 from sysid.select import diagnosis
 from sysid.select.candidate import Candidate, search
+from sysid.select.feedback import Feedback, find_controller
 from sysid.select.form import Open, choose_form
 from sysid.select.glitches import without_glitches
 from sysid.select.noise import best_simulator, with_correlations
@@ -33,6 +34,7 @@ from sysid.select.simulation import Contest
 from sysid.starts.origins import STARTS
 
 _EFFORT = Effort(equations=6000, width=8, iterations=TO_THE_END, thorough=True)
+_CONTROL = Effort(equations=6000, width=2, iterations=30)
 
 
 def kind_of(settings: Settings) -> type[Kind]:
@@ -57,7 +59,8 @@ def identify_with(
     # A wild trial point shows as an infinite value.
     with cores(), progress_ticker(progress) as ticker, np.errstate(all="ignore"):
         form = choose_form(kind, runs, settings, unsettled, ticker)
-        settings, account = form.settings, Account()
+        settings = replace(form.candidate.settings, law=None) if form.candidate else settings
+        account = Account()
         chosen = [(one.plant, one.estimate) for one in [form.candidate] if one]
 
         def searched(brief: Brief, kept: Sequence[Log]) -> Candidate:
@@ -68,13 +71,16 @@ def identify_with(
         likeliest, glitches = without_glitches(runs, settings, searched)
         outliers = glitches.cells & settings.robust
         kept, contest = blanked(runs, outliers), Contest(likeliest, likeliest, {})
+        feedback = Feedback()
         if np.isfinite(likeliest.estimate.value) and not likeliest.estimate.by_least_squares:
+            feedback = find_controller(Pool(kind, kept, _CONTROL, ticker), likeliest)
+            likeliest = feedback.closed if feedback.closed and feedback.fits else likeliest
             contest = best_simulator(with_correlations(likeliest, account), kept, _EFFORT, account)
         likeliest = contest.likeliest.finished()
         best = likeliest if contest.winner is contest.likeliest else contest.winner.finished()
 
         ticker("standard errors")()
-        found = assess(best, account)
+        found = assess(best, account, feedback.undithered)
         # What can be the cause of other faults comes first.
         notes = [*account.warnings, *glitch_warnings(glitches, runs, settings)]
         notes += best.plant.objections(best.refiner, best.estimate, account) if found.noisy else ()
@@ -83,7 +89,10 @@ def identify_with(
             found.usable and found.noisy
         ):  # a rival that only simulates well has no telling residuals
             pool = Pool(kind, kept, diagnosis.EFFORT, ticker)
-            notes += advice.explanation(likeliest, diagnosis.diagnose(pool, likeliest))
+            cause = diagnosis.diagnose(pool, likeliest)
+            notes += advice.explanation(likeliest, cause)
+            cured = cause and cause.cure and not (cause.cure.rejected or settings.feedback)
+            notes += [] if cured else advice.unmodelled(feedback, best)
         notes += [*found.verdict.cautions, *advice.outcome(contest) * found.usable]
         return report(
             best,

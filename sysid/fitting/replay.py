@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from sysid.common.checks import Array, Mask
+from sysid.common.policy import POLICY
+from sysid.data.controller import Controller
 from sysid.data.log import Log, by_run
 from sysid.data.model import joint_matrix
 from sysid.data.parts import Noise
@@ -49,6 +51,21 @@ class Replay:
         self.likelihood = Likelihood(cut_at_long_gaps(self.problem, model.A), self.plant)
         likeliest = Noise(fit.process_covariance, fit.sensor_variance, fit._expected.wander)
         self.at, self.expected = self._parameters(likeliest), self._parameters(fit._expected)
+        if fit.controller:
+            self._close_the_loop(fit.controller)
+
+    def _close_the_loop(self, controller: Controller) -> None:
+        """If the same controller ran this log, its inputs tell of the states here too."""
+        law, of_inputs = controller._law, self.problem.of_B
+        signal = (self._y0, self._y) if law.reads else (self._x0, self._x)
+        inputs = self._scaling.centre[of_inputs], self._scaling.scale[of_inputs]
+        gains, variances = controller.scaled(signal, inputs)
+        closed = Likelihood(replace(self.likelihood.problem, law=law), self.plant)
+        at = replace(self.at, law=gains, dither=variances + _LEAST_NOISE)
+        surprise = np.sqrt(np.nanmean(np.append(closed.command_residuals(at), 1) ** 2))
+        if abs(np.log(surprise)) < np.log(POLICY.marked) / 2:
+            self.likelihood, self.at = closed, at
+            self.expected = replace(self.expected, law=at.law, dither=at.dither)
 
     def moved(self, change: Array | float) -> Array:
         """θ, with this added to the first entries of [[A B offset], [C D sensor_offset]]."""

@@ -4,13 +4,17 @@ from typing import Any
 
 import numpy as np
 
+from sysid.common.checks import Array
+from sysid.data.controller import Controller, unscaled
+from sysid.data.model import Model
 from sysid.data.parts import Noise
 from sysid.fitting.assessment import Assessment
 from sysid.fitting.fit import Fit
 from sysid.fitting.history import history
-from sysid.likelihood.parameters import Parameters
+from sysid.likelihood.parameters import CLEAN, Parameters
 from sysid.plants.kind import Account
 from sysid.select.candidate import Candidate
+from sysid.select.feedback import static_law
 
 
 def report(best: Candidate, found: Assessment, account: Account, **fields: Any) -> Fit:
@@ -27,6 +31,7 @@ def report(best: Candidate, found: Assessment, account: Account, **fields: Any) 
     estimates = plant.estimates([estimate, *best.others], found.errors, spare)
     model, covariance = plant.model(estimate.theta, found.errors, paths.mean_level)
     entries, noise = model.A.size + model.B.size + len(model.A), users_noise(estimate.parameters)
+    states = plant.users_states(found.expected, paths.states, paths.mean_level)
     return Fit(
         model=model,
         status=found.status,
@@ -36,7 +41,8 @@ def report(best: Candidate, found: Assessment, account: Account, **fields: Any) 
         covariance=covariance[:entries, :entries],
         process_covariance=noise.process,
         sensor_variance=noise.sensors,
-        states=plant.users_states(found.expected, paths.states, paths.mean_level),
+        states=states,
+        controller=_controller(best, paths.states, states, model),
         states_stderr=np.sqrt(paths.variances) * plant.units,
         levels=paths.levels * of_sensors,
         levels_stderr=np.sqrt(paths.level_variances) * of_sensors,
@@ -47,3 +53,17 @@ def report(best: Candidate, found: Assessment, account: Account, **fields: Any) 
         _estimates=estimates,
         **fields,
     )
+
+
+def _controller(best: Candidate, scaled: Array, states: Array, model: Model) -> Controller | None:
+    """`states` are the `scaled` ones in the user's units."""
+    plant, law, at = best.plant, best.settings.law, best.estimate.parameters
+    if best.estimate.rms < CLEAN:
+        law, at = static_law(best, scaled) or (None, at)
+    if not law:
+        return None
+    centre, scale, problem = plant.scaling.centre, plant.scaling.scale, plant.problem
+    of_states = np.nanmean(states - plant.units * scaled, axis=0), plant.units
+    signal = (centre[: problem.sensors], scale[: problem.sensors]) if law.reads else of_states
+    inputs = centre[problem.of_B], scale[problem.of_B]
+    return Controller.of(model, law, *unscaled(law, at.law, at.dither, signal, inputs))

@@ -13,15 +13,16 @@ from sysid.common.errors import InputError
 from sysid.common.files import FilePath
 from sysid.common.netcdf import open_dataset, save_dataset
 from sysid.common.tables import printable
+from sysid.data.controller import Controller
 from sysid.data.equations.equations import Equations
 from sysid.data.log import Log, clock_fields
 from sysid.data.model import Model
 from sysid.data.parts import STATISTICS, Choice, Estimates, Noise, Trial
-from sysid.data.settings import SWITCHES, Parabolic, Settings
+from sysid.data.settings import SWITCHES, Law, Parabolic, Settings
 from sysid.data.status import Status
 from sysid.data.structure import Structure
 
-VERSION = 2
+VERSION = 3
 
 _MODEL = {"A": ("next_state", "state"), "B": ("next_state", "input"), "offset": ("next_state",)}
 _SENSORS = {"C": ("sensor", "state"), "D": ("sensor", "input"), "sensor_offset": ("sensor",)}
@@ -45,6 +46,7 @@ _ESTIMATES = {
     "written": ("written_row", "written_column"),
     "written_stderr": ("written_row", "written_column"),
 }
+_LAW = {"law_gains": ("law_block", "law_input", "law_term"), "law_variances": ("law_noise",)}
 _HISTORY = "history_"
 
 
@@ -74,6 +76,13 @@ def write_fields(fit: Mapping[str, Any], path: FilePath) -> None:
         variables |= zip(
             _ESTIMATES, zip(_ESTIMATES.values(), estimates[1:], strict=True), strict=True
         )
+    if controller := fit["controller"]:
+        stored = controller._gains, controller._variances
+        variables |= zip(_LAW, zip(_LAW.values(), stored, strict=True), strict=True)
+        variables |= {
+            "K": (("input", "state"), controller.K),
+            "Ki": (("input", "sensor"), controller.Ki),
+        }
     # HDF5 strings cannot hold every character, so text that must come back exactly is JSON.
     attributes = {
         "status": str(fit["status"]),
@@ -88,6 +97,7 @@ def write_fields(fit: Mapping[str, Any], path: FilePath) -> None:
         "clocks": json.dumps([clock_fields(log) for log in logs]),
         "delay_intervals": json.dumps(dict(fit["delay_intervals"])),
         "choice": json.dumps(fit["choice"] and asdict(fit["choice"])),
+        "law": json.dumps(controller and asdict(controller._law)),
         "warnings": json.dumps(fit["warnings"]),
         "notes": json.dumps(list(notes), default=str),
         "settings": json.dumps(_plain_settings(fit["settings"])),
@@ -194,6 +204,7 @@ def _fields(dataset: xr.Dataset) -> dict[str, Any]:
         settings=settings,
         delay_intervals={k: tuple(v) for k, v in json.loads(attributes["delay_intervals"]).items()},
         choice=_choice(json.loads(attributes["choice"])),
+        controller=_controller(dataset, model),
         _joint_covariance=_joint(arrays["covariance"], dataset),
         _expected=Noise(*(arrays[name] for name in _EXPECTED)),
         _estimates=_estimates(dataset),
@@ -226,6 +237,15 @@ def _estimates(dataset: xr.Dataset) -> Estimates | None:
     if table.shape != (len(names), len(STATISTICS)) or written.shape != shape:
         raise ValueError("the sizes of its variables disagree")
     return Estimates(tuple(map(str, names)), table, written, stderr)
+
+
+def _controller(dataset: xr.Dataset, model: Model) -> Controller | None:
+    """Versions 1 and 2 had none."""
+    if (plain := json.loads(dataset.attrs.get("law", "null"))) is None:
+        return None
+    law = Law(**plain | {"inputs": tuple(plain["inputs"])})
+    stored = (dataset.variables[name].transpose(*dims).to_numpy() for name, dims in _LAW.items())
+    return Controller.of(model, law, *stored)
 
 
 def _choice(plain: dict[str, Any] | None) -> Choice | None:
@@ -270,6 +290,7 @@ def _plain_settings(settings: Settings) -> dict[str, Any]:
         "hidden": int(settings.hidden),
         "delay": dict(settings.delay),
         "average": dict(settings.average),
+        "feedback": settings.feedback,
         "stable": settings.structure.stable,
         "relaxation": {
             "backend": relaxation.backend,
@@ -303,6 +324,8 @@ def _settings(plain: dict[str, Any], dataset: xr.Dataset) -> Settings:
         B_bounds=(stored["B_lower"], stored["B_upper"]),
         stable=plain["stable"],
     )
+    if isinstance(plain.get("feedback"), list):
+        plain["feedback"] = tuple(plain["feedback"])
     return Settings(
         structure=structure,
         relaxation=Parabolic(**plain["relaxation"]),

@@ -157,9 +157,11 @@ def _smoothed(replay: Replay, fit: Fit) -> tuple[Array, Array]:
     likelihood, sensors = replay.likelihood, replay.problem.sensors
     system = likelihood.system(replay.expected)
     counts = np.sum([np.isfinite(run.states).sum(axis=0) for run in fit.logs], axis=0)
-    found = band(likelihood, replay.expected, system.C[:sensors], leverages(fit.unknowns, counts))
-    read = found.means + likelihood.data.u @ system.D[:sensors].T
-    return replay.in_users_units(read), replay.spread_in_users_units(found.variances)
+    # The noise that a controller reads is a state, but no part of what a sensor measures.
+    read = system.C[:sensors] * (np.arange(len(system.A)) < likelihood.sensing.data.fresh.shape[1])
+    found = band(likelihood, replay.expected, read, leverages(fit.unknowns, counts))
+    means = found.means + likelihood.data.u @ system.D[:sensors].T
+    return replay.in_users_units(means), replay.spread_in_users_units(found.variances)
 
 
 def _check_match(model: Model, log: Log) -> None:

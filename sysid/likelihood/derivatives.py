@@ -144,7 +144,7 @@ class Derivatives:
     def _definite(self, gram: Array) -> Array:
         """A variance has b alone, so its information is half of its Gram matrix."""
         weights = np.ones(len(gram))
-        weights[self._slopes.place[self._moving[: self._at.theta.size].sum() :]] = np.sqrt(0.5)
+        weights[self._slopes.place[self._moving[: self._at.coefficients].sum() :]] = np.sqrt(0.5)
         gram *= weights
         gram *= weights[:, None]
         return gram

@@ -1,5 +1,7 @@
 """The Gaussian likelihood of a problem's samples, with every missing cell integrated out."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sysid.common.checks import Array, Mask
@@ -7,6 +9,7 @@ from sysid.kernel.kalman import Filtered, Smoothed, blocks, run_filter, run_smoo
 from sysid.kernel.slopes import Slopes
 from sysid.kernel.system import System
 from sysid.likelihood.derivatives import Derivatives
+from sysid.likelihood.loop import Loop
 from sysid.likelihood.parameters import LEAST_VARIANCE, Parameters
 from sysid.likelihood.plant import Plant
 from sysid.likelihood.sensing import Sensing
@@ -21,7 +24,8 @@ class Likelihood:
     def __init__(self, problem: Problem, plant: Plant) -> None:
         self.problem, self.plant, self.n = problem, plant, len(plant.prior)
         self.sensing = Sensing(problem, self.n)
-        self.data = self.sensing.data
+        self.loop = Loop(problem, self.n, self.sensing.data) if problem.law else None
+        self.data = (self.loop or self.sensing).data
         self._constant_slopes: dict[bytes, Slopes] = {}
         self._last: tuple[bytes, System] | None = None
 
@@ -39,12 +43,30 @@ class Likelihood:
     def value(self, at: Parameters) -> float:
         return run_filter(self.system(at), self.data).value
 
-    def filter(self, at: Parameters) -> Filtered:
-        return run_filter(self.system(at), self.data)
+    def filter(self, at: Parameters, *, keep: bool = False) -> Filtered:
+        return run_filter(self.system(at), self.data, keep=keep)
 
     def residuals(self, at: Parameters) -> Array:
         """Each sample's innovation over its standard deviation; NaN where there is no sample."""
         return self.sensing.by_sensor(self.filter(at).residuals)
+
+    def command_residuals(self, at: Parameters) -> Array:
+        """The same for the inputs that a controller set."""
+        return self.filter(at).residuals[:, self.sensing.data.y.shape[1] :]
+
+    def opened(self) -> "Likelihood":
+        """With the inputs taken as given."""
+        return Likelihood(replace(self.problem, law=None), self.plant) if self.loop else self
+
+    def with_law(self, at: Parameters) -> Parameters:
+        """With a first guess of the controller, if there is one."""
+        if not self.loop:
+            return at.open()
+        if at.law.shape[1:] == self.loop.shape[1:]:
+            return self.loop.carried(at)
+        alone, at = self.opened(), at.open()
+        signal = self.loop.signal(alone.system(at), alone.smooth(at).states)
+        return self.loop.regressed(at, signal)
 
     def predict(self, at: Parameters) -> Array:
         """The mean of each state, given the rows before it."""
@@ -62,9 +84,11 @@ class Likelihood:
         return np.concatenate(
             [
                 self.plant.free.ravel(),
+                self.loop.free.ravel() if self.loop else np.zeros(0, dtype=bool),
                 (at.r > 0) & self.problem.sensor_noise.free,
                 (at.q > 0) & (not len(at.factor)),
                 at.wander > 0,
+                at.dither > 0,
                 np.ones(len(at.factor), dtype=bool),
             ]
         )
@@ -74,6 +98,8 @@ class Likelihood:
     ) -> Parameters:
         """θ with independent noises in this proportion, for states of these sizes, scaled to suit
         the innovations."""
+        if self.loop:
+            return self.with_law(self.opened().with_noise(theta, sensor, process, sizes))
         wander = np.full(self.sensing.wandering, 0.1 / self.n)
 
         def of(level: float) -> Parameters:
@@ -95,7 +121,11 @@ class Likelihood:
 
     def _system(self, at: Parameters, Q: Array) -> System:
         plant = self.plant.system(at.theta, Q, self.problem.sensor_noise.tied(at.r))
-        return self.sensing.extended(plant, at.wander)
+        return self._wrapped(plant, at)
+
+    def _wrapped(self, plant: System, at: Parameters) -> System:
+        sensed = self.sensing.extended(plant, at.wander)
+        return self.loop.closed(sensed, at) if self.loop else sensed
 
     def slopes(self, at: Parameters) -> Slopes:
         """At this point, in the moving entries, with Q's lower triangle in the factor's place."""
@@ -112,10 +142,9 @@ class Likelihood:
             thetas = np.array([point.theta for point in points])
             Rs = np.array([self.problem.sensor_noise.tied(point.r) for point in points])
             plants = self.plant.systems(thetas, np.array(Qs), Rs)
-            if self.data.fresh.shape[1] == self.n:
+            if self.data.fresh.shape[1] == self.n and not self.loop:
                 return plants
-            wanders = (point.wander for point in points)
-            return System.stacked(map(self.sensing.extended, map(System, *plants), wanders))
+            return System.stacked(map(self._wrapped, map(System, *plants), points))
 
         if not self.plant.copies:
             return Slopes.by_differences(systems, held[moving])

@@ -24,7 +24,7 @@ class Parameters:
 
     If each state has a disturbance of its own, `factor` is empty. Otherwise it holds the lower
     triangle of G, which makes Q a covariance with no constraint, and q is only a floor. `wander`
-    holds the variances of baselines and drift.
+    holds the variances of baselines and drift. `law` and `dither` are a controller's.
     """
 
     theta: Array
@@ -32,9 +32,11 @@ class Parameters:
     q: Array
     wander: Array = field(default_factory=_empty)
     factor: Array = field(default_factory=_empty)
+    law: Array = field(default_factory=_empty)
+    dither: Array = field(default_factory=_empty)
 
     def vector(self) -> Array:
-        return np.concatenate([self.theta.ravel(), self.r, self.q, self.wander, self.factor])
+        return np.concatenate([self.theta.ravel(), self.law.ravel(), self.variances, self.factor])
 
     def linear_vector(self) -> Array:
         """With the lower triangle of GGᵀ in the factor's place, so that Q is linear in it."""
@@ -45,12 +47,11 @@ class Parameters:
 
     def at(self, vector: Array) -> "Parameters":
         """Parameters of the same sizes, with these values."""
-        a = self.theta.size
-        b = a + len(self.r)
-        c = b + len(self.q)
-        d = c + len(self.wander)
-        theta = vector[:a].reshape(self.theta.shape)
-        return Parameters(theta, vector[a:b], vector[b:c], vector[c:d], vector[d:])
+        parts, begin = {}, 0
+        for name in ("theta", "law", "r", "q", "wander", "dither", "factor"):
+            old = getattr(self, name)
+            parts[name] = vector[begin : (begin := begin + old.size)].reshape(old.shape)
+        return Parameters(**parts)
 
     def with_covariance(self, Q: Array) -> "Parameters":
         """Q must be positive definite."""
@@ -58,8 +59,13 @@ class Parameters:
         return replace(self, q=np.zeros(len(Q)), factor=G[np.tri(len(G), dtype=bool)])
 
     @property
+    def coefficients(self) -> int:
+        """How many entries come before the variances."""
+        return self.theta.size + self.law.size
+
+    @property
     def variances(self) -> Array:
-        return np.concatenate([self.r, self.q, self.wander])
+        return np.concatenate([self.r, self.q, self.wander, self.dither])
 
     @property
     def G(self) -> Array:
@@ -84,9 +90,13 @@ class Parameters:
         return max(LEAST_VARIANCE, _LEAST_SHARE * self.level)
 
     def in_units(self, ratios: Array) -> "Parameters":
-        """The same noises, for states that are so many times larger."""
+        """The same noises, for states that are so many times larger. A law would not hold."""
         factor = (ratios[:, None] * self.G)[np.tri(len(ratios), dtype=bool)][: len(self.factor)]
-        return replace(self, q=self.q * ratios**2, factor=factor)
+        at = replace(self, q=self.q * ratios**2, factor=factor)
+        return at if np.allclose(ratios, 1, rtol=0.01) else at.open()
+
+    def open(self) -> "Parameters":
+        return replace(self, law=_empty(), dither=_empty())
 
     def correlated(self) -> "Parameters":
         """Nearly the same model, with disturbances that are free to act on several states."""

@@ -79,7 +79,7 @@ class Sensing:
         """Values for the columns of `data.y`, gathered into one column for each sensor."""
         sensors = self._problem.sensors
         if not self._summed:
-            return columns
+            return columns[:, :sensors]
         gathered = np.where(self._problem.windows > 1, np.nan, columns[:, :sensors])
         for column, k in enumerate(self._summed, start=sensors):
             own = ~np.isnan(self.data.y[:, column])

@@ -15,7 +15,7 @@ from sysid.likelihood.plant import Plant
 from sysid.optimise.descent import descend
 from sysid.optimise.lbfgs import approach
 from sysid.optimise.objective import Objective
-from sysid.optimise.prior import Fenced
+from sysid.optimise.prior import Fenced, fence_cost
 from sysid.optimise.scoring import Scoring
 from sysid.optimise.stability import RADIUS, Stabilised, stable_start
 from sysid.posing.problem import Problem
@@ -91,8 +91,9 @@ class Refiner:
         return self.unrefined(start, self.likelihood.with_noise(theta, *shares))
 
     def unrefined(self, start: str, at: Parameters) -> Estimate:
-        objective = Fenced(Scoring(self.likelihood, at), self.plant.fenced)
-        return Estimate(start, at, objective.value(at.vector()), False)
+        at = self.likelihood.with_law(at)
+        fence = fence_cost(at.theta.ravel(), self.plant.fenced)
+        return Estimate(start, at, self.likelihood.value(at) + fence, False)
 
     def maximum_likelihood(
         self, estimate: Estimate, iterations: int = TO_THE_END, tolerance: float | None = None
@@ -118,7 +119,7 @@ class Refiner:
     def _unconstrained(self, estimate: Estimate, iterations: int, tolerance: float) -> Estimate:
         """A large model first approaches its optimum by L-BFGS, and a short run does no more."""
         at, passes = estimate.parameters, min(_PASSES * iterations, _MOST_PASSES)
-        if self.large and not estimate.correlated:
+        if self.large and not (estimate.correlated or self.problem.law):
             at = approach(self.likelihood, at, passes, self.on_step)
             if passes < _MOST_PASSES and at is not estimate.parameters:
                 return replace(self.unrefined(estimate.start, at), votes=estimate.votes)

@@ -58,7 +58,10 @@ class Free(Kind):
             scaling = with_hidden_units(scaling, problem)
             problem = scaling.apply(pose(runs, settings, lead_in=lead_in))
         plant = cls(runs[0], settings, problem, scaling)
-        if problem.stable and stable_start(plant, problem.clip(0.0 * problem.free)) is None:
+        if (
+            problem.stable
+            and stable_start(plant, problem.clip(np.zeros(problem.free.shape))) is None
+        ):
             raise InputError(
                 "The constraints contradict each other: stable=True, but no stable A was found "
                 "with these known entries and bounds. Drop stable, or loosen A."

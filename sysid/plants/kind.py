@@ -146,4 +146,6 @@ class Kind(Plant):
             return None
         old, new = (one.scaling.scale[: len(at.r)] for one in (other, self))
         r = self.problem.sensor_noise.imposed(at.r * (old / new) ** 2)
+        laws = {one.settings.law and one.settings.law.inputs for one in (other, self)}
+        at = at if len(laws) == 1 else at.open()
         return replace(at.in_units(other.units / self.units), r=r)

@@ -67,6 +67,8 @@ def pose(runs: Sequence[Log], settings: Settings, *, lead_in: int = 0) -> Proble
             np.ones(sensors) if settings.equal_noise else None,
         ),
         process_covariance=settings.process_covariance,
+        law=settings.law,
+        issued=np.vstack([run.inputs for run in runs]) if acting.any() else None,
     )
 
 

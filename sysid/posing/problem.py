@@ -13,7 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sysid.common.checks import Array, Mask
+from sysid.common.policy import POLICY
 from sysid.data.model import Model
+from sysid.data.settings import Law
 
 _MOST_OF_IT = 0.8  # a share of a log that is not worth cutting out
 _MOST_WINDOWS = 8  # each of which spends samples on a first state
@@ -70,6 +72,8 @@ class Problem:
     drift: int  # the rows over which drift is measured, or zero if there is none
     sensor_noise: SensorNoise
     process_covariance: str  # "diagonal", "full", or "auto" for whichever the log prefers
+    law: Law | None = None
+    issued: Array | None = None  # the inputs at their own rows, if a delay has moved any
 
     @property
     def n(self) -> int:
@@ -100,6 +104,25 @@ class Problem:
     def unknown(self) -> Mask:
         """The cells that were not measured."""
         return np.isnan(self.samples)
+
+    @property
+    def commands(self) -> Array:
+        return self.drive[:, : self.m] if self.issued is None else self.issued
+
+    @cached_property
+    def commanded(self) -> Mask:
+        """Where a linear law may have set each input: not at a limit, nor held as in manual
+        operation. An input that mostly stands still has no such rows."""
+        found = np.zeros(self.commands.shape, dtype=bool)
+        for j, u in enumerate(self.commands.T):
+            changes = np.diff(u, prepend=np.nan) != 0
+            lengths = np.diff(np.flatnonzero(changes), append=len(u))
+            rows = np.repeat(lengths < POLICY.burst, lengths)
+            for limit in (u == u.min(), u == u.max()):
+                rows &= ~limit | (limit.sum() == 1)
+            restless = rows.mean() > POLICY.habit and changes[rows].mean() > 1 - POLICY.habit
+            found[:, j] = rows & restless
+        return found
 
     @cached_property
     def counts(self) -> NDArray[np.intp]:
@@ -188,6 +211,7 @@ class Problem:
             linked=linked[rows],
             lead_in=self.lead_in[rows],
             row=self.row[rows],
+            issued=None if self.issued is None else self.issued[rows],
         )
 
     def blanked(self, cells: Mask) -> "Problem":

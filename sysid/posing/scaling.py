@@ -39,9 +39,10 @@ class Scaling:
         return cls(centre, spread, n, problem.offset)
 
     def apply(self, problem: Problem) -> Problem:
-        n = self.n
+        n, issued, of_B = self.n, problem.issued, problem.of_B
         return replace(
             problem,
+            issued=None if issued is None else (issued - self.centre[of_B]) / self.scale[of_B],
             samples=(problem.samples - self.centre[:n]) / self.scale[:n],
             drive=(problem.drive - self.centre[n:]) / self.scale[n:],
             lower=problem.lower / self._entry_scale,

@@ -13,6 +13,7 @@ import numpy as np
 
 from sysid.common.policy import POLICY
 from sysid.data.settings import flags_of
+from sysid.likelihood.modes import runs_away
 from sysid.select import moves
 from sysid.select.candidate import Candidate
 from sysid.select.delays import find_delays
@@ -36,7 +37,8 @@ def select(
     seen = {flags_of(start.settings): start}
     likeliest = _stepwise(pool, start, _moves(pool, start, options, delays), seen)
     contest = Contest(likeliest, likeliest, {})
-    judged = likeliest.rejected and not (likeliest.exact or moves.controlled(likeliest))
+    controlled = likeliest.settings.law or runs_away(likeliest.problem, likeliest.A)
+    judged = likeliest.rejected and not (likeliest.exact or controlled)
     if simulated := bool(judged and likeliest.problem.m):
         # Drift is no rival, since a simulation would be given each new stretch's own trend.
         trend = likeliest.settings.drift and "drift" in options

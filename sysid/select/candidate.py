@@ -9,6 +9,7 @@ import numpy as np
 from sysid.common.checks import Array
 from sysid.data.log import Log
 from sysid.data.settings import Settings, flags_of
+from sysid.evidence.feedback import open_loop
 from sysid.evidence.symptoms import Symptoms, symptoms
 from sysid.likelihood.modes import cut_at_long_gaps
 from sysid.likelihood.parameters import CLEAN, NEARLY_CLEAN
@@ -47,8 +48,12 @@ class Candidate:
 
     @property
     def name(self) -> str:
-        correlated = ["--process-covariance full"] * self.estimate.correlated
-        return " ".join([flags_of(self.settings), *correlated]).strip() or "the plain form"
+        words = [flags_of(self.settings), "--process-covariance full" * self.estimate.correlated]
+        if law := self.settings.law:
+            parts = ", ".join(part for part, on in vars(law).items() if on is True) or "static"
+            words += [f"--feedback {self.plant.log.input_names[j]}" for j in law.inputs]
+            words.append(f"({parts})")
+        return " ".join(filter(None, words)) or "the plain form"
 
     @property
     def lead_in(self) -> int:
@@ -66,10 +71,13 @@ class Candidate:
         """With the noises', except variances that came out as zero."""
         at = self.estimate.parameters
         variances = np.concatenate(
-            [at.r * self.problem.sensor_noise.free, at.Q.diagonal(), at.wander]
+            [at.r * self.problem.sensor_noise.free, at.Q.diagonal(), at.wander, at.dither]
         )
+        gains = loop.free.sum() if (loop := self.refiner.likelihood.loop) else 0
         correlations = max(len(at.factor) - len(at.q), 0)
-        return int(self.entries + np.sum(variances > _AT_ITS_FLOOR * at.floor) + correlations)
+        return int(
+            self.entries + np.sum(variances > _AT_ITS_FLOOR * at.floor) + correlations + gains
+        )
 
     @property
     def size(self) -> int:
@@ -83,11 +91,21 @@ class Candidate:
 
     @property
     def value(self) -> float:
-        """−log L in the log's units. It compares with that of a candidate on the same rows."""
+        """−log L in the log's units. It compares with that of a candidate on the same rows,
+        since inputs that a controller sets count only for what it adds to their own past."""
         at, scaled = self.estimate.parameters, self.estimate.value - self.fence
         if self.estimate.by_least_squares:  # with some noise, or L would be infinite
             scaled = self.refiner.likelihood.value(replace(at, q=np.maximum(at.q, CLEAN**2)))
-        return float(scaled + self.problem.counts @ np.log(self.plant.scaling.scale[: len(at.r)]))
+        return float(
+            scaled
+            - self._open_loop / 2
+            + self.problem.counts @ np.log(self.plant.scaling.scale[: len(at.r)])
+        )
+
+    @cached_property
+    def _open_loop(self) -> float:
+        law, problem = self.problem.law, self.problem
+        return open_loop(problem, law.inputs, problem.commanded)[0] if law else 0.0
 
     @property
     def bic(self) -> float:

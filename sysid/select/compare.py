@@ -37,6 +37,8 @@ def surcharge(candidate: Candidate) -> float:
     """
     settings, octaves = candidate.settings, np.log2(candidate.plant.problem.step_in_run.max() + 2)
     switches = settings.direct + settings.baselines + candidate.estimate.correlated
+    if law := settings.law:
+        switches += 1 + law.integral + law.lag
     places = [1] * (switches + len(settings.average) + (settings.noise == "both"))
     places += [octaves] * (settings.hidden + settings.drift)
     places += [octaves * steps for steps in settings.delay.values()]

@@ -7,7 +7,6 @@ import numpy as np
 
 from sysid.evidence.screening import screen
 from sysid.kernel.simulation import best_simulation, readings
-from sysid.likelihood.modes import runs_away
 from sysid.likelihood.residuals import autocorrelation, rejected
 from sysid.optimise.multistart import Effort
 from sysid.select import moves
@@ -34,8 +33,8 @@ def diagnose(pool: Pool, fitted: Candidate) -> Diagnosis | None:
     if not (found.suspicious or len(pool.runs) > 1):
         return None
     base = pool.fit(fitted.settings, fitted, afresh=False)
-    stated = base.settings.process_covariance != "auto"
-    if _within_steps(pool, base, 1.0) and not stated:
+    stated = base.settings.process_covariance != "auto" or base.settings.law
+    if not stated and _within_steps(pool, base, 1.0):
         simulating = pool.fit(replace(base.settings, noise="measurement"), base)
         if _within_steps(pool, simulating, _ROUNDING):
             coarse = Diagnosis(base, simulating, coarse=True)
@@ -63,7 +62,7 @@ def _best_supported(pool: Pool, base: Candidate, *, suspicious: bool) -> Candida
     # Over short runs a slow pole passes for baselines in every test, so they are always tried.
     gains = winners(pool, moves.switch("baselines")) if "baselines" in unused else {}
     if suspicious and all(one.rejected for one in gains):
-        direct = [_direct] * ("direct" in unused)
+        direct = [moves.switch("direct")] * ("direct" in unused)
         for more in pool.each(winners, [moves.both_noises, _lag, *direct, moves.average]):
             gains |= more
         # Drift triples the filter's states, so it is tried only if no cheaper cause will do.
@@ -79,11 +78,6 @@ def _best_supported(pool: Pool, base: Candidate, *, suspicious: bool) -> Candida
     for one in close:
         best = one if best is None or pool.compare(best, one) > 0 else best
     return best
-
-
-def _direct(pool: Pool, base: Candidate) -> Iterator[Candidate]:
-    """Under feedback it would only fit the controller."""
-    return (one for one in moves.switch("direct")(pool, base) if not runs_away(one.problem, one.A))
 
 
 def _lag(pool: Pool, base: Candidate) -> Iterator[Candidate]:

@@ -11,6 +11,7 @@ from sysid.posing.posing import blanked
 from sysid.select.auto import Selection, select
 from sysid.select.candidate import Candidate
 from sysid.select.delays import Interval, find_delays
+from sysid.select.feedback import find_controller
 from sysid.select.glitches import without_glitches
 from sysid.select.pool import Pool, Ticker
 
@@ -29,8 +30,7 @@ class Open:
 
 @dataclass(frozen=True)
 class Form:
-    settings: Settings
-    candidate: Candidate | None = None  # a quick fit of it
+    candidate: Candidate | None = None  # a quick fit of the one that was chosen, if any was
     intervals: Mapping[str, Interval] = field(default_factory=dict)
     selection: Selection | None = None
 
@@ -39,20 +39,24 @@ def choose_form(
     kind: type[Kind], runs: Sequence[Log], settings: Settings, unsettled: Open, ticker: Ticker
 ) -> Form:
     if not (unsettled.auto or unsettled.delays):
-        return Form(settings)
+        return Form()
     pool = Pool(kind, runs, _EFFORT, ticker)
     if settings.robust:  # or some form would be chosen for fitting a glitch
         glitches = without_glitches(
             runs, settings, lambda brief, kept: pool.of(kept).fit(settings)
         )[1]
         pool = pool.of(blanked(runs, glitches.cells))
+    best = pool.fit(settings)
+    # Only gaps let a controller bias the comparison of forms.
+    if best.problem.unknown[:, : best.problem.sensors].any() and not best.exact:
+        best = find_controller(pool, best).closed or best
     if not unsettled.auto:
-        best, intervals = find_delays(pool, pool.fit(settings), unsettled.delays)
-        return Form(best.settings, best, intervals)
-    selection = select(pool, pool.fit(settings), unsettled.options, unsettled.delays)
+        best, intervals = find_delays(pool, best, unsettled.delays)
+        return Form(best, intervals)
+    selection = select(pool, best, unsettled.options, unsettled.delays)
     best = selection.contest.winner
     steps = {name: count for name, count in best.settings.delay.items() if name in unsettled.delays}
     # Each interval holds the delay that was chosen, whichever way it was chosen.
     ranges = find_delays(pool, best, list(steps), screen=False)[1]
     intervals = {k: (min(low, steps[k]), max(high, steps[k])) for k, (low, high) in ranges.items()}
-    return Form(best.settings, best, intervals, selection)
+    return Form(best, intervals, selection)

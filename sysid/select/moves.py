@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from sysid.common.policy import POLICY
-from sysid.evidence.symptoms import answering, direct_in_a_loop, strained
-from sysid.likelihood.modes import runs_away
+from sysid.evidence.symptoms import strained
 from sysid.select.candidate import Candidate
+from sysid.select.compare import logger
 from sysid.select.delays import with_delay
+from sysid.select.feedback import input_gain
 from sysid.select.pool import Pool
 
 MOST_HIDDEN = 6
@@ -34,18 +35,12 @@ def switch(name: str, options: Collection[str] = (), delays: Collection[str] = (
 
     def move(pool: Pool, best: Candidate) -> Iterator[Candidate]:
         settings, on = best.settings, not getattr(best.settings, name)
-        if on and (best.exact or (name == "direct" and controlled(best))):
+        if on and best.exact:
             return
         change: dict[str, Any] = {name: on}
         switched = replace(settings, **change)
         fitted = pool.fit(switched, best, afresh=not settings.hidden)
-        # The residuals of a model that is wrong anyway can look like feedback.
-        if (
-            name == "direct"
-            and on
-            and not (options and best.rejected)
-            and fits_a_controller(fitted)
-        ):
+        if name == "direct" and on and fits_a_controller(pool, best, fitted):
             return
         yield fitted
         if name == "direct" and not on and delays:
@@ -101,14 +96,10 @@ def unless_strained(start: Candidate | None) -> Candidate | None:
     )
 
 
-def controlled(candidate: Candidate) -> bool:
-    """An unstable plant has a controller, but a wrong model may be unstable by accident."""
-    if not runs_away(candidate.problem, candidate.A):
+def fits_a_controller(pool: Pool, plain: Candidate, direct: Candidate) -> bool:
+    """Whether the inputs' answer to the samples explains more than the direct term does."""
+    if plain.settings.law or plain.settings.feedback == ():
         return False
-    residuals = candidate.refiner.residuals(candidate.estimate)
-    return not candidate.rejected or answering(candidate.problem, residuals)
-
-
-def fits_a_controller(direct: Candidate) -> bool:
-    residuals = direct.refiner.residuals(direct.estimate)
-    return direct_in_a_loop(direct.problem, direct.estimate.theta, residuals)
+    gains = pool.bic_above(plain, direct), input_gain(plain, range(plain.problem.m), held_too=True)
+    logger.info("%s: gains %.1f, where a controller would gain %.1f", direct.name, *gains)
+    return gains[1] > gains[0]

@@ -13,11 +13,11 @@ from sysid.optimise.multistart import Effort
 from sysid.plants.kind import Account, Brief
 from sysid.select.candidate import Candidate, search
 from sysid.select.compare import compare, surcharge
-from sysid.select.simulation import Contest, by_simulation
+from sysid.select.simulation import Contest, by_simulation, promising
 
 _TRIAL = 16  # iterations
 _BLOCKS = 40  # whose scatter measures a score's own noise
-_MOST_RIVALS = 3  # among the other optima
+_MOST_RIVALS = 3
 
 
 def with_correlations(best: Candidate, account: Account) -> Candidate:
@@ -57,17 +57,17 @@ def best_simulator(
     likeliest: Candidate, runs: Sequence[Log], effort: Effort, account: Account
 ) -> Contest:
     """Where the form may be wrong, other optima and the fit with sensor noise alone may simulate
-    better. An unstable plant has no such contest."""
+    better. A plant under control has no such contest."""
     plant, problem, settings = likeliest.plant, likeliest.problem, likeliest.settings
     doubtful = plant.black_box and problem.m and (account.scattered or likeliest.rejected)
-    if not doubtful or runs_away(problem, likeliest.A):
+    if not doubtful or settings.law or runs_away(problem, likeliest.A):
         return Contest(likeliest, likeliest, {})
     close = likeliest.estimate.value + POLICY.sigmas * POLICY.unseen_luck * problem.equations
-    others = [one for one in likeliest.others if one.value < close][:_MOST_RIVALS]
+    others = [one for one in likeliest.others if one.value < close]
     rivals = [Candidate(likeliest.refiner, one) for one in others]
     if likeliest.rejected and (settings.noise, settings.process_covariance) == ("both", "auto"):
         brief = Brief([(plant, likeliest.estimate)], afresh=False, also=account.tried)
         alone, on_step = replace(settings, noise="measurement"), likeliest.refiner.on_step
         rivals.insert(0, search(type(plant), runs, alone, brief, effort, on_step))
-    rivals = side_by_side(Candidate.refined, rivals)
+    rivals = side_by_side(Candidate.refined, list(promising(likeliest, rivals))[:_MOST_RIVALS])
     return by_simulation(likeliest, [one for one in rivals if one.estimate.converged])

@@ -10,6 +10,7 @@ from sysid.common.threads import side_by_side
 from sysid.data.log import Log
 from sysid.data.settings import Settings, flags_of
 from sysid.optimise.multistart import Effort
+from sysid.optimise.refiner import TO_THE_END
 from sysid.plants.kind import Brief, Kind
 from sysid.posing.posing import delays
 from sysid.select.candidate import Candidate, search
@@ -25,7 +26,7 @@ class Pool:
         self, kind: type[Kind], runs: Sequence[Log], effort: Effort, ticker: Ticker
     ) -> None:
         self.kind, self.runs, self.effort, self.ticker = kind, runs, effort, ticker
-        self._fitted: dict[tuple[str, int], Candidate] = {}
+        self._fitted: dict[tuple, Candidate] = {}
 
     def of(self, runs: Sequence[Log]) -> "Pool":
         return Pool(self.kind, runs, self.effort, self.ticker)
@@ -35,7 +36,7 @@ class Pool:
     ) -> Candidate:
         """From the candidates that are `near`, and unless `afresh` from those alone."""
         lead_in = int(delays(settings, self.runs[0].input_names).max(initial=lead_in))
-        if (key := (flags_of(settings), lead_in)) not in self._fitted:
+        if (key := (flags_of(settings), settings.law, lead_in)) not in self._fitted:
             brief = Brief([(one.plant, one.estimate) for one in near if one], afresh)
             on_step = self.ticker(f"trying {key[0] or 'the plain form'}")
             self._fitted[key] = search(
@@ -43,9 +44,9 @@ class Pool:
             )
         return self._fitted[key]
 
-    def refined(self, candidate: Candidate, iterations: int) -> Candidate:
+    def refined(self, candidate: Candidate, iterations: int = TO_THE_END) -> Candidate:
         """In place of what was kept of it."""
-        key = flags_of(candidate.settings), candidate.lead_in
+        key = flags_of(candidate.settings), candidate.settings.law, candidate.lead_in
         self._fitted[key] = candidate.refined(iterations)
         return self._fitted[key]
 

@@ -34,21 +34,15 @@ def by_simulation(
 ) -> Contest:
     """The simplest of those that simulate about as well as the best, and among equals the
     likeliest. Its error is divided by its `handicap`."""
-    margin = POLICY.clearly if likeliest.rejected else POLICY.grossly
-    rivals = [one for one in rivals if not _chases_drift(one, likeliest)]
-    ours, *theirs = side_by_side(lambda one: _fit(one, held_out=False), [likeliest, *rivals])
-    fits: dict[Candidate, float] = {}
-    errors: dict[Candidate, float] = {}
+    margin, fits, errors = _margin(likeliest), {}, {}
 
     def test(one: Candidate) -> None:
         fits[one] = _fit(one, held_out=True)
         errors[one] = (100 - fits[one]) / (handicap if one is likeliest else 1)
         logger.info("%s: simulates rows that it had not seen at %.1f%%", one.name, fits[one])
 
-    # A model hardly simulates new rows better than its own, so many need no test.
-    for seen, one in sorted(zip(theirs, rivals, strict=True), key=lambda pair: -pair[0]):
-        promising = one.size < likeliest.size or 100 - seen < margin * (100 - ours) / handicap
-        if seen > 0 and promising and margin * (100 - seen) < min(errors.values(), default=np.inf):
+    for one, seen in promising(likeliest, rivals, handicap).items():
+        if margin * (100 - seen) < min(errors.values(), default=np.inf):
             side_by_side(test, [one] if fits else [likeliest, one])
     least = min(errors.values(), default=100)
     close = [one for one in (likeliest, *rivals) if margin * errors.get(one, np.inf) <= least < 100]
@@ -58,6 +52,22 @@ def by_simulation(
     return Contest(
         likeliest, winner, {one: fits[one] for one in (likeliest, *rivals) if one in fits}
     )
+
+
+def promising(
+    likeliest: Candidate, rivals: Sequence[Candidate], handicap: float = 1.0
+) -> dict[Candidate, float]:
+    """The rivals that could win, with their fits to their own rows, best first. A model hardly
+    simulates new rows better than those."""
+    rivals = [one for one in rivals if not _chases_drift(one, likeliest)]
+    ours, *theirs = side_by_side(lambda one: _fit(one, held_out=False), [likeliest, *rivals])
+    enough = 100 - _margin(likeliest) * (100 - ours) / handicap
+    ranked = sorted(zip(rivals, theirs, strict=True), key=lambda pair: -pair[1])
+    return {one: fit for one, fit in ranked if fit > max(enough * (one.size >= likeliest.size), 0)}
+
+
+def _margin(likeliest: Candidate) -> float:
+    return POLICY.clearly if likeliest.rejected else POLICY.grossly
 
 
 def _chases_drift(rival: Candidate, likeliest: Candidate) -> bool:

@@ -4,7 +4,7 @@ It contains that plant, so it can only gain. If it gains no more than chance wou
 is at its best optimum, nothing in the log contradicts it, and no further start is needed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtri
@@ -13,7 +13,6 @@ from sysid.common.checks import Array
 from sysid.common.policy import POLICY
 from sysid.kernel.system import System
 from sysid.likelihood.likelihood import Likelihood
-from sysid.likelihood.parameters import Parameters
 from sysid.likelihood.plant import Entries
 from sysid.optimise.descent import descend
 from sysid.optimise.refiner import Estimate, Refiner
@@ -52,7 +51,8 @@ def release(refiner: Refiner, estimate: Estimate) -> Release:
     moving[n:], moving[n:, n:-1] = False, system.D[:, :-1].any()
     basis = (n - np.linalg.matrix_rank(system.C)) * (n + 1)
     extra = int(max(moving.sum() - basis - refiner.plant.free.sum(), 1))
-    start = Parameters(theta, at.r, system.Q.diagonal().mean() * np.eye(n)[0], at.wander)
+    q = system.Q.diagonal().mean() * np.eye(n)[0]
+    start = replace(at, theta=theta, q=q, factor=np.empty(0))
     found = descend(
         Scoring(Likelihood(refiner.problem, _Released(theta, moving, system)), start),
         start.vector(),

@@ -21,6 +21,7 @@ class Case:
     log: Log
     truth: Model
     states: Array
+    gain: Array | None = None  # K of u = K x + dither, if a controller ran
 
 
 def lqr_case(
@@ -70,7 +71,7 @@ def lqr_case(
     states = Model(A + B @ F, np.eye(n)).simulate(drive, x0)
     measured = states + sensor_noise * sensor.standard_normal((steps, n))
     log = Log(np.where(kept, measured, np.nan), states @ F.T + dither)
-    return Case(log, Model(A, B), states)
+    return Case(log, Model(A, B), states, F)
 
 
 def _lqr_gain(A: Array, B: Array) -> Array:

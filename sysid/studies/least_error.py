@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sysid.common.checks import Array, Mask
+from sysid.data.controller import Controller
 from sysid.data.log import Log
 from sysid.data.model import Model, joint_matrix
 from sysid.data.parts import Noise
@@ -35,6 +36,7 @@ class Truth:
     noise: Noise
     free: Mask
     ties: Array | None = None  # if the free entries cannot each move alone, the changes that can
+    controller: Controller | None = None
 
     @classmethod
     def of(cls, fit: Fit) -> "Truth":
@@ -46,14 +48,14 @@ class Truth:
         noise = Noise(fit.process_covariance, fit.sensor_variance, fit._expected.wander)
         undetermined = np.isinf(covariance.diagonal()[entries])
         if (rank := fit.unknowns + undetermined.sum()) >= len(entries):
-            return cls(fit.model, noise, free)
+            return cls(fit.model, noise, free, None, fit.controller)
         size = np.where(undetermined, 1, np.sqrt(covariance.diagonal()[entries]))
         correlation = covariance[np.ix_(entries, entries)] / np.outer(size, size)
         correlation[undetermined] = correlation[:, undetermined] = 0
         np.fill_diagonal(correlation, 1)
         ties = np.zeros((rank, *shape))
         ties[:, free] = np.linalg.eigh(correlation)[1][:, ::-1][:, :rank].T * size
-        return cls(fit.model, noise, free, ties)
+        return cls(fit.model, noise, free, ties, fit.controller)
 
     @property
     def unknowns(self) -> int:
@@ -67,7 +69,8 @@ def least_error(
     model, and otherwise zero if there is no noise."""
     units = _Units(truth, cases)
     sensing = Settings(
-        **{name: getattr(settings, name) for name in ("delay", "average", "baselines", "drift")}
+        **{name: getattr(settings, name) for name in ("delay", "average", "baselines", "drift")},
+        law=truth.controller._law if truth.controller else None,
     )
     problem = pose([units.scaled_log(case.log) for case in cases], sensing)
     if problem.trimmed().equations < truth.unknowns:
@@ -142,6 +145,10 @@ class _Units:
         independent = Parameters(
             self.scaled_changes(matrix), noise.sensors / self._y**2, Q.diagonal(), wander.ravel()
         )
+        if controller := truth.controller:
+            signal = (self._y0, self._y) if controller._law.reads else (self._x0, self._x)
+            law, dither = controller.scaled(signal, (self._u0, self._u))
+            independent = replace(independent, law=law, dither=dither)
         if not np.triu(Q, 1).any():
             return independent
         return independent.with_covariance(Q + independent.floor * np.eye(len(Q)))

@@ -1,4 +1,6 @@
-"""A fit's experiment run again on its model: the same inputs and first states, with new noise."""
+"""A fit's experiment run again on its model: the same inputs and first states, with new noise.
+A controller that was fitted runs again too, and answers that noise.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -8,6 +10,7 @@ from scipy.linalg import solve_discrete_are
 
 from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
+from sysid.data.controller import Controller
 from sysid.data.log import Log, by_run
 from sysid.data.model import Model, delayed
 from sysid.data.settings import Settings
@@ -15,6 +18,7 @@ from sysid.fitting.fit import Fit
 from sysid.likelihood.modes import runs_away, spectral_radius
 from sysid.posing.posing import pose, shifted
 from sysid.studies.cases import Case
+from sysid.studies.control import controlled_run
 from sysid.studies.distances import levels_and_spreads
 from sysid.studies.sensors import readings
 
@@ -43,6 +47,7 @@ class Rehearsal:
     sensor_variance: Array
     runs: tuple[Run, ...]
     gain: Array  # of a feedback on the states' departures from the logged run
+    controller: Controller | None
 
     @classmethod
     def of(cls, fit: Fit, steps: int | None = None) -> "Rehearsal":
@@ -50,9 +55,17 @@ class Rehearsal:
         estimates = (by_run(fit.logs, np.nan_to_num(series)) for series in (fit.states, fit.levels))
         runs = tuple(_resized(Run(*run), steps) for run in zip(fit.logs, *estimates, strict=True))
         model, gain = fit.model, np.zeros(fit.model.B.T.shape)
-        if gain.size and _needs_feedback(fit, runs):
+        if gain.size and not fit.controller and _needs_feedback(fit, runs):
             gain = _stabilising_gain(model, runs)
-        return cls(model, fit.settings, fit.process_covariance, fit.sensor_variance, runs, gain)
+        return cls(
+            model,
+            fit.settings,
+            fit.process_covariance,
+            fit.sensor_variance,
+            runs,
+            gain,
+            fit.controller,
+        )
 
     def cases(self, rng: np.random.Generator) -> list[Case]:
         """A new log of each run, with every sample that the sensors can give."""
@@ -60,21 +73,30 @@ class Rehearsal:
 
     def _case(self, run: Run, rng: np.random.Generator) -> Case:
         model, rows = self.model, len(run.states)
-        reference = delayed(run.log.inputs, model.delay) - run.states @ self.gain.T
-        closed_loop = Model(model.A + model.B @ self.gain, np.eye(len(model.A)), model.offset)
-        drive = reference @ model.B.T + _normal(self.process_covariance, rows, rng)
+        pushes = _normal(self.process_covariance, rows, rng)
+        noises = _normal(np.diag(self.sensor_variance), rows, rng)
         # Until the delayed inputs begin to act, what drove the plant was never logged.
         begin, states = min(model.delay.max(initial=0), rows - 1), run.states.copy()
-        states[begin:] = closed_loop.simulate(drive[begin:], states[begin])
+        if self.controller:
+            logged = run.log, run.states, run.levels
+            states, inputs = controlled_run(
+                model, self.controller, logged, (pushes, noises), begin, rng
+            )
+        else:
+            reference = delayed(run.log.inputs, model.delay) - run.states @ self.gain.T
+            closed_loop = Model(model.A + model.B @ self.gain, np.eye(len(model.A)), model.offset)
+            states[begin:] = closed_loop.simulate(
+                (reference @ model.B.T + pushes)[begin:], states[begin]
+            )
+            correction = shifted((states - run.states) @ self.gain.T, -model.delay)
+            inputs = run.log.inputs + np.nan_to_num(correction)
         if not np.isfinite(states).all():
             raise InputError(
                 f"The model is unstable and overflows within {rows:,} rows, with no input that "
                 "can hold it. Use fewer steps (--steps)."
             )
-        correction = shifted((states - run.states) @ self.gain.T, -model.delay)
-        log = replace(run.log, inputs=run.log.inputs + np.nan_to_num(correction))
-        samples = readings(model, self.settings, log, states, run.levels)
-        samples += _normal(np.diag(self.sensor_variance), rows, rng)
+        log = replace(run.log, inputs=inputs)
+        samples = readings(model, self.settings, log, states, run.levels) + noises
         return Case(replace(log, states=samples), model, states)
 
 

@@ -1,4 +1,4 @@
-"""What a fit says beyond its plant: delays, averages, baselines, drift, and `auto`'s choice."""
+"""What a fit says beyond its plant: delays, averages, levels, a controller, and `auto`'s choice."""
 
 import math
 
@@ -7,8 +7,9 @@ import numpy as np
 from sysid.common.checks import Array
 from sysid.common.tables import Section, Table
 from sysid.data.log import by_run
+from sysid.evidence.identifiability import listed
 from sysid.fitting.fit import Fit
-from sysid.views.display import MOST, duration, grid, labels, percent, with_error
+from sysid.views.display import MOST, duration, grid, labels, number, percent, with_error
 
 
 def effect_sections(fit: Fit, most: int | None = MOST) -> list[Section]:
@@ -24,7 +25,7 @@ def effect_sections(fit: Fit, most: int | None = MOST) -> list[Section]:
             cells = np.vectorize(with_error, otypes=[object])(values, errors)
             heading = f"{title} (± standard error)"
             sections.append(grid(heading, runs, sensors, cells.item, most))
-    return sections
+    return sections + _controller_sections(fit, most)
 
 
 def baselines(fit: Fit) -> tuple[Array, Array]:
@@ -60,6 +61,44 @@ def choice_section(fit: Fit) -> list[Section]:
     table = Table(rows, columns, cells, "tried")
     repeat = f"To repeat it: {choice.flags}" if choice.flags else "To repeat it, leave out --auto."
     return [Section("Automatic choice", table, [choice.reason, repeat])]
+
+
+def _controller_sections(fit: Fit, most: int | None) -> list[Section]:
+    if not (controller := fit.controller):
+        return []
+    model, law = fit.model, controller._law
+    rows, others = list(law.inputs), [j for j in range(len(controller.K)) if j not in law.inputs]
+    states = ("K: its gains on the states", model.state_names, controller.K)
+    sensors = (
+        "K: its gains on the sensors",
+        model.sensor_names,
+        controller.K @ np.linalg.pinv(model.C),
+    )
+    tables = [
+        sensors if law.reads else states,
+        *[("Ki: its gains on their running sums", model.sensor_names, controller.Ki)]
+        * law.integral,
+        (
+            "its gains on the other inputs",
+            [model.input_names[j] for j in others],
+            controller.feedforward[:, others],
+        ),
+    ]
+    dither = number(np.median(controller.dither[rows]), 2)
+    notes = [f"It sets {listed(controller.inputs)}, with a dither of about {dither}."]
+    notes += ["Its set point moved, and was not logged."] * law.set_point
+    notes += ["It has a lag too, as from derivative action."] * (law.lag and not law.set_point)
+    return [Section("Controller", notes=[" ".join(notes)])] + [
+        grid(
+            f"Controller, {title}",
+            controller.inputs,
+            names,
+            np.vectorize(number, otypes=[object])(gains[rows]).item,
+            most,
+        )
+        for title, names, gains in tables
+        if names
+    ]
 
 
 def _timing_section(fit: Fit, most: int | None) -> list[Section]:

@@ -223,6 +223,7 @@ def _settings_section(fit: Fit) -> Section:
         "process covariance": settings.process_covariance,
         "baselines": settings.baselines,
         "drift": settings.drift,
+        "feedback": ", ".join(fit.controller.inputs) if fit.controller else False,
         "robust": settings.robust,
     }
     of_a_free_model = {

@@ -54,7 +54,9 @@ def _default(runs: Sequence[Log], request: Request, start: Model | None = None) 
 
 
 def _rounds(runs: Sequence[Log], request: Request) -> Answer:
-    return _default(runs, replace(request, settings=replace(request.settings, refine=False)))
+    return _default(
+        runs, replace(request, settings=replace(request.settings, refine=False, feedback=None))
+    )
 
 
 def _refinement(runs: Sequence[Log], request: Request) -> Answer:

@@ -46,7 +46,11 @@ class Planned(Subject):
         numbers += [fit.process_covariance, fit.sensor_variance]
         numbers += [series for log in fit.logs for series in (log.states, log.inputs)]
         distance = distance_from(model, fit.logs)
-        return cls(Request(fit.settings), rehearsal, Truth.of(fit), distance, thin, digest(numbers))
+        known = (
+            {"feedback": fit.controller.inputs} if fit.controller and fit.settings.refine else {}
+        )
+        request = Request(replace(fit.settings, **known))  # type: ignore[arg-type]
+        return cls(request, rehearsal, Truth.of(fit), distance, thin, digest(numbers))
 
     @property
     def scores(self) -> dict[str, str]:

@@ -1,0 +1,63 @@
+"""A fitted controller, in the log's units. `likelihood/loop.py` has its law."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sysid.common.checks import Array
+from sysid.data.model import Model
+from sysid.data.settings import Law
+
+Units = tuple[Array, Array]  # x = centre + scale·x̃
+
+
+@dataclass(frozen=True, eq=False)
+class Controller:
+    """u = K x + Ki Σ y + feedforward·u + dither + …, where the sum runs up to and with this row.
+
+    Each matrix has a row for every input, which is zero for those that it does not set.
+    """
+
+    inputs: tuple[str, ...]  # that it sets
+    K: Array  # on the states
+    Ki: Array  # on each sensor's running sum
+    feedforward: Array  # on the other inputs, such as a logged set point
+    dither: Array  # the standard deviation of what is added to each input
+    _law: Law
+    _gains: Array
+    _variances: Array
+
+    @classmethod
+    def of(cls, model: Model, law: Law, gains: Array, variances: Array) -> "Controller":
+        (n, m), rows = model.B.shape, list(law.inputs)
+        signals = len(model.C) if law.reads else n
+        now, summed = np.zeros((2, m, gains.shape[2]))
+        summed[rows] = gains[1] if law.integral else 0
+        now[rows] = gains[0] - summed[rows]  # whose own sum stops short of this row
+        to_states, to_sensors = (
+            (model.C, np.eye(signals)) if law.reads else (np.eye(n), np.linalg.pinv(model.C))
+        )
+        feedforward, dither = np.zeros((m, m)), np.zeros(m)
+        feedforward[:, np.delete(np.arange(m), rows)] = now[:, signals:-2]
+        dither[rows] = np.sqrt(variances[: len(rows)])
+        names = tuple(model.input_names[j] for j in rows)
+        K, Ki = now[:, :signals] @ to_states, summed[:, :signals] @ to_sensors
+        return cls(names, K, Ki, feedforward, dither, law, gains, variances)
+
+    def scaled(self, signal: Units, inputs: Units) -> tuple[Array, Array]:
+        """The gains and the variances for a signal and inputs in these units."""
+        inverse = ((-centre / scale, 1 / scale) for centre, scale in (signal, inputs))
+        return unscaled(self._law, self._gains, self._variances, *inverse)
+
+
+def unscaled(
+    law: Law, gains: Array, variances: Array, signal: Units, inputs: Units
+) -> tuple[Array, Array]:
+    rows, gains = list(law.inputs), gains.copy()
+    centre, scale = (np.append(s, np.delete(u, rows)) for s, u in zip(signal, inputs, strict=True))
+    level, size = inputs[0][rows], inputs[1][rows]
+    gains[..., :-2] /= scale
+    gains[..., -2] -= gains[..., :-2] @ centre
+    gains[..., :-1] *= size[:, None]
+    gains[0, :, -2] += level
+    return gains, variances * np.tile(size**2, len(gains))

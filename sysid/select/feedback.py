@@ -1,0 +1,134 @@
+"""Finding the controller. It stays in the model only if it wins, and if its own residuals pass."""
+
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, replace
+
+import numpy as np
+
+from sysid.common.checks import Array
+from sysid.common.policy import POLICY
+from sysid.data.settings import Law
+from sysid.evidence.feedback import answering, from_samples, open_loop, set_by, undithered
+from sysid.likelihood.likelihood import Likelihood
+from sysid.likelihood.modes import runs_away
+from sysid.likelihood.parameters import Parameters
+from sysid.likelihood.residuals import coloured, whiteness
+from sysid.select.candidate import Candidate
+from sysid.select.compare import compare, logger
+from sysid.select.pool import Pool
+
+_MOST_EQUATIONS = 20_000  # that the regressions see
+
+# A law's (integral, lag, set_point), and those that are tried from it.
+_STATIC, _LAG, _PI = (False, False, False), (False, True, False), (True, False, False)
+_PID, _MOVED = (True, True, False), (True, True, True)
+_NEXT = {_STATIC: [_LAG], _LAG: [_PI, _PID], _PI: [_PID, _MOVED], _PID: [_PI, _MOVED], _MOVED: []}
+
+
+@dataclass(frozen=True, eq=False)
+class Feedback:
+    inputs: Sequence[int] = ()  # those that answer the samples, or were said to
+    closed: Candidate | None = None  # with the best controller for them, if that beats none
+    fits: bool = False  # and if it is to be kept
+    undithered: Sequence[int] = ()
+
+
+def find_controller(pool: Pool, best: Candidate) -> Feedback:
+    """`best` takes the inputs as given."""
+    problem, stated = best.problem, best.settings.feedback
+    inputs = _suspects(best) if problem.m and stated != () else []
+    if problem.direct and not stated:  # which has taken up what the inputs share with their own row
+        return Feedback(
+            inputs and answering(problem, best.refiner.residuals(best.estimate), inputs, 1)
+        )
+    if not (modelled := tuple(j for j in inputs if problem.commanded[:, j].any())):
+        return Feedback(inputs)
+    base = pool.fit(best.settings, best, afresh=False)
+    closed = _best_law(pool, base, modelled)
+    if not compare(base, closed) > -2 * np.log(POLICY.odds) * bool(stated):
+        return Feedback(inputs)
+    law, likelihood, at = closed.settings.law, closed.refiner.likelihood, closed.estimate.parameters
+    assert law
+    # A law with no dither passes for a direct term, but the converse takes a lag or huge gains.
+    fixed = undithered(likelihood, at)
+    certain = stated or (fixed and not law.lag and np.abs(at.law).max() < POLICY.fence)
+    if not certain and _acts_at_once(pool, base, closed, modelled):
+        return Feedback(inputs)
+    # With every reading in the log, the plant's likelihood is the same with the law as without.
+    harmless = law.reads and problem.counts.min() == len(problem.samples)
+    fits = harmless or closed.bic < base.bic - input_gain(base, modelled)
+    fits = bool(fixed) or (fits and not coloured(likelihood.command_residuals(at)).any())
+    logger.info("%s: %s", closed.name, "is kept" if fits else "does not explain the inputs")
+    return Feedback(inputs, closed, fits, fixed)
+
+
+def static_law(best: Candidate, states: Array) -> tuple[Law, Parameters] | None:
+    """A clean log needs no controller in its model. If it must have had one, that shows in its
+    exact states: they explain the input, and leave white dither."""
+    problem, stated, names = best.plant.problem, best.settings.feedback, best.plant.log.input_names
+    if not (stated or (stated is None and runs_away(problem, best.A))):
+        return None
+    asked = np.isin(names, stated if isinstance(stated, tuple) else names)
+    if not (inputs := tuple(np.flatnonzero(asked & set_by(problem, states)).tolist())):
+        return None
+    loop = Likelihood(replace(problem, law=Law(inputs)), best.plant).loop
+    return (Law(inputs), loop.regressed(best.estimate.parameters, states)) if loop else None
+
+
+def input_gain(candidate: Candidate, inputs: Sequence[int], *, held_too: bool = False) -> float:
+    """The fall in the inputs' BIC when the logged samples help to explain them."""
+    refiner = candidate.refiner.on(candidate.problem.portion(_MOST_EQUATIONS))
+    rows, at = refiner.problem.commanded | held_too, candidate.estimate.parameters
+    answered = from_samples(refiner.likelihood, at, inputs, rows)
+    return open_loop(refiner.problem, inputs, rows)[0] - answered
+
+
+def _suspects(best: Candidate) -> list[int]:
+    """Once one input is known to be controlled, any that the states explain better than its own
+    past does is too. An unstable plant must have such an input."""
+    names, stated = best.plant.log.input_names, best.settings.feedback
+    if isinstance(stated, tuple):
+        return [names.index(name) for name in stated]
+    refiner, every = best.refiner.on(best.problem.portion(_MOST_EQUATIONS)), list(range(len(names)))
+    found = answering(refiner.problem, refiner.residuals(best.estimate), every)
+    if not (found or stated or runs_away(best.problem, best.A)):
+        return []
+    restless = [j for j in every if best.problem.commanded[:, j].any()]
+    more = [
+        j for j in restless if j not in found and input_gain(best, [j]) > 2 * np.log(POLICY.odds)
+    ]
+    return sorted(found + more) or (restless or every) * bool(stated)
+
+
+def _best_law(pool: Pool, base: Candidate, inputs: tuple[int, ...]) -> Candidate:
+    """One part of the law is changed at a time, for as long as that wins. A memory begins as a lag,
+    whose pole finds its own way to 1. A large model gets one only if its residuals show it."""
+
+    def fitted(pool: Pool, law: Law) -> Candidate:
+        return pool.fit(replace(base.settings, law=law), best, base, afresh=False)
+
+    best, tried = base, {Law(inputs)}
+    best = fitted(pool, Law(inputs))
+    while law := best.settings.law:
+        at, likelihood = best.estimate.parameters, best.refiner.likelihood
+        laws = [replace(law, reads=not law.reads)] * bool(at.r.any())
+        if not best.refiner.large or whiteness(likelihood.command_residuals(at)) < POLICY.suspicion:
+            laws += [Law(inputs, law.reads, *form) for form in _NEXT[astuple(law)[2:]]]
+        offers = pool.each(fitted, [one for one in dict.fromkeys(laws) if one not in tried])
+        tried |= set(laws)
+        gains = {one: compare(best, one) for one in offers}
+        if not max(gains.values(), default=0) > 0:
+            break
+        best = max(gains, key=gains.__getitem__)
+    return best
+
+
+def _acts_at_once(pool: Pool, base: Candidate, closed: Candidate, inputs: Sequence[int]) -> bool:
+    """An input that acts within its own row also moves with the surprises there."""
+    if closed.rejected and not answering(
+        base.problem, base.refiner.residuals(base.estimate), inputs, 1
+    ):
+        return True  # and so does one whose effect the model gets wrong
+    if base.settings.direct or "direct" in pool.kind.refused or base.refiner.large:
+        return False
+    return compare(closed, pool.fit(replace(base.settings, direct=True), base)) > 0
