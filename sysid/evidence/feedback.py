@@ -4,8 +4,8 @@ Inputs that owe nothing to the plant are the baseline: a regression on their own
 of a controller is scored against that, so its likelihood compares with one without it.
 """
 
-from collections.abc import Iterable, Sequence
-from itertools import pairwise
+from collections.abc import Sequence
+from itertools import pairwise, product
 
 import numpy as np
 from scipy.linalg import orth
@@ -23,33 +23,36 @@ _SURPRISES = 3  # rows whose surprises an input may answer
 _RIDGE = 1e-13
 
 
-def open_loop(problem: Problem, inputs: Sequence[int], rows: Mask) -> tuple[float, Array]:
-    """The BIC of these inputs where `rows` marks them, and what is left of each: its news."""
-    return _cheapest(problem, inputs, rows, [np.empty((len(rows), 0))])
+def open_loop(problem: Problem, inputs: Sequence[int]) -> tuple[float, Array]:
+    """The BIC of these inputs where a controller may have set them, and what is left: their news."""
+    return _cheapest(problem, inputs, [_nothing(problem)], jointly=True)
 
 
-def from_samples(
-    likelihood: Likelihood, at: Parameters, inputs: Sequence[int], rows: Mask
+def own_news(problem: Problem) -> Array:
+    """What each input does that the inputs' past does not foretell."""
+    return _cheapest(problem, range(problem.m), [_nothing(problem)], jointly=False)[1]
+
+
+def input_gain(
+    likelihood: Likelihood, at: Parameters, inputs: Sequence[int], *, jointly: bool
 ) -> float:
-    """Their BIC if a controller saw the logged samples alone, which would bias nothing."""
-    problem, smoothed = likelihood.problem, likelihood.filter(at, keep=True)
-    states, surprises = smoothed.kept.means[:, : likelihood.n], np.nan_to_num(smoothed.innovations)
+    """The fall in their BIC if a controller saw the logged samples alone, which biases nothing."""
+    problem, filtered = likelihood.problem, likelihood.filter(at, keep=True)
+    states, surprises = filtered.kept.means[:, : likelihood.n], np.nan_to_num(filtered.innovations)
     given = [states, np.hstack([states, surprises])]
     given.append(np.hstack([given[1], _earlier(problem, given[1], 1)]))
-    return _cheapest(problem, inputs, rows, given)[0]
+    alone = _cheapest(problem, inputs, [_nothing(problem)], jointly=jointly)[0]
+    return alone - _cheapest(problem, inputs, given, jointly=jointly)[0]
 
 
-def answering(
-    problem: Problem, residuals: Array, inputs: Sequence[int], least: int = 0
-) -> list[int]:
-    """Those whose news moves with the samples' surprises, from `least` rows before on. Each sum is
-    set against its own spread, since an input's news may be a few large steps."""
-    news = open_loop(problem, inputs, np.ones(problem.commands.shape, dtype=bool))[1]
-    e = np.nan_to_num(residuals)
+def answering(problem: Problem, residuals: Array, least: int = 0) -> list[int]:
+    """The inputs whose news moves with the samples' surprises, from `least` rows before on. Each sum
+    is set against its own spread, since an input's news may be a few large steps."""
+    news, e = own_news(problem), np.nan_to_num(residuals)
     e = np.hstack([_earlier(problem, e, lag) for lag in range(least, least + _SURPRISES)])
     squares = np.nan_to_num((e.T @ news) ** 2 / ((e * e).T @ news**2))
-    p_values = chdtrc(len(squares), squares.sum(axis=0)) * len(inputs)
-    return [j for j, p in zip(inputs, p_values, strict=True) if p < POLICY.suspicion]
+    p_values = chdtrc(len(squares), squares.sum(axis=0)) * problem.m
+    return np.flatnonzero(p_values < POLICY.suspicion).tolist()
 
 
 def set_by(problem: Problem, states: Array) -> Mask:
@@ -67,7 +70,7 @@ def undithered(likelihood: Likelihood, at: Parameters) -> list[int]:
     loop, problem = likelihood.loop, likelihood.problem
     assert loop
     signal = loop.signal(likelihood.system(at), likelihood.smooth(at).states)
-    news, found = open_loop(problem, loop.law.inputs, problem.commanded)[1], []
+    news, found = open_loop(problem, loop.law.inputs)[1], []
     for k, j in enumerate(loop.law.inputs):
         rows, table = problem.commanded[:, j], loop.regressors(signal, at.law[1:, k, -1], k)
         # Another input excites the loop through a memory. At once, it could as well act itself.
@@ -109,36 +112,42 @@ def _trades(likelihood: Likelihood, at: Parameters, rows: list[int], inputs: lis
 
 
 def _cheapest(
-    problem: Problem, inputs: Sequence[int], rows: Mask, given: Iterable[Array]
+    problem: Problem, inputs: Sequence[int], given: list[Array], *, jointly: bool
 ) -> tuple[float, Array]:
     """Each input by the best of several regressions: on one of the `given` tables, on some of its
-    own past, and perhaps on the other inputs' past and on those of its row that come before it."""
-    u, total, news = problem.commands, 0.0, np.zeros((len(rows), len(inputs)))
-    given = list(given)
+    own past, and perhaps on the other inputs' past.
+
+    If `jointly`, they are scored as a law is: on the commanded rows, and given the other inputs of
+    their row. That would make a load seem to answer the samples, beside the input that offsets it.
+    """
+    u, total, news = problem.commands, 0.0, np.zeros((len(problem.row), len(inputs)))
     pasts = [_earlier(problem, u, lag) for lag in range(1, _ORDERS[-1] + 1)]
     table = np.hstack([u, *pasts, np.ones((len(u), 1)), *given])
-    lag, whose = np.divmod(np.arange(u.shape[1] * (1 + len(pasts))), u.shape[1])
+    lag, whose = np.divmod(np.arange(u.shape[1] * (1 + len(pasts))), max(u.shape[1], 1))
     ends = len(lag) + 1 + np.cumsum([0] + [part.shape[1] for part in given])
-    gram, unseen = table.T @ table, problem.step_in_run < len(pasts)
+    gram = table.T @ table
     for k, j in enumerate(inputs):
-        skipped = table[~rows[:, j]]
-        own, count = gram - skipped.T @ skipped, max(int(rows[:, j].sum()), 1)
-        beside, options = (lag == 0) & ~np.isin(whose, inputs[k:]), []
-        for order in _ORDERS[: 2 if unseen.all() else None]:
-            past = (lag > 0) & (lag <= order)
-            for among in (past & (whose == j), (past & (whose == j)) | beside, past | beside):
-                for begin, end in pairwise(ends):
-                    columns = np.r_[np.flatnonzero(among), len(lag), begin:end]
-                    if count > POLICY.spare * len(columns) or len(columns) == 1 + end - begin:
-                        square = own[np.ix_(columns, columns)]
-                        square = square + _RIDGE * count * np.eye(len(columns))
-                        gains = np.linalg.solve(square, own[columns, j])
-                        variance = max((own[j, j] - gains @ own[columns, j]) / count, 100 * _RIDGE)
-                        bic = count * np.log(2 * np.pi * np.e * variance)
-                        options.append((bic + (len(columns) + 1) * np.log(count), columns, gains))
+        rows = problem.commanded[:, j] if jointly else np.ones(len(u), dtype=bool)
+        own, count = gram - table[~rows].T @ table[~rows], max(int(rows.sum()), 1)
+        beside, options = jointly & (lag == 0) & ~np.isin(whose, inputs[k:]), []
+        pasts = [(lag > 0) & (lag <= order) for order in _ORDERS]
+        sets = [one for past in pasts for one in (past & (whose == j), past | beside)]
+        sets += [(past & (whose == j)) | beside for past in pasts] * int(beside.any())
+        for among, (begin, end) in product(sets, pairwise(ends)):
+            columns = np.r_[np.flatnonzero(among), len(lag), begin:end]
+            if count > POLICY.spare * len(columns) or not among.any():
+                square = own[np.ix_(columns, columns)] + _RIDGE * count * np.eye(len(columns))
+                gains = np.linalg.solve(square, own[columns, j])
+                variance = max((own[j, j] - gains @ own[columns, j]) / count, 100 * _RIDGE)
+                bic = count * np.log(2 * np.pi * np.e * variance)
+                options.append((bic + (len(columns) + 1) * np.log(count), columns, gains))
         bic, columns, gains = min(options, key=lambda option: option[0])
-        total, news[:, k] = total + bic, (u[:, j] - table[:, columns] @ gains) * rows[:, j]
+        total, news[:, k] = total + bic, (u[:, j] - table[:, columns] @ gains) * rows
     return float(total), news
+
+
+def _nothing(problem: Problem) -> Array:
+    return np.empty((len(problem.row), 0))
 
 
 def _earlier(problem: Problem, series: Array, lag: int) -> Array:

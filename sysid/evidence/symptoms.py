@@ -8,7 +8,7 @@ from scipy.special import chdtrc, ndtr
 
 from sysid.common.checks import Array, Mask
 from sysid.common.policy import POLICY
-from sysid.evidence.feedback import open_loop
+from sysid.evidence.feedback import own_news
 from sysid.likelihood.modes import integrates, runs_away
 from sysid.likelihood.residuals import coloured, following_inputs, least_of, whiteness
 from sysid.posing.problem import Problem
@@ -32,7 +32,7 @@ class Symptoms:
 def symptoms(problem: Problem, residuals: Array, A: Array, *, black_box: bool) -> Symptoms:
     """A `black_box` model can hide a fault from every test, in a slow pole or huge entries."""
     acting = replace(problem, issued=None).rows(np.arange(len(residuals)) < _MOST_EQUATIONS)
-    news = open_loop(acting, range(problem.m), np.ones(acting.commands.shape, dtype=bool))[1]
+    news = own_news(acting)
     with np.errstate(all="ignore"):
         white = whiteness(residuals)
         # A controller, as an unstable plant must have, rightly moves with its own row's residual.

@@ -25,7 +25,7 @@ from sysid.plants.kind import Account, Brief, Kind
 from sysid.posing.posing import blanked
 from sysid.select import diagnosis
 from sysid.select.candidate import Candidate, search
-from sysid.select.feedback import Feedback, find_controller
+from sysid.select.feedback import Feedback, find_controller, unsaturated
 from sysid.select.form import Open, choose_form
 from sysid.select.glitches import without_glitches
 from sysid.select.noise import best_simulator, with_correlations
@@ -77,7 +77,8 @@ def identify_with(
             likeliest = feedback.closed if feedback.closed and feedback.fits else likeliest
             contest = best_simulator(with_correlations(likeliest, account), kept, _EFFORT, account)
         likeliest = contest.likeliest.finished()
-        best = likeliest if contest.winner is contest.likeliest else contest.winner.finished()
+        upset = contest.winner is not contest.likeliest
+        best = contest.winner.finished() if upset else unsaturated(likeliest)
 
         ticker("standard errors")()
         found = assess(best, account, feedback.undithered)
@@ -88,7 +89,7 @@ def identify_with(
         if (
             found.usable and found.noisy
         ):  # a rival that only simulates well has no telling residuals
-            pool = Pool(kind, kept, diagnosis.EFFORT, ticker)
+            pool = form.pool or Pool(kind, kept, diagnosis.EFFORT, ticker)
             cause = diagnosis.diagnose(pool, likeliest)
             notes += advice.explanation(likeliest, cause)
             cured = cause and cause.cure and not (cause.cure.rejected or settings.feedback)

@@ -16,14 +16,14 @@ from sysid.kernel.slopes import OF_A, OF_B, OF_C, OF_D, OF_PRIOR, OF_Q, OF_R, In
 from sysid.kernel.system import Observations, System
 
 _BLAS_FROM = 4  # states; below this a call to BLAS costs more than the product itself
-_SETTLED = 1e-6  # the relative change of dS from one row to the next
 
 
 def sensitivities(
-    system: System, data: Observations, slopes: Slopes, chunks: list[slice]
+    system: System, data: Observations, slopes: Slopes, chunks: list[slice], settled: float = 1e-6
 ) -> Iterator[tuple[Array, Array]]:
     """de/√S and dS/(√2 S) for each chunk of rows: a row for each sample, and a column for each
-    place of `slopes`. Only the shaping parameters have a dS."""
+    place of `slopes`. Only the shaping parameters have a dS. It is held once its relative change
+    from one row to the next is below `settled`."""
     n = len(system.A)
     x, P = np.zeros(n), np.zeros((n, n))
     dx, dP = np.zeros((n, slopes.size)), np.zeros((n, n, slopes.shaping))
@@ -31,7 +31,7 @@ def sensitivities(
         y, u, fresh = data.y[rows], data.u[rows], data.fresh[rows]
         cells = np.count_nonzero(y == y)
         de, dS = np.zeros((cells, slopes.size)), np.zeros((cells, slopes.shaping))
-        _differentiate(*system, y, u, fresh, *slopes.table, x, P, dx, dP, de, dS)
+        _differentiate(*system, y, u, fresh, *slopes.table, settled, x, P, dx, dP, de, dS)
         yield de, dS
 
 
@@ -64,6 +64,7 @@ def _differentiate(
     begins: Index,
     where: Index,
     values: Array,
+    settled: float,
     x: Array,
     P: Array,
     dx: Array,
@@ -133,7 +134,7 @@ def _differentiate(
             e, S = measure(x, P, K, C, k, less_inputs(y, D, u, t, k), R[k])
             moving = 0
             for p in range(live):
-                moving += abs(dS[cell, p] - last_dS[k, p]) > _SETTLED * (abs(dS[cell, p]) + S)
+                moving += abs(dS[cell, p] - last_dS[k, p]) > settled * (abs(dS[cell, p]) + S)
                 last_dS[k, p] = dS[cell, p]
             calm *= moving == 0
             for i in range(n):

@@ -17,6 +17,7 @@ from sysid.likelihood.parameters import Parameters
 _EXACT_ROW = 1e5  # such products a row, up to which it is used throughout: about 6 free states
 _EXACT_ONCE = 3e8  # and over the log, up to which it gives the standard errors: a tenth of a second
 
+_NEARLY_SETTLED = 3e-3  # which is enough to shape a step
 _CHUNK_NUMBERS = 50_000  # of sensitivities at a time, so that they stay in cache
 _CHUNK_SAMPLES = 512  # but enough for the product's full rate
 _RIDGES = (1e-13, 1e-10, 1e-7, 1e-4)  # relative; the first that rounding leaves definite is taken
@@ -54,7 +55,7 @@ class Derivatives:
     def curvature(self) -> Array:
         """For a descent: positive semidefinite, and near enough to the information."""
         if self._exact_within(_EXACT_ROW):
-            return self._in_vector(self._exact())
+            return self._in_vector(self._exact(_NEARLY_SETTLED))
         return self._in_vector(self._definite(self._held_gram()))
 
     @property
@@ -113,10 +114,12 @@ class Derivatives:
     def _exact_once(self) -> bool:
         return self._exact_within(max(_EXACT_ROW, _EXACT_ONCE / len(self._data.y)))
 
-    def _exact(self) -> Array:
+    def _exact(self, *settled: float) -> Array:
         """Like the other matrices in the places of the slopes, with room for every entry."""
         total, size, shaping = self._zeros(), self._slopes.size, self._slopes.shaping
-        for de, dS in fisher.sensitivities(self._system, self._data, self._slopes, self._chunks()):
+        for de, dS in fisher.sensitivities(
+            self._system, self._data, self._slopes, self._chunks(), *settled
+        ):
             total[:size, :size] += de.T @ de
             total[:shaping, :shaping] += dS.T @ dS
         return total

@@ -26,6 +26,7 @@ class Effort:
     width: int  # starts that run the first stage
     iterations: int
     thorough: bool = False  # with every start that the kind of model knows
+    rough: bool = False
 
 
 class Field:
@@ -100,7 +101,11 @@ class Field:
     def _advanced(self, runners: list[Estimate], iterations: int) -> list[Estimate]:
         def advanced(one: Estimate) -> Estimate:
             most = min(iterations, self.effort.iterations)
-            return one if one.converged else self.refiner.maximum_likelihood(one, most)
+            return (
+                one
+                if one.converged
+                else self.refiner.maximum_likelihood(one, most, rough=self.effort.rough)
+            )
 
         return side_by_side(advanced, runners)
 

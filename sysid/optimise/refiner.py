@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.modes import spectral_radius
 from sysid.likelihood.parameters import Parameters
 from sysid.likelihood.plant import Plant
-from sysid.optimise.descent import descend
+from sysid.optimise.descent import CRAWL, Descent, descend
 from sysid.optimise.lbfgs import approach
 from sysid.optimise.objective import Objective
 from sysid.optimise.prior import Fenced, fence_cost
@@ -29,6 +30,7 @@ _LARGE = 200  # free entries, from which a step of scoring costs more than ten p
 _LONG = 20_000  # equations; the search has then run on a part, and left little to do
 _PASSES, _MOST_PASSES = 5, 200  # of L-BFGS, in place of one step of scoring, and in all
 _TOLERANCE = 1e-5  # nats for each entry of θ: a two-hundredth of its standard error
+_ROUGH = 0.02, (4, 0.5)  # the tolerance and the crawl; forms differ by several nats to count
 _BARRIER_WEIGHTS = (1.0, 0.1, 0.01, 0.001)  # in nats; the last one's pull on θ is negligible
 
 
@@ -96,11 +98,15 @@ class Refiner:
         return Estimate(start, at, self.likelihood.value(at) + fence, False)
 
     def maximum_likelihood(
-        self, estimate: Estimate, iterations: int = TO_THE_END, tolerance: float | None = None
+        self, estimate: Estimate, iterations: int = TO_THE_END, *, rough: bool = False
     ) -> Estimate:
-        """If a plant that must be stable ends unstable, it descends again behind a barrier."""
-        tolerance = tolerance or _TOLERANCE * max(estimate.theta.size, 1)
-        free = self._unconstrained(estimate, iterations, tolerance)
+        """If a plant that must be stable ends unstable, it descends again behind a barrier.
+        A `rough` descent ends near enough to compare models."""
+        tolerance, crawl = _ROUGH if rough else (_TOLERANCE * max(estimate.theta.size, 1), CRAWL)
+        descent = partial(
+            descend, iterations=iterations, tolerance=tolerance, crawl=crawl, on_step=self.on_step
+        )
+        free = self._unconstrained(estimate, iterations, descent)
         if self.allows(free):
             return free
         at = (estimate if self.allows(estimate) else free).parameters
@@ -111,12 +117,14 @@ class Refiner:
         point = at.vector()
         for weight in _BARRIER_WEIGHTS:
             barred = Stabilised(fenced, at.theta.shape, weight)
-            found = descend(barred, point, iterations, tolerance, on_step=self.on_step)
+            found = descent(barred, point)
             point = found.point
         reached = Estimate(estimate.start, at.at(point), fenced.value(point), found.converged)
         return replace(reached, votes=estimate.votes)
 
-    def _unconstrained(self, estimate: Estimate, iterations: int, tolerance: float) -> Estimate:
+    def _unconstrained(
+        self, estimate: Estimate, iterations: int, descent: Callable[..., Descent]
+    ) -> Estimate:
         """A large model first approaches its optimum by L-BFGS, and a short run does no more."""
         at, passes = estimate.parameters, min(_PASSES * iterations, _MOST_PASSES)
         if self.large and not (estimate.correlated or self.problem.law):
@@ -125,6 +133,6 @@ class Refiner:
                 return replace(self.unrefined(estimate.start, at), votes=estimate.votes)
         scoring = Scoring(self.likelihood, at, frugal=self.large or self.problem.equations > _LONG)
         fenced = Fenced(scoring, self.plant.fenced)
-        found = descend(fenced, at.vector(), iterations, tolerance, on_step=self.on_step)
+        found = descent(fenced, at.vector())
         reached = Estimate(estimate.start, at.at(found.point), found.value, found.converged)
         return replace(reached, derivatives=scoring.derivatives, votes=estimate.votes)

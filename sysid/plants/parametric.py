@@ -202,6 +202,7 @@ class Parametric(Kind):
     def finalists(self, field: Field) -> tuple[Refiner, list[Estimate]]:
         """Only in their own units do optima compare fairly: a prior that is too wide for a hidden
         state favours whichever hides it best."""
+        effort = field.effort
         distinct: list[Estimate] = []
         for end in field.ends:
             apart = all(np.abs(end.theta - one.theta).max(initial=0) > _APART for one in distinct)
@@ -212,9 +213,9 @@ class Parametric(Kind):
             own, at = self._in_own_units(field.refiner, end.parameters)
             refiner = Refiner(field.refiner.problem, own, field.refiner.on_step)
             start = refiner.unrefined(end.start, at)
-            return refiner, refiner.maximum_likelihood(start, field.effort.iterations)
+            return refiner, refiner.maximum_likelihood(start, effort.iterations, rough=effort.rough)
 
-        finals = side_by_side(finished, distinct[: _FINALISTS if field.effort.thorough else 1])
+        finals = side_by_side(finished, distinct[: _FINALISTS if effort.thorough else 1])
         finals.sort(key=lambda final: final[1].value + self.doubt(self.problem, final[1]))
         return finals[0][0], [end for _, end in finals]
 

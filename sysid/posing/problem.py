@@ -111,15 +111,13 @@ class Problem:
 
     @cached_property
     def commanded(self) -> Mask:
-        """Where a linear law may have set each input: not at a limit, nor held as in manual
-        operation. An input that mostly stands still has no such rows."""
+        """Where a controller may have set each input, which is not held there as in manual
+        operation. An input that mostly stands still, as a relay's does, has no such rows."""
         found = np.zeros(self.commands.shape, dtype=bool)
         for j, u in enumerate(self.commands.T):
             changes = np.diff(u, prepend=np.nan) != 0
             lengths = np.diff(np.flatnonzero(changes), append=len(u))
             rows = np.repeat(lengths < POLICY.burst, lengths)
-            for limit in (u == u.min(), u == u.max()):
-                rows &= ~limit | (limit.sum() == 1)
             restless = rows.mean() > POLICY.habit and changes[rows].mean() > 1 - POLICY.habit
             found[:, j] = rows & restless
         return found

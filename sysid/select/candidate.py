@@ -9,7 +9,7 @@ import numpy as np
 from sysid.common.checks import Array
 from sysid.data.log import Log
 from sysid.data.settings import Settings, flags_of
-from sysid.evidence.feedback import open_loop
+from sysid.evidence.feedback import answering, input_gain, open_loop
 from sysid.evidence.symptoms import Symptoms, symptoms
 from sysid.likelihood.modes import cut_at_long_gaps
 from sysid.likelihood.parameters import CLEAN, NEARLY_CLEAN
@@ -105,7 +105,7 @@ class Candidate:
     @cached_property
     def _open_loop(self) -> float:
         law, problem = self.problem.law, self.problem
-        return open_loop(problem, law.inputs, problem.commanded)[0] if law else 0.0
+        return open_loop(problem, law.inputs)[0] if law else 0.0
 
     @property
     def bic(self) -> float:
@@ -128,6 +128,13 @@ class Candidate:
     def symptoms(self) -> Symptoms:
         residuals = self.refiner.residuals(self.estimate)
         return symptoms(self.problem, residuals, self.A, black_box=self.plant.black_box)
+
+    def answering(self, least: int = 0) -> list[int]:
+        return answering(self.problem, self.refiner.residuals(self.estimate), least)
+
+    def input_gain(self, inputs: Sequence[int], *, jointly: bool = False) -> float:
+        at = self.estimate.parameters
+        return input_gain(self.refiner.likelihood, at, inputs, jointly=jointly)
 
     def refined(self, iterations: int = TO_THE_END) -> "Candidate":
         if self.estimate.converged:

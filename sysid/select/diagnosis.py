@@ -14,7 +14,8 @@ from sysid.select.candidate import Candidate
 from sysid.select.delays import screened_delays
 from sysid.select.pool import Pool
 
-EFFORT = Effort(equations=3000, width=2, iterations=12)  # enough to see what a cause gains
+# Enough to see what a cause gains.
+EFFORT = Effort(equations=3000, width=2, iterations=12, rough=True)
 _FURTHER = 30  # iterations for the leading candidates, before they are judged
 _ROUNDING = 0.35  # of a sensor's step; rounding alone leaves an RMS of 0.29
 

@@ -4,21 +4,22 @@ from collections.abc import Sequence
 from dataclasses import astuple, dataclass, replace
 
 import numpy as np
+from scipy.special import erfcx
 
 from sysid.common.checks import Array
 from sysid.common.policy import POLICY
 from sysid.data.settings import Law
-from sysid.evidence.feedback import answering, from_samples, open_loop, set_by, undithered
+from sysid.evidence.feedback import set_by, undithered
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.modes import runs_away
 from sysid.likelihood.parameters import Parameters
 from sysid.likelihood.residuals import coloured, whiteness
 from sysid.select.candidate import Candidate
 from sysid.select.compare import compare, logger
+from sysid.select.moves import switch
 from sysid.select.pool import Pool
 
-_MOST_EQUATIONS = 20_000  # that the regressions see
-
+_IMPUTATIONS = 5
 # A law's (integral, lag, set_point), and those that are tried from it.
 _STATIC, _LAG, _PI = (False, False, False), (False, True, False), (True, False, False)
 _PID, _MOVED = (True, True, False), (True, True, True)
@@ -38,9 +39,7 @@ def find_controller(pool: Pool, best: Candidate) -> Feedback:
     problem, stated = best.problem, best.settings.feedback
     inputs = _suspects(best) if problem.m and stated != () else []
     if problem.direct and not stated:  # which has taken up what the inputs share with their own row
-        return Feedback(
-            inputs and answering(problem, best.refiner.residuals(best.estimate), inputs, 1)
-        )
+        return Feedback(inputs and best.answering(1))
     if not (modelled := tuple(j for j in inputs if problem.commanded[:, j].any())):
         return Feedback(inputs)
     base = pool.fit(best.settings, best, afresh=False)
@@ -52,14 +51,39 @@ def find_controller(pool: Pool, best: Candidate) -> Feedback:
     # A law with no dither passes for a direct term, but the converse takes a lag or huge gains.
     fixed = undithered(likelihood, at)
     certain = stated or (fixed and not law.lag and np.abs(at.law).max() < POLICY.fence)
-    if not certain and _acts_at_once(pool, base, closed, modelled):
+    if not certain and _acts_at_once(pool, base, closed):
         return Feedback(inputs)
     # With every reading in the log, the plant's likelihood is the same with the law as without.
     harmless = law.reads and problem.counts.min() == len(problem.samples)
-    fits = harmless or closed.bic < base.bic - input_gain(base, modelled)
+    fits = harmless or closed.bic < base.bic - base.input_gain(modelled, jointly=True)
     fits = bool(fixed) or (fits and not coloured(likelihood.command_residuals(at)).any())
     logger.info("%s: %s", closed.name, "is kept" if fits else "does not explain the inputs")
     return Feedback(inputs, closed, fits, fixed)
+
+
+def unsaturated(best: Candidate) -> Candidate:
+    """An input at its limit says only that the law asked for more. By EM, it is replaced by the
+    mean of the law's prediction beyond that limit."""
+    problem, law = best.problem, best.settings.law
+    if not law:
+        return best
+    logged = problem.commands[:, law.inputs]
+    ends = [
+        (logged == end) & problem.commanded[:, law.inputs] for end in (logged.max(0), logged.min(0))
+    ]
+    top, bottom = (1 * end * (end.sum(axis=0) >= POLICY.burst) for end in ends)
+    for _ in range(_IMPUTATIONS if (side := top - bottom).any() else 0):
+        filtered, asked = (
+            best.refiner.likelihood.filter(best.estimate.parameters),
+            best.problem.commands.copy(),
+        )
+        e, S = (part[:, -len(law.inputs) :] for part in (filtered.innovations, filtered.variances))
+        mean = asked[:, law.inputs] - e
+        beyond = np.sqrt(2 * S / np.pi) / erfcx(side * (logged - mean) / np.sqrt(2 * S))
+        asked[:, law.inputs] = np.where(side, mean + side * beyond, logged)
+        refiner = best.refiner.on(replace(problem, issued=asked))
+        best = replace(best, refiner=refiner, estimate=refiner.maximum_likelihood(best.estimate))
+    return best
 
 
 def static_law(best: Candidate, states: Array) -> tuple[Law, Parameters] | None:
@@ -75,27 +99,18 @@ def static_law(best: Candidate, states: Array) -> tuple[Law, Parameters] | None:
     return (Law(inputs), loop.regressed(best.estimate.parameters, states)) if loop else None
 
 
-def input_gain(candidate: Candidate, inputs: Sequence[int], *, held_too: bool = False) -> float:
-    """The fall in the inputs' BIC when the logged samples help to explain them."""
-    refiner = candidate.refiner.on(candidate.problem.portion(_MOST_EQUATIONS))
-    rows, at = refiner.problem.commanded | held_too, candidate.estimate.parameters
-    answered = from_samples(refiner.likelihood, at, inputs, rows)
-    return open_loop(refiner.problem, inputs, rows)[0] - answered
-
-
 def _suspects(best: Candidate) -> list[int]:
     """Once one input is known to be controlled, any that the states explain better than its own
     past does is too. An unstable plant must have such an input."""
     names, stated = best.plant.log.input_names, best.settings.feedback
     if isinstance(stated, tuple):
         return [names.index(name) for name in stated]
-    refiner, every = best.refiner.on(best.problem.portion(_MOST_EQUATIONS)), list(range(len(names)))
-    found = answering(refiner.problem, refiner.residuals(best.estimate), every)
+    found, every = best.answering(), list(range(len(names)))
     if not (found or stated or runs_away(best.problem, best.A)):
         return []
     restless = [j for j in every if best.problem.commanded[:, j].any()]
     more = [
-        j for j in restless if j not in found and input_gain(best, [j]) > 2 * np.log(POLICY.odds)
+        j for j in restless if j not in found and best.input_gain([j]) > 2 * np.log(POLICY.odds)
     ]
     return sorted(found + more) or (restless or every) * bool(stated)
 
@@ -123,12 +138,10 @@ def _best_law(pool: Pool, base: Candidate, inputs: tuple[int, ...]) -> Candidate
     return best
 
 
-def _acts_at_once(pool: Pool, base: Candidate, closed: Candidate, inputs: Sequence[int]) -> bool:
+def _acts_at_once(pool: Pool, base: Candidate, closed: Candidate) -> bool:
     """An input that acts within its own row also moves with the surprises there."""
-    if closed.rejected and not answering(
-        base.problem, base.refiner.residuals(base.estimate), inputs, 1
-    ):
+    if closed.rejected and not base.answering(1):
         return True  # and so does one whose effect the model gets wrong
     if base.settings.direct or "direct" in pool.kind.refused or base.refiner.large:
         return False
-    return compare(closed, pool.fit(replace(base.settings, direct=True), base)) > 0
+    return any(compare(closed, direct) > 0 for direct in switch("direct")(pool, base))

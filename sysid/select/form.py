@@ -16,7 +16,7 @@ from sysid.select.glitches import without_glitches
 from sysid.select.pool import Pool, Ticker
 
 # Enough to tell forms apart. The one chosen then gets the full search.
-_EFFORT = Effort(equations=5000, width=4, iterations=40)
+_EFFORT = Effort(equations=5000, width=4, iterations=40, rough=True)
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class Form:
     candidate: Candidate | None = None  # a quick fit of the one that was chosen, if any was
     intervals: Mapping[str, Interval] = field(default_factory=dict)
     selection: Selection | None = None
+    pool: Pool | None = None  # with what `auto` has tried already
 
 
 def choose_form(
@@ -59,4 +60,4 @@ def choose_form(
     # Each interval holds the delay that was chosen, whichever way it was chosen.
     ranges = find_delays(pool, best, list(steps), screen=False)[1]
     intervals = {k: (min(low, steps[k]), max(high, steps[k])) for k, (low, high) in ranges.items()}
-    return Form(best, intervals, selection)
+    return Form(best, intervals, selection, pool)

@@ -8,10 +8,10 @@ import numpy as np
 
 from sysid.common.policy import POLICY
 from sysid.evidence.symptoms import strained
+from sysid.posing.direct import fold
 from sysid.select.candidate import Candidate
 from sysid.select.compare import logger
 from sysid.select.delays import with_delay
-from sysid.select.feedback import input_gain
 from sysid.select.pool import Pool
 
 MOST_HIDDEN = 6
@@ -97,9 +97,13 @@ def unless_strained(start: Candidate | None) -> Candidate | None:
 
 
 def fits_a_controller(pool: Pool, plain: Candidate, direct: Candidate) -> bool:
-    """Whether the inputs' answer to the samples explains more than the direct term does."""
+    """Whether the inputs' answer to the samples explains more than the direct term does. It need not
+    if they answer earlier samples too, and D opposes their effect as a controller's gain would."""
     if plain.settings.law or plain.settings.feedback == ():
         return False
-    gains = pool.bic_above(plain, direct), input_gain(plain, range(plain.problem.m), held_too=True)
+    problem, theta = direct.problem, direct.estimate.theta
+    opposed = np.sum(theta[:, problem.of_D] * fold(problem, theta)[:, problem.of_B], axis=0) < 0
+    looped = opposed[plain.answering(1)].any()
+    gains = pool.bic_above(plain, direct), plain.input_gain(range(problem.m))
     logger.info("%s: gains %.1f, where a controller would gain %.1f", direct.name, *gains)
-    return gains[1] > gains[0]
+    return gains[1] > gains[0] * (POLICY.grossly if looped else 1)

@@ -86,7 +86,9 @@ def _fit(candidate: Candidate, *, held_out: bool) -> float:
 
     def simulated(fold: int) -> Array:
         others = refiner.on(problem.rows(folds != fold).trimmed()) if held_out else None
-        at = (others.maximum_likelihood(estimate, _REFIT) if others else estimate).parameters
+        at = (
+            others.maximum_likelihood(estimate, _REFIT, rough=True) if others else estimate
+        ).parameters
         likelihood = refiner.on(problem.rows(folds == fold)).likelihood
         system, data = likelihood.system(at), likelihood.data
         states = best_simulation(system, data, anchored=True)

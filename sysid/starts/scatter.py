@@ -16,7 +16,7 @@ _SLOWEST = 5  # time constants in a run
 _SCATTER = 1.0  # of the logarithm of a parameter about its natural size
 _SHAPES = 2  # tries for each rate
 _CLEAR_OF_ZERO = 0.5  # of θ: a twentieth of a parameter's natural size
-_SIGNED_STEPS, _LOOSE = 20, 0.02  # iterations and nats, while the signs are kept
+_SIGNED_STEPS = 20  # iterations, while the signs are kept
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,9 @@ class Scatter:
         edge = np.clip(theta, -_CLEAR_OF_ZERO, _CLEAR_OF_ZERO)
         lower = np.where(signed & (theta > 0), np.maximum(plant.lower, edge), plant.lower)
         upper = np.where(signed & (theta < 0), np.minimum(plant.upper, edge), plant.upper)
-        end = self.refiner.within(lower, upper).maximum_likelihood(runner, _SIGNED_STEPS, _LOOSE)
+        end = self.refiner.within(lower, upper).maximum_likelihood(
+            runner, _SIGNED_STEPS, rough=True
+        )
         return replace(end, converged=end.converged and not (signed & (end.theta == edge)).any())
 
     def _started(
