@@ -1,11 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+# Each worker of pytest has a core to itself.
+PYTEST := SYSID_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4
 
 LOWEST := build/lowest
 PLATFORMS := x86_64-apple-darwin aarch64-apple-darwin x86_64-pc-windows-msvc x86_64-manylinux_2_28
 
-.PHONY: demo figure4 benchmark test lowest wheels
+.PHONY: demo figure4 benchmark test slow lowest wheels
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -28,7 +30,10 @@ test: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+	$(PYTEST)
+
+slow: $(READY)
+	$(PYTEST) -m slow
 
 # The tests, with every dependency at its floor. Those releases have wheels for Python 3.11, and
 # that matplotlib calls names which a newer pyparsing warns of.

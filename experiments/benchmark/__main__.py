@@ -10,7 +10,7 @@ import click
 import pandas as pd
 
 from experiments.benchmark import glitches, real_logs
-from experiments.benchmark.sections import SECTIONS, measured, needs_data
+from experiments.benchmark.sections import ALONE, SECTIONS, measured, needs_data
 from sysid.common.files import atomic_write
 
 
@@ -25,13 +25,21 @@ def markdown(rows):
 @click.option("--out", type=Path, default=Path(__file__).parents[2] / "figures" / "benchmark")
 @click.option("--jobs", default=2, show_default=True, help="Sections to run at a time.")
 def main(sections, out, jobs):
-    """Measure these SECTIONS, or all. Times are CPU seconds on one thread."""
+    """Measure these SECTIONS, or all."""
     path = out / "benchmark.json"
     out.mkdir(parents=True, exist_ok=True)
     names = list(sections or SECTIONS)
     for name in [] if real_logs.available() else [name for name in names if needs_data(name)]:
         click.echo(f"Skipping {name}: set SYSID_DATA to the folder of reference data.")
         names.remove(name)
+    failed = _run([name for name in names if name in ALONE], 1, path)
+    failed += _run([name for name in names if name not in ALONE], jobs, path)
+    if failed:
+        raise click.ClickException(f"These sections failed: {', '.join(failed)}.")
+
+
+def _run(names, jobs, path):
+    """Gives the sections that failed."""
     failed = []
     with ProcessPoolExecutor(jobs, get_context("spawn"), max_tasks_per_child=1) as pool:
         running = {pool.submit(measured, name): name for name in names}
@@ -49,9 +57,8 @@ def main(sections, out, jobs):
                 ordered = {name: results[name] for name in SECTIONS if name in results}
                 temporary.write_text(json.dumps(ordered, indent=1) + "\n")
             if name == "glitches":
-                glitches.plot(done.result(), out / "glitches.png")
-    if failed:
-        raise click.ClickException(f"These sections failed: {', '.join(failed)}.")
+                glitches.plot(done.result(), path.with_name("glitches.png"))
+    return failed
 
 
 if __name__ == "__main__":

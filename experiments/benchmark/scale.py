@@ -70,3 +70,20 @@ def many_states(sizes=(8, 16, 32, 64, 100)):
     for n in sizes:
         found, peak = in_fresh_process(_large_system, n)
         yield {"n": n, **found, "peak GB": peak}
+
+
+def _noisy_system(n, rows):
+    case = open_loop_case(n, n // 2, rows, seed=0)
+    fit, seconds = timed(sysid.identify, case.log)
+    inside = np.abs(fit.model.A - case.truth.A) < 1.96 * fit.stderr.A
+    return {
+        "seconds": seconds,
+        "error": sysid.model_error(fit.model, case.truth),
+        "status": str(fit.status),
+        "A covered, %": 100 * inside.mean(),
+    }
+
+
+def noisy_hundred(n=100, rows=4000):
+    found, peak = in_fresh_process(_noisy_system, n, rows)
+    yield {"n": n, "m": n // 2, "rows": rows, **found, "peak GB": peak}

@@ -3,6 +3,7 @@
 import sysid
 from experiments.benchmark import (
     effects,
+    feedback,
     glitches,
     hard,
     physical,
@@ -24,6 +25,7 @@ SECTIONS = {
     "noisy": speed.noisy_logs,
     "rows": scale.many_rows,
     "states": scale.many_states,
+    "noisy-100": scale.noisy_hundred,
     "hard": hard.clean,
     "hard-noisy": hard.noisy,
     "starts": hard.ablation,
@@ -41,11 +43,16 @@ SECTIONS = {
     "wrong-noise": trust.wrong_noise,
     "bands": trust.bands,
     "optimum": trust.against_true_start,
+    "feedback": feedback.under_lqr,
+    "controllers": feedback.controllers,
+    "open-loop": feedback.false_alarms,
+    "real-loops": feedback.measured,
     "physical": physical.recovery,
     "physical-speed": physical.against_statsmodels,
     "reading": reading.against_pandas,
     "long-files": reading.long_files,
 }
+ALONE = ("release",)  # timed by the clock, so nothing else may run
 
 
 def measured(name):
@@ -55,4 +62,5 @@ def measured(name):
 
 
 def needs_data(name):
-    return SECTIONS[name].__module__ in (real_logs.__name__, plants.__name__)
+    of_logs = SECTIONS[name].__module__ in (real_logs.__name__, plants.__name__)
+    return of_logs or SECTIONS[name] is feedback.measured

@@ -116,7 +116,7 @@ class Settings:
 
 def flags_of(settings: Settings) -> str:
     """The flags that ask for this form of model."""
-    words = ["--hidden", str(settings.hidden)] * bool(settings.hidden)
+    words = ["--hidden", str(settings.hidden)] * bool(settings.hidden and not settings.equations)
     words += [f"--{name}" for name in ("direct", "baselines", "drift") if getattr(settings, name)]
     for flag, steps in (("--delay", settings.delay), ("--average", settings.average)):
         words += [word for name in sorted(steps) for word in (flag, f"{name}={steps[name]}")]

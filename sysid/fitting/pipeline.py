@@ -75,7 +75,13 @@ def identify_with(
         if np.isfinite(likeliest.estimate.value) and not likeliest.estimate.by_least_squares:
             feedback = find_controller(Pool(kind, kept, _CONTROL, ticker), likeliest)
             likeliest = feedback.closed if feedback.closed and feedback.fits else likeliest
-            contest = best_simulator(with_correlations(likeliest, account), kept, _EFFORT, account)
+            contest = best_simulator(
+                with_correlations(likeliest, account),
+                kept,
+                _EFFORT,
+                account,
+                twin=not form.selection,
+            )
         likeliest = contest.likeliest.finished()
         upset = contest.winner is not contest.likeliest
         best = contest.winner.finished() if upset else unsaturated(likeliest)

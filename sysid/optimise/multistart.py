@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Effort:
     width: int  # starts that run the first stage
     iterations: int
     thorough: bool = False  # with every start that the kind of model knows
-    rough: bool = False
+    rough: bool = False  # the winner too ends only near enough to be compared
 
 
 class Field:
@@ -74,12 +75,19 @@ class Field:
             ]
             stopped += [one for one in heat if stage and one not in going]
             if len(heat := going) > 1 or self.ends:
-                heat = self._advanced(going, _FIRST_STAGE * _LONGER**stage)
+                heat = side_by_side(partial(self._advanced, _FIRST_STAGE * _LONGER**stage), going)
             for before, after in zip(going, heat, strict=True):
                 reach[after] = _LONGER * (before.value - after.value)
-        self.ends = self.ranked([*self.ends, *heat, *stopped])
-        if self.ends[0] not in stopped:
-            self.ends[:1] = self._advanced(self.ends[:1], self.effort.iterations)
+        known = self.ends[:1]
+        rough = [
+            replace(one, converged=one.converged and self.effort.rough) for one in heat + stopped
+        ]
+        best, *others = self.ranked([*self.ends, *rough])
+        if not (best.converged or best in known):
+            best = self.refiner.maximum_likelihood(
+                best, self.effort.iterations, rough=self.effort.rough
+            )
+        self.ends = [best, *others]
 
     def ranked(
         self, field: list[Estimate], notes: dict[Estimate, float] | None = None
@@ -98,16 +106,9 @@ class Field:
             field = [one for one in field if one not in twins]
         return order
 
-    def _advanced(self, runners: list[Estimate], iterations: int) -> list[Estimate]:
-        def advanced(one: Estimate) -> Estimate:
-            most = min(iterations, self.effort.iterations)
-            return (
-                one
-                if one.converged
-                else self.refiner.maximum_likelihood(one, most, rough=self.effort.rough)
-            )
-
-        return side_by_side(advanced, runners)
+    def _advanced(self, iterations: int, one: Estimate) -> Estimate:
+        most = min(iterations, self.effort.iterations)
+        return one if one.converged else self.refiner.maximum_likelihood(one, most, rough=True)
 
     def _part(self, problem: Problem) -> Refiner:
         least = _EQUATIONS_EACH * self.whole.plant.lower.size * self.effort.thorough

@@ -43,7 +43,8 @@ def find_controller(pool: Pool, best: Candidate) -> Feedback:
     if not (modelled := tuple(j for j in inputs if problem.commanded[:, j].any())):
         return Feedback(inputs)
     base = pool.fit(best.settings, best, afresh=False)
-    closed = _best_law(pool, base, modelled)
+    complete = problem.counts.min() == len(problem.samples)
+    closed = _best_law(pool, base, modelled, reading=bool(complete and base.rejected))
     if not compare(base, closed) > -2 * np.log(POLICY.odds) * bool(stated):
         return Feedback(inputs)
     law, likelihood, at = closed.settings.law, closed.refiner.likelihood, closed.estimate.parameters
@@ -54,7 +55,7 @@ def find_controller(pool: Pool, best: Candidate) -> Feedback:
     if not certain and _acts_at_once(pool, base, closed):
         return Feedback(inputs)
     # With every reading in the log, the plant's likelihood is the same with the law as without.
-    harmless = law.reads and problem.counts.min() == len(problem.samples)
+    harmless = law.reads and complete
     fits = harmless or closed.bic < base.bic - base.input_gain(modelled, jointly=True)
     fits = bool(fixed) or (fits and not coloured(likelihood.command_residuals(at)).any())
     logger.info("%s: %s", closed.name, "is kept" if fits else "does not explain the inputs")
@@ -115,19 +116,23 @@ def _suspects(best: Candidate) -> list[int]:
     return sorted(found + more) or (restless or every) * bool(stated)
 
 
-def _best_law(pool: Pool, base: Candidate, inputs: tuple[int, ...]) -> Candidate:
+def _best_law(pool: Pool, base: Candidate, inputs: tuple[int, ...], *, reading: bool) -> Candidate:
     """One part of the law is changed at a time, for as long as that wins. A memory begins as a lag,
-    whose pole finds its own way to 1. A large model gets one only if its residuals show it."""
+    whose pole finds its own way to 1. A large model gets one only if its residuals show it. If it
+    must be `reading`, a law cannot stand in for what the plant's form lacks."""
 
     def fitted(pool: Pool, law: Law) -> Candidate:
         return pool.fit(replace(base.settings, law=law), best, base, afresh=False)
 
-    best, tried = base, {Law(inputs)}
-    best = fitted(pool, Law(inputs))
+    best, tried = base, {Law(inputs, reading)}
+    best = fitted(pool, Law(inputs, reading))
     while law := best.settings.law:
         at, likelihood = best.estimate.parameters, best.refiner.likelihood
-        laws = [replace(law, reads=not law.reads)] * bool(at.r.any())
-        if not best.refiner.large or whiteness(likelihood.command_residuals(at)) < POLICY.suspicion:
+        laws = [replace(law, reads=not law.reads)] * bool(at.r.any() and not reading)
+        hopeful = not (law.lag or law.integral) or best.bic < base.bic
+        if hopeful and (
+            not best.refiner.large or whiteness(likelihood.command_residuals(at)) < POLICY.suspicion
+        ):
             laws += [Law(inputs, law.reads, *form) for form in _NEXT[astuple(law)[2:]]]
         offers = pool.each(fitted, [one for one in dict.fromkeys(laws) if one not in tried])
         tried |= set(laws)

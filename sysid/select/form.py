@@ -48,9 +48,8 @@ def choose_form(
         )[1]
         pool = pool.of(blanked(runs, glitches.cells))
     best = pool.fit(settings)
-    # Only gaps let a controller bias the comparison of forms.
-    if best.problem.unknown[:, : best.problem.sensors].any() and not best.exact:
-        best = find_controller(pool, best).closed or best
+    if not best.exact and (found := find_controller(pool, best)).fits:
+        best = found.closed or best  # or a form would be chosen for standing in for it
     if not unsettled.auto:
         best, intervals = find_delays(pool, best, unsettled.delays)
         return Form(best, intervals)

@@ -40,7 +40,7 @@ def switch(name: str, options: Collection[str] = (), delays: Collection[str] = (
         change: dict[str, Any] = {name: on}
         switched = replace(settings, **change)
         fitted = pool.fit(switched, best, afresh=not settings.hidden)
-        if name == "direct" and on and fits_a_controller(pool, best, fitted):
+        if name == "direct" and on and fits_a_controller(best, fitted):
             return
         yield fitted
         if name == "direct" and not on and delays:
@@ -96,14 +96,12 @@ def unless_strained(start: Candidate | None) -> Candidate | None:
     )
 
 
-def fits_a_controller(pool: Pool, plain: Candidate, direct: Candidate) -> bool:
-    """Whether the inputs' answer to the samples explains more than the direct term does. It need not
-    if they answer earlier samples too, and D opposes their effect as a controller's gain would."""
-    if plain.settings.law or plain.settings.feedback == ():
-        return False
+def fits_a_controller(plain: Candidate, direct: Candidate) -> bool:
+    """Whether D opposes the effect of an input that answers earlier samples, as a relay's would. An
+    input that a law could describe is left to compete with that."""
     problem, theta = direct.problem, direct.estimate.theta
     opposed = np.sum(theta[:, problem.of_D] * fold(problem, theta)[:, problem.of_B], axis=0) < 0
-    looped = opposed[plain.answering(1)].any()
-    gains = pool.bic_above(plain, direct), plain.input_gain(range(problem.m))
-    logger.info("%s: gains %.1f, where a controller would gain %.1f", direct.name, *gains)
-    return gains[1] > gains[0] * (POLICY.grossly if looped else 1)
+    opposed &= ~problem.commanded.any(axis=0) & (plain.settings.feedback != ())
+    if looped := bool(opposed.any() and opposed[plain.answering(1)].any()):
+        logger.info("%s: only describes a controller", direct.name)
+    return looped

@@ -54,10 +54,10 @@ def _expected_gain(best: Candidate) -> float:
 
 
 def best_simulator(
-    likeliest: Candidate, runs: Sequence[Log], effort: Effort, account: Account
+    likeliest: Candidate, runs: Sequence[Log], effort: Effort, account: Account, *, twin: bool
 ) -> Contest:
-    """Where the form may be wrong, other optima and the fit with sensor noise alone may simulate
-    better. A plant under control has no such contest."""
+    """Where the form may be wrong, other optima and its `twin` with sensor noise alone may
+    simulate better. A plant under control has no such contest."""
     plant, problem, settings = likeliest.plant, likeliest.problem, likeliest.settings
     doubtful = plant.black_box and problem.m and (account.scattered or likeliest.rejected)
     if not doubtful or settings.law or runs_away(problem, likeliest.A):
@@ -65,7 +65,11 @@ def best_simulator(
     close = likeliest.estimate.value + POLICY.sigmas * POLICY.unseen_luck * problem.equations
     others = [one for one in likeliest.others if one.value < close]
     rivals = [Candidate(likeliest.refiner, one) for one in others]
-    if likeliest.rejected and (settings.noise, settings.process_covariance) == ("both", "auto"):
+    if (
+        twin
+        and likeliest.rejected
+        and (settings.noise, settings.process_covariance) == ("both", "auto")
+    ):
         brief = Brief([(plant, likeliest.estimate)], afresh=False, also=account.tried)
         alone, on_step = replace(settings, noise="measurement"), likeliest.refiner.on_step
         rivals.insert(0, search(type(plant), runs, alone, brief, effort, on_step))

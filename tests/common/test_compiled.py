@@ -67,3 +67,31 @@ def test_a_cache_that_cannot_be_written_costs_a_compilation_each_time(compiles, 
     path.unlink()
     path.mkdir()  # which stops even the administrator
     assert [compiles(), compiles()] == [True, True]
+
+
+CALLEE = """from sysid.common.compiled import compiled
+STEP = {step}
+@compiled
+def inner(x):
+    return {factor} * x
+"""
+CALLER = """from callee import STEP, inner
+from sysid.common.compiled import compiled
+@compiled
+def outer(x):
+    return inner(x) + STEP
+print(outer(10), bool(outer.stats.cache_hits))
+"""
+
+
+def test_an_edit_to_a_callee_or_a_constant_in_another_file_is_never_missed(tmp_path):
+    (tmp_path / "caller.py").write_text(CALLER)
+
+    def run(factor, step):
+        (tmp_path / "callee.py").write_text(CALLEE.format(factor=factor, step=step))
+        command = [sys.executable, "-B", "caller.py"]
+        return subprocess.check_output(command, cwd=tmp_path, text=True).strip()
+
+    found = [run(2, 1), run(2, 1), run(3, 1), run(3, 2)]
+    assert found == ["21 False", "21 True", "31 False", "32 False"]
+    assert len(list(tmp_path.rglob("*.nbi"))) == 2

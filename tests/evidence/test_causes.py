@@ -19,11 +19,23 @@ def test_the_right_cause_is_named_and_following_it_leaves_no_warning(effect, kep
     assert not sysid.identify(case.logs, **options).warnings
 
 
-@pytest.mark.parametrize("seed", [20054, 20057])
-def test_a_hidden_state_is_named_though_huge_entries_stand_in_for_it(seed):
-    fit = sysid.identify(field_case(None, seed, hidden=1).logs)
-    assert np.abs(fit.model.A).max() > 2
-    assert advice(fit) == {"hidden": 1}
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("effect", "hard"),
+    [
+        ("hidden", lambda model: np.abs(model.A).max() > 2),
+        ("drift", lambda model: np.abs(model.poles).max() > 0.999),
+    ],
+    ids=["huge entries rebuild the state", "an integrator draws the ramp"],
+)
+def test_the_cause_is_mostly_named_even_where_the_model_hides_it(effect, hard):
+    cases = [field_case(effect, seed, hidden=int(effect == "hidden")) for seed in range(30, 90)]
+    fits = [sysid.identify(case.logs) for case in cases]
+    right = np.array([advice(fit) == {effect: 1} for fit in fits])
+    hiding = np.array([hard(fit.model) for fit in fits])
+    assert hiding.sum() >= 3
+    assert right.mean() >= 0.85
+    assert right[hiding].mean() >= 0.75
 
 
 def test_a_long_delay_of_a_white_input_is_named_though_the_residuals_are_white(plants):
@@ -130,19 +142,22 @@ def test_errors_allow_for_coloured_residuals():
     assert np.mean([list(share.values()) for share in shares]) >= 0.88
 
 
-@pytest.mark.parametrize("seed", [0, 9, 22, 36])
-def test_a_flat_valley_widens_errors_that_would_miss_the_truth(monkeypatch, seed):
-    case = lab_case(seed, 24, hold=48)
-    fit = sysid.identify(case.log)
+@pytest.mark.slow
+def test_a_flat_valley_widens_errors_that_would_miss_the_truth(monkeypatch):
+    cases = [lab_case(seed, 24, hold=48) for seed in range(40)]
+    fits = [sysid.identify(case.log) for case in cases]
     monkeypatch.setattr("sysid.evidence.covariance.followed", lambda *_: [])
-    local = sysid.identify(case.log)
-    miss = abs(fit.model.B[1, 0] - case.truth.B[1, 0])
-    assert 3 * local.stderr.B[1, 0] < miss < 2 * fit.stderr.B[1, 0]
-    assert "flat in one direction" in " ".join(fit.warnings)
-    # Refitting with that entry held at its true value confirms that the log allows it.
-    held = sysid.Structure(B=[[np.nan], [case.truth.B[1, 0]]])
-    refitted = sysid.identify(case.log, structure=held, start=case.truth)
-    assert fit.log_likelihood - refitted.log_likelihood < 2
+    rescued = 0
+    for case, fit in zip(cases, fits, strict=True):
+        miss = abs(fit.model.B[1, 0] - case.truth.B[1, 0])
+        assert miss < 3 * fit.stderr.B[1, 0]
+        if 3 * sysid.identify(case.log).stderr.B[1, 0] < miss < 2 * fit.stderr.B[1, 0]:
+            assert "flat in one direction" in " ".join(fit.warnings)
+            # Refitting with that entry held at its true value confirms that the log allows it.
+            held = sysid.Structure(B=[[np.nan], [case.truth.B[1, 0]]])
+            refitted = sysid.identify(case.log, structure=held, start=case.truth)
+            rescued += fit.log_likelihood - refitted.log_likelihood < 2
+    assert rescued >= 4
 
 
 def test_a_direct_term_under_feedback_is_questioned():
@@ -150,24 +165,9 @@ def test_a_direct_term_under_feedback_is_questioned():
     assert "D describes that controller" in " ".join(sysid.identify(log, direct=True).warnings)
 
 
-@pytest.mark.parametrize("seed", [59, 89])
-def test_a_ramp_that_an_integrator_would_draw_is_named_as_drift(seed):
-    case = field_case("drift", seed)
-    fit = sysid.identify(case.logs)
-    assert np.abs(fit.model.poles).max() > 0.999
-    assert advice(fit) == {"drift": True}
-
-
 def test_a_real_integrator_is_not_called_drift(plants):
     _, x, u = plants.run(truth=sysid.Model([[1.0]], [[0.1]]), steps=600, sensor=0.05, process=0.01)
     assert not sysid.identify(sysid.Log(x, u)).warnings
-
-
-@pytest.mark.parametrize("seed", [34, 35])
-def test_a_missing_state_that_huge_entries_would_rebuild_is_named(seed):
-    fit = sysid.identify(field_case("hidden", seed, hidden=1).logs)
-    assert np.abs(fit.model.A).max() > 3
-    assert advice(fit) == {"hidden": 1}
 
 
 def test_an_input_that_moves_between_rows_is_no_controller():

@@ -78,22 +78,24 @@ def test_a_state_that_never_moves_is_named(plants):
     assert said(fit, "effect of 'x4'")
 
 
-def test_fitting_the_controller_reduces_the_bias_of_feedback_from_unlogged_states(monkeypatch):
+def test_fitting_the_controller_reduces_the_bias_of_feedback_from_unlogged_states():
     cases = [
         sysid.lqr_case(n=4, m=2, process_noise=0.01, sensor_noise=0.02, seed=seed)
         for seed in range(4)
     ]
 
-    def mean_error():
+    def mean_error(**options):
         return np.mean(
-            [sysid.model_error(sysid.identify(case.log).model, case.truth) for case in cases]
+            [
+                sysid.model_error(sysid.identify(case.log, **options).model, case.truth)
+                for case in cases
+            ]
         )
 
-    joint = mean_error()
-    monkeypatch.setattr("sysid.estimation.search.search.with_controller", lambda _, fit: fit)
-    assert joint < 0.7 * mean_error()
+    assert mean_error() < 0.7 * mean_error(feedback=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["open loop, both noises", "LQR, sensor noise"])
 def test_intervals_cover_about_as_often_as_they_say(family):
     shares = [trust.covered(trust.FAMILIES[family](seed)) for seed in range(60)]

@@ -22,6 +22,7 @@ def check_outputs(notebook):
     assert "Warning" not in messages
 
 
+@pytest.mark.slow
 @each_notebook
 def test_it_runs_and_draws(name, tmp_path):
     notebook = read(name)

@@ -80,6 +80,7 @@ def test_a_complete_log_with_process_noise_gives_ordinary_least_squares(plants, 
     assert offset or not fit.model.offset.any()
 
 
+@pytest.mark.slow
 def test_the_estimate_agrees_with_em_and_finds_both_noise_levels(plants):
     _, x, u = plants.run(2, 1, 3000, sensor=0.2, process=0.1)
     log = sysid.Log(plants.cells(0.6, x), u)
@@ -204,8 +205,14 @@ def test_a_fit_too_large_for_memory_is_refused_with_its_need(monkeypatch):
         ("tclab", "cells 0", 91.8 - 2),
         ("building", "every 4", 65.8 - 2),
         ("building", "cells 0", 65.0 - 2),
-        ("furnace", "every 4", 4.0 - 2),
-        ("furnace", "cells 0", 31.0 - 2),
+        pytest.param(
+            *("building", "cells 3", 62.6 - 2),
+            marks=pytest.mark.xfail(strict=True, reason="VARMAX wins by 8 points"),
+        ),
+        # Its likelihood has many optima, so on this pattern the peers' 4.0 would be no test.
+        pytest.param("furnace", "every 4", 25.0, marks=pytest.mark.slow),
+        pytest.param("furnace", "cells 0", 38.1 - 2, marks=pytest.mark.slow),
+        pytest.param("furnace", "cells 3", 37.7 - 2, marks=pytest.mark.slow),
     ],
 )
 def test_measured_logs_come_within_two_points_of_the_better_peer(name, pattern, least):
@@ -224,3 +231,12 @@ def test_a_large_model_reaches_the_optimum_and_the_errors_of_exact_scoring(monke
     assert fit.status == exact.status == "converged"
     assert fit.log_likelihood == pytest.approx(exact.log_likelihood, abs=0.02)
     np.testing.assert_allclose(fit.stderr.A, exact.stderr.A, rtol=0.1)
+
+
+@pytest.mark.usefixtures("shared_data")
+def test_the_BIC_is_at_the_maximum_even_where_a_rival_simulates_better():
+    train = real_logs.split("building", "every 1")[0]
+    plain, grown = (sysid.identify(train, hidden=hidden) for hidden in (0, 1))
+    assert grown.noise == "measurement"
+    assert grown.log_likelihood > plain.log_likelihood
+    assert grown.bic < 2655 < plain.bic

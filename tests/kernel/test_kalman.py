@@ -124,10 +124,10 @@ def test_held_gains_estimate_the_exact_information_of_a_plant_that_noise_drives(
     y = x @ system.C.T + data.u @ system.D.T + system.R**0.5 * rng.standard_normal((steps, 2))
     data = data._replace(y=y + 0 * data.y)
 
-    def fixed_C(vector):
-        return with_entries(system, vector)._replace(C=system.C, prior=system.prior)
+    def fixed_prior(vector):
+        return with_entries(system, vector)._replace(prior=system.prior)
 
-    slopes = Slopes.by_differences(lambda vs: System.stacked(map(fixed_C, vs)), system.vector())
+    slopes = Slopes.by_differences(lambda vs: System.stacked(map(fixed_prior, vs)), system.vector())
     given, shaping = (system, data, slopes, [slice(None)]), slopes.shaping
     passes = run_smoother(system, data)
     ((de, dS),) = fisher.sensitivities(*given)
@@ -164,3 +164,19 @@ def test_a_precise_sensor_of_several_states_keeps_its_variance():
     twice = system._replace(C=system.C.repeat(2, 0), D=system.D.repeat(2, 0), R=np.full(2, 1e-15))
     found = run_filter(twice, data._replace(y=np.ones((12, 2))))
     np.testing.assert_allclose(found.variances[:, 1], 2e-15, rtol=0.5)
+
+
+@settings(max_examples=10)
+@given(seed=SIZES["seed"], n=st.integers(1, 4), k=SIZES["k"])
+def test_holding_a_settled_filter_leaves_the_sensitivities_as_they_are(seed, n, k):
+    system, data = random_model(seed, n, k, steps=300)
+    data.y[np.isnan(data.y)], data.y[150:155, 0], data.fresh[220] = 0.5, np.nan, True
+    slopes = Slopes.by_differences(
+        lambda vs: System.stacked(with_entries(system, v) for v in vs), system.vector()
+    )
+    held, live = (
+        np.hstack(*fisher.sensitivities(system, data, slopes, [slice(None)], settled))
+        for settled in (1e-6, -1.0)
+    )
+    assert (held != live).any()
+    np.testing.assert_allclose(held, live, atol=1e-4 * np.abs(live).max())

@@ -96,6 +96,7 @@ def test_statsmodels_finds_the_same_parameters():
     assert ((ours.value - theirs[ours.index]).abs() < 0.1 * ours.stderr).all()
 
 
+@pytest.mark.slow
 def test_intervals_cover():
     inside = []
     for seed in range(30):
@@ -113,6 +114,14 @@ def test_runs_a_delay_and_a_glitch():
     assert_near(fit)
     assert np.flatnonzero(fit.outliers).tolist() == [400 + row]
     assert fitted(first, delay={"P": "auto"}).model.delay.tolist() == [0, 3]
+
+
+def test_auto_settles_what_equations_leave_open_and_the_default_names_it():
+    log = house(1, late=3)[0]
+    assert warned(fitted(log), "delay={'P': 3}")
+    fit = fitted(log, auto=True, progress=False)
+    assert_near(fit)
+    assert fit.choice.flags == "--delay P=3"
 
 
 def test_a_constant_far_from_zero_is_a_parameter():

@@ -99,6 +99,7 @@ def test_the_known_values_of_the_full_size_case(shared_data):
     assert fit.status == "not_converged"
 
 
+@pytest.mark.slow
 def test_the_rounds_alone_recover_the_full_size_case_and_stop_by_themselves():
     case = sysid.lqr_case(seed=20)
     fit = sysid.identify(case.log, refine=False)

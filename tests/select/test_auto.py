@@ -61,3 +61,11 @@ def test_the_default_does_not_collapse_on_a_real_plant(name, least):
 def test_it_does_not_take_an_unstable_plants_controller_for_a_direct_term():
     case = sysid.lqr_case(n=3, m=2, steps=301, every=2, sensor_noise=0.01, process_noise=0.01)
     assert sysid.identify(case.log, auto=True, progress=False).choice.flags == ""
+
+
+def test_each_candidate_is_logged_with_its_score_and_why_it_lost(caplog):
+    with caplog.at_level("INFO", "sysid"):
+        fit = sysid.identify(field_case("direct", 0, rows=400).logs, auto=True, progress=False)
+    for trial in fit.choice.tried[1:]:
+        assert any(line.startswith(f"{trial.flags}: BIC ") for line in caplog.messages)
+    assert any("loses to --direct: its BIC must be below" in line for line in caplog.messages)

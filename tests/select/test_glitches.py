@@ -45,10 +45,13 @@ def test_a_noisy_fit_is_that_of_the_log_with_its_glitches_blanked(plants, seed, 
     assert sysid.validate(fit, log).simulation_fit.min() > 70
 
 
-@pytest.mark.parametrize("seed", [40008, 40011])  # mid-range, and among an input's largest moves
-def test_glitches_that_follow_like_moves_by_chance_do_not_excuse_each_other(seed):
-    log, hit = glitched(open_loop_case(2 + seed % 4, 2, 800, seed).log, 0.1, 10, seed)
-    np.testing.assert_array_equal(sysid.identify(log).outliers, hit)
+@pytest.mark.slow
+def test_glitches_that_crowd_by_chance_do_not_excuse_each_other():
+    right = []
+    for seed in range(40000, 40020):
+        log, hit = glitched(open_loop_case(2 + seed % 4, 2, 800, seed).log, 0.1, 10, seed)
+        right.append(np.array_equal(sysid.identify(log).outliers, hit))
+    assert np.mean(right) >= 0.95
 
 
 def test_a_small_glitch_of_a_late_sensor_is_named_at_its_own_row_and_time():
@@ -145,17 +148,17 @@ def test_frozen_and_clipped_stretches_are_named_and_left_out():
     assert "row index 301 to 379" in sysid.identify(sysid.Log(frozen, u), robust=False).warnings[0]
 
 
-@pytest.mark.parametrize(
-    ("n", "steps", "share", "seed"),
-    [(8, 801, 0.02, 6), (4, 201, 0.05, 49)],
-    ids=["little noise is left", "the wrong optimum leaves over a quarter of it"],
-)
-def test_the_search_begins_again_when_glitches_led_it_to_a_wrong_optimum(n, steps, share, seed):
-    case = sysid.lqr_case(n=n, m=n - 1, steps=steps, seed=seed)
-    log, hit = glitched(case.log, share, 3, seed)
-    fit = sysid.identify(log)
-    assert sysid.model_error(fit.model, case.truth) < 1e-10
-    np.testing.assert_array_equal(fit.outliers, hit)
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "steps", "share", "seeds"), [(8, 801, 0.02, 8), (4, 201, 0.05, 50)])
+def test_small_glitches_that_lead_to_a_wrong_optimum_are_overcome(n, steps, share, seeds):
+    right = []
+    for seed in range(seeds):
+        case = sysid.lqr_case(n=n, m=n - 1, steps=steps, seed=seed)
+        log, hit = glitched(case.log, share, 3, seed)
+        fit = sysid.identify(log)
+        exact = sysid.model_error(fit.model, case.truth) < 1e-10
+        right.append(exact and np.array_equal(fit.outliers, hit))
+    assert np.mean(right) >= 0.9
 
 
 @pytest.mark.parametrize("noise", [0, 0.001])

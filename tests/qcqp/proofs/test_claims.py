@@ -41,6 +41,7 @@ def badly_scaled(seed):
     return problem, Y
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(seeds)
 def test_no_claim_contradicts_a_planted_point(seed):

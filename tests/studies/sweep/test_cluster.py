@@ -20,6 +20,7 @@ distributed = pytest.importorskip("distributed")
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_numbers_whatever_is_killed(
     tmp_path, launch, until, finished, small, monkeypatch
 ):

@@ -26,6 +26,7 @@ def fit(plants):
     return sysid.identify(sysid.Log(x, u, state_names=["cheap", "$lab$"]))
 
 
+@pytest.mark.slow
 def test_the_default_comes_near_the_least_error(fit):
     result = sweep(fit, ratios=[0.2, 1], seeds=12)
     assert result.least_error.dims == result.error.dims == ("ratio", "seed")
