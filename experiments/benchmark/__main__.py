@@ -9,8 +9,8 @@ from pathlib import Path
 import click
 import pandas as pd
 
-from experiments.benchmark import glitches, real_logs
-from experiments.benchmark.sections import ALONE, SECTIONS, measured, needs_data
+from experiments.benchmark import real_logs
+from experiments.benchmark.sections import ALONE, PICTURES, SECTIONS, measured, needs_data
 from sysid.common.files import atomic_write
 
 
@@ -56,8 +56,8 @@ def _run(names, jobs, path):
             with atomic_write(path) as temporary:
                 ordered = {name: results[name] for name in SECTIONS if name in results}
                 temporary.write_text(json.dumps(ordered, indent=1) + "\n")
-            if name == "glitches":
-                glitches.plot(done.result(), path.with_name("glitches.png"))
+            if name in PICTURES:
+                PICTURES[name](done.result(), path.with_name(f"{name}.png"))
     return failed
 
 

@@ -39,7 +39,7 @@ def loop_case(
     manual=None,
     relay=False,
 ):
-    """A lag under a controller that reads its noisy sensor at every row, of which the log keeps some.
+    """A lag under a controller that reads its noisy sensor at every row; the log keeps some.
     The first input is the controller's, and a logged set point or a load follows."""
     rng = np.random.default_rng(seed)
     pole, effect = rng.uniform(0.75, 0.92), rng.uniform(0.2, 0.35)

@@ -4,6 +4,7 @@ import sysid
 from experiments.benchmark import (
     effects,
     feedback,
+    feedback_figure,
     glitches,
     hard,
     physical,
@@ -44,6 +45,7 @@ SECTIONS = {
     "bands": trust.bands,
     "optimum": trust.against_true_start,
     "feedback": feedback.under_lqr,
+    "feedback-figure": feedback_figure.errors,
     "controllers": feedback.controllers,
     "open-loop": feedback.false_alarms,
     "real-loops": feedback.measured,
@@ -52,6 +54,7 @@ SECTIONS = {
     "reading": reading.against_pandas,
     "long-files": reading.long_files,
 }
+PICTURES = {"glitches": glitches.plot, "feedback-figure": feedback_figure.plot}
 ALONE = ("release",)  # timed by the clock, so nothing else may run
 
 

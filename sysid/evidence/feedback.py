@@ -24,7 +24,7 @@ _RIDGE = 1e-13
 
 
 def open_loop(problem: Problem, inputs: Sequence[int]) -> tuple[float, Array]:
-    """The BIC of these inputs where a controller may have set them, and what is left: their news."""
+    """The BIC of these inputs where a controller may have set them, and what is left of them."""
     return _cheapest(problem, inputs, [_nothing(problem)], jointly=True)
 
 
@@ -46,8 +46,8 @@ def input_gain(
 
 
 def answering(problem: Problem, residuals: Array, least: int = 0) -> list[int]:
-    """The inputs whose news moves with the samples' surprises, from `least` rows before on. Each sum
-    is set against its own spread, since an input's news may be a few large steps."""
+    """The inputs whose news moves with the samples' surprises, from `least` rows before on. Each
+    sum is set against its own spread, since an input's news may be a few large steps."""
     news, e = own_news(problem), np.nan_to_num(residuals)
     e = np.hstack([_earlier(problem, e, lag) for lag in range(least, least + _SURPRISES)])
     squares = np.nan_to_num((e.T @ news) ** 2 / ((e * e).T @ news**2))
@@ -130,9 +130,9 @@ def _cheapest(
         rows = problem.commanded[:, j] if jointly else np.ones(len(u), dtype=bool)
         own, count = gram - table[~rows].T @ table[~rows], max(int(rows.sum()), 1)
         beside, options = jointly & (lag == 0) & ~np.isin(whose, inputs[k:]), []
-        pasts = [(lag > 0) & (lag <= order) for order in _ORDERS]
-        sets = [one for past in pasts for one in (past & (whose == j), past | beside)]
-        sets += [(past & (whose == j)) | beside for past in pasts] * int(beside.any())
+        depths = [(lag > 0) & (lag <= order) for order in _ORDERS]
+        sets = [one for past in depths for one in (past & (whose == j), past | beside)]
+        sets += [(past & (whose == j)) | beside for past in depths] * int(beside.any())
         for among, (begin, end) in product(sets, pairwise(ends)):
             columns = np.r_[np.flatnonzero(among), len(lag), begin:end]
             if count > POLICY.spare * len(columns) or not among.any():

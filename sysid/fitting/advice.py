@@ -19,7 +19,7 @@ from sysid.select.simulation import Contest
 _ALONE = 0.9  # the share of the drift that one sensor of several must have, to be blamed for it
 
 
-def explanation(fitted: Candidate, found: Diagnosis | None) -> list[str]:
+def explanation(fitted: Candidate, found: Diagnosis | None, *, auto: bool) -> list[str]:
     if found is None:
         return []
     if found.coarse:
@@ -37,12 +37,10 @@ def explanation(fitted: Candidate, found: Diagnosis | None) -> list[str]:
         )
     elif found.cure:
         more = " That may not be all: auto=True (--auto) tries combinations."
-        cause = _cause(found.base, found.cure) + more * found.cure.rejected
+        cause = _cause(found.base, found.cure) + more * (found.cure.rejected and not auto)
     else:
-        cause = (
-            f"No single cause explains that. {plant.suspects}; auto=True (--auto) tries more forms "
-            "of model."
-        )
+        more = "; auto=True (--auto) tries more forms of model"
+        cause = f"No single cause explains that. {plant.suspects}{more * (not auto)}."
     unstable = spectral_radius(fitted.A) > 1 and "stable" not in plant.refused
     return [f"{_symptom(fitted)} {cause}"] + [
         "The model is unstable. If the plant is not, fit it with structure=Structure(stable=True) "

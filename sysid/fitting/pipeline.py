@@ -64,8 +64,14 @@ def identify_with(
         chosen = [(one.plant, one.estimate) for one in [form.candidate] if one]
 
         def searched(brief: Brief, kept: Sequence[Log]) -> Candidate:
-            near = [*brief.near, *chosen]
-            brief = replace(brief, near=near, start=start, origins=origins, account=account)
+            # Hidden states have had the same starts while the form was chosen.
+            near, afresh = (
+                [*brief.near, *chosen],
+                brief.afresh and not (form.selection and settings.hidden),
+            )
+            brief = replace(
+                brief, near=near, afresh=afresh, start=start, origins=origins, account=account
+            )
             return search(kind, kept, settings, brief, _EFFORT, ticker("search"))
 
         likeliest, glitches = without_glitches(runs, settings, searched)
@@ -73,7 +79,8 @@ def identify_with(
         kept, contest = blanked(runs, outliers), Contest(likeliest, likeliest, {})
         feedback = Feedback()
         if np.isfinite(likeliest.estimate.value) and not likeliest.estimate.by_least_squares:
-            feedback = find_controller(Pool(kind, kept, _CONTROL, ticker), likeliest)
+            if not (settings.direct and "direct" in unsettled.options):  # which has beaten it
+                feedback = find_controller(Pool(kind, kept, _CONTROL, ticker), likeliest)
             likeliest = feedback.closed if feedback.closed and feedback.fits else likeliest
             contest = best_simulator(
                 with_correlations(likeliest, account),
@@ -91,15 +98,17 @@ def identify_with(
         # What can be the cause of other faults comes first.
         notes = [*account.warnings, *glitch_warnings(glitches, runs, settings)]
         notes += best.plant.objections(best.refiner, best.estimate, account) if found.noisy else ()
-        notes += [*found.verdict.faults, *found.verdict.doubts]
-        if (
-            found.usable and found.noisy
-        ):  # a rival that only simulates well has no telling residuals
-            pool = form.pool or Pool(kind, kept, diagnosis.EFFORT, ticker)
-            cause = diagnosis.diagnose(pool, likeliest)
-            notes += advice.explanation(likeliest, cause)
-            cured = cause and cause.cure and not (cause.cure.rejected or settings.feedback)
-            notes += [] if cured else advice.unmodelled(feedback, best)
+        causes = []
+        # A wrong form can leave parameters undetermined. A rival that only simulates well leaves
+        # residuals that say little, so the likeliest is diagnosed.
+        if found.noisy and (found.usable or (likeliest.rejected and not feedback.undithered)):
+            pool = Pool(kind, kept, diagnosis.EFFORT, ticker)
+            beaten = unsettled.options | {"direct"} if feedback.closed else unsettled.options
+            cause = diagnosis.diagnose(pool, likeliest, replace(unsettled, options=beaten))
+            causes = advice.explanation(likeliest, cause, auto=unsettled.auto)
+            if not (cause and cause.cure) or cause.cure.answering() or settings.feedback:
+                causes = advice.unmodelled(feedback, best) + causes
+        notes += [*found.verdict.faults, *found.verdict.doubts, *causes]
         notes += [*found.verdict.cautions, *advice.outcome(contest) * found.usable]
         return report(
             best,

@@ -101,11 +101,13 @@ def run_smoother(
     watched: Array | None = None,
     by_C: bool = False,
     keep: bool = False,
+    filtered: Filtered | None = None,
 ) -> Smoothed:
     """`watched` has a row for each combination of states whose variance is wanted. The gradient
-    in C is left incomplete, to save time, unless `by_C`. `keep` is for the filter."""
+    in C is left incomplete, to save time, unless `by_C`. `keep` is for the filter, if that has
+    not run already."""
     steps, n = data.fresh.shape
-    filtered = run_filter(system, data, keep=keep or steps <= _BLOCK_ROWS)
+    filtered = filtered or run_filter(system, data, keep=keep or steps <= _BLOCK_ROWS)
     watched = np.empty((0, n)) if watched is None else np.array(watched, order="C")
     widths = n, len(watched), n, n, len(system.C), len(system.C)
     found = states, variances, v, N, alpha, kappa = [np.zeros((steps, k)) for k in widths]

@@ -8,13 +8,14 @@ import numpy as np
 from sysid.common.checks import Array, Mask
 from sysid.common.symmetric import add_gram_on_all_cores, solve, strips, taken
 from sysid.kernel import fisher, held_gains
-from sysid.kernel.kalman import Smoothed, run_smoother
+from sysid.kernel.kalman import Filtered, Smoothed, run_smoother
 from sysid.kernel.slopes import OF_C, Index, Slopes
 from sysid.kernel.system import Observations, System
 from sysid.likelihood.parameters import Parameters
 
 # The exact information costs n³ a row for each parameter that shapes the covariance.
-_EXACT_ROW = 1e5  # such products a row, up to which it is used throughout: about 6 free states
+_EXACT_STEP = 1e4  # such products a row, up to which it is the cheaper for a step: 5 free states
+_EXACT_ROW = 1e5  # and up to which it is, if the filter settles: 8 free states
 _EXACT_ONCE = 3e8  # and over the log, up to which it gives the standard errors: a tenth of a second
 
 _NEARLY_SETTLED = 3e-3  # which is enough to shape a step
@@ -29,11 +30,17 @@ class Derivatives:
     All derivatives are zero in the other entries."""
 
     def __init__(
-        self, system: System, data: Observations, at: Parameters, moving: Mask, slopes: Slopes
+        self,
+        system: System,
+        data: Observations,
+        at: Parameters,
+        moving: Mask,
+        slopes: Slopes,
+        filtered: Filtered | None = None,
     ) -> None:
         self._system, self._data, self._slopes = system, data, slopes
         self._at, self._moving = at, moving
-        smoothed = run_smoother(system, data, by_C=slopes.touches(OF_C))
+        smoothed = run_smoother(system, data, by_C=slopes.touches(OF_C), filtered=filtered)
         self.filtered = smoothed.filtered
         self._smoothed = smoothed if len(self.filtered.kept.means) else None
         self._information: Array | None = None
@@ -54,7 +61,8 @@ class Derivatives:
 
     def curvature(self) -> Array:
         """For a descent: positive semidefinite, and near enough to the information."""
-        if self._exact_within(_EXACT_ROW):
+        settles = self._system.Q.any() and not np.isnan(self._data.y).any()
+        if self._exact_within(_EXACT_ROW if settles else _EXACT_STEP):
             return self._in_vector(self._exact(_NEARLY_SETTLED))
         return self._in_vector(self._definite(self._held_gram()))
 

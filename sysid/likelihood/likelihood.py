@@ -116,8 +116,10 @@ class Likelihood:
                 break
         return of(level)
 
-    def derivatives(self, at: Parameters) -> Derivatives:
-        return Derivatives(self.system(at), self.data, at, self.moving(at), self.slopes(at))
+    def derivatives(self, at: Parameters, filtered: Filtered | None = None) -> Derivatives:
+        return Derivatives(
+            self.system(at), self.data, at, self.moving(at), self.slopes(at), filtered
+        )
 
     def _system(self, at: Parameters, Q: Array) -> System:
         plant = self.plant.system(at.theta, Q, self.problem.sensor_noise.tied(at.r))

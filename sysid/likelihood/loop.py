@@ -47,11 +47,9 @@ class Loop:
         # What a memory did while its input was held is not known, so it begins anew.
         self._begins = problem.first[:, None] | ~np.roll(commanded, 1, axis=0)
         noises = np.repeat(problem.first[:, None], problem.sensors * law.reads, axis=1)
-        self.data = Observations(
-            np.hstack([sensed.y, self.commands]),
-            np.hstack([sensed.u, self.known]),
-            np.hstack([sensed.fresh, noises, *[self._begins] * (self.shape[0] - 1)]),
-        )
+        added = [self.commands], [self.known], [noises, *[self._begins] * (self.shape[0] - 1)]
+        wider = (np.hstack([old, *new]) for old, new in zip(sensed, added, strict=True))
+        self.data = Observations(*map(np.ascontiguousarray, wider))
 
     @property
     def free(self) -> Mask:
@@ -100,7 +98,7 @@ class Loop:
 
     def regressors(self, signal: Array, poles: Array, k: int) -> Array:
         """What each gain of the k-th input multiplies in its command, block by block."""
-        now = np.hstack([signal, self.known])
+        now = np.ascontiguousarray(np.hstack([signal, self.known]))
         fresh, size = np.repeat(self._begins[:, [k]], now.shape[1], axis=1), np.eye(now.shape[1])
         return np.hstack([now, *(run_forward(pole * size, now, fresh, 0 * now) for pole in poles)])
 

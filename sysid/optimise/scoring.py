@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sysid.common.checks import Array
+from sysid.kernel.kalman import Filtered
 from sysid.likelihood.derivatives import Derivatives
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.parameters import Parameters
@@ -13,6 +14,7 @@ from sysid.optimise.objective import Quadratic
 _STEEPEST_FALL = 100  # of a variance in one step, so that it nears zero quickly but safely
 _LEAST_METRIC = 1e-3  # of its row's mean, so that a weakly determined entry does not leap
 _STRIDE = 1.5  # of a curved entry in one step: a factor of 4.5, beyond which no linear model holds
+_KEPT = 1e6  # numbers
 _NEAR = 1.0  # nats for each parameter: about as far as chance moves the optimum
 _FORESEEN = 0.5  # the share by which a step's gain may miss what the information promised
 
@@ -40,13 +42,19 @@ class Scoring:
         self._information = np.empty((0, 0))
         self._visits: list[_Visit] = []  # since the information was last computed
         self._first = frugal
+        self._kept: dict[bytes, Filtered] = {}
 
     def value(self, point: Array) -> float:
-        return self._likelihood.value(self._like.at(point))
+        """The derivatives mostly follow at the same point, so a small filter is kept for them."""
+        steps, states = self._likelihood.data.fresh.shape
+        keep = steps * states**2 < _KEPT
+        filtered = self._likelihood.filter(self._like.at(point), keep=keep)
+        self._kept = {point.tobytes(): filtered} if keep else {}
+        return filtered.value
 
     def quadratic(self, point: Array) -> Quadratic:
         at = self._like.at(point)
-        here = self._likelihood.derivatives(at)
+        here = self._likelihood.derivatives(at, self._kept.get(point.tobytes()))
         self._visits.append(_Visit(point, here.filtered.value, here.gradient))
         if not (self._frugal and self._foreseen()):
             self._information, self.derivatives = np.empty((0, 0)), None  # to make room

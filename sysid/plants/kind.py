@@ -33,6 +33,7 @@ class Account:
 
     tried: Sequence[Start] = ()
     scattered: bool = False  # they disagreed, which is a sign of several optima
+    unconfirmed: bool = False  # and they still did when there were no more
     contradicted: bool = False  # a model with more freedom did clearly better
     rounds: Sequence[Record] = ()  # of (57), with θ in the user's units
     status: Status | None = None  # if no descent has the last word

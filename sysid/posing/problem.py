@@ -42,11 +42,6 @@ class SensorNoise:
     def imposed(self, r: Array) -> Array:
         return self.tied(np.where(np.isnan(self.known), r, self.known))
 
-    def after_exact(self, count: int) -> "SensorNoise":
-        """With so many noiseless sensors put first."""
-        shares = None if self.shares is None else np.append(np.ones(count), self.shares)
-        return SensorNoise(np.append(np.zeros(count), self.known), shares)
-
     def scaled(self, factors: Array) -> "SensorNoise":
         return SensorNoise(
             self.known * factors, None if self.shares is None else self.shares * factors

@@ -90,7 +90,7 @@ def _stepwise(
             top = max(hopes.values())
             if top > 0 and any(hopes[move] == top for move in offered):
                 break
-            hopeful = [move for move in stale if hopes[move] == top or top <= 0]
+            hopeful = [move for move in stale if offered or hopes[move] == top]
             for move, offers in zip(hopeful, pool.each(offers_of, hopeful), strict=True):
                 offered[move], hopes[move] = offers, max(offers.values(), default=-np.inf)
                 seen |= {flags_of(one.settings): one for one in offers} | seen
@@ -106,7 +106,8 @@ def _stepwise(
 def _with_sensor_noise_alone(
     pool: Pool, likeliest: Candidate, forms: list[Candidate], options: Collection[str]
 ) -> list[Candidate]:
-    """At each order up to the likeliest's, from the order below and from both noises."""
+    """At each order up to the likeliest's, from the order below and from both noises. It ends
+    where two more states gain little."""
     settings = replace(likeliest.settings, noise="measurement") if "noise" in options else None
     if not settings:
         return []
@@ -123,6 +124,10 @@ def _with_sensor_noise_alone(
             same = [one for one in (*forms, likeliest) if one.settings.hidden == hidden]
             near = min(same, key=lambda one: one.bic, default=None)
             found.append(pool.fit(twin, near, *found[-1:], afresh=hidden <= _FRESH))
+            # Under sensor noise alone, a share of the error is so many nats a sample.
+            clear = -np.log(POLICY.clearly) * likeliest.problem.equations
+            if len(found) > 2 and min(one.value for one in found[-2:]) > found[-3].value - clear:
+                break
         return found
 
     directs = [False, True] if "direct" in options else [settings.direct]

@@ -53,7 +53,8 @@ def _ramp(one: Candidate, levelled: Candidate) -> float:
     """
     ours, theirs = one.settings, levelled.settings
     grown = ours.hidden > theirs.hidden and (theirs.baselines or theirs.drift)
-    if not (grown or theirs.drift > ours.drift) or not integrates(one.problem, one.A):
+    turns = POLICY.slow_turns if grown and theirs.drift else 1.0  # a new state can follow a curve
+    if not (grown or theirs.drift > ours.drift) or not integrates(one.problem, one.A, turns):
         return 0.0
     stayed = integrates(one.problem, levelled.A, POLICY.slow_turns)
     return 0.0 if stayed else POLICY.level_price * one.problem.sensors

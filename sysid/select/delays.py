@@ -54,7 +54,8 @@ def screened_delays(pool: Pool, start: Candidate) -> Candidate:
     best, inputs = start, pool.runs[0].input_names
     settings = _screened(pool.runs, start.settings, inputs)
     if settings.delay != start.settings.delay:
-        best = pool.fit(settings, start, afresh=not settings.hidden)
+        screened = pool.fit(settings, start, afresh=not settings.hidden)
+        best = screened if pool.compare(start, screened) > 0 else start
     for name in inputs:
         for step in (-1, 1) if name in best.settings.delay or len(inputs) == 1 else ():
             while 0 <= (steps := best.settings.delay.get(name, 0) + step) <= _longest(pool.runs):

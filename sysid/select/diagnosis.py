@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from sysid.optimise.multistart import Effort
 from sysid.select import moves
 from sysid.select.candidate import Candidate
 from sysid.select.delays import screened_delays
+from sysid.select.form import Open
 from sysid.select.pool import Pool
 
 # Enough to see what a cause gains.
@@ -28,8 +30,9 @@ class Diagnosis:
     coarse: bool = False  # the cure takes the sensors' rounding for the only noise
 
 
-def diagnose(pool: Pool, fitted: Candidate) -> Diagnosis | None:
-    """None if neither the tests nor any cause speak clearly against the model."""
+def diagnose(pool: Pool, fitted: Candidate, chosen: Open) -> Diagnosis | None:
+    """None if neither the tests nor any cause speak clearly against the model. What was `chosen`
+    for the user has had its moves."""
     found = fitted.symptoms
     if not (found.suspicious or len(pool.runs) > 1):
         return None
@@ -40,7 +43,7 @@ def diagnose(pool: Pool, fitted: Candidate) -> Diagnosis | None:
         if _within_steps(pool, simulating, _ROUNDING):
             coarse = Diagnosis(base, simulating, coarse=True)
             return None if _within_steps(pool, base, _ROUNDING) else coarse
-    cure = _best_supported(pool, base, suspicious=found.suspicious)
+    cure = _best_supported(pool, base, chosen, suspicious=found.suspicious)
     if cure and cure.rejected:
         cure = pool.refined(cure, _FURTHER)
     if cure and not cure.rejected:
@@ -52,9 +55,15 @@ def diagnose(pool: Pool, fitted: Candidate) -> Diagnosis | None:
     )
 
 
-def _best_supported(pool: Pool, base: Candidate, *, suspicious: bool) -> Candidate | None:
+def _best_supported(
+    pool: Pool, base: Candidate, chosen: Open, *, suspicious: bool
+) -> Candidate | None:
     """The moves that beat the base meet each other, the simplest first."""
-    unused = [name for name in moves.switchable(pool, base) if not getattr(base.settings, name)]
+    unused = [
+        name
+        for name in moves.switchable(pool, base)
+        if not (getattr(base.settings, name) or name in chosen.options)
+    ]
 
     def winners(pool: Pool, move: moves.Move) -> dict[Candidate, float]:
         gains = {one: pool.compare(base, one) for one in move(pool, base)}
@@ -63,8 +72,10 @@ def _best_supported(pool: Pool, base: Candidate, *, suspicious: bool) -> Candida
     # Over short runs a slow pole passes for baselines in every test, so they are always tried.
     gains = winners(pool, moves.switch("baselines")) if "baselines" in unused else {}
     if suspicious and all(one.rejected for one in gains):
+        noises = [moves.both_noises] * ("noise" not in chosen.options)
         direct = [moves.switch("direct")] * ("direct" in unused)
-        for more in pool.each(winners, [moves.both_noises, _lag, *direct, moves.average]):
+        every: list[moves.Move] = [*noises, partial(_lag, chosen), *direct, moves.average]
+        for more in pool.each(winners, every):
             gains |= more
         # Drift triples the filter's states, so it is tried only if no cheaper cause will do.
         if "drift" in unused and all(one.symptoms.suspicious for one in gains):
@@ -81,13 +92,14 @@ def _best_supported(pool: Pool, base: Candidate, *, suspicious: bool) -> Candida
     return best
 
 
-def _lag(pool: Pool, base: Candidate) -> Iterator[Candidate]:
+def _lag(chosen: Open, pool: Pool, base: Candidate) -> Iterator[Candidate]:
     """A delay, or a hidden state. One step of delay is a hidden lag whose pole is zero, and a good
     start for any other."""
-    settings, delayed = base.settings, screened_delays(pool, base) if base.problem.m else base
+    sought = set(pool.runs[0].input_names) - set(chosen.delays)
+    settings, delayed = base.settings, screened_delays(pool, base) if sought else base
     if delayed.settings.delay != settings.delay:
         yield delayed
-    if "hidden" not in pool.kind.refused:
+    if "hidden" not in {*pool.kind.refused, *chosen.options}:
         step = sum(delayed.settings.delay.values()) - sum(settings.delay.values()) == 1
         near = map(moves.unless_strained, [base, delayed][: 1 + step])
         yield pool.fit(replace(settings, hidden=settings.hidden + 1), *near)

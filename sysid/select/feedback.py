@@ -16,7 +16,7 @@ from sysid.likelihood.parameters import Parameters
 from sysid.likelihood.residuals import coloured, whiteness
 from sysid.select.candidate import Candidate
 from sysid.select.compare import compare, logger
-from sysid.select.moves import switch
+from sysid.select.moves import opposing, switch
 from sysid.select.pool import Pool
 
 _IMPUTATIONS = 5
@@ -29,7 +29,9 @@ _NEXT = {_STATIC: [_LAG], _LAG: [_PI, _PID], _PI: [_PID, _MOVED], _PID: [_PI, _M
 @dataclass(frozen=True, eq=False)
 class Feedback:
     inputs: Sequence[int] = ()  # those that answer the samples, or were said to
-    closed: Candidate | None = None  # with the best controller for them, if that beats none
+    closed: Candidate | None = (
+        None  # with their best controller, if that beats none and a direct term
+    )
     fits: bool = False  # and if it is to be kept
     undithered: Sequence[int] = ()
 
@@ -37,9 +39,9 @@ class Feedback:
 def find_controller(pool: Pool, best: Candidate) -> Feedback:
     """`best` takes the inputs as given."""
     problem, stated = best.problem, best.settings.feedback
+    if problem.direct and stated is None:
+        return Feedback(_behind_direct(pool, best))
     inputs = _suspects(best) if problem.m and stated != () else []
-    if problem.direct and not stated:  # which has taken up what the inputs share with their own row
-        return Feedback(inputs and best.answering(1))
     if not (modelled := tuple(j for j in inputs if problem.commanded[:, j].any())):
         return Feedback(inputs)
     base = pool.fit(best.settings, best, afresh=False)
@@ -49,14 +51,15 @@ def find_controller(pool: Pool, best: Candidate) -> Feedback:
         return Feedback(inputs)
     law, likelihood, at = closed.settings.law, closed.refiner.likelihood, closed.estimate.parameters
     assert law
-    # A law with no dither passes for a direct term, but the converse takes a lag or huge gains.
-    fixed = undithered(likelihood, at)
-    certain = stated or (fixed and not law.lag and np.abs(at.law).max() < POLICY.fence)
+    # A law with no dither passes for a direct term. The converse takes a lag, or huge gains that
+    # still leave some of the input unexplained.
+    fixed, gain = undithered(likelihood, at), base.bic - closed.bic
+    whole = gain > -2 * np.log(POLICY.sizeable) * base.problem.commanded[:, modelled].sum()
+    certain = stated or (fixed and not law.lag and (whole or np.abs(at.law).max() < POLICY.fence))
     if not certain and _acts_at_once(pool, base, closed):
         return Feedback(inputs)
-    # With every reading in the log, the plant's likelihood is the same with the law as without.
-    harmless = law.reads and complete
-    fits = harmless or closed.bic < base.bic - base.input_gain(modelled, jointly=True)
+    # A controller that saw only the logged samples would explain the inputs much better.
+    fits = gain > POLICY.grossly * base.input_gain(modelled, jointly=True)
     fits = bool(fixed) or (fits and not coloured(likelihood.command_residuals(at)).any())
     logger.info("%s: %s", closed.name, "is kept" if fits else "does not explain the inputs")
     return Feedback(inputs, closed, fits, fixed)
@@ -98,6 +101,18 @@ def static_law(best: Candidate, states: Array) -> tuple[Law, Parameters] | None:
         return None
     loop = Likelihood(replace(problem, law=Law(inputs)), best.plant).loop
     return (Law(inputs), loop.regressed(best.estimate.parameters, states)) if loop else None
+
+
+def _behind_direct(pool: Pool, best: Candidate) -> Sequence[int]:
+    """D takes up what the inputs share with their own row, and so hides a controller."""
+    if not (opposed := np.flatnonzero(opposing(best)).tolist()):
+        return ()
+    if found := [j for j in best.answering(1) if j in opposed]:
+        return found
+    if not best.problem.commanded[:, opposed].any():
+        return ()
+    without = find_controller(pool, pool.fit(replace(best.settings, direct=False), best))
+    return without.inputs if without.closed else ()
 
 
 def _suspects(best: Candidate) -> list[int]:

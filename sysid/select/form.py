@@ -11,7 +11,7 @@ from sysid.posing.posing import blanked
 from sysid.select.auto import Selection, select
 from sysid.select.candidate import Candidate
 from sysid.select.delays import Interval, find_delays
-from sysid.select.feedback import find_controller
+from sysid.select.feedback import Feedback, find_controller
 from sysid.select.glitches import without_glitches
 from sysid.select.pool import Pool, Ticker
 
@@ -33,7 +33,6 @@ class Form:
     candidate: Candidate | None = None  # a quick fit of the one that was chosen, if any was
     intervals: Mapping[str, Interval] = field(default_factory=dict)
     selection: Selection | None = None
-    pool: Pool | None = None  # with what `auto` has tried already
 
 
 def choose_form(
@@ -48,15 +47,17 @@ def choose_form(
         )[1]
         pool = pool.of(blanked(runs, glitches.cells))
     best = pool.fit(settings)
-    if not best.exact and (found := find_controller(pool, best)).fits:
-        best = found.closed or best  # or a form would be chosen for standing in for it
+    # Or else a form would be chosen for standing in for the controller.
+    feedback = Feedback() if best.exact else find_controller(pool, best)
+    best = feedback.closed if feedback.closed and feedback.fits else best
+    options = unsettled.options - {"direct"} if feedback.closed else unsettled.options
     if not unsettled.auto:
         best, intervals = find_delays(pool, best, unsettled.delays)
         return Form(best, intervals)
-    selection = select(pool, best, unsettled.options, unsettled.delays)
+    selection = select(pool, best, options, unsettled.delays)
     best = selection.contest.winner
     steps = {name: count for name, count in best.settings.delay.items() if name in unsettled.delays}
     # Each interval holds the delay that was chosen, whichever way it was chosen.
     ranges = find_delays(pool, best, list(steps), screen=False)[1]
     intervals = {k: (min(low, steps[k]), max(high, steps[k])) for k, (low, high) in ranges.items()}
-    return Form(best, intervals, selection, pool)
+    return Form(best, intervals, selection)

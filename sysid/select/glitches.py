@@ -27,6 +27,7 @@ from sysid.plants.kind import Brief
 from sysid.posing.posing import as_reported, blanked, pose
 from sysid.select.candidate import Candidate
 from sysid.select.compare import logger
+from sysid.starts.least_squares import LeastSquares
 
 _MOST_PASSES = 25
 _MOST_RESTARTS = 3
@@ -54,7 +55,7 @@ def without_glitches(
     if not settings.robust or np.array_equal(glitches.cells, out):
         return latest, glitches
     logger.info("%d samples are glitches: refitting", glitches.cells.sum())
-    brief = Brief(near, afresh=False) if glitches.cells.any() else Brief()
+    brief = Brief(near, afresh=False) if glitches.cells.any() or estimate.rms < CLEAN else Brief()
     return search(brief, blanked(runs, glitches.cells)), glitches
 
 
@@ -109,6 +110,9 @@ def _concentrate(
         visited.add(certain.tobytes())
     quieter = level < NEARLY_CLEAN**2 or estimate.parameters.level < first_noise / POLICY.marked
     doubtful = reported(out | certain) if quieter else None
+    if certain.any() and estimate.rms < CLEAN:  # which no long gap can blur, as it can the filter
+        states = LeastSquares(whole.blanked(out)).states(estimate.theta)
+        certain &= (np.abs(whole.samples - states) > NEARLY_CLEAN)[:, : whole.sensors]
     if certain.any():
         found = deviations(certain | frozen | clipped)
         # Unless the rest now fit exactly, the model's own noise has the last word. A wrong model

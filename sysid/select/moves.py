@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sysid.common.checks import Mask
 from sysid.common.policy import POLICY
 from sysid.evidence.symptoms import strained
 from sysid.posing.direct import fold
@@ -99,9 +100,16 @@ def unless_strained(start: Candidate | None) -> Candidate | None:
 def fits_a_controller(plain: Candidate, direct: Candidate) -> bool:
     """Whether D opposes the effect of an input that answers earlier samples, as a relay's would. An
     input that a law could describe is left to compete with that."""
-    problem, theta = direct.problem, direct.estimate.theta
-    opposed = np.sum(theta[:, problem.of_D] * fold(problem, theta)[:, problem.of_B], axis=0) < 0
-    opposed &= ~problem.commanded.any(axis=0) & (plain.settings.feedback != ())
-    if looped := bool(opposed.any() and opposed[plain.answering(1)].any()):
+    opposed = opposing(direct) & ~direct.problem.commanded.any(axis=0)
+    if looped := bool(
+        plain.settings.feedback != () and opposed.any() and opposed[plain.answering(1)].any()
+    ):
         logger.info("%s: only describes a controller", direct.name)
     return looped
+
+
+def opposing(direct: Candidate) -> Mask:
+    """The inputs whose D goes against their effect on the next row. A controller's gain does, and
+    an input that moves between rows does not."""
+    problem, theta = direct.problem, direct.estimate.theta
+    return np.sum(theta[:, problem.of_D] * fold(problem, theta)[:, problem.of_B], axis=0) < 0

@@ -6,6 +6,7 @@ from itertools import islice
 
 import numpy as np
 
+from sysid.common.policy import POLICY
 from sysid.common.threads import side_by_side
 from sysid.likelihood.parameters import CLEAN, EXACT, Parameters
 from sysid.optimise.descent import CRAWL, descend
@@ -26,6 +27,7 @@ class Survey:
     tried: list[Start]
     minima: list[Estimate]  # best first
     scattered: bool  # the first starts disagreed, which is a sign of several optima
+    confirmed: bool  # enough of them agreed in the end
 
     @property
     def entrants(self) -> list[Start]:
@@ -67,6 +69,12 @@ def survey(refiner: Refiner, starts: Iterator[Start]) -> Survey:
         tried += batch
         minima += side_by_side(lambda one: least_squares(refiner, one, patient=False), batch)
         minima.sort(key=lambda found: found.rms)
-        agreeing = sum(found.rms < (1 + _SAME_RESIDUAL) * minima[0].rms for found in minima)
+        agreeing = sum(_agree(found, minima[0]) for found in minima)
         needed = 0 if minima[0].rms < CLEAN else votes - agreeing
-    return Survey(tried, minima, scattered=len(tried) > votes + 1)
+    return Survey(tried, minima, scattered=len(tried) > votes + 1, confirmed=needed <= 0)
+
+
+def _agree(one: Estimate, best: Estimate) -> bool:
+    """Descents that were cut short can leave like residuals by chance, far from each other."""
+    near = np.abs(one.theta - best.theta).max() < POLICY.vague
+    return bool(near and one.rms < (1 + _SAME_RESIDUAL) * best.rms)

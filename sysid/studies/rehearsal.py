@@ -71,6 +71,7 @@ class Rehearsal:
         """A new log of each run, with every sample that the sensors can give."""
         return [self._case(run, rng) for run in self.runs]
 
+    @np.errstate(all="ignore")  # an overflow is named below
     def _case(self, run: Run, rng: np.random.Generator) -> Case:
         model, rows = self.model, len(run.states)
         pushes = _normal(self.process_covariance, rows, rng)

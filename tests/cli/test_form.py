@@ -21,6 +21,9 @@ def log(run, table):
     ("flags", "keywords"),
     [
         ("--delay 3", {"delay": 3}),
+        ("--feedback --direct", {"feedback": True, "direct": True}),
+        ("--feedback Q", {"feedback": ["Q"]}),
+        ("--no-feedback", {"feedback": False}),
         ("--delay auto --no-direct", {"delay": "auto", "direct": False}),
         (
             "--delay Q=auto,T2=6 --average T2=4",
@@ -59,3 +62,9 @@ def test_the_flags_that_auto_prints_repeat_its_model(run, table):
     assert (chosen["delay"], shlex.split(chosen["choice"]["flags"])) == ([4], ["--delay", "Q=4"])
     repeated = run(f"{LINE} {chosen['choice']['flags']} --json")
     assert repeated["A"][0] == pytest.approx(chosen["A"][0], abs=1e-4)
+
+
+def test_verbose_says_what_was_tried_on_standard_error_alone():
+    result = CliRunner().invoke(main, shlex.split(f"{LINE} --auto --verbose --json"))
+    assert json.loads(result.stdout)["controller"] is None
+    assert "--drift: BIC" in result.stderr

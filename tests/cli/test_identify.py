@@ -86,6 +86,7 @@ def test_every_option_reaches_the_estimator(run, monkeypatch):
     structure = seen.pop("structure")
     assert (structure.stable, structure.A[0, 2]) == (True, 2)
     assert seen == {
+        "feedback": None,
         "offset": False,
         "noise": "process",
         "sensor_noise": "equal",

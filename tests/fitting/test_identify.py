@@ -43,6 +43,16 @@ def test_thinly_observed_systems_are_recovered(options, seed):
     assert sysid.model_error(sysid.identify(case.log).model, case.truth) < 1e-8
 
 
+@pytest.mark.slow
+def test_a_clean_log_near_the_limit_is_recovered_or_says_that_it_may_not_be():
+    cases = [sysid.lqr_case(ratio=0.07, seed=seed) for seed in range(4)]
+    cases += [sysid.lqr_case(n=6, m=1, steps=201, ratio=0.1, seed=seed) for seed in range(8)]
+    for case in cases:
+        fit = sysid.identify(case.log)
+        doubted = not fit.status.success or "a better one may" in " ".join(fit.warnings)
+        assert doubted or sysid.model_error(fit.model, case.truth) < 1e-6
+
+
 def test_a_plant_that_oscillates_between_its_samples_is_told_from_its_slow_twin(plants):
     turn = np.array([[np.cos(2), np.sin(2)], [-np.sin(2), np.cos(2)]])
     truth, x, u = plants.run(truth=sysid.Model(0.9 * turn, [[1], [0.3]]), sensor=0.05)
@@ -155,7 +165,9 @@ def test_every_row_of_a_long_log_counts(plants):
 def test_a_refinement_cut_short_does_not_pass_for_success(plants, monkeypatch):
     descend = refiner.descend
     monkeypatch.setattr(
-        refiner, "descend", lambda f, start, _, *rest, **named: descend(f, start, 0, *rest, **named)
+        refiner,
+        "descend",
+        lambda *args, **options: descend(*args[:2], **options | {"iterations": 0}),
     )
     _, x, u = plants.run(sensor=0.1)
     assert sysid.identify(sysid.Log(plants.cells(0.3, x), u)).status == "not_converged"
@@ -227,6 +239,7 @@ def test_a_large_model_reaches_the_optimum_and_the_errors_of_exact_scoring(monke
     fit = sysid.identify(case.log)
     monkeypatch.setattr(refiner, "_LARGE", np.inf)
     monkeypatch.setattr("sysid.likelihood.derivatives._EXACT_ROW", np.inf)
+    monkeypatch.setattr("sysid.likelihood.derivatives._EXACT_STEP", np.inf)
     exact = sysid.identify(case.log, start=case.truth)
     assert fit.status == exact.status == "converged"
     assert fit.log_likelihood == pytest.approx(exact.log_likelihood, abs=0.02)

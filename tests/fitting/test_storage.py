@@ -47,6 +47,19 @@ def log():
     return sysid.lqr_case(n=2, m=1, steps=60, every=2, sensor_noise=0.01).log
 
 
+def test_version_3_stays_readable(tmp_path):
+    """A lag under u = −1.5 y − 0.12 Σy with dither, beside a logged set point."""
+    fit = sysid.load(VERSION_1.with_name("fit-v3.nc"))
+    found = fit.controller
+    assert (found.inputs, fit.settings.feedback) == (("u1",), ("u1",))
+    saved = [found.K[0, 0], found.Ki[0, 0], found.feedforward[0, 1], found.dither[0]]
+    np.testing.assert_allclose(
+        saved, [-1.447122493, -0.1207467766, 1.461624283, 0.1893485152], rtol=1e-8
+    )
+    assert sysid.validate(fit, fit.logs).whiteness_p[0] > 0.01
+    assert_round_trip(fit, tmp_path)
+
+
 def test_version_2_stays_readable(tmp_path):
     """Two runs of 2/((10s + 1)(3s + 1)), one step late, with baselines and a glitch."""
     fit = sysid.load(VERSION_2)
@@ -178,7 +191,7 @@ def test_other_programs_can_read_and_copy_the_file(tmp_path):
 @pytest.mark.parametrize(
     ("change", "version", "message"),
     [
-        (lambda d: d, 3, "format version 3, which is newer"),
+        (lambda d: d, 4, "format version 4, which is newer"),
         (lambda d: d.drop_vars("A"), 1, "damaged: it lacks 'A'"),
         (lambda d: d.isel(entry=slice(3)), 1, "damaged: the sizes"),
         (lambda d: d.isel(step=slice(50)), 1, "damaged: the sizes"),

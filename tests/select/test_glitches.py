@@ -170,3 +170,9 @@ def test_a_wild_first_row_is_a_glitch_where_a_wild_first_state_is_not(noise):
     outliers = sysid.identify(sysid.Log(states, log.inputs)).outliers
     assert outliers[0].all()
     assert not outliers[1:].any()
+
+
+@pytest.mark.slow
+def test_a_lone_row_between_long_gaps_of_an_unstable_plant_is_no_glitch():
+    fit = sysid.identify(sysid.lqr_case(ratio=0.06, seed=102).log)
+    assert (fit.status, fit.warnings, fit.outliers.any()) == ("exact", (), False)
