@@ -12,7 +12,7 @@ from sysid.common.checks import Array
 from sysid.kernel.system import System
 
 Index = NDArray[np.intp]
-Map = Callable[[Array], System]
+Map = Callable[[Array], System]  # from a stack of points to a stack of systems
 
 OF_A, OF_B, OF_C, OF_D, OF_Q, OF_R, OF_PRIOR = range(len(System._fields))
 
@@ -30,21 +30,20 @@ class Slopes:
     values: Array
 
     @classmethod
-    def of_copies(cls, system: Map, size: int) -> "Slopes":
+    def of_copies(cls, systems: Map, size: int) -> "Slopes":
         """For a map whose every entry is a constant plus a multiple of one parameter. All ones
         then show the multiples, and the parameters' own numbers show which is where."""
-        origin = system(np.zeros(size))
-        multiples = system(np.ones(size)).vector() - origin.vector()
-        numbered = system(np.arange(size, dtype=float)).vector() - origin.vector()
+        stack = systems(np.array([np.zeros(size), np.ones(size), np.arange(size)]))
+        vectors = np.hstack([matrix.reshape(3, -1) for matrix in stack])
+        multiples, numbered = vectors[1:] - vectors[0]
         entries = np.flatnonzero(multiples)
         parameters = np.rint(numbered[entries] / multiples[entries]).astype(np.intp)
-        shapes = tuple(matrix.shape for matrix in origin)
+        shapes = tuple(matrix.shape[1:] for matrix in stack)
         return cls(shapes, size, entries, parameters, multiples[entries])
 
     @classmethod
     def by_differences(cls, systems: Map, point: Array) -> "Slopes":
-        """For any map that is smooth on a scale of 1, and takes a stack of points to a stack of
-        systems."""
+        """For any map that is smooth on a scale of 1."""
         size = len(point)
         stack = systems(point + _STEP * np.vstack([np.eye(size), -np.eye(size)]))
         vectors = np.hstack([matrix.reshape(2 * size, -1) for matrix in stack])

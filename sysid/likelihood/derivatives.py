@@ -20,7 +20,7 @@ _EXACT_ONCE = 3e8  # and over the log, up to which it gives the standard errors:
 
 _NEARLY_SETTLED = 3e-3  # which is enough to shape a step
 _CHUNK_NUMBERS = 50_000  # of sensitivities at a time, so that they stay in cache
-_CHUNK_SAMPLES = 512  # but enough for the product's full rate
+_CHUNK_SAMPLES = 768  # but enough for the product's full rate
 _RIDGES = (1e-13, 1e-10, 1e-7, 1e-4)  # relative; the first that rounding leaves definite is taken
 _RIDGE = 1e-8  # for the jackknife, whose blocks may each leave a parameter undetermined
 

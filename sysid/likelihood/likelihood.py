@@ -33,7 +33,8 @@ class Likelihood:
         """A descent asks for the derivatives where it has just asked for the value."""
         key, last = at.vector().tobytes(), self._last
         if last is None or last[0] != key:
-            last = self._last = key, self._system(at, at.Q).contiguous()
+            plant = self.plant.system(at.theta, at.Q, self.problem.sensor_noise.tied(at.r))
+            last = self._last = key, self._wrapped(plant, at).contiguous()
         return last[1]
 
     def dynamics(self, at: Parameters) -> Array:
@@ -121,36 +122,32 @@ class Likelihood:
             self.system(at), self.data, at, self.moving(at), self.slopes(at), filtered
         )
 
-    def _system(self, at: Parameters, Q: Array) -> System:
-        plant = self.plant.system(at.theta, Q, self.problem.sensor_noise.tied(at.r))
-        return self._wrapped(plant, at)
-
     def _wrapped(self, plant: System, at: Parameters) -> System:
         sensed = self.sensing.extended(plant, at.wander)
         return self.loop.closed(sensed, at) if self.loop else sensed
 
     def slopes(self, at: Parameters) -> Slopes:
         """At this point, in the moving entries, with Q's lower triangle in the factor's place."""
-        moving, held = self.moving(at), at.linear_vector()
+        moving, held, n = self.moving(at), at.linear_vector(), self.n
+        ends = np.cumsum(
+            [at.theta.size, at.law.size, len(at.r), n, len(at.wander) + len(at.dither)]
+        )
 
-        def parts(values: Array) -> tuple[Parameters, Array]:
-            point = held.copy()
-            point[moving] = values
-            moved = at.at(point)
-            return moved, np.diag(moved.q) + moved.G + np.tril(moved.G, -1).T
-
-        def systems(stack: Array) -> System:
-            points, Qs = zip(*map(parts, stack), strict=True)
-            thetas = np.array([point.theta for point in points])
-            Rs = np.array([self.problem.sensor_noise.tied(point.r) for point in points])
-            plants = self.plant.systems(thetas, np.array(Qs), Rs)
-            if self.data.fresh.shape[1] == self.n and not self.loop:
+        def systems(values: Array) -> System:
+            points, Qs = np.tile(held, (len(values), 1)), np.zeros((len(values), n, n))
+            points[:, moving] = values
+            thetas, _, rs, qs, _, triangles = np.split(points, ends, axis=1)
+            if len(at.factor):
+                Qs[:, np.tri(n, dtype=bool)] = Qs.mT[:, np.tri(n, dtype=bool)] = triangles
+            Rs = np.array([self.problem.sensor_noise.tied(r) for r in rs])
+            thetas = thetas.reshape(len(values), *at.theta.shape)
+            plants = self.plant.systems(thetas, Qs + qs[:, None] * np.eye(n), Rs)
+            if self.data.fresh.shape[1] == n and not self.loop:
                 return plants
-            return System.stacked(map(self._wrapped, map(System, *plants), points))
+            return System.stacked(map(self._wrapped, map(System, *plants), map(at.at, points)))
 
         if not self.plant.copies:
             return Slopes.by_differences(systems, held[moving])
         if (key := moving.tobytes()) not in self._constant_slopes:
-            size = int(moving.sum())
-            self._constant_slopes[key] = Slopes.of_copies(lambda x: self._system(*parts(x)), size)
+            self._constant_slopes[key] = Slopes.of_copies(systems, int(moving.sum()))
         return self._constant_slopes[key]

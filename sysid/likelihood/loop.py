@@ -16,6 +16,7 @@ no memory, which the law and the samples share.
 `Parameters.dither` the variances of w and of each η.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -101,6 +102,25 @@ class Loop:
         now = np.ascontiguousarray(np.hstack([signal, self.known]))
         fresh, size = np.repeat(self._begins[:, [k]], now.shape[1], axis=1), np.eye(now.shape[1])
         return np.hstack([now, *(run_forward(pole * size, now, fresh, 0 * now) for pole in poles)])
+
+    def metric(
+        self, system: System, at: Parameters, states: Array, kappa: Array
+    ) -> Callable[[Array], Array]:
+        """The inverse of the information on the law, if the smoothed states were the true ones.
+        `kappa` is the information of each command."""
+        signal, blocks, inverses = self.signal(system, states), len(at.law), []
+        for k, weights in enumerate(kappa.T):
+            table = self.regressors(signal, at.law[1:, k, -1], k)
+            inverses.append(np.linalg.pinv(table.T * weights @ table, hermitian=True))
+
+        def solve(vector: Array) -> Array:
+            slopes = vector.reshape(self.shape)
+            steps = slopes / kappa.sum(axis=0)[:, None]
+            for k, inverse in enumerate(inverses):
+                steps[:, k, :-1] = (inverse @ slopes[:, k, :-1].ravel()).reshape(blocks, -1)
+            return (steps * self.free).ravel()
+
+        return solve
 
     def carried(self, at: Parameters) -> Parameters:
         """From a law with other memories. One that has no place left becomes the other kind."""

@@ -28,12 +28,16 @@ def approach(
 
     The disturbances must be independent.
     """
-    size, plant = start.theta.size, likelihood.plant
+    size, plant = start.coefficients, likelihood.plant
 
     def moved(at: Parameters, step: Array) -> Parameters:
-        theta = np.clip(at.theta + step[:size].reshape(at.theta.shape), plant.lower, plant.upper)
+        theta = np.clip(
+            at.theta + step[: at.theta.size].reshape(at.theta.shape), plant.lower, plant.upper
+        )
         least = np.minimum(at.variances, at.floor)
-        return at.at(np.append(theta, np.maximum(at.variances * np.exp(step[size:]), least)))
+        law = at.law.ravel() + step[at.theta.size : size]
+        variances = np.maximum(at.variances * np.exp(step[size:]), least)
+        return at.at(np.concatenate([theta.ravel(), law, variances]))
 
     def slope(at: Parameters, here: Derivatives) -> Array:
         return here.gradient * np.append(np.ones(size), at.variances)
@@ -69,13 +73,23 @@ def approach(
 def _inverse_metric(
     likelihood: Likelihood, at: Parameters, here: Derivatives, on_theta: Callable[[Array], Array]
 ) -> Callable[[Array], Array]:
-    smoothed, n, size = here.smoothed, likelihood.n, at.theta.size
+    smoothed, n, size, loop = here.smoothed, likelihood.n, at.coefficients, likelihood.loop
     kappa = likelihood.sensing.by_sensor(smoothed.sample_information)
-    squares = [np.nansum(kappa**2, axis=0), np.sum(smoothed.state_information[:, :n] ** 2, axis=0)]
-    curvature = np.concatenate([*squares, np.zeros(len(at.wander))]) / 2 * at.variances**2
+    of_commands = smoothed.sample_information[:, likelihood.sensing.data.y.shape[1] :]
+    squares = [np.nansum(x**2, axis=0) for x in (kappa, smoothed.state_information[:, :n])]
+    squares += [np.zeros(len(at.wander)), np.resize(np.sum(of_commands**2, axis=0), len(at.dither))]
+    curvature = np.concatenate(squares) / 2 * at.variances**2
     # On a log scale the slope itself adds to the curvature, and rules it near zero.
     curvature = 1 + np.maximum(curvature, np.abs(here.gradient[size:] * at.variances))
-    return lambda vector: np.append(on_theta(vector[:size]), vector[size:] / curvature)
+    on_law = (
+        loop.metric(likelihood.system(at), at, smoothed.states, of_commands) if loop else np.copy
+    )
+
+    def solve(vector: Array) -> Array:
+        theta, law, variances = np.split(vector, [at.theta.size, size])
+        return np.concatenate([on_theta(theta), on_law(law), variances / curvature])
+
+    return solve
 
 
 def _two_loops(

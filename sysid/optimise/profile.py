@@ -62,7 +62,7 @@ def profile(likelihood: Likelihood, at: Parameters, error: Array) -> Iterator[Wa
         if not root < POLICY.sigmas + 1 and not found.converged:
             stride = stride / 3  # it overshot a bend
             continue
-        across = _covariance(pinned.quadratic(found.point))[:size, :size]
+        across = _covariance(pinned.last or pinned.quadratic(found.point))[:size, :size]
         yield Waypoint(at.at(found.point), root, across)
         stride, point = (found.point - point)[:size], found.point
         if root > 0.9 * POLICY.sigmas or not (stride * weight).any():
@@ -78,13 +78,14 @@ def _covariance(model: Quadratic) -> Array:
     return np.linalg.pinv(np.nan_to_num(information * units), 1e-10, hermitian=True) * units
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class _Pinned:
     """An objective plus (slope·point − target)²/2."""
 
     objective: Objective
     slope: Array
     target: float
+    last: Quadratic | None = None
 
     def value(self, point: Array) -> float:
         return self.objective.value(point) + float(self.slope @ point - self.target) ** 2 / 2
@@ -92,4 +93,6 @@ class _Pinned:
     def quadratic(self, point: Array) -> Quadratic:
         model, miss = self.objective.quadratic(point), self.slope @ point - self.target
         information = np.asarray(model.information) + np.outer(self.slope, self.slope)
-        return replace(model, gradient=model.gradient + miss * self.slope, information=information)
+        gradient = model.gradient + miss * self.slope
+        self.last = replace(model, gradient=gradient, information=information)
+        return self.last

@@ -127,7 +127,7 @@ class Refiner:
     ) -> Estimate:
         """A large model first approaches its optimum by L-BFGS, and a short run does no more."""
         at, passes = estimate.parameters, min(_PASSES * iterations, _MOST_PASSES)
-        if self.large and not (estimate.correlated or self.problem.law):
+        if self.large and not estimate.correlated:
             at = approach(self.likelihood, at, passes, self.on_step)
             if passes < _MOST_PASSES and at is not estimate.parameters:
                 return replace(self.unrefined(estimate.start, at), votes=estimate.votes)

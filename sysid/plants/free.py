@@ -170,7 +170,7 @@ class Free(Kind):
         else:
             found = survey(whole.on(origins.steadied), origins.starts(brief.origins))
             account.tried, account.scattered = found.entrants, found.scattered
-            account.unconfirmed = len(found.tried) > 1 and not found.confirmed
+            account.unconfirmed = len(found.tried) > 1 and found.unconfirmed
             self._settled_near(field, found.minima[0], found.minima[0].theta)
         account.warnings = [origins.rounds.failure] * bool(origins.rounds.failure)
         account.rounds = [

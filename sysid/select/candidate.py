@@ -121,16 +121,19 @@ class Candidate:
         return all(np.median(S[S == S]) < NEARLY_CLEAN**2 for S in spreads.T if (S == S).any())
 
     @cached_property
+    def residuals(self) -> Array:
+        return self.refiner.residuals(self.estimate)
+
+    @cached_property
     def rejected(self) -> bool:
-        return rejected(self.problem, self.refiner.residuals(self.estimate))
+        return rejected(self.problem, self.residuals)
 
     @cached_property
     def symptoms(self) -> Symptoms:
-        residuals = self.refiner.residuals(self.estimate)
-        return symptoms(self.problem, residuals, self.A, black_box=self.plant.black_box)
+        return symptoms(self.problem, self.residuals, self.A, black_box=self.plant.black_box)
 
     def answering(self, least: int = 0) -> list[int]:
-        return answering(self.problem, self.refiner.residuals(self.estimate), least)
+        return answering(self.problem, self.residuals, least)
 
     def input_gain(self, inputs: Sequence[int], *, jointly: bool = False) -> float:
         at = self.estimate.parameters

@@ -120,7 +120,7 @@ def _faulty_sensor(best: Candidate) -> int | None:
     problem, blamed = best.problem, best.symptoms.coloured
     if problem.sensors < 2 or not blamed.any():
         return None
-    colour = np.nansum(autocorrelation(best.refiner.residuals(best.estimate))[0] ** 2, axis=0)
+    colour = np.nansum(autocorrelation(best.residuals)[0] ** 2, axis=0)
     k = int(np.argmax(np.where(blamed, colour, -1)))
     its_own = np.tile(np.arange(problem.sensors) == k, (len(problem.samples), 1))
     rest = best.refiner.on(problem.blanked(its_own))

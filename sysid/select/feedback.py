@@ -149,8 +149,13 @@ def _best_law(pool: Pool, base: Candidate, inputs: tuple[int, ...], *, reading: 
             not best.refiner.large or whiteness(likelihood.command_residuals(at)) < POLICY.suspicion
         ):
             laws += [Law(inputs, law.reads, *form) for form in _NEXT[astuple(law)[2:]]]
-        offers = pool.each(fitted, [one for one in dict.fromkeys(laws) if one not in tried])
+        laws = [one for one in dict.fromkeys(laws) if one not in tried]
         tried |= set(laws)
+        if best.refiner.large and laws and laws[0].reads != law.reads:
+            # The sensors' noise doubles the states, so it must lead before it is even refined.
+            glance = Pool(pool.kind, pool.runs, replace(pool.effort, iterations=0), pool.ticker)
+            laws = laws[int(compare(best, fitted(glance, laws[0])) <= 0) :]
+        offers = pool.each(fitted, laws)
         gains = {one: compare(best, one) for one in offers}
         if not max(gains.values(), default=0) > 0:
             break

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from sysid.likelihood.parameters import CLEAN, EXACT, Parameters
 from sysid.optimise.descent import CRAWL, descend
 from sysid.optimise.prior import Fenced
 from sysid.optimise.refiner import Estimate, Refiner
+from sysid.relaxation.arrow.iterative import LARGE_BORDER
 from sysid.starts.least_squares import ROUNDING, LeastSquares
 from sysid.starts.origins import Start
 
@@ -27,7 +28,7 @@ class Survey:
     tried: list[Start]
     minima: list[Estimate]  # best first
     scattered: bool  # the first starts disagreed, which is a sign of several optima
-    confirmed: bool  # enough of them agreed in the end
+    unconfirmed: bool  # they never agreed, and may all have missed an exact fit
 
     @property
     def entrants(self) -> list[Start]:
@@ -62,7 +63,9 @@ def least_squares(
 def survey(refiner: Refiner, starts: Iterator[Start]) -> Survey:
     """Until one fits exactly, or enough of them reach the least residual so far. The first may
     well be exact; after it, as many run at once as are still needed."""
-    votes, needed = _VOTES - refiner.large, 1
+    votes, starts = _VOTES - refiner.large, chain([first := next(starts)], starts)
+    # Beyond that size a start that is not in closed form is seldom exact.
+    needed = votes if first[1].size > LARGE_BORDER and first[0] != "impulse" else 1
     tried: list[Start] = []
     minima: list[Estimate] = []
     while needed > 0 and (batch := list(islice(starts, needed))):
@@ -71,10 +74,19 @@ def survey(refiner: Refiner, starts: Iterator[Start]) -> Survey:
         minima.sort(key=lambda found: found.rms)
         agreeing = sum(_agree(found, minima[0]) for found in minima)
         needed = 0 if minima[0].rms < CLEAN else votes - agreeing
-    return Survey(tried, minima, scattered=len(tried) > votes + 1, confirmed=needed <= 0)
+    return Survey(
+        tried,
+        minima,
+        scattered=len(tried) > votes + 1,
+        unconfirmed=needed > 0 and _may_be_clean(minima[0]),
+    )
 
 
 def _agree(one: Estimate, best: Estimate) -> bool:
-    """Descents that were cut short can leave like residuals by chance, far from each other."""
-    near = np.abs(one.theta - best.theta).max() < POLICY.vague
-    return bool(near and one.rms < (1 + _SAME_RESIDUAL) * best.rms)
+    """On the way to an exact fit, descents that were cut short can tie by chance, far apart."""
+    apart = _may_be_clean(best) and np.abs(one.theta - best.theta).max() > POLICY.vague
+    return bool(one.rms < (1 + _SAME_RESIDUAL) * best.rms and not apart)
+
+
+def _may_be_clean(found: Estimate) -> bool:
+    return found.rms < POLICY.sizeable**2
