@@ -17,6 +17,11 @@ from sysid.likelihood.parameters import CLEAN, Parameters
 from sysid.plants.kind import Account
 from sysid.select.candidate import Candidate
 
+_UNCONFIRMED = (
+    "The starts led to many different optima, so a better one may have been missed. If the "
+    "log has no noise, this model is wrong. Measure more often, or give a start (--start)."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
@@ -81,14 +86,7 @@ def assess(best: Candidate, account: Account, undithered: Sequence[int]) -> Asse
     if status is not Status.FAILED and faults:
         status = Status.UNIDENTIFIABLE
     elif status is not Status.FAILED and not (clean or exact):
-        cautions += (
-            _cautions(best, errors)
-            + [
-                "The starts led to many different optima, so a better one may have been missed. If the "
-                "log has no noise, this model is wrong. Measure more often, or give a start (--start)."
-            ]
-            * account.unconfirmed
-        )
+        cautions += _cautions(best, errors) + [_UNCONFIRMED] * account.unconfirmed
     verdict = Verdict(faults, own.doubts, cautions)
     return Assessment(status, verdict, noisy, expected, errors, paths, problem.equations)
 

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from sysid.common.checks import Array, Mask
+from sysid.common.policy import POLICY
 from sysid.common.symmetric import add_gram_on_all_cores, solve, strips, taken
 from sysid.kernel import fisher, held_gains
 from sysid.kernel.kalman import Filtered, Smoothed, run_smoother
@@ -60,9 +61,11 @@ class Derivatives:
         return self._smoothed
 
     def curvature(self) -> Array:
-        """For a descent: positive semidefinite, and near enough to the information."""
+        """For a descent: positive semidefinite, and near enough to the information. Held gains
+        estimate that from the residuals, so do badly if those are not of the size expected."""
         settles = self._system.Q.any() and not np.isnan(self._data.y).any()
-        if self._exact_within(_EXACT_ROW if settles else _EXACT_STEP):
+        unfair = abs(np.log(np.mean(self._residuals(slice(None)) ** 2))) > np.log(POLICY.marked)
+        if self._exact_within(_EXACT_ROW if settles or unfair else _EXACT_STEP):
             return self._in_vector(self._exact(_NEARLY_SETTLED))
         return self._in_vector(self._definite(self._held_gram()))
 

@@ -47,15 +47,16 @@ def without_glitches(
         return latest, Glitches(*np.zeros((3, *out.shape), dtype=bool))
     for restart in range(_MOST_RESTARTS + 1):
         glitches, estimate, doubtful = _concentrate(runs, settings, latest, suspects, out)
-        near, last = [(latest.plant, estimate)], not settings.robust or restart == _MOST_RESTARTS
+        last = not settings.robust or restart == _MOST_RESTARTS
         if last or doubtful is None or np.array_equal(doubtful, out):
             break
         logger.info("%d doubtful samples made most of the noise: starting again", doubtful.sum())
-        latest, out = search(Brief(near), blanked(runs, doubtful)), doubtful
+        latest, out = search(Brief(), blanked(runs, doubtful)), doubtful
     if not settings.robust or np.array_equal(glitches.cells, out):
         return latest, glitches
     logger.info("%d samples are glitches: refitting", glitches.cells.sum())
-    brief = Brief(near, afresh=False) if glitches.cells.any() or estimate.rms < CLEAN else Brief()
+    near = Brief([(latest.plant, estimate)], afresh=False)
+    brief = near if glitches.cells.any() or estimate.rms < CLEAN else Brief()
     return search(brief, blanked(runs, glitches.cells)), glitches
 
 
