@@ -169,4 +169,8 @@ def _acts_at_once(pool: Pool, base: Candidate, closed: Candidate) -> bool:
         return True  # and so does one whose effect the model gets wrong
     if base.settings.direct or "direct" in pool.kind.refused or base.refiner.large:
         return False
-    return any(compare(closed, direct) > 0 for direct in switch("direct")(pool, base))
+    # A law with a lag can be such a plant run backwards, and gain a little by also describing the
+    # input's own course.
+    share = POLICY.clearly if closed.settings.law and closed.settings.law.lag else 1.0
+    needed = share * compare(base, closed)
+    return any(compare(base, direct) > needed for direct in switch("direct")(pool, base))
