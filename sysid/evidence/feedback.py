@@ -139,7 +139,7 @@ def _cheapest(
                 square = own[np.ix_(columns, columns)] + _RIDGE * count * np.eye(len(columns))
                 gains = np.linalg.solve(square, own[columns, j])
                 variance = max((own[j, j] - gains @ own[columns, j]) / count, 100 * _RIDGE)
-                bic = count * np.log(2 * np.pi * np.e * variance)
+                bic = count * (1 + np.log(2 * np.pi * variance))
                 options.append((bic + (len(columns) + 1) * np.log(count), columns, gains))
         bic, columns, gains = min(options, key=lambda option: option[0])
         total, news[:, k] = total + bic, (u[:, j] - table[:, columns] @ gains) * rows

@@ -5,6 +5,7 @@ import pytest
 
 import sysid
 from experiments.benchmark import feedback as study
+from experiments.benchmark import plants
 from experiments.benchmark.loops import CONTROLLERS, OPEN_INPUTS, loop_case, open_case
 
 LAG = sysid.Equations("x1[t+1] = a*x1 + b*u1")
@@ -108,6 +109,13 @@ def test_a_controller_that_is_wrongly_claimed_does_no_harm(kind):
     assert plain.controller is claimed.controller is None
     assert (said(plain, "controller"), said(claimed, "No linear controller")) == (False, True)
     np.testing.assert_array_equal(plain.model.A, claimed.model.A)
+
+
+@pytest.mark.usefixtures("shared_data")
+def test_a_wall_whose_flux_follows_its_input_at_once_is_no_loop():
+    fit = sysid.identify(plants.split("wall", 0.25)[0], hidden=1)
+    assert fit.controller is None
+    assert said(fit, "direct=True")
 
 
 @pytest.mark.parametrize("structure", [None, LAG])

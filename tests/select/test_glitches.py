@@ -149,7 +149,10 @@ def test_frozen_and_clipped_stretches_are_named_and_left_out():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("n", "steps", "share", "seeds"), [(8, 801, 0.02, 8), (4, 201, 0.05, 50)])
+@pytest.mark.parametrize(
+    ("n", "steps", "share", "seeds"),
+    [(8, 801, 0.02, 8), (8, 801, 0.1, 10), (16, 801, 0.05, 2), (4, 201, 0.05, 50)],
+)
 def test_small_glitches_that_lead_to_a_wrong_optimum_are_overcome(n, steps, share, seeds):
     right = []
     for seed in range(seeds):
