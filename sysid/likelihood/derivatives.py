@@ -6,7 +6,6 @@ from itertools import pairwise
 import numpy as np
 
 from sysid.common.checks import Array, Mask
-from sysid.common.policy import POLICY
 from sysid.common.symmetric import add_gram_on_all_cores, solve, strips, taken
 from sysid.kernel import fisher, held_gains
 from sysid.kernel.kalman import Filtered, Smoothed, run_smoother
@@ -15,8 +14,7 @@ from sysid.kernel.system import Observations, System
 from sysid.likelihood.parameters import Parameters
 
 # The exact information costs n³ a row for each parameter that shapes the covariance.
-_EXACT_STEP = 1e4  # such products a row, up to which it is the cheaper for a step: 5 free states
-_EXACT_ROW = 1e5  # and up to which it is, if the filter settles: 8 free states
+_EXACT_ROW = 1e5  # such products a row, up to which it shapes the steps: 8 free states
 _EXACT_ONCE = 3e8  # and over the log, up to which it gives the standard errors: a tenth of a second
 
 _NEARLY_SETTLED = 3e-3  # which is enough to shape a step
@@ -62,10 +60,8 @@ class Derivatives:
 
     def curvature(self) -> Array:
         """For a descent: positive semidefinite, and near enough to the information. Held gains
-        estimate that from the residuals, so do badly if those are not of the size expected."""
-        settles = self._system.Q.any() and not np.isnan(self._data.y).any()
-        unfair = abs(np.log(np.mean(self._residuals(slice(None)) ** 2))) > np.log(POLICY.marked)
-        if self._exact_within(_EXACT_ROW if settles or unfair else _EXACT_STEP):
+        are cheaper from 6 states on, but where the noises differ widely their steps are short."""
+        if self._exact_within(_EXACT_ROW):
             return self._in_vector(self._exact(_NEARLY_SETTLED))
         return self._in_vector(self._definite(self._held_gram()))
 
