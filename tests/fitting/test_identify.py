@@ -239,7 +239,6 @@ def test_a_large_model_reaches_the_optimum_and_the_errors_of_exact_scoring(monke
     fit = sysid.identify(case.log)
     monkeypatch.setattr(refiner, "_LARGE", np.inf)
     monkeypatch.setattr("sysid.likelihood.derivatives._EXACT_ROW", np.inf)
-    monkeypatch.setattr("sysid.likelihood.derivatives._EXACT_ROW", np.inf)
     exact = sysid.identify(case.log, start=case.truth)
     assert fit.status == exact.status == "converged"
     assert fit.log_likelihood == pytest.approx(exact.log_likelihood, abs=0.02)
