@@ -8,7 +8,9 @@ import logging
 
 import numpy as np
 
+from sysid.common.checks import Array
 from sysid.common.policy import POLICY
+from sysid.kernel.simulation import run_forward
 from sysid.likelihood.modes import integrates
 from sysid.select.candidate import Candidate
 
@@ -53,8 +55,24 @@ def _ramp(one: Candidate, levelled: Candidate) -> float:
     """
     ours, theirs = one.settings, levelled.settings
     grown = ours.hidden > theirs.hidden and (theirs.baselines or theirs.drift)
-    turns = POLICY.slow_turns if grown and theirs.drift else 1.0  # a new state can follow a curve
+    # A new state can follow a curve, and then leaves the response to the inputs as it was.
+    turns = POLICY.slow_turns if grown and theirs.drift and _respond_alike(one, levelled) else 1.0
     if not (grown or theirs.drift > ours.drift) or not integrates(one.problem, one.A, turns):
         return 0.0
     stayed = integrates(one.problem, levelled.A, POLICY.slow_turns)
     return 0.0 if stayed else POLICY.level_price * one.problem.sensors
+
+
+def _respond_alike(one: Candidate, other: Candidate) -> bool:
+    problem = one.problem
+
+    def response(candidate: Candidate) -> Array:
+        own, theta = candidate.problem, candidate.estimate.theta
+        # Scaled inputs shrink with the root of the number of states.
+        pushes = problem.drive[:, : own.m] @ theta[:, own.of_B].T * np.sqrt(problem.n / own.n)
+        fresh = problem.first[:, None].repeat(own.n, axis=1)
+        states = run_forward(candidate.A.copy(), pushes, fresh, 0 * pushes)
+        return (states * candidate.plant.scaling.scale[: own.n])[:, : own.sensors]
+
+    ours, theirs = response(one), response(other)
+    return bool(np.linalg.norm(ours - theirs) < POLICY.sizeable * np.linalg.norm(theirs))

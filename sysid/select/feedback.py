@@ -117,12 +117,13 @@ def _behind_direct(pool: Pool, best: Candidate) -> Sequence[int]:
 
 def _suspects(best: Candidate) -> list[int]:
     """Once one input is known to be controlled, any that the states explain better than its own
-    past does is too. An unstable plant must have such an input."""
+    past does is too. An unstable plant must have such an input, but unless one answers the samples
+    its controller biases nothing, and a large one is not worth its cost."""
     names, stated = best.plant.log.input_names, best.settings.feedback
     if isinstance(stated, tuple):
         return [names.index(name) for name in stated]
     found, every = best.answering(), list(range(len(names)))
-    if not (found or stated or runs_away(best.problem, best.A)):
+    if not (found or stated or (runs_away(best.problem, best.A) and not best.refiner.large)):
         return []
     restless = [j for j in every if best.problem.commanded[:, j].any()]
     more = [
