@@ -193,5 +193,6 @@ def _informed(problem: Problem, n: int) -> Mask:
 def _runaway_warning(horizon: int) -> str:
     return (
         "The model is unstable, so its free simulation runs away however good it is. If the plant "
-        f"was logged under feedback, judge the model by its {horizon}-step forecast."
+        f"was logged under feedback, judge the model by its residuals and its {horizon}-step "
+        "forecast, in which the disturbances grow too."
     )

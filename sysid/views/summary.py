@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from sysid.common.checks import Array
+from sysid.common.checks import Array, Mask
 from sysid.common.tables import Section, Table
 from sysid.data.status import Status
 from sysid.evidence.identifiability import listed
@@ -80,7 +80,9 @@ def all_warnings(fit: Fit, check: Validation) -> tuple[str, ...]:
 
 
 def is_poor(check: Validation) -> bool:
-    return mean_fit(hardest_test(check).fit) < _POOR_FIT
+    """An unstable plant multiplies its disturbances, so there a right model may forecast poorly."""
+    excused = check.runaway and not any(part.any() for part in _failed_tests(check))
+    return mean_fit(hardest_test(check).fit) < _POOR_FIT and not excused
 
 
 def warning_section(warnings: tuple[str, ...]) -> list[Section]:
@@ -161,14 +163,21 @@ def score_section(check: Validation, title: str = "Fit", most: int | None = MOST
     return Section(title, Table(rows, list(fits), [cells[k] for k in shown]), notes)
 
 
+def _failed_tests(check: Validation) -> tuple[Mask, Mask]:
+    """The states whose residuals are coloured, and which of them follow which input. Each verdict
+    allows for the number of channels tested, by Bonferroni's rule."""
+    tested, inputs = np.sum(~np.isnan(check.whiteness_p)), len(check.model.input_names)
+    follows = check.input_correlation_p * tested * inputs < SIGNIFICANT
+    return check.whiteness_p * tested < SIGNIFICANT, follows
+
+
 def residual_section(check: Validation, title: str = "Residuals") -> Section:
-    """Each verdict allows for the number of channels tested, by Bonferroni's rule."""
     states, inputs = check.model.sensor_names, check.model.input_names
     tested = ~np.isnan(check.whiteness_p)
     if not tested.any():
         return Section(title, notes=["Not tested: they are no more than rounding, or too few."])
-    coloured = np.flatnonzero(check.whiteness_p * tested.sum() < SIGNIFICANT)
-    follows = check.input_correlation_p * tested.sum() * len(inputs) < SIGNIFICANT
+    not_white, follows = _failed_tests(check)
+    coloured = np.flatnonzero(not_white)
     notes = [
         f"- Not white for {listed(states[k] for k in coloured)}: some dynamics or noise are missed."
         if len(coloured)

@@ -7,6 +7,7 @@ import sysid
 from experiments.benchmark import feedback as study
 from experiments.benchmark import plants
 from experiments.benchmark.loops import CONTROLLERS, OPEN_INPUTS, loop_case, open_case
+from sysid.views.summary import is_poor
 
 LAG = sysid.Equations("x1[t+1] = a*x1 + b*u1")
 
@@ -51,6 +52,14 @@ def test_validation_uses_the_controller_only_on_a_log_that_it_ran(regulated):
     x = closed.simulate(kicks, np.zeros(3))
     other = sysid.validate(fit, sysid.Log(x, x @ case.gain.T + kicks))
     assert other.prediction_fit.min() > 80
+
+
+def test_a_right_model_is_not_blamed_for_disturbances_that_grow(regulated):
+    case, fit = regulated
+    check = sysid.validate(fit, case.log)
+    assert check.forecast_fit.mean() < 0
+    assert not is_poor(check)
+    assert is_poor(sysid.validate(fit, sysid.Log(case.log.states, -case.log.inputs)))
 
 
 def test_a_sweep_runs_the_loop_again(regulated):
