@@ -52,44 +52,51 @@ def cores(count: int | None = None) -> Iterator[None]:
 
 def side_by_side(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`map`, shared with a helper for each spare core. It may be nested."""
-    team, waiting = _team.get() or _Team(1), list(enumerate(items))[::-1]
-    results: list[Any] = [None] * len(waiting)
-    errors: dict[int, BaseException] = {}
-    helpers: list[threading.Thread] = []
-    lock = threading.Lock()
-
-    def work() -> None:
-        while not errors:
-            with lock:
-                if not waiting:
-                    return
-                place, item = waiting.pop()
-                if waiting and team.spare.acquire(blocking=False):
-                    helper = threading.Thread(target=copy_context().run, args=[assist], daemon=True)
-                    helper.start()
-                    helpers.append(helper)
-            try:
-                if team.dismissed:
-                    raise InterruptedError
-                results[place] = function(item)
-            except Exception as error:
-                errors[place] = error
-
-    def assist() -> None:
-        try:
-            work()
-        finally:
-            team.spare.release()
-
-    work()
-    if helpers:
-        team.spare.release()  # the helpers' own tasks can use this core meanwhile
-        for helper in helpers:
+    job = _Job(_team.get() or _Team(1), function, items)
+    job.work()
+    if job.helpers:
+        job.team.spare.release()  # the helpers' own tasks can use this core meanwhile
+        for helper in job.helpers:
             helper.join()
-        team.spare.acquire()
-    if errors:
-        raise errors[min(errors)]
-    return results
+        job.team.spare.acquire()
+    if job.errors:
+        raise job.errors[min(job.errors)]
+    return job.results
+
+
+class _Job:
+    """Closures that called each other would be a cycle, and keep large results alive."""
+
+    def __init__(self, team: _Team, function: Callable[[Any], Any], items: Iterable[Any]) -> None:
+        self.team, self._function, self._lock = team, function, threading.Lock()
+        self._waiting = list(enumerate(items))[::-1]
+        self.results: list[Any] = [None] * len(self._waiting)
+        self.errors: dict[int, BaseException] = {}
+        self.helpers: list[threading.Thread] = []
+
+    def work(self) -> None:
+        while not self.errors:
+            with self._lock:
+                if not self._waiting:
+                    return
+                place, item = self._waiting.pop()
+                if self._waiting and self.team.spare.acquire(blocking=False):
+                    run = copy_context().run
+                    helper = threading.Thread(target=run, args=[self._assist], daemon=True)
+                    helper.start()
+                    self.helpers.append(helper)
+            try:
+                if self.team.dismissed:
+                    raise InterruptedError
+                self.results[place] = self._function(item)
+            except Exception as error:
+                self.errors[place] = error
+
+    def _assist(self) -> None:
+        try:
+            self.work()
+        finally:
+            self.team.spare.release()
 
 
 def _default_count() -> int:

@@ -1,5 +1,7 @@
+import gc
 import threading
 import time
+import weakref
 
 import numpy as np
 import pytest
@@ -73,3 +75,14 @@ def test_a_bad_number_of_threads_is_named(monkeypatch):
     monkeypatch.setenv("SYSID_THREADS", "all")
     with pytest.raises(sysid.InputError, match="SYSID_THREADS"):
         sysid.identify(open_loop_case(1, 1, 50, seed=0).log)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_results_are_freed_without_the_garbage_collector(threads):
+    gc.disable()
+    try:
+        with cores(threads):
+            watched = list(map(weakref.ref, side_by_side(np.zeros, [1, 2, 3])))
+        assert all(one() is None for one in watched)
+    finally:
+        gc.enable()
