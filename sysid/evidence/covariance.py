@@ -20,6 +20,7 @@ from sysid.posing.problem import Problem
 from sysid.starts.least_squares import LeastSquares
 
 SINGULAR = 1e-11  # information, relative to each entry's own, that is only rounding
+_SINGULAR_IF_COPIED = 1e-12  # where the matrices' slopes are exact, and not differences
 _WEAK = 1e-8  # and that needs a closer look
 _INVOLVED = 1e-3  # the share of a flat direction by which it must move something to count
 _BLOCKS = 12  # of the jackknife: few, so that each outlasts the residuals' memory
@@ -103,7 +104,8 @@ def _inverted(
         level = np.maximum(information.diagonal(), 1.0)
     inverse, weak, strengths = _partial_inverse(_divided(information, level))
     del information
-    null, problem = strengths < SINGULAR, refiner.problem
+    null = strengths < (_SINGULAR_IF_COPIED if refiner.plant.copies else SINGULAR)
+    problem = refiner.problem
     if estimate.rms < CLEAN and weak.size and problem.equations > len(basis) - basis.shape[1]:
         weak, strengths, null = _remeasured(problem, estimate, weak, inverse, level[0])
     inverse = add_gram(inverse, [(weak[:, ~null] / np.sqrt(strengths[~null])).T]).T
