@@ -1,4 +1,4 @@
-"""Seven standard plants: trained on the first 60%, and scored by a free simulation of the rest."""
+"""Measured plants: trained on their first rows, and scored by a free simulation of the rest."""
 
 import os
 import warnings
@@ -23,6 +23,13 @@ PLANTS = {
     "heating": ("heating_system.dat", [1], [2], 2),
     "armadillo": ("armadillo.csv", ["T_ext", "P_hea"], ["T_int"], 2),
 }
+# The file, which holds time, the output and the inputs, and its training rows.
+FIELD = {
+    "Kingstown well": ("kingstown.csv", 1800),
+    "Swedish well": ("sweden.csv", 1800),
+    "Dutch house": ("dutch-house.csv", 1800),
+    "Leaf cell": ("leaf.csv", 1904),
+}
 KEPT = {"all": 1.0, "a quarter": 0.25}
 SUBSPACE_METHODS = ("N4SID", "MOESP", "CVA", "PARSIM-K")
 
@@ -35,6 +42,12 @@ def split(name, kept):
     y, u, cut = table[outputs].to_numpy(), table[inputs].to_numpy(), int(0.6 * len(table))
     thinned = np.where(np.random.default_rng(0).random(y[:cut].shape) < kept, y[:cut], np.nan)
     return sysid.Log(thinned, u[:cut]), sysid.Log(y[cut:], u[cut:]), order
+
+
+def field_split(name):
+    file, cut = FIELD[name]
+    table = pd.read_csv(Path(os.environ["SYSID_DATA"]) / "field" / file, index_col=0).to_numpy()
+    return tuple(sysid.Log(part[:, :1], part[:, 1:]) for part in (table[:cut], table[cut:]))
 
 
 def _misses(model, log):
@@ -59,16 +72,36 @@ def _misses(model, log):
 
 def score(model, log):
     with np.errstate(all="ignore"):
-        miss = np.linalg.norm(_misses(model, log), axis=0)
-    spread = np.linalg.norm(log.states - log.states.mean(axis=0), axis=0)
+        miss = np.sqrt(np.nanmean(_misses(model, log) ** 2, axis=0))
+    spread = np.nanstd(log.states, axis=0)
     return max(float(np.mean(100 * (1 - miss / spread))), -999.0)
+
+
+def _interpolated(log):
+    return pd.DataFrame(log.states).interpolate(limit_direction="both").to_numpy()
+
+
+def _arx_models(log, order):
+    """By least squares on interpolated samples, with and without a direct term."""
+    y, u = _interpolated(log), log.inputs
+    s, m, now = y.shape[1], u.shape[1], slice(order, None)
+    past = [np.hstack([y, u])[order - lag : -lag] for lag in range(1, order + 1)]
+    for direct in (False, True):
+        table = np.hstack([*past, u[now] * direct, np.ones((len(y) - order, 1))])
+        gains = np.linalg.lstsq(table, y[now])[0].T
+        lags = np.vstack(np.hsplit(gains[:, : -m - 1], order))
+        on_y, D, level = lags[:, :s], gains[:, -m - 1 : -1], gains[:, -1]
+        A = np.eye(s * order, k=s) + on_y @ np.eye(s, s * order)  # the observer's canonical form
+        yield sysid.Model(
+            A, lags[:, s:] + on_y @ D, on_y @ level, C=np.eye(s, len(A)), D=D, sensor_offset=level
+        )
 
 
 def _subspace_models(log, order):
     """SIPPY's, on standardised and interpolated samples, with and without a direct term."""
     from sippy_unipi import system_identification
 
-    y = pd.DataFrame(log.states).interpolate(limit_direction="both").to_numpy()
+    y = _interpolated(log)
     (y0, ys), (u0, us) = ((x.mean(axis=0), x.std(axis=0)) for x in (y, log.inputs))
     for method in SUBSPACE_METHODS:
         for horizon in (10, 20):
@@ -130,9 +163,8 @@ def _peers(train, test, order):
 def _with_mean(rows):
     yield from rows
     means = pd.DataFrame(rows).mean(numeric_only=True).drop("order", errors="ignore")
-    yield (
-        dict.fromkeys(rows[0], "") | {"cells": rows[0]["cells"], "plant": "mean"} | means.to_dict()
-    )
+    first = dict(list(rows[0].items())[:1])
+    yield dict.fromkeys(rows[0], "") | first | {"plant": "mean"} | means.to_dict()
 
 
 def at_listed_orders():
@@ -155,11 +187,31 @@ def at_listed_orders():
 
 
 def automatic():
-    for cells, kept in KEPT.items():
+    """The peers are ARX and SIPPY at orders 1 to 6. The one chosen best simulates its own rows."""
+    sets = {
+        f"standard, {cells}": {name: split(name, kept)[:2] for name in PLANTS}
+        for cells, kept in KEPT.items()
+    }
+    for title, logs in (sets | {"field": {name: field_split(name) for name in FIELD}}).items():
         rows = []
-        for name in PLANTS:
-            train, test, _ = split(name, kept)
+        for name, (train, test) in logs.items():
             fit, seconds = timed(sysid.identify, train, auto=True, progress=False)
-            found = {"auto": score(fit.model, test), "seconds": seconds, "chose": fit.choice.flags}
-            rows.append({"cells": cells, "plant": name, **found})
+            peers = [
+                model
+                for order in range(1, 7)
+                for family in (_arx_models, _subspace_models)
+                for model in family(train, order)
+            ]
+            rows.append(
+                {
+                    "logs": title,
+                    "plant": name,
+                    "auto": score(fit.model, test),
+                    "default": score(sysid.identify(train).model, test),
+                    "peer, chosen": score(max(peers, key=lambda one: score(one, train)), test),
+                    "peer, in hindsight": max(score(one, test) for one in peers),
+                    "seconds": seconds,
+                    "chose": fit.choice.flags,
+                }
+            )
         yield from _with_mean(rows)

@@ -1,9 +1,13 @@
 """What `sysid identify` does with its flags."""
 
 import logging
+import math
+import os
+import signal
 import sys
+import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stdout
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -18,6 +22,7 @@ from sysid.cli.equations import read_equations, sensor_noise_of
 from sysid.cli.json_fields import continuous_fields, fit_fields, read_model
 from sysid.cli.reading import load_logs
 from sysid.common.errors import InputError
+from sysid.common.pace import Limit, limited
 from sysid.common.tables import Section
 from sysid.data.equations.equations import Equations
 from sysid.data.log import Log
@@ -69,6 +74,7 @@ class Request:
     momentum: float | None
     max_rounds: int | None
     verbose: bool
+    time_limit: float | None
 
     @cached_property
     def physics(self) -> Equations | None:
@@ -86,6 +92,12 @@ class Request:
         rules = ([rule] if rule in log.input_names else rule.split(",") for rule in self.feedback)
         return [name.strip() for names in rules for name in names if name]
 
+    def _form(self, log: Log) -> dict[str, Any]:
+        """Here a range with no name is never one delay for each of two inputs."""
+        if isinstance(span := self.form.get("delay"), tuple) and log.input_names:
+            return self.form | {"delay": dict.fromkeys(log.input_names, span)}
+        return self.form
+
     def options(self, log: Log, hidden: int) -> dict[str, Any]:
         """The keywords of `identify`. The structure's size depends on `hidden`."""
         rounds = {name: getattr(self, name) for name in ("backend", "momentum", "max_rounds")}
@@ -93,7 +105,7 @@ class Request:
         return {
             "offset": self.offset,
             "noise": self.noise,
-            **self.form,
+            **self._form(log),
             "feedback": self._feedback(log),
             "robust": self.robust,
             "auto": self.auto,
@@ -109,18 +121,20 @@ class Request:
             ),
             "relaxation": sysid.Parabolic(balanced=not self.plain_penalty, **given),
             "refine": self.refine,
-            "progress": not self.verbose and (self.auto or sys.stderr.isatty()),
+            "progress": not self.verbose and sys.stderr.isatty(),
+            "time_limit": self.time_limit,
         }
 
 
-def identify_files(request: Request) -> Fit:
+def identify_files(request: Request) -> tuple[Fit, bool]:
+    """The fit, and whether Ctrl-C cut it short."""
     _check(request)
     logs = load_logs(request.files, request.reading)
     hidden = request.hidden or 0
     start = _matching_model(request.start, "--start", logs[0], hidden)
     truth = _matching_model(request.truth, "--truth", logs[0], hidden)
     # Whatever a solver prints is not part of the result.
-    with redirect_stdout(sys.stderr), _logging(request.verbose):
+    with redirect_stdout(sys.stderr), _logging(request.verbose), _hurried_by_ctrl_c() as limit:
         orders = _compare(request, logs) if request.orders else None
         if orders is not None and request.hidden is None:
             hidden = _best_order(orders)
@@ -156,7 +170,23 @@ def identify_files(request: Request) -> Fit:
     text = output.json_text(fields) if request.as_json else output.summary_text(logs, sections)
     writers = _writers(request, fit, check, fields, orders) if request.out else {}
     output.deliver(text, request.out, writers, as_json=request.as_json)
-    return fit
+    return fit, limit.expired
+
+
+@contextmanager
+def _hurried_by_ctrl_c() -> Iterator[Limit]:
+    """The first Ctrl-C ends the search, and the second the program."""
+
+    def hurry(*_: object) -> None:
+        signal.signal(signal.SIGINT, usual)
+        limit.deadline = -math.inf
+        os.write(2, b"\nFinishing with the best model so far. Ctrl-C again quits at once.\n")
+
+    usual = signal.getsignal(signal.SIGINT)
+    with limited() as limit, ExitStack() as stack:
+        if callable(usual) and threading.current_thread() is threading.main_thread():
+            stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, hurry))
+        yield limit
 
 
 @contextmanager

@@ -17,7 +17,7 @@ def _delay(context: click.Context, option: click.Parameter, rules: tuple[str, ..
 
 def _by_name(context: click.Context, option: click.Parameter, rules: tuple[str, ...]) -> Any:
     """A comma ends a rule only after its number, since a name may hold one too."""
-    given: dict[str, int | str] = {}
+    given: dict[str, Any] = {}
     for rule in rules:
         pending = ""
         for part in rule.split(","):
@@ -33,11 +33,14 @@ def _by_name(context: click.Context, option: click.Parameter, rules: tuple[str, 
     return given or None
 
 
-def _steps(text: str) -> int | str:
+def _steps(text: str) -> int | str | tuple[int, ...]:
     try:
-        return text if text == "auto" else int(text)
+        ends = () if text == "auto" else tuple(map(int, text.split(":", 1)))
     except ValueError:
-        raise click.BadParameter(f"{text!r} is not a whole number of steps.") from None
+        raise click.BadParameter(
+            f"{text!r} is not a whole number of steps, or a range such as 0:20."
+        ) from None
+    return ends if len(ends) > 1 else ends[0] if ends else text
 
 
 _OPTIONS = (
@@ -51,8 +54,8 @@ _OPTIONS = (
         metavar="[NAME=]STEPS",
         multiple=True,
         callback=_delay,
-        help="Steps by which an input acts late or a sensor reports late, or 'auto' to find them. "
-        "With no name, for all inputs. May be repeated.",
+        help="Steps by which an input acts late or a sensor reports late, or 'auto' or a range "
+        "such as 0:20 to find them. With no name, for all inputs. May be repeated.",
     ),
     click.option(
         "--average",

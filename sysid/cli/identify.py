@@ -136,6 +136,12 @@ def _orders(context: click.Context, option: click.Parameter, text: str | None) -
 @click.option("--momentum", type=float, help="Extrapolation between rounds; 0 is Algorithm 1.")
 @click.option("--max-rounds", type=click.IntRange(min=1), help="The most rounds to run.")
 @click.option(
+    "--time-limit",
+    metavar="SECONDS",
+    type=float,
+    help="Stop searching after this long, with the best model so far. So does Ctrl-C.",
+)
+@click.option(
     "--verbose", is_flag=True, help="Say on standard error what was tried, and why it lost."
 )
 def command(**flags: Any) -> None:
@@ -150,5 +156,8 @@ def command(**flags: Any) -> None:
     """
     from sysid.cli.fit_request import Request, identify_files
 
-    if not identify_files(Request(**flags)).status.success:
+    fit, interrupted = identify_files(Request(**flags))
+    if interrupted:
+        raise KeyboardInterrupt
+    if not fit.status.success:
         raise click.exceptions.Exit(1)

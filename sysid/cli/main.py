@@ -8,6 +8,7 @@ import click
 from sysid.common.errors import InputError
 
 _COMMANDS = ("identify", "validate", "simulate", "sweep", "qcqp")
+_INTERRUPTED = 130  # as a shell reports Ctrl-C
 
 
 class _BadInput(click.ClickException):
@@ -26,6 +27,8 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
+        except KeyboardInterrupt:
+            raise click.exceptions.Exit(_INTERRUPTED) from None
         except BrokenPipeError:
             raise
         except (InputError, OSError) as error:
@@ -39,5 +42,5 @@ class _Commands(click.Group):
 def main() -> None:
     """Identify x[t+1] = A x[t] + B u[t] + offset from logs with missing samples.
 
-    Exit codes: 0 a result, 1 no trustworthy result, 2 bad input.
+    Exit codes: 0 a result, 1 no trustworthy result, 2 bad input, 130 interrupted.
     """

@@ -24,6 +24,8 @@ class Policy:
     sizeable: float = 0.1
     # With fewer equations for each unknown than this, the noise itself gets fitted.
     spare: int = 2
+    # Parts of a log whose scatter is measured: few, so that each outlasts the residuals' memory.
+    blocks: int = 12
     # A mode that decays or turns by no more than this over a run can pass for drift.
     slow_turns: float = 8.0
     # The BIC that levels pay, for each sensor, to take any path. A mode draws its ramp for nothing.
@@ -62,6 +64,8 @@ class Policy:
     habit: float = 0.25
     # A coarse sensor's steps that rounding and a flickering last digit can cause.
     flicker: float = 2.5
+    # The RMS miss, in such steps, that is only their rounding, which alone leaves 0.29.
+    rounding: float = 0.35
     # Times what chance allows, by which a model that is wrong can miss a sound sample.
     if_wrong: float = 2.5
 

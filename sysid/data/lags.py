@@ -1,6 +1,7 @@
 """The delays, the averaging windows and the feedback that a user states, checked against a log."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -9,35 +10,48 @@ from sysid.common.checks import whole_number
 from sysid.common.errors import InputError
 from sysid.data.log import Log
 
-Delay = int | str | Mapping[str, int | str] | Sequence[int]
+Span = tuple[int, int]  # the least and the most steps
+Spans = Mapping[str, Span | None]  # of the delays to be found; None for any that the log can show
+Delay = int | str | Mapping[str, int | str | Span] | Sequence[int]
 
 AUTO = "auto"
 
 
-def stated_delays(delay: Delay, runs: Sequence[Log]) -> tuple[dict[str, int], tuple[str, ...]]:
-    """The steps of each channel that has some, and the channels whose delay is to be found."""
+def stated_delays(delay: Delay, runs: Sequence[Log]) -> tuple[dict[str, int], Spans]:
+    """The least steps of each channel that has some, and the delays that are to be found."""
     states, inputs = runs[0].state_names, runs[0].input_names
     given: Mapping[str, Any]
     if isinstance(delay, Mapping):
         given = delay
-    elif np.ndim(delay) == 1 and np.size(delay) == len(inputs):
-        given = dict(zip(inputs, np.ravel(np.array(delay, dtype=object)), strict=True))
-    elif _steps("delay", delay, runs, 0, or_auto=True) and not inputs:
+    elif _is_list(delay) and len(delay) == len(inputs):  # type: ignore[arg-type]
+        given = dict(zip(inputs, delay, strict=True))  # type: ignore[arg-type]
+    elif _steps_or_span("delay", delay, runs) != 0 and not inputs:
         raise InputError(
             "delay is for all inputs unless it names a channel, and the log has no inputs. For a "
             f"late sensor, give delay={{{states[0]!r}: STEPS}} (--delay '{states[0]}=STEPS')."
         )
     else:
         given = dict.fromkeys(inputs, delay)
-    steps, sought = {}, []
+    steps, sought = {}, {}
     for name, value in given.items():
         check_channel("delay", name, {"inputs": inputs, "states": states})
-        count = _steps(f"The delay of {name!r}", value, runs, 0, or_auto=True)
-        if isinstance(count, str):
-            sought.append(name)
-        elif count:
-            steps[name] = count
-    return steps, tuple(sought)
+        stated = _steps_or_span(f"The delay of {name!r}", value, runs)
+        if not isinstance(stated, int):
+            sought[name] = stated
+        if least := stated[0] if isinstance(stated, tuple) else stated:
+            steps[name] = least
+    return steps, sought
+
+
+def pair_or_span(delay: Any, inputs: Sequence[str]) -> list[str]:
+    """A warning where a pair could mean either. It has always been a delay for each input."""
+    if not (isinstance(delay, tuple) and len(delay) == len(inputs) == 2):
+        return []
+    rising = all(isinstance(steps, Integral) for steps in delay) and delay[0] < delay[1]
+    return [
+        f"The log has two inputs, so delay={delay} was taken as one delay for each. To search that "
+        f"range, give delay={dict.fromkeys(inputs, delay)}."
+    ] * bool(rising)
 
 
 def stated_windows(average: Mapping[str, int], runs: Sequence[Log]) -> dict[str, int]:
@@ -79,16 +93,29 @@ def check_channel(option: str, name: Any, kinds: Mapping[str, Sequence[str]]) ->
         raise InputError(f"{option} names {name!r}, which is not among the log's {known}.")
 
 
-def _steps(
-    what: str, value: Any, runs: Sequence[Log], least: int, *, or_auto: bool = False
-) -> int | str:
-    if or_auto and isinstance(value, str) and value == AUTO:
-        return AUTO
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or np.ndim(value) == 1
+
+
+def _steps_or_span(what: str, value: Any, runs: Sequence[Log]) -> int | Span | None:
+    if isinstance(value, str) and value == AUTO:
+        return None
+    if not _is_list(value):
+        return _steps(what, value, runs, 0, f", or is {AUTO!r} or a range such as (0, 20)")
+    ends = [_steps(what, end, runs, 0) for end in value]
+    if len(ends) != 2 or ends[0] > ends[1]:
+        raise InputError(
+            f"{what} must be a range of steps in rising order, such as (0, 20) (--delay 0:20), "
+            f"not {value!r}."
+        )
+    return ends[0] if ends[0] == ends[1] else (ends[0], ends[1])
+
+
+def _steps(what: str, value: Any, runs: Sequence[Log], least: int, or_else: str = "") -> int:
     try:
         steps = whole_number(what, value, least=least)
     except InputError as error:
-        cure = "It counts steps of dt" + f", or is {AUTO!r}" * or_auto
-        raise InputError(f"{error} {cure}.") from None
+        raise InputError(f"{error} It counts steps of dt{or_else}.") from None
     if steps > (longest := max(len(run.states) for run in runs)) - 2:
         raise InputError(
             f"{what} is {steps:,} steps, which is too long for a log whose longest run has "

@@ -29,7 +29,7 @@ class Trial(NamedTuple):
     flags: str
     unknowns: int
     bic: float  # less that of the form with the lowest
-    held_out_fit: float  # of a free simulation, in percent; NaN if it was not tested
+    held_out_fit: float  # in percent; NaN if it was not tested
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from sysid.data.lags import Span, Spans
 from sysid.data.log import Log
 from sysid.data.settings import Settings
 from sysid.posing.problem import Problem
@@ -29,7 +30,7 @@ def lost_inputs(problem: Problem, names: Sequence[str]) -> list[str]:
 
 
 def doubtful_options(
-    runs: Sequence[Log], settings: Settings, intervals: Mapping[str, tuple[int, int]]
+    runs: Sequence[Log], settings: Settings, intervals: Mapping[str, Span], sought: Spans
 ) -> list[str]:
     found = [
         f"The log cannot tell the delay of {name!r} apart between {low} and {high} steps, and "
@@ -37,6 +38,12 @@ def doubtful_options(
         "the delay (--delay) if you know it, or move the inputs faster."
         for name, (low, high) in intervals.items()
         if high - low > 1  # a true delay may well lie between two steps
+    ]
+    found += [
+        f"The delay of {name!r} came out at the end of its range, {steps} steps, so it may lie "
+        "beyond. Widen the range (delay, --delay)."
+        for name, steps in settings.delay.items()
+        if steps in (sought.get(name) or ())
     ]
     if runs[0].input_names and intervals.keys() >= {*runs[0].state_names, *runs[0].input_names}:
         found.append(

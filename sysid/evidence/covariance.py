@@ -23,7 +23,6 @@ SINGULAR = 1e-11  # information, relative to each entry's own, that is only roun
 _SINGULAR_IF_COPIED = 1e-12  # where the matrices' slopes are exact, and not differences
 _WEAK = 1e-8  # and that needs a closer look
 _INVOLVED = 1e-3  # the share of a flat direction by which it must move something to count
-_BLOCKS = 12  # of the jackknife: few, so that each outlasts the residuals' memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,9 +124,9 @@ def _divided(matrix: Array, level: Array) -> Array:
 
 def jackknife_scatter(derivatives: Derivatives) -> Array:
     """Rows whose Gram matrix is θ's covariance, widened as Student's t for so few blocks."""
-    upper = (1 + POLICY.confidence) / 2
-    widening = stdtrit(_BLOCKS - 1, upper) / ndtri(upper) * np.sqrt(1 - 1 / _BLOCKS)
-    return np.nan_to_num(widening * derivatives.jackknife(_BLOCKS))
+    upper, blocks = (1 + POLICY.confidence) / 2, POLICY.blocks
+    widening = stdtrit(blocks - 1, upper) / ndtri(upper) * np.sqrt(1 - 1 / blocks)
+    return np.nan_to_num(widening * derivatives.jackknife(blocks))
 
 
 def _partial_inverse(matrix: Array) -> tuple[Array, Array, Array]:

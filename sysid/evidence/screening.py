@@ -1,5 +1,6 @@
 """Samples that look wrong with no model at all. Only a model can confirm that they are."""
 
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,6 +10,9 @@ from scipy.special import ndtri
 from sysid.common.checks import Array, Mask
 from sysid.common.policy import POLICY
 from sysid.data.log import Log
+from sysid.evidence.identifiability import listed
+
+_TURNS = {360.0: "360", 2 * np.pi: "6.283185307"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +53,35 @@ def screen(runs: Sequence[Log]) -> Screen:
         far[rows, k] = _far(y)
         turning = np.diff(np.sign(np.diff(y[changes]))) != 0
         noisy[k] = repeating < POLICY.rarely and turning.sum() > POLICY.habit * len(turning)
-        # A continuous sensor's least step is next to nothing, so this only binds a coarse one.
-        resolution[k] = np.diff(levels).min()
+        resolution[k] = least_step(levels)
     return Screen(far & ~frozen & ~clipped, frozen, clipped, noisy, resolution)
+
+
+def least_step(samples: Array) -> float:
+    """A continuous sensor's is next to nothing, so this only binds a coarse one. Values that were
+    computed from rounded ones can differ in their last bits."""
+    steps = np.diff(levels := np.unique(samples[samples == samples]))
+    steps = steps[steps > 1e-9 * np.ptp(levels)] if len(steps) else steps
+    return float(steps.min()) if len(steps) else 0.0
+
+
+def wrapping(runs: Sequence[Log]) -> list[str]:
+    """A warning for the channels that jump by a whole turn, as no plant's own signal does."""
+    names, found = (*runs[0].state_names, *runs[0].input_names), {}
+    channels = zip(*([*run.states.T, *run.inputs.T] for run in runs), strict=True)
+    for name, series in zip(names, channels, strict=True):
+        moves = np.abs(np.concatenate([np.diff(x[x == x]) for x in series]))
+        for turn, text in _TURNS.items():
+            jumps, usual = moves[moves > turn / 2], moves[moves <= turn / 2]
+            left = turn - jumps  # which is then a move like any other
+            if len(jumps) and len(usual) and 0 <= np.median(left) < POLICY.sizeable * turn:
+                found |= {name: text} if np.abs(left).max() <= POLICY.marked * usual.max() else {}
+    keyword = ", ".join(f"{name!r}: {turn}" for name, turn in found.items())
+    flags = shlex.join(word for name in found for word in ("--unwrap", f"{name}={found[name]}"))
+    return [
+        f"An angle wraps round: {listed(found)} jumps by a whole turn, which ruins the model. Read "
+        f"the log with unwrap={{{keyword}}} ({flags}), or pass arrays through numpy.unwrap."
+    ] * bool(found)
 
 
 def stretches(cells: Mask) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,6 @@ from sysid.likelihood.modes import integrates, runs_away
 from sysid.likelihood.residuals import coloured, following_inputs, least_of, whiteness
 from sysid.posing.problem import Problem
 
-_BLOCKS = 8  # of a single run, whose means show a drift
 _MOST_EQUATIONS = 20_000
 
 
@@ -22,6 +21,7 @@ class Symptoms:
     coloured: Mask  # the sensors whose residuals are clearly not white
     following: Mask  # (sensors, inputs) where they clearly follow an earlier input
     faintly_coloured: bool
+    driven: bool  # some of the inputs' effect is left in them, however faintly
     suspicious: bool  # of anything
 
     @property
@@ -45,7 +45,8 @@ def symptoms(problem: Problem, residuals: Array, A: Array, *, black_box: bool) -
         found = coloured(residuals), following_inputs(problem, residuals)
     odd = black_box and (integrates(problem, A, POLICY.slow_turns) or strained(problem, A))
     suspicious = 3 * least < POLICY.suspicion or found[1].any() or odd  # the least of three
-    return Symptoms(*found, white < POLICY.suspicion, bool(suspicious))
+    driven = lagging < POLICY.suspicion or found[1].any()
+    return Symptoms(*found, white < POLICY.suspicion, bool(driven), bool(suspicious))
 
 
 def strained(problem: Problem, A: Array) -> bool:
@@ -72,7 +73,8 @@ def _shifting(problem: Problem, residuals: Array) -> float:
     """Whether the mean differs between the runs, or between the parts of the log."""
     seen, steps = np.isfinite(residuals), len(residuals)
     power, p_values = np.nansum(residuals**2, axis=0) / seen.sum(axis=0), []
-    for begins in (np.flatnonzero(problem.first), np.unique(np.arange(_BLOCKS) * steps // _BLOCKS)):
+    blocks = np.unique(np.arange(POLICY.blocks) * steps // POLICY.blocks)
+    for begins in (np.flatnonzero(problem.first), blocks):
         sums, counts = (np.add.reduceat(x, begins) for x in (np.nan_to_num(residuals), 1 * seen))
         statistic = np.sum(sums**2 / np.maximum(counts, 1), axis=0) / power
         p_values.append(chdtrc(np.count_nonzero(counts, axis=0), statistic))

@@ -6,22 +6,38 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sysid.data.log import Log, row_text
 from sysid.data.parts import Choice, Trial
 from sysid.data.settings import flags_of
 from sysid.evidence.identifiability import listed
 from sysid.likelihood.modes import spectral_radius
 from sysid.select.auto import Selection
 from sysid.select.candidate import Candidate
+from sysid.select.contest import Contest
 from sysid.select.diagnosis import Diagnosis
 from sysid.select.feedback import Feedback
-from sysid.select.simulation import Contest
 
 _ALONE = 0.9  # the share of the drift that one sensor of several must have, to be blamed for it
 
 
-def explanation(fitted: Candidate, found: Diagnosis | None, *, auto: bool) -> list[str]:
+def explanation(
+    fitted: Candidate, found: Diagnosis | None, runs: Sequence[Log], selection: Selection | None
+) -> list[str]:
+    auto = selection is not None
     if found is None:
         return []
+    if change := found.change:
+        size = f", and the response to the inputs differs by {change.share:.0%}"
+        return [
+            f"The plant changes near {row_text(runs, change.row)}: the parts before and after it "
+            f"differ{size * (change.share > 0)}. This model is a compromise between them, so split "
+            "the log there and fit each part. A plant that is not linear can also look so."
+        ]
+    if found.coarse and found.cure and found.cure.settings.delay != found.base.settings.delay:
+        return [
+            f"{_symptom(fitted)} {_cause(found.base, found.cure)} Only the sensors' rounding is "
+            'then left, so add noise="measurement" (--noise measurement).'
+        ]
     if found.coarse:
         return [
             "The sensors' coarse steps were taken for disturbances. The log supports rounding as "
@@ -38,6 +54,12 @@ def explanation(fitted: Candidate, found: Diagnosis | None, *, auto: bool) -> li
     elif found.cure:
         more = " That may not be all: auto=True (--auto) tries combinations."
         cause = _cause(found.base, found.cure) + more * (found.cure.rejected and not auto)
+    elif selection and not (richer := selection.contest.likeliest).rejected and fitted.rejected:
+        return [
+            "The residuals are not white. A richer form whitens them, but simulates no better, so "
+            "it describes the noise and not the plant. The standard errors allow for that. To "
+            f"predict a few steps ahead, fit with {flags_of(richer.settings)}."
+        ]
     else:
         more = "; auto=True (--auto) tries more forms of model"
         cause = f"No single cause explains that. {plant.suspects}{more * (not auto)}."
@@ -149,24 +171,38 @@ def outcome(contest: Contest) -> list[str]:
     ]
 
 
+def hopeless(selection: Selection | None) -> list[str]:
+    fits = selection.contest.fits if selection else {}
+    if not (selection and fits and max(fits.values()) <= 0):
+        return []
+    return [
+        f"No form of model {'simulates' if selection.contest.simulated else 'predicts'} rows that "
+        f"it had not seen better than a constant does: the best scored "
+        f"{_percent(max(fits.values()))}. Do not rely on this model. An input that matters may be "
+        "missing, the inputs may move too little, or the plant may not be linear."
+    ]
+
+
 def choice_of(selection: Selection) -> Choice:
     contest, least = selection.contest, min(selection.bics.values())
     likeliest, winner, fits = contest.likeliest, contest.winner, contest.fits
-    reason = "No other form has a clearly lower BIC, and "
     if likeliest.exact:
         reason = "It is the smallest form that reproduces the log."
-    elif not likeliest.rejected:
-        reason += "its residuals pass their tests."
-    elif not selection.simulated:
-        reason += "a free simulation cannot judge this plant."
+    elif not fits:
+        reason = "It had the lowest BIC when the search was cut short."
+    elif selection.changed:
+        reason = "The plant changes in mid-log, which explains more than any richer form does."
     elif winner is likeliest:
-        reason += "none simulates clearly better."
+        reason = "No other form has a clearly lower BIC, and it holds on rows that it had not seen."
+        reason = reason if fits[winner] > 0 else "No other form has a clearly lower BIC."
     else:
         reason = (
-            "The residuals reject the form with the lowest BIC. This is the simplest of those that "
-            f"best simulate rows which they had not seen: {_percent(fits[winner])}, against "
+            "The form with the lowest BIC does not earn its place on rows that it had not seen. "
+            f"This is the simplest of those that do best there: {_percent(fits[winner])}, against "
             f"{_percent(fits[likeliest])}."
         )
+    if not contest.simulated:
+        reason += " A free simulation cannot judge this plant, so those rows were predicted."
     tried = tuple(
         Trial(flags_of(one.settings), one.unknowns, bic - least, fits.get(one, np.nan))
         for one, bic in selection.bics.items()

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sysid.common.pace import go_on
 from sysid.common.policy import POLICY
 from sysid.data.status import Status
 from sysid.evidence.bands import Paths, exact_paths, expected_noise, leverages, smoothed_paths
@@ -78,7 +79,7 @@ def assess(best: Candidate, account: Account, undithered: Sequence[int]) -> Asse
             "The model is unstable in spite of stable=True. Only the refinement can enforce "
             "that, as it is not a quadratic constraint: leave the refinement on."
         )
-    elif status is Status.NOT_CONVERGED and best.settings.refine:
+    elif status is Status.NOT_CONVERGED and best.settings.refine and go_on():
         cautions.append(
             "The fit ran out of iterations, most often because the model has more freedom than "
             f"the log can settle. {plant.unfinished}"

@@ -1,13 +1,15 @@
 """`identify`: the keywords, checked and turned into settings. `pipeline.py` does the work."""
 
+import sys
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
-from sysid.common.checks import true_or_false
+from sysid.common.checks import positive_number, true_or_false
 from sysid.common.errors import InputError
 from sysid.data.accuracy import SensorAccuracy, stated_sensor_noise
 from sysid.data.equations.equations import Equations
-from sysid.data.lags import Delay, stated_delays, stated_feedback, stated_windows
+from sysid.data.lags import Delay, pair_or_span, stated_delays, stated_feedback, stated_windows
 from sysid.data.log import Log, as_runs
 from sysid.data.model import Model
 from sysid.data.settings import Parabolic, Settings
@@ -38,6 +40,7 @@ def identify(
     refine: bool = True,
     start: Model | None = None,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Fit:
     """Find x[t+1] = A x[t] + B u[t] + offset from one log, or from several runs of one system.
 
@@ -52,7 +55,7 @@ def identify(
         direct: the sensors read C x + D u, as when an input acts in its own row or moves between
             rows.
         delay: the steps by which an input acts late or a sensor reports late, by name. A number is
-            for all inputs, and "auto" in place of any number finds it.
+            for all inputs. In place of any number, "auto" finds it, and so does a range (0, 20).
         average: for a state whose samples are means, the rows that each is the mean of.
         baselines: each run has its own offset.
         drift: a slow unmeasured disturbance, such as a trend, adds to each sensor.
@@ -64,7 +67,8 @@ def identify(
         refine: False runs the paper's rounds alone, with no other start and no polish.
         start: skip the search and refine this model; or, with `refine=False`, centre the first
             round on it.
-        progress: count the steps on standard error. By default only `auto` does.
+        progress: show the work on standard error. By default only `auto` does, on a terminal.
+        time_limit: seconds, after which the best model so far is returned, marked as cut short.
 
     Check `status` and `warnings` of the result before using its model.
     """
@@ -101,14 +105,22 @@ def identify(
         stated_noise = (
             {"noise"} if sensor_noise is not None or process_covariance != "auto" else set()
         )
-        unstated = (name for name in runs[0].input_names if name not in stated)
+        unstated = {name: None for name in runs[0].input_names if name not in stated}
         unsettled = Open(
-            frozenset(choices.keys() - given - stated_noise), (*sought, *unstated), auto=True
+            frozenset(choices.keys() - given - stated_noise), {**sought, **unstated}, auto=True
         )
     if auto and (start is not None or not refine):
         raise InputError(
             "auto=True compares many forms of model, so it contradicts start (--start) and "
             "refine=False (--no-refine), which are for one. Drop one of them."
         )
-    shown = auto if progress is None else progress
-    return identify_with(runs, settings, unsettled=unsettled, start=start, progress=shown)
+    watched = bool(sys.stderr and sys.stderr.isatty())
+    fit = identify_with(
+        runs,
+        settings,
+        unsettled=unsettled,
+        start=start,
+        progress=(auto and watched) if progress is None else progress,
+        time_limit=None if time_limit is None else positive_number("time_limit", time_limit),
+    )
+    return replace(fit, warnings=(*pair_or_span(delay, runs[0].input_names), *fit.warnings))

@@ -6,35 +6,43 @@ from dataclasses import replace
 import numpy as np
 
 from sysid.common.errors import InputError
+from sysid.common.pace import announce, go_on, limited, progress_bar
 from sysid.common.threads import cores
 from sysid.data.log import Log, check_orientation
 from sysid.data.model import Model
 from sysid.data.settings import Settings
+from sysid.data.status import Status
 from sysid.evidence.confounding import doubtful_options
 from sysid.evidence.glitches import glitch_warnings
+from sysid.evidence.screening import wrapping
 from sysid.fitting import advice
 from sysid.fitting.assessment import assess
 from sysid.fitting.fit import Fit
 from sysid.fitting.report import report
-from sysid.fitting.resources import check_memory, progress_ticker
+from sysid.fitting.resources import check_memory
 from sysid.optimise.multistart import Effort
 from sysid.optimise.refiner import TO_THE_END
 from sysid.plants.equations import Written
 from sysid.plants.free import Free
-from sysid.plants.kind import Account, Brief, Kind
+from sysid.plants.kind import Brief, Kind
 from sysid.posing.posing import blanked
 from sysid.select import diagnosis
 from sysid.select.candidate import Candidate, search
+from sysid.select.contest import Contest
 from sysid.select.feedback import Feedback, find_controller, unsaturated
 from sysid.select.form import Open, choose_form
 from sysid.select.glitches import without_glitches
 from sysid.select.noise import best_simulator, with_correlations
 from sysid.select.pool import Pool
-from sysid.select.simulation import Contest
 from sysid.starts.origins import STARTS
 
 _EFFORT = Effort(equations=6000, width=8, iterations=TO_THE_END, thorough=True)
 _CONTROL = Effort(equations=6000, width=2, iterations=30)
+_FOR_THE_FORM = 0.8  # of a time limit; the rest is for fitting the form that was chosen
+_CUT_SHORT = (
+    "The search was cut short, by the time limit or by Ctrl-C, and this is the best model so far. "
+    "Allow more time (time_limit, --time-limit), or leave less to be found."
+)
 
 
 def kind_of(settings: Settings) -> type[Kind]:
@@ -50,6 +58,7 @@ def identify_with(
     start: Model | None = None,
     origins: Collection[str] = STARTS,
     progress: bool = False,
+    time_limit: float | None = None,
 ) -> Fit:
     """`identify` for checked settings. Some `origins` can be left out, to see what each adds."""
     kind, unsettled = kind or kind_of(settings), unsettled or Open()
@@ -57,72 +66,77 @@ def identify_with(
     check_orientation(runs)
     check_memory(runs, settings, choosing=unsettled != Open())
     # A wild trial point shows as an infinite value.
-    with cores(), progress_ticker(progress) as ticker, np.errstate(all="ignore"):
-        form = choose_form(kind, runs, settings, unsettled, ticker)
-        settings = replace(form.candidate.settings, law=None) if form.candidate else settings
-        account = Account()
-        chosen = [(one.plant, one.estimate) for one in [form.candidate] if one]
+    with cores(), progress_bar(progress), limited(time_limit) as limit, np.errstate(all="ignore"):
+        fit = _identified(kind, runs, settings, unsettled, Brief(start=start, origins=origins))
+    if not limit.cut or fit.status is Status.EXACT:
+        return fit
+    status = Status.NOT_CONVERGED if fit.status.success else fit.status
+    return replace(fit, status=status, warnings=(_CUT_SHORT, *fit.warnings))
 
-        def searched(brief: Brief, kept: Sequence[Log]) -> Candidate:
-            # Hidden states have had the same starts while the form was chosen.
-            near, afresh = (
-                [*brief.near, *chosen],
-                brief.afresh and not (form.selection and settings.hidden),
-            )
-            brief = replace(
-                brief, near=near, afresh=afresh, start=start, origins=origins, account=account
-            )
-            return search(kind, kept, settings, brief, _EFFORT, ticker("search"))
 
-        likeliest, glitches = without_glitches(runs, settings, searched)
-        outliers = glitches.cells & settings.robust
-        kept, contest = blanked(runs, outliers), Contest(likeliest, likeliest, {})
-        feedback = Feedback()
-        if np.isfinite(likeliest.estimate.value) and not likeliest.estimate.by_least_squares:
-            if not (settings.direct and "direct" in unsettled.options):  # which has beaten it
-                feedback = find_controller(Pool(kind, kept, _CONTROL, ticker), likeliest)
-            likeliest = feedback.closed if feedback.closed and feedback.fits else likeliest
-            contest = best_simulator(
-                with_correlations(likeliest, account),
-                kept,
-                _EFFORT,
-                account,
-                twin=not form.selection,
-            )
-        likeliest = contest.likeliest.finished()
-        upset = contest.winner is not contest.likeliest
-        best = contest.winner.finished() if upset else unsaturated(likeliest)
+def _identified(
+    kind: type[Kind], runs: Sequence[Log], settings: Settings, unsettled: Open, brief: Brief
+) -> Fit:
+    with limited(share=_FOR_THE_FORM):
+        form = choose_form(kind, runs, settings, unsettled)
+    settings = replace(form.candidate.settings, law=None) if form.candidate else settings
+    account, chosen = brief.account, [(one.plant, one.estimate) for one in [form.candidate] if one]
 
-        ticker("standard errors")()
-        found = assess(best, account, feedback.undithered)
-        # What can be the cause of other faults comes first.
-        notes = [*account.warnings, *glitch_warnings(glitches, runs, settings)]
-        notes += best.plant.objections(best.refiner, best.estimate, account) if found.noisy else ()
-        causes = []
-        # A wrong form can leave parameters undetermined. A rival that only simulates well leaves
-        # residuals that say little, so the likeliest is diagnosed.
-        if found.noisy and (found.usable or (likeliest.rejected and not feedback.undithered)):
-            pool = Pool(kind, kept, diagnosis.EFFORT, ticker)
-            beaten = unsettled.options | {"direct"} if feedback.closed else unsettled.options
-            cause = diagnosis.diagnose(pool, likeliest, replace(unsettled, options=beaten))
-            causes = advice.explanation(likeliest, cause, auto=unsettled.auto)
-            if not (cause and cause.cure) or cause.cure.answering() or settings.feedback:
-                causes = advice.unmodelled(feedback, best) + causes
-        notes += [*found.verdict.faults, *found.verdict.doubts, *causes]
-        notes += [*found.verdict.cautions, *advice.outcome(contest) * found.usable]
-        return report(
-            best,
-            found,
-            account,
-            warnings=(*notes, *doubtful_options(runs, settings, form.intervals)),
-            outliers=outliers,
-            log_likelihood=-likeliest.value,
-            bic=likeliest.bic,
-            logs=tuple(runs),
-            settings=settings,
-            delay_intervals=form.intervals,
-            choice=form.selection and advice.choice_of(form.selection),
+    def searched(own: Brief, kept: Sequence[Log]) -> Candidate:
+        announce("searching")
+        # Hidden states have had the same starts while the form was chosen.
+        afresh = own.afresh and not (form.selection and settings.hidden)
+        return search(
+            kind, kept, settings, replace(brief, near=[*own.near, *chosen], afresh=afresh), _EFFORT
         )
+
+    likeliest, glitches = without_glitches(runs, settings, searched)
+    outliers = glitches.cells & settings.robust
+    kept, contest = blanked(runs, outliers), Contest(likeliest, likeliest, {})
+    feedback = Feedback()
+    noisy = np.isfinite(likeliest.estimate.value) and not likeliest.estimate.by_least_squares
+    if noisy and go_on():
+        if not (settings.direct and "direct" in unsettled.options):  # which has beaten it
+            feedback = find_controller(Pool(kind, kept, _CONTROL), likeliest)
+        likeliest = feedback.closed if feedback.closed and feedback.fits else likeliest
+        likeliest = with_correlations(likeliest, account)
+        contest = best_simulator(likeliest, kept, _EFFORT, account, twin=not form.selection)
+    likeliest = contest.likeliest.finished()
+    upset = contest.winner is not contest.likeliest
+    best = contest.winner.finished() if upset else unsaturated(likeliest)
+
+    announce("standard errors")
+    found = assess(best, account, feedback.undithered)
+    # What can be the cause of other faults comes first.
+    wrapped = wrapping(runs) if found.noisy else []
+    notes = [*wrapped, *account.warnings, *glitch_warnings(glitches, runs, settings)]
+    notes += best.plant.objections(best.refiner, best.estimate, account) if found.noisy else ()
+    causes = []
+    # A wrong form can leave parameters undetermined. A rival that only simulates well leaves
+    # residuals that say little, so the likeliest is diagnosed.
+    unexplained = found.usable or (likeliest.rejected and not feedback.undithered)
+    if found.noisy and unexplained and not wrapped:
+        pool = Pool(kind, kept, diagnosis.EFFORT)
+        beaten = unsettled.options | {"direct"} if feedback.closed else unsettled.options
+        cause = diagnosis.diagnose(pool, likeliest, replace(unsettled, options=beaten))
+        causes = advice.explanation(likeliest, cause, runs, form.selection)
+        if not (cause and cause.cure) or cause.cure.answering() or settings.feedback:
+            causes = advice.unmodelled(feedback, best) + causes
+    notes += [*found.verdict.faults, *advice.hopeless(form.selection), *found.verdict.doubts]
+    notes += [*causes, *found.verdict.cautions, *advice.outcome(contest) * found.usable]
+    return report(
+        best,
+        found,
+        account,
+        warnings=(*notes, *doubtful_options(runs, settings, form.intervals, unsettled.delays)),
+        outliers=outliers,
+        log_likelihood=-likeliest.value,
+        bic=likeliest.bic,
+        logs=tuple(runs),
+        settings=settings,
+        delay_intervals=form.intervals,
+        choice=form.selection and advice.choice_of(form.selection),
+    )
 
 
 def _admitted(

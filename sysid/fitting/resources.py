@@ -1,8 +1,7 @@
-"""What a fit takes from the machine: memory, threads and a line of the terminal."""
+"""Whether the machine has the memory for a fit."""
 
-import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from math import inf
 
 from sysid.common.errors import InputError
@@ -12,7 +11,6 @@ from sysid.data.settings import Settings
 from sysid.fitting import cgroups
 from sysid.likelihood.parameters import CLEAN
 from sysid.posing.posing import scaled_problem
-from sysid.select.pool import Ticker
 from sysid.starts.least_squares import LeastSquares
 from sysid.starts.origins import closed_form
 
@@ -55,25 +53,3 @@ def _memory() -> float:
 
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
     return min(limit for limit in limits if limit > 0)
-
-
-@contextmanager
-def progress_ticker(shown: bool) -> Iterator[Ticker]:
-    """`ticker(stage)` gives a function that counts one step of that stage."""
-    if not shown:
-        yield lambda stage: lambda: None
-        return
-    from tqdm import tqdm
-
-    with tqdm(
-        bar_format="{desc}: step {n} [{elapsed}]",
-        desc="starting",
-        leave=False,
-        mininterval=0.1 if sys.stderr.isatty() else 5,
-    ) as bar:
-
-        def tick(stage: str) -> None:
-            bar.set_description_str(stage, refresh=False)
-            bar.update()
-
-        yield lambda stage: lambda: tick(stage)

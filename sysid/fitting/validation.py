@@ -26,7 +26,6 @@ from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.modes import runs_away
 from sysid.likelihood.residuals import autocorrelation, input_correlation
 from sysid.posing.posing import as_reported
-from sysid.posing.problem import Problem
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -78,7 +77,7 @@ def validate(fit: Fit, log: Log | Iterable[Log], *, horizon: int = 10) -> Valida
         likelihood, problem, at = replay.likelihood, replay.problem, replay.at
         samples = likelihood.sensing.by_sensor(likelihood.data.y)
         scored = ~np.isnan(samples) & ~problem.lead_in[:, None]
-        informed = _informed(likelihood.problem, len(model.A)) & ~problem.lead_in[:, None]
+        informed = likelihood.problem.informed(len(model.A)) & ~problem.lead_in[:, None]
 
         def reported(series: Array) -> Array:
             return as_reported(runs, replay.settings, series)
@@ -180,14 +179,6 @@ def _check_match(model: Model, log: Log) -> None:
             f"The model has dt={model.dt:g} but the log has dt={log.dt:g}. Give the log the "
             "model's step with dt (--dt)."
         )
-
-
-def _informed(problem: Problem, n: int) -> Mask:
-    """Where a run has had a sample of this state, and enough in all to fix every state."""
-    seen: Mask = ~problem.unknown[:, : problem.sensors]
-    before: np.ndarray = np.cumsum(seen, axis=0) - seen
-    before -= before[np.arange(len(seen)) - problem.step_in_run]
-    return np.logical_and(before > 0, before.sum(axis=1, keepdims=True) >= n)
 
 
 def _runaway_warning(horizon: int) -> str:

@@ -61,7 +61,7 @@ class Derivatives:
     def curvature(self) -> Array:
         """For a descent: positive semidefinite, and near enough to the information. Held gains
         are cheaper from 6 states on, but where the noises differ widely their steps are short."""
-        if self._exact_within(_EXACT_ROW):
+        if self.cheap:
             return self._in_vector(self._exact(_NEARLY_SETTLED))
         return self._in_vector(self._definite(self._held_gram()))
 
@@ -79,31 +79,36 @@ class Derivatives:
         self._information = None if last_use else information
         return marginal(information, self._moving, wanted, in_place=last_use)
 
-    def jackknife(self, blocks: int) -> Array:
-        """For each block of the log, how leaving it out would move θ, by one step of scoring."""
+    @property
+    def cheap(self) -> bool:
+        """Whether the exact information costs no more than a few passes of the filter."""
+        return self._exact_within(_EXACT_ROW)
+
+    def by_blocks(self, blocks: int) -> tuple[Index, Array, Array]:
+        """Where each of so many blocks of the log ends, and its score and information in the
+        places of the slopes. A large model's would take too much memory, and are taken as alike."""
         counted = np.cumsum(np.isfinite(self.filtered.variances).sum(axis=1))
         block_of = np.maximum(counted - 1, 0) * blocks // counted[-1]
-        chunks = self._chunks(np.flatnonzero(np.diff(block_of)) + 1)
-        size, shaping = self._slopes.size, self._slopes.shaping
-        exact = self._exact_once()
-        # A large model's blocks would take too much memory, and are taken to be alike.
-        scores, informations = (
-            np.zeros((blocks, size)),
-            np.zeros((blocks if exact else 1, size, size)),
-        )
-        given = self._system, self._data, self._slopes, chunks
-        if exact:
-            for rows, (de, dS) in zip(chunks, fisher.sensitivities(*given), strict=True):
-                e, block = self._residuals(rows), block_of[rows.start]
-                scores[block] += e @ de
-                scores[block, :shaping] += (1 - e * e) @ dS / np.sqrt(2)
-                informations[block] += de.T @ de
-                informations[block, :shaping, :shaping] += dS.T @ dS
-            others = informations.sum(axis=0) - informations
-        else:
+        ends = np.searchsorted(block_of, np.arange(blocks), side="right")
+        size, shaping, chunks = self._slopes.size, self._slopes.shaping, self._chunks(ends)
+        scores, given = np.zeros((blocks, size)), (self._system, self._data, self._slopes, chunks)
+        if not self._exact_once():
             for rows, de in zip(chunks, held_gains.responses(*given, self.smoothed), strict=True):
                 scores[block_of[rows.start]] += self._residuals(rows) @ de
-            others = self._held_gram()[None, :size, :size] * (1 - 1 / blocks)
+            return ends, scores, self._held_gram()[None, :size, :size] / blocks
+        informations = np.zeros((blocks, size, size))
+        for rows, (de, dS) in zip(chunks, fisher.sensitivities(*given), strict=True):
+            e, block = self._residuals(rows), block_of[rows.start]
+            scores[block] += e @ de
+            scores[block, :shaping] += (1 - e * e) @ dS / np.sqrt(2)
+            informations[block] += de.T @ de
+            informations[block, :shaping, :shaping] += dS.T @ dS
+        return ends, scores, informations
+
+    def jackknife(self, blocks: int) -> Array:
+        """For each block of the log, how leaving it out would move θ, by one step of scoring."""
+        (_, scores, informations), size = self.by_blocks(blocks), self._slopes.size
+        others = blocks * informations.mean(axis=0) - informations
         ridge = _RIDGE * np.diag(others.mean(axis=0).diagonal() + 1)
         right = (scores - scores.mean(axis=0)).reshape(len(others), -1, size).mT
         placed = np.linalg.solve(others + ridge, right).mT.reshape(blocks, size)

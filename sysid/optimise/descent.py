@@ -1,12 +1,12 @@
 """Levenberg–Marquardt with bounds, for objectives measured in nats."""
 
 from collections import deque
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from sysid.common.checks import Array, Mask
+from sysid.common.pace import go_on
 from sysid.common.symmetric import solve
 from sysid.optimise.objective import Objective, Quadratic
 from sysid.relaxation.arrow.iterative import Implicit
@@ -35,7 +35,6 @@ def descend(
     *,
     good_enough: float = -np.inf,
     crawl: tuple[int, float] = CRAWL,
-    on_step: Callable[[], None] = lambda: None,
 ) -> Descent:
     """Minimise until a step offers less than `tolerance` nats, or the value is good enough."""
     point, value = start, objective.value(start)
@@ -45,8 +44,9 @@ def descend(
     for _ in range(iterations):
         if value <= good_enough or trail[0] - value < crawl[1]:
             return Descent(point, value, converged=True)
+        if not go_on():
+            break
         trail.append(value)
-        on_step()
         try:
             model = objective.quadratic(point)
         except np.linalg.LinAlgError:

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sysid.common.checks import Array
+from sysid.common.pace import go_on
 from sysid.likelihood.derivatives import Derivatives
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.parameters import Parameters
@@ -21,9 +22,7 @@ _ARMIJO = 1e-4
 _STALL_STEPS, _STALL_GAIN = 4, 0.02  # nats, which is far inside the error bars
 
 
-def approach(
-    likelihood: Likelihood, start: Parameters, steps: int, on_step: Callable[[], None]
-) -> Parameters:
+def approach(likelihood: Likelihood, start: Parameters, steps: int) -> Parameters:
     """Parameters near a local optimum, within their limits. Only scoring can tell that it is one.
 
     The disturbances must be independent.
@@ -47,12 +46,11 @@ def approach(
     trail = deque([np.inf], maxlen=_STALL_STEPS)
     for _ in range(steps):
         value, gradient = here.filtered.value, slope(at, here)
-        if not (trail[0] - value > _STALL_GAIN and np.isfinite(gradient).all()):
+        if not (trail[0] - value > _STALL_GAIN and np.isfinite(gradient).all() and go_on()):
             break
         if (on_theta := plant.metric(likelihood.problem, here.smoothed)) is None:
             break
         trail.append(value)
-        on_step()
         step = -_two_loops(pairs, _inverse_metric(likelihood, at, here, on_theta), gradient)
         step /= max(1, np.abs(step[size:]).max() / _LONGEST_LOG_STEP)
         for _ in range(_HALVINGS):

@@ -62,18 +62,18 @@ class Estimate:
 class Refiner:
     """One plant on one problem."""
 
-    def __init__(self, problem: Problem, plant: Plant, on_step: Callable[[], None]) -> None:
-        self.problem, self.plant, self.on_step = problem, plant.on(problem), on_step
+    def __init__(self, problem: Problem, plant: Plant) -> None:
+        self.problem, self.plant = problem, plant.on(problem)
         self.likelihood = Likelihood(problem, self.plant)
 
     def on(self, problem: Problem) -> "Refiner":
-        return self if problem is self.problem else Refiner(problem, self.plant, self.on_step)
+        return self if problem is self.problem else Refiner(problem, self.plant)
 
     def within(self, lower: Array, upper: Array) -> "Refiner":
         """With these limits on θ."""
         plant = copy(self.plant)
         plant.lower, plant.upper = lower, upper
-        return Refiner(self.problem, plant, self.on_step)
+        return Refiner(self.problem, plant)
 
     @property
     def large(self) -> bool:
@@ -103,9 +103,7 @@ class Refiner:
         """If a plant that must be stable ends unstable, it descends again behind a barrier.
         A `rough` descent ends near enough to compare models."""
         tolerance, crawl = _ROUGH if rough else (_TOLERANCE * max(estimate.theta.size, 1), CRAWL)
-        descent = partial(
-            descend, iterations=iterations, tolerance=tolerance, crawl=crawl, on_step=self.on_step
-        )
+        descent = partial(descend, iterations=iterations, tolerance=tolerance, crawl=crawl)
         free = self._unconstrained(estimate, iterations, descent)
         if self.allows(free):
             return free
@@ -128,7 +126,7 @@ class Refiner:
         """A large model first approaches its optimum by L-BFGS, and a short run does no more."""
         at, passes = estimate.parameters, min(_PASSES * iterations, _MOST_PASSES)
         if self.large and not estimate.correlated:
-            at = approach(self.likelihood, at, passes, self.on_step)
+            at = approach(self.likelihood, at, passes)
             if passes < _MOST_PASSES and at is not estimate.parameters:
                 return replace(self.unrefined(estimate.start, at), votes=estimate.votes)
         scoring = Scoring(self.likelihood, at, frugal=self.large or self.problem.equations > _LONG)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.linalg import null_space, orth, pinvh
 from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
 from sysid.common.policy import POLICY
+from sysid.common.threads import side_by_side
 from sysid.data.log import Log
 from sysid.data.model import Model
 from sysid.data.settings import Settings
@@ -20,7 +22,7 @@ from sysid.evidence.entries import verdict_on_entries
 from sysid.evidence.identifiability import Verdict
 from sysid.kernel.kalman import Smoothed
 from sysid.kernel.system import System
-from sysid.likelihood.modes import integrates
+from sysid.likelihood.modes import integrates, poles
 from sysid.likelihood.parameters import CLEAN, EXACT, NEARLY_CLEAN, Parameters
 from sysid.likelihood.plant import initial_variance
 from sysid.optimise.multistart import Field
@@ -35,7 +37,7 @@ from sysid.posing.scaling import Scaling
 from sysid.starts.hidden import with_hidden_units
 from sysid.starts.neighbours import reshaped
 from sysid.starts.origins import Origins, Start, regressions
-from sysid.starts.slow_twin import slow_twin
+from sysid.starts.slow_twin import slow_twin, unseen_poles
 from sysid.starts.survey import least_squares, survey
 
 
@@ -52,7 +54,7 @@ class Free(Kind):
         self.units, self._C = scaling.scale[: problem.n], np.eye(problem.sensors, problem.n)
 
     @classmethod
-    def of(cls, runs: Sequence[Log], settings: Settings, lead_in: int = 0) -> Self:
+    def of(cls, runs: Sequence[Log], settings: Settings, lead_in: int | None = None) -> Self:
         problem, scaling = scaled_problem(runs, settings, lead_in=lead_in)
         if problem.hidden and problem.structured:
             scaling = with_hidden_units(scaling, problem)
@@ -148,7 +150,12 @@ class Free(Kind):
             yield precise()
         best = field.ends[0]
         if (slow_theta := slow_twin(refiner.problem, best.theta)) is not None:
-            yield [refiner.unrefined(best.start, replace(best.parameters, theta=slow_theta))]
+            # The race may have dropped a slower start that had less to answer for.
+            owed = partial(self.doubt, refiner.problem)
+            dropped = [end for end in field.ends if owed(end) < owed(best) and not end.converged]
+            resumed = side_by_side(partial(refiner.maximum_likelihood, rough=True), dropped)
+            twin = replace(best.parameters, theta=slow_theta)
+            yield [refiner.unrefined(best.start, twin), *resumed]
 
     def _entrants(self, field: Field, brief: Brief) -> list[Start]:
         """The rounds and least squares go first, and settle the field if they fit exactly."""
@@ -159,7 +166,7 @@ class Free(Kind):
         if refine and not brief.afresh:
             return []
         given = None if brief.start is None else self._scaled(brief.start)
-        origins = Origins(whole.problem, self.scaling, self.settings, given, whole.on_step)
+        origins = Origins(whole.problem, self.scaling, self.settings, given)
         if not refine:
             field.settle(least_squares(whole, ("relaxation", origins.last_round()), 0))
             account.status = origins.rounds.status or Status.NOT_CONVERGED
@@ -205,8 +212,8 @@ class Free(Kind):
         return reshaped(other.problem, theta, self.problem, np.flatnonzero(new < old).tolist())
 
     def doubt(self, problem: Problem, estimate: Estimate) -> float:
-        """An oscillation that falls between the samples must win clearly."""
-        unseen = slow_twin(problem, estimate.theta) is not None
+        """Each pole whose oscillation falls between the samples must win clearly."""
+        unseen = int(unseen_poles(problem, poles(estimate.theta)).sum())
         return unseen * (np.log(POLICY.odds) + POLICY.unseen_luck * problem.equations)
 
     def finalists(self, field: Field) -> tuple[Refiner, list[Estimate]]:

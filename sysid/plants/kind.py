@@ -74,7 +74,7 @@ class Kind(Plant):
         return settings
 
     @classmethod
-    def of(cls, runs: Sequence[Log], settings: Settings, lead_in: int = 0) -> Self:
+    def of(cls, runs: Sequence[Log], settings: Settings, lead_in: int | None = None) -> Self:
         return cls(runs[0], settings, *scaled_problem(runs, settings, lead_in=lead_in))
 
     @abstractmethod

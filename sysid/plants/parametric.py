@@ -10,6 +10,7 @@ import numpy as np
 
 from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
+from sysid.common.pace import go_on
 from sysid.common.policy import ONE_ERROR, POLICY
 from sysid.common.threads import side_by_side
 from sysid.data.log import Log
@@ -167,7 +168,8 @@ class Parametric(Kind):
         for heat in filter(None, heats()) if brief.afresh or not brief.near else ():
             # In discrete time a coefficient's sign is anyone's guess.
             yield heat if self.discrete else side_by_side(scatter.keeping_signs, heat)
-            if self._settled(field, brief.account):
+            usable = np.isfinite(field.ends[0].value)
+            if (usable and not go_on()) or self._settled(field, brief.account):
                 return
         if not (field.ends and np.isfinite(field.ends[0].value)):
             raise self.overflow(self._written(scatter.guessed("search", {}).theta))
@@ -211,7 +213,7 @@ class Parametric(Kind):
 
         def finished(end: Estimate) -> tuple[Refiner, Estimate]:
             own, at = self._in_own_units(field.refiner, end.parameters)
-            refiner = Refiner(field.refiner.problem, own, field.refiner.on_step)
+            refiner = Refiner(field.refiner.problem, own)
             start = refiner.unrefined(end.start, at)
             return refiner, refiner.maximum_likelihood(start, effort.iterations, rough=effort.rough)
 

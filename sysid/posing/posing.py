@@ -7,6 +7,7 @@ import numpy as np
 
 from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
+from sysid.common.policy import POLICY
 from sysid.data.log import Log, by_run
 from sysid.data.model import delayed
 from sysid.data.settings import Settings
@@ -25,18 +26,19 @@ def delays(settings: Settings, names: Sequence[str]) -> np.ndarray:
     return np.array([settings.delay.get(name, 0) for name in names], dtype=np.intp)
 
 
-def pose(runs: Sequence[Log], settings: Settings, *, lead_in: int = 0) -> Problem:
+def pose(runs: Sequence[Log], settings: Settings, *, lead_in: int | None = None) -> Problem:
     """The problem in the log's own units. A delay only moves a column, so its length costs nothing.
 
-    Each run begins with a lead-in of as many rows as the longest delay of an input, or more if
-    that is asked for. What acted in them was never logged, so they tell nothing about θ.
+    Each run begins with a lead-in, by default of as many rows as the longest delay of an input.
+    What acted in them was never logged, so they tell nothing about θ. Beyond the lead-in, inputs
+    from before the run are taken to have stood at their first values.
     """
     log, hidden, offset = runs[0], settings.hidden, int(settings.offset)
     sensors, m = len(log.state_names), len(log.input_names)
     acting, late = delays(settings, log.input_names), delays(settings, log.state_names)
     lengths = np.array([len(run.states) for run in runs])
     step = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
-    lead_in = max(lead_in, acting.max(initial=0))
+    lead_in = lead_in_for(runs, acting) if lead_in is None else lead_in
 
     inputs = np.vstack([delayed(run.inputs, acting) for run in runs])
     following = [np.roll(inputs, -1, axis=0)] if settings.direct else []
@@ -72,8 +74,20 @@ def pose(runs: Sequence[Log], settings: Settings, *, lead_in: int = 0) -> Proble
     )
 
 
+def lead_in_for(runs: Sequence[Log], steps: np.ndarray) -> int:
+    """The rows to leave out for inputs that act so late. An input that does most of its moving in
+    those rows needs none: that is a step test, which begins at rest."""
+
+    def variance(j: int, begin: int) -> float:
+        parts = [run.inputs[begin:, j] for run in runs if len(run.inputs) > begin]
+        return float(np.mean([(part - part[0]).var() for part in parts] or 0))
+
+    late = [(j, int(rows)) for j, rows in enumerate(steps) if rows]
+    return max((k for j, k in late if POLICY.marked * variance(j, k) >= variance(j, 0)), default=0)
+
+
 def scaled_problem(
-    runs: Sequence[Log], settings: Settings, *, lead_in: int = 0
+    runs: Sequence[Log], settings: Settings, *, lead_in: int | None = None
 ) -> tuple[Problem, Scaling]:
     problem = pose(runs, settings, lead_in=lead_in)
     for k, name in enumerate(runs[0].state_names):

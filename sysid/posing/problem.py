@@ -167,8 +167,18 @@ class Problem:
     @cached_property
     def equations(self) -> int:
         """Samples left to determine θ, once each run has spent up to n on its initial state."""
+        return self._left_after(self.n)
+
+    def _left_after(self, spent: int) -> int:
         per_run = np.add.reduceat((~self.unknown).sum(axis=1), np.flatnonzero(self.first))
-        return int(np.maximum(per_run - self.n, 0).sum())
+        return int(np.maximum(per_run - spent, 0).sum())
+
+    def informed(self, n: int) -> Mask:
+        """Where a run has had a sample of this sensor, and enough in all to fix n states."""
+        seen: Mask = ~self.unknown[:, : self.sensors]
+        before: np.ndarray = np.cumsum(seen, axis=0) - seen
+        before -= before[np.arange(len(seen)) - self.step_in_run]
+        return np.logical_and(before > 0, before.sum(axis=1, keepdims=True) >= n)
 
     def regressors(self, states: Array) -> Array:
         return np.hstack([states, self.drive])
@@ -213,8 +223,9 @@ class Problem:
         return replace(self, samples=np.where(gone, np.nan, self.samples))
 
     def portion(self, equations: int) -> "Problem":
-        """A part with about that many equations, from windows spread over a long log."""
-        share = equations / max(self.equations, 1)
+        """A part with about that many equations, from windows spread over a long log. It is the
+        same for any number of hidden states, so that their likelihoods compare."""
+        share = equations / max(self._left_after(self.sensors), 1)
         if share > _MOST_OF_IT:
             return self
         windows = min(int(1 / share) // 2, _MOST_WINDOWS) or 1

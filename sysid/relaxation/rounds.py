@@ -1,11 +1,11 @@
 """The rounds on one problem: their record, and the rule that stops them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from sysid.common.checks import Array
+from sysid.common.pace import go_on
 from sysid.data.settings import Parabolic
 from sysid.data.status import Status
 from sysid.posing.problem import Problem
@@ -42,11 +42,10 @@ class Rounds:
         *,
         centre: tuple[Array, Array] | None,
         tolerance: float,
-        on_round: Callable[[], None],
     ) -> None:
         self.records: list[Record] = []
         self.status: Status | None = None
-        self._options, self._scaling, self._on_round = options, scaling, on_round
+        self._options, self._scaling = options, scaling
         penalty = Penalty.balanced(problem) if options.balanced else Penalty()
         if not options.balanced:
             problem = scaling.undo(problem)
@@ -70,8 +69,7 @@ class Rounds:
 
     def advance(self, until: int) -> Array:
         """Run on to round `until`, unless the rounds stop sooner, and give the last θ."""
-        while self.status is None and len(self.records) < until:
-            self._on_round()
+        while self.status is None and len(self.records) < until and go_on():
             result = next(self._rounds)
             if result.failure:
                 self.status = Status.FAILED

@@ -1,25 +1,28 @@
 """The choices of `auto=True`, from the training log alone.
 
 First the form grows or shrinks one move at a time, for as long as a move wins. That finds the truth
-when it is among the forms. If the residuals still reject the likeliest form, it may simulate badly.
-Then the forms on the way, and their twins with sensor noise alone, simulate rows that they were not
-fitted to, and the simplest of those that do best takes its place.
+when it is among the forms, but on a real plant the likeliest form may not hold on new data. So the
+forms on the way, and their twins with sensor noise alone, simulate rows that they were not fitted
+to, and a simpler one may take its place.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sysid.common.pace import go_on
 from sysid.common.policy import POLICY
+from sysid.data.lags import Spans
 from sysid.data.settings import flags_of
 from sysid.likelihood.modes import runs_away
 from sysid.select import moves
 from sysid.select.candidate import Candidate
+from sysid.select.contest import Contest, Judge
 from sysid.select.delays import find_delays
 from sysid.select.moves import MOST_HIDDEN, Move
+from sysid.select.parts import find_change
 from sysid.select.pool import Pool
-from sysid.select.simulation import Contest, by_simulation
 
 _FRESH = 3  # hidden states, above which regression is a poorer start than the order below
 
@@ -27,33 +30,39 @@ _FRESH = 3  # hidden states, above which regression is a poorer start than the o
 @dataclass(frozen=True, eq=False)
 class Selection:
     contest: Contest
-    simulated: bool  # whether a free simulation could judge, and was needed
     bics: dict[Candidate, float]  # of every form that was tried, less the likeliest's
+    changed: bool  # the plant, in mid-log
 
 
-def select(
-    pool: Pool, start: Candidate, options: Collection[str], delays: Sequence[str]
-) -> Selection:
+def select(pool: Pool, start: Candidate, options: Collection[str], delays: Spans) -> Selection:
     seen = {flags_of(start.settings): start}
     likeliest = _stepwise(pool, start, _moves(pool, start, options, delays), seen)
+    # A plant that changed in mid-log draws states that only blur the change.
+    change = find_change(start) if likeliest.settings.hidden > start.settings.hidden else None
+    if changed := bool(change and change.gain > pool.compare(start, likeliest)):
+        likeliest = start
     contest = Contest(likeliest, likeliest, {})
-    controlled = likeliest.settings.law or runs_away(likeliest.problem, likeliest.A)
-    judged = likeliest.rejected and not (likeliest.exact or controlled)
-    if simulated := bool(judged and likeliest.problem.m):
+    if not likeliest.exact and go_on():
+        # A pole just outside the unit circle may be the fault of a wrong form, and not the plant's.
+        doubted = [likeliest, *[start] * likeliest.rejected]
+        unstable = all(runs_away(one.problem, one.A) for one in doubted)
+        simulated = bool(likeliest.problem.m and not (likeliest.settings.law or unstable))
         # Drift is no rival, since a simulation would be given each new stretch's own trend.
         trend = likeliest.settings.drift and "drift" in options
         forms = [one for one in seen.values() if not (one.settings.drift and "drift" in options)]
-        twins = _with_sensor_noise_alone(pool, likeliest, forms, options)
-        seen |= {flags_of(one.settings): one for one in twins}
-        rivals = [one for one in forms if one is not likeliest and one.size <= likeliest.size]
-        contest = by_simulation(likeliest, rivals + twins, handicap=POLICY.grossly if trend else 1)
-    bics = pool.each(lambda pool, one: pool.bic_above(one, likeliest), seen.values())
-    return Selection(contest, simulated, dict(zip(seen.values(), bics, strict=True)))
+        rivals = [one for one in forms if one.size < likeliest.size]
+        if simulated and (rivals or likeliest.rejected) and "noise" in options:
+            twins = _with_sensor_noise_alone(pool, likeliest, forms, options, delays)
+            seen |= {flags_of(one.settings): one for one in twins}
+            rivals += [one for one in twins if likeliest.rejected or one.size < likeliest.size]
+        judge = Judge(likeliest, POLICY.grossly if trend and simulated else 1, simulated)
+        contest = judge.contest(rivals, shown=[start])
+    timely = seen.values() if go_on() else [contest.winner, likeliest]
+    bics = pool.each(lambda pool, one: pool.bic_above(one, likeliest), timely)
+    return Selection(contest, dict(zip(timely, bics, strict=True)), changed)
 
 
-def _moves(
-    pool: Pool, start: Candidate, options: Collection[str], delays: Sequence[str]
-) -> list[Move]:
+def _moves(pool: Pool, start: Candidate, options: Collection[str], delays: Spans) -> list[Move]:
     def delayed(pool: Pool, best: Candidate) -> Iterator[Candidate]:
         # Hidden states that are still on their way would gain from every refit, at any delay.
         if (best.estimate.converged or not best.settings.hidden) and not best.exact:
@@ -77,14 +86,14 @@ def _stepwise(
     def offers_of(pool: Pool, move: Move) -> dict[Candidate, float]:
         """Up to the first that wins."""
         offers = {}
-        for other in move(pool, best):
+        for other in move(pool, best) if go_on() else ():
             back = flags_of(other.settings) in visited
             offers[other] = -np.inf if back else pool.compare(best, other)
             if offers[other] > 0:
                 break
         return offers
 
-    while every:
+    while every and go_on():
         offered: dict[Move, dict[Candidate, float]] = {}
         while stale := [move for move in every if move not in offered]:
             top = max(hopes.values())
@@ -104,16 +113,22 @@ def _stepwise(
 
 
 def _with_sensor_noise_alone(
-    pool: Pool, likeliest: Candidate, forms: list[Candidate], options: Collection[str]
+    pool: Pool,
+    likeliest: Candidate,
+    forms: list[Candidate],
+    options: Collection[str],
+    delays: Spans,
 ) -> list[Candidate]:
     """At each order up to the likeliest's, from the order below and from both noises. It ends
-    where two more states gain little."""
-    settings = replace(likeliest.settings, noise="measurement") if "noise" in options else None
-    if not settings:
-        return []
+    where two more states gain little. The simplest also finds its own delays."""
+    settings = replace(likeliest.settings, noise="measurement")
     trend = settings.drift and "drift" in options
     highest = min(settings.hidden + 2 * trend, MOST_HIDDEN)  # with what its drift stood in for
+    if not likeliest.rejected:  # and then only a simpler form can take its place
+        highest = max(settings.hidden - 1, 0)
     orders = range(highest + 1) if "hidden" in options else [settings.hidden]
+
+    delays = {name: span for name, span in delays.items() if name in settings.delay}
 
     def ladder(pool: Pool, direct: bool) -> list[Candidate]:
         found: list[Candidate] = []
@@ -128,7 +143,11 @@ def _with_sensor_noise_alone(
             clear = -np.log(POLICY.clearly) * likeliest.problem.equations
             if len(found) > 2 and min(one.value for one in found[-2:]) > found[-3].value - clear:
                 break
+            if not go_on():
+                break
+        if direct == directs[0] and delays:
+            found.append(find_delays(pool, found[0], delays, screen=False)[0])
         return found
 
     directs = [False, True] if "direct" in options else [settings.direct]
-    return [one for found in pool.each(ladder, directs) for one in found]
+    return [*dict.fromkeys(one for found in pool.each(ladder, directs) for one in found)]

@@ -1,19 +1,24 @@
 """One form of model fitted to a log, and the search that gives it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from sysid.common.checks import Array
+from sysid.common.policy import POLICY
 from sysid.data.log import Log
 from sysid.data.settings import Settings, flags_of
+from sysid.evidence.changes import turning_point
 from sysid.evidence.feedback import answering, input_gain, open_loop
+from sysid.evidence.screening import least_step
 from sysid.evidence.symptoms import Symptoms, symptoms
+from sysid.kernel.simulation import best_simulation, readings, simulate
+from sysid.kernel.system import Observations
 from sysid.likelihood.modes import cut_at_long_gaps
 from sysid.likelihood.parameters import CLEAN, NEARLY_CLEAN
-from sysid.likelihood.residuals import rejected
+from sysid.likelihood.residuals import autocorrelation, rejected
 from sysid.optimise.multistart import Effort, Field
 from sysid.optimise.prior import fence_cost
 from sysid.optimise.refiner import TO_THE_END, Estimate, Refiner
@@ -21,6 +26,7 @@ from sysid.plants.kind import Brief, Kind
 from sysid.posing.problem import Problem
 
 _AT_ITS_FLOOR = 10  # times the least variance
+_MOST_TESTED = 20_000  # equations
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,12 +131,54 @@ class Candidate:
         return self.refiner.residuals(self.estimate)
 
     @cached_property
+    def response(self) -> Array:
+        """What the inputs alone add to the sensors, in the log's units."""
+        plant, at, problem = self.plant, self.estimate.parameters, self.problem
+        system, drive = plant.system(at.theta, at.Q, at.r), problem.drive.copy()
+        drive[:, drive.shape[1] - problem.offset :] = 0
+        data = Observations(drive, drive, problem.first[:, None].repeat(len(system.A), axis=1))
+        states = simulate(system.contiguous(), data, np.zeros(data.fresh.shape))
+        return readings(system, data, states) * plant.scaling.scale[: problem.sensors]
+
+    @cached_property
     def rejected(self) -> bool:
         return rejected(self.problem, self.residuals)
 
     @cached_property
     def symptoms(self) -> Symptoms:
         return symptoms(self.problem, self.residuals, self.A, black_box=self.plant.black_box)
+
+    @cached_property
+    def turning_point(self) -> int | None:
+        """Of a long log, only a part is tested."""
+        part = self.refiner.on(self.problem.portion(_MOST_TESTED))
+        near = None if part.large else turning_point(part.likelihood, self.estimate.parameters)
+        return near and int(np.searchsorted(self.problem.row, part.problem.row[near - 1]))
+
+    @cached_property
+    def coarse(self) -> bool:
+        """Whether the sensors' steps are larger than most of its misses."""
+        misses = self.refiner.likelihood.filter(self.estimate.parameters).innovations
+        typical = np.nanmedian(np.abs(self.refiner.likelihood.sensing.by_sensor(misses)), axis=0)
+        return bool((typical < POLICY.rounding * self._steps).all())
+
+    @cached_property
+    def rounded(self) -> bool:
+        """Whether a free simulation misses each sensor by no more than its rounding. A difference
+        of rounded values has twice the variance, and a correlation of −½ with the one before."""
+        if not self.coarse:
+            return False
+        likelihood = self.refiner.likelihood
+        system, data = likelihood.system(self.estimate.parameters), likelihood.data
+        misses = data.y - readings(system, data, best_simulation(system, data))
+        misses = likelihood.sensing.by_sensor(misses)
+        share = 1 + np.clip(np.nan_to_num(autocorrelation(misses)[0][0]), -0.5, 0)
+        sizes = np.sqrt(share * np.nanmean(misses**2, axis=0))
+        return bool((sizes < POLICY.rounding * self._steps).all())
+
+    @cached_property
+    def _steps(self) -> Array:
+        return np.array([least_step(x) for x in self.problem.samples.T[: self.problem.sensors]])
 
     def answering(self, least: int = 0) -> list[int]:
         return answering(self.problem, self.residuals, least)
@@ -166,12 +214,11 @@ def search(
     settings: Settings,
     brief: Brief,
     effort: Effort,
-    on_step: Callable[[], None],
-    lead_in: int = 0,
+    lead_in: int | None = None,
 ) -> Candidate:
     """The likeliest model of one form, from the starts that its kind gives."""
     plant = kind.of(runs, settings, lead_in)
-    field = Field(Refiner(plant.problem.trimmed(), plant, on_step), effort, plant.doubt)
+    field = Field(Refiner(plant.problem.trimmed(), plant), effort, plant.doubt)
     for heat in plant.starts(field, brief):
         field.race(heat)
     refiner, (best, *others) = plant.finalists(field)

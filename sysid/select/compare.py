@@ -8,9 +8,7 @@ import logging
 
 import numpy as np
 
-from sysid.common.checks import Array
 from sysid.common.policy import POLICY
-from sysid.kernel.simulation import run_forward
 from sysid.likelihood.modes import integrates
 from sysid.select.candidate import Candidate
 
@@ -24,6 +22,8 @@ def compare(old: Candidate, new: Candidate) -> float:
         why = "both are exact, so the smaller wins" if new.exact else "that one is exact"
     else:
         needed = surcharge(new) - surcharge(old) + _ramp(new, old) - _ramp(old, new)
+        if old.settings.delay != new.settings.delay and needed > 0:
+            needed *= overdispersion(old, new)
         gain = float(np.nan_to_num(old.bic - new.bic - needed))
         why = f"its BIC must be below {old.bic - needed:.1f}"
     outcome = "beats" if gain > 0 else "loses to"
@@ -64,15 +64,26 @@ def _ramp(one: Candidate, levelled: Candidate) -> float:
 
 
 def _respond_alike(one: Candidate, other: Candidate) -> bool:
-    problem = one.problem
+    return len(one.response) == len(other.response) and apart(one, other) < POLICY.sizeable
 
-    def response(candidate: Candidate) -> Array:
-        own, theta = candidate.problem, candidate.estimate.theta
-        # Scaled inputs shrink with the root of the number of states.
-        pushes = problem.drive[:, : own.m] @ theta[:, own.of_B].T * np.sqrt(problem.n / own.n)
-        fresh = problem.first[:, None].repeat(own.n, axis=1)
-        states = run_forward(candidate.A.copy(), pushes, fresh, 0 * pushes)
-        return (states * candidate.plant.scaling.scale[: own.n])[:, : own.sensors]
 
-    ours, theirs = response(one), response(other)
-    return bool(np.linalg.norm(ours - theirs) < POLICY.sizeable * np.linalg.norm(theirs))
+def apart(one: Candidate, other: Candidate) -> float:
+    """How much their responses to the inputs differ, as a share of the larger."""
+    size = max(np.linalg.norm(one.response), np.linalg.norm(other.response))
+    return float(np.linalg.norm(one.response - other.response) / size)
+
+
+def overdispersion(old: Candidate, new: Candidate) -> float:
+    """How many times more than chance allows the blocks of the log disagree about the change.
+
+    It is the score's variance over its information (White, Econometrica 50, 1982), and so what a
+    gain in log L loses on blocks that were not fitted (Stone, J. R. Stat. Soc. B 39, 1977). Slow
+    inputs have few independent stretches, and then one of many shifts always seems to fit.
+    """
+    before, after = (one.refiner.likelihood.filter(one.estimate.parameters) for one in (old, new))
+    if not np.array_equal(np.isnan(before.variances), np.isnan(after.variances)):
+        return 1.0
+    change = np.nan_to_num((before.innovations - after.innovations) / np.sqrt(after.variances))
+    scores = np.sum(change * np.nan_to_num(after.residuals), axis=1)
+    blocks = np.array([block.sum() for block in np.array_split(scores, POLICY.blocks)])
+    return float(np.fmax(len(blocks) * blocks.var(ddof=1) / np.sum(change**2), 1))

@@ -6,20 +6,19 @@ from functools import partial
 
 import numpy as np
 
-from sysid.evidence.screening import screen
-from sysid.kernel.simulation import best_simulation, readings
+from sysid.common.pace import go_on
 from sysid.likelihood.residuals import autocorrelation, rejected
 from sysid.optimise.multistart import Effort
 from sysid.select import moves
 from sysid.select.candidate import Candidate
-from sysid.select.delays import screened_delays
+from sysid.select.delays import find_delays, screened_delays
 from sysid.select.form import Open
+from sysid.select.parts import Change, find_change
 from sysid.select.pool import Pool
 
 # Enough to see what a cause gains.
 EFFORT = Effort(equations=3000, width=2, iterations=12, rough=True)
 _FURTHER = 30  # iterations for the leading candidates, before they are judged
-_ROUNDING = 0.35  # of a sensor's step; rounding alone leaves an RMS of 0.29
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,22 +27,23 @@ class Diagnosis:
     cure: Candidate | None = None
     faulty: int | None = None  # a sensor that no form explains
     coarse: bool = False  # the cure takes the sensors' rounding for the only noise
+    change: Change | None = None  # of the plant in mid-log, which explains more than any form
 
 
 def diagnose(pool: Pool, fitted: Candidate, chosen: Open) -> Diagnosis | None:
     """None if neither the tests nor any cause speak clearly against the model. What was `chosen`
     for the user has had its moves."""
     found = fitted.symptoms
-    if not (found.suspicious or len(pool.runs) > 1):
+    if not (found.suspicious or len(pool.runs) > 1 or fitted.turning_point) or not go_on():
         return None
     base = pool.fit(fitted.settings, fitted, afresh=False)
-    stated = base.settings.process_covariance != "auto" or base.settings.law
-    if not stated and _within_steps(pool, base, 1.0):
-        simulating = pool.fit(replace(base.settings, noise="measurement"), base)
-        if _within_steps(pool, simulating, _ROUNDING):
-            coarse = Diagnosis(base, simulating, coarse=True)
-            return None if _within_steps(pool, base, _ROUNDING) else coarse
+    if rounded := _rounded(pool, base, chosen):
+        excused = rounded.settings.delay == base.settings.delay and base.rounded
+        return None if excused else Diagnosis(base, rounded, coarse=True)
     cure = _best_supported(pool, base, chosen, suspicious=found.suspicious)
+    change = find_change(base) if fitted.turning_point else None
+    if change and not (cure and pool.compare(base, cure) > change.gain):
+        return Diagnosis(base, change=change)
     if cure and cure.rejected:
         cure = pool.refined(cure, _FURTHER)
     if cure and not cure.rejected:
@@ -97,22 +97,29 @@ def _lag(chosen: Open, pool: Pool, base: Candidate) -> Iterator[Candidate]:
     start for any other."""
     sought = set(pool.runs[0].input_names) - set(chosen.delays)
     settings, delayed = base.settings, screened_delays(pool, base) if sought else base
-    if delayed.settings.delay != settings.delay:
+    if late := delayed.settings.delay != settings.delay:
         yield delayed
     if "hidden" not in {*pool.kind.refused, *chosen.options}:
         step = sum(delayed.settings.delay.values()) - sum(settings.delay.values()) == 1
         near = map(moves.unless_strained, [base, delayed][: 1 + step])
-        yield pool.fit(replace(settings, hidden=settings.hidden + 1), *near)
+        grown = pool.fit(replace(settings, hidden=settings.hidden + 1), *near)
+        # If the delay is needed beside the new state too, the state is only standing in for it.
+        if late and pool.compare(delayed, grown) > 0:
+            both = replace(delayed.settings, hidden=settings.hidden + 1)
+            if pool.compare(grown, pool.fit(both, moves.unless_strained(delayed))) > 0:
+                return
+        yield grown
 
 
-def _within_steps(pool: Pool, candidate: Candidate, share: float) -> bool:
-    """Whether a free simulation misses each sensor by less than that share of its least step."""
-    likelihood = candidate.refiner.likelihood
-    system, data = likelihood.system(candidate.estimate.parameters), likelihood.data
-    misses = data.y - readings(system, data, best_simulation(system, data))
-    sizes = np.sqrt(np.nanmean(likelihood.sensing.by_sensor(misses) ** 2, axis=0))
-    steps = screen(pool.runs).resolution / candidate.plant.scaling.scale[: len(sizes)]
-    return bool((sizes < share * steps).all())
+def _rounded(pool: Pool, base: Candidate, chosen: Open) -> Candidate | None:
+    """The fit with sensor noise alone, perhaps with a delay, if that leaves only the rounding of
+    coarse sensors. The likelihood takes their steps for disturbances, and so misleads."""
+    if base.settings.process_covariance != "auto" or base.settings.law or not base.coarse:
+        return None
+    found = pool.fit(replace(base.settings, noise="measurement"), base)
+    if sought := {name: None for name in pool.runs[0].input_names if name not in chosen.delays}:
+        found = find_delays(pool, found, sought)[0]
+    return found if found.rounded else None
 
 
 def _faulty_sensor(best: Candidate) -> int | None:

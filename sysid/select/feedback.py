@@ -154,7 +154,7 @@ def _best_law(pool: Pool, base: Candidate, inputs: tuple[int, ...], *, reading: 
         tried |= set(laws)
         if best.refiner.large and laws and laws[0].reads != law.reads:
             # The sensors' noise doubles the states, so it must lead before it is even refined.
-            glance = Pool(pool.kind, pool.runs, replace(pool.effort, iterations=0), pool.ticker)
+            glance = Pool(pool.kind, pool.runs, replace(pool.effort, iterations=0))
             laws = laws[int(compare(best, fitted(glance, laws[0])) <= 0) :]
         offers = pool.each(fitted, laws)
         gains = {one: compare(best, one) for one in offers}

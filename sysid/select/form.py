@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from sysid.data.lags import Span, Spans
 from sysid.data.log import Log
 from sysid.data.settings import Settings
 from sysid.optimise.multistart import Effort
@@ -10,10 +11,10 @@ from sysid.plants.kind import Kind
 from sysid.posing.posing import blanked
 from sysid.select.auto import Selection, select
 from sysid.select.candidate import Candidate
-from sysid.select.delays import Interval, find_delays
+from sysid.select.delays import find_delays
 from sysid.select.feedback import Feedback, find_controller
 from sysid.select.glitches import without_glitches
-from sysid.select.pool import Pool, Ticker
+from sysid.select.pool import Pool
 
 # Enough to tell forms apart. The one chosen then gets the full search.
 _EFFORT = Effort(equations=5000, width=4, iterations=40, rough=True)
@@ -24,23 +25,21 @@ class Open:
     """What is left to choose."""
 
     options: frozenset[str] = frozenset()
-    delays: tuple[str, ...] = ()
+    delays: Spans = field(default_factory=dict)
     auto: bool = False
 
 
 @dataclass(frozen=True)
 class Form:
     candidate: Candidate | None = None  # a quick fit of the one that was chosen, if any was
-    intervals: Mapping[str, Interval] = field(default_factory=dict)
+    intervals: Mapping[str, Span] = field(default_factory=dict)
     selection: Selection | None = None
 
 
-def choose_form(
-    kind: type[Kind], runs: Sequence[Log], settings: Settings, unsettled: Open, ticker: Ticker
-) -> Form:
+def choose_form(kind: type[Kind], runs: Sequence[Log], settings: Settings, unsettled: Open) -> Form:
     if not (unsettled.auto or unsettled.delays):
         return Form()
-    pool = Pool(kind, runs, _EFFORT, ticker)
+    pool = Pool(kind, runs, _EFFORT)
     if settings.robust:  # or some form would be chosen for fitting a glitch
         glitches = without_glitches(
             runs, settings, lambda brief, kept: pool.of(kept).fit(settings)
@@ -58,6 +57,6 @@ def choose_form(
     best = selection.contest.winner
     steps = {name: count for name, count in best.settings.delay.items() if name in unsettled.delays}
     # Each interval holds the delay that was chosen, whichever way it was chosen.
-    ranges = find_delays(pool, best, list(steps), screen=False)[1]
+    ranges = find_delays(pool, best, {k: unsettled.delays[k] for k in steps}, screen=False)[1]
     intervals = {k: (min(low, steps[k]), max(high, steps[k])) for k, (low, high) in ranges.items()}
     return Form(best, intervals, selection)

@@ -31,6 +31,7 @@ from sysid.starts.least_squares import LeastSquares
 
 _MOST_PASSES = 25
 _MOST_RESTARTS = 3
+_OPENING = 2  # sampled rows of a run, which are enough to give a bent model its first state
 _ITERATIONS = 6  # of each refit
 _SETTLED = 0.8  # the share of the noise's variance that a pass leaves, once no more is to be found
 
@@ -110,7 +111,12 @@ def _concentrate(
             break
         visited.add(certain.tobytes())
     quieter = level < NEARLY_CLEAN**2 or estimate.parameters.level < first_noise / POLICY.marked
-    doubtful = reported(out | certain) if quieter else None
+    # Only later samples can test a run's first ones, and a model can bend to meet those.
+    seen = whole.sampled
+    opening = np.cumsum(seen) - (np.cumsum(seen) - seen)[whole.first][whole.run - 1] <= _OPENING
+    opening &= (np.bincount(whole.run, seen) > POLICY.neighbours)[whole.run]
+    out = out | certain | (opening[:, None] & ~whole.unknown[:, : whole.sensors])
+    doubtful = reported(out) if quieter else None
     if certain.any() and estimate.rms < CLEAN:  # which no long gap can blur, as it can the filter
         states = LeastSquares(whole.blanked(out)).states(estimate.theta)
         certain &= (np.abs(whole.samples - states) > NEARLY_CLEAN)[:, : whole.sensors]

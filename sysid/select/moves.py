@@ -8,6 +8,7 @@ import numpy as np
 
 from sysid.common.checks import Mask
 from sysid.common.policy import POLICY
+from sysid.data.lags import Spans
 from sysid.evidence.symptoms import strained
 from sysid.posing.direct import fold
 from sysid.select.candidate import Candidate
@@ -30,7 +31,7 @@ def switchable(pool: Pool, best: Candidate) -> list[str]:
     return [name for name in has if has[name] and name not in pool.kind.refused]
 
 
-def switch(name: str, options: Collection[str] = (), delays: Collection[str] = ()) -> Move:
+def switch(name: str, options: Collection[str] = (), delays: Spans | None = None) -> Move:
     """An effect on or off. Also in place of what may have stood in for it, if that is among the
     open `options` and `delays`: a longer delay, drift or a state."""
 
@@ -46,7 +47,8 @@ def switch(name: str, options: Collection[str] = (), delays: Collection[str] = (
         yield fitted
         if name == "direct" and not on and delays:
             for channel in settings.delay.keys() & delays:
-                switched = with_delay(switched, channel, settings.delay[channel] - 1)
+                least = (delays[channel] or [0])[0]
+                switched = with_delay(switched, channel, max(settings.delay[channel] - 1, least))
             yield pool.fit(switched, best, afresh=not settings.hidden)
         if name == "baselines" and on and settings.drift and "drift" in options:
             yield pool.fit(replace(switched, drift=False), best)

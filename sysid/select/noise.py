@@ -13,7 +13,7 @@ from sysid.optimise.multistart import Effort
 from sysid.plants.kind import Account, Brief
 from sysid.select.candidate import Candidate, search
 from sysid.select.compare import compare, surcharge
-from sysid.select.simulation import Contest, by_simulation, promising
+from sysid.select.contest import Contest, Judge
 
 _TRIAL = 16  # iterations
 _BLOCKS = 40  # whose scatter measures a score's own noise
@@ -71,7 +71,8 @@ def best_simulator(
         and (settings.noise, settings.process_covariance) == ("both", "auto")
     ):
         brief = Brief([(plant, likeliest.estimate)], afresh=False, also=account.tried)
-        alone, on_step = replace(settings, noise="measurement"), likeliest.refiner.on_step
-        rivals.insert(0, search(type(plant), runs, alone, brief, effort, on_step))
-    rivals = side_by_side(Candidate.refined, list(promising(likeliest, rivals))[:_MOST_RIVALS])
-    return by_simulation(likeliest, [one for one in rivals if one.estimate.converged])
+        alone = replace(settings, noise="measurement")
+        rivals.insert(0, search(type(plant), runs, alone, brief, effort))
+    judge = Judge(likeliest)
+    rivals = side_by_side(Candidate.refined, list(judge.promising(rivals))[:_MOST_RIVALS])
+    return judge.contest([one for one in rivals if one.estimate.converged])

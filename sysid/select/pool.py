@@ -6,43 +6,48 @@ from typing import TypeVar
 
 import numpy as np
 
+from sysid.common.pace import announce, queue
 from sysid.common.threads import side_by_side
 from sysid.data.log import Log
 from sysid.data.settings import Settings, flags_of
 from sysid.optimise.multistart import Effort
 from sysid.optimise.refiner import TO_THE_END
 from sysid.plants.kind import Brief, Kind
-from sysid.posing.posing import delays
+from sysid.posing.posing import delays, lead_in_for
 from sysid.select.candidate import Candidate, search
 from sysid.select.compare import compare
 
-Ticker = Callable[[str], Callable[[], None]]  # gives a function that counts a step of that stage
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
 class Pool:
-    def __init__(
-        self, kind: type[Kind], runs: Sequence[Log], effort: Effort, ticker: Ticker
-    ) -> None:
-        self.kind, self.runs, self.effort, self.ticker = kind, runs, effort, ticker
+    def __init__(self, kind: type[Kind], runs: Sequence[Log], effort: Effort) -> None:
+        self.kind, self.runs, self.effort = kind, runs, effort
         self._fitted: dict[tuple, Candidate] = {}
 
     def of(self, runs: Sequence[Log]) -> "Pool":
-        return Pool(self.kind, runs, self.effort, self.ticker)
+        return Pool(self.kind, runs, self.effort)
 
     def fit(
-        self, settings: Settings, *near: Candidate | None, lead_in: int = 0, afresh: bool = True
+        self,
+        settings: Settings,
+        *near: Candidate | None,
+        lead_in: int | None = None,
+        afresh: bool = True,
     ) -> Candidate:
         """From the candidates that are `near`, and unless `afresh` from those alone."""
-        lead_in = int(delays(settings, self.runs[0].input_names).max(initial=lead_in))
+        lead_in = self.lead_in(settings) if lead_in is None else lead_in
         if (key := (flags_of(settings), settings.law, lead_in)) not in self._fitted:
+            announce(f"trying {key[0] or 'the plain form'}")
             brief = Brief([(one.plant, one.estimate) for one in near if one], afresh)
-            on_step = self.ticker(f"trying {key[0] or 'the plain form'}")
-            self._fitted[key] = search(
-                self.kind, self.runs, settings, brief, self.effort, on_step, lead_in
-            )
+            self._fitted[key] = search(self.kind, self.runs, settings, brief, self.effort, lead_in)
         return self._fitted[key]
+
+    def lead_in(self, *forms: Settings) -> int:
+        """That suits them all."""
+        steps = [delays(settings, self.runs[0].input_names) for settings in forms]
+        return lead_in_for(self.runs, np.max(steps, axis=0))
 
     def refined(self, candidate: Candidate, iterations: int = TO_THE_END) -> Candidate:
         """In place of what was kept of it."""
@@ -52,7 +57,7 @@ class Pool:
 
     def aligned(self, old: Candidate, new: Candidate) -> list[Candidate]:
         """Both on the rows that both can use."""
-        lead_in = max(old.lead_in, new.lead_in)
+        lead_in = self.lead_in(old.settings, new.settings)
         return [self.fit(one.settings, one, lead_in=lead_in, afresh=False) for one in (old, new)]
 
     def compare(self, old: Candidate, new: Candidate) -> float:
@@ -67,7 +72,14 @@ class Pool:
         forks = [(copy(self), item) for item in items]
         for fork, _ in forks:
             fork._fitted = dict(self._fitted)
-        results = side_by_side(lambda pair: task(*pair), forks)
+
+        def counted(pair: tuple["Pool", Item]) -> Result:
+            result = task(*pair)
+            queue(-1)
+            return result
+
+        queue(len(forks))
+        results = side_by_side(counted, forks)
         for fork, _ in forks:
             self._fitted = fork._fitted | self._fitted
         return results

@@ -1,6 +1,6 @@
 """The starting points, in the order they are tried. Each is computed only when asked for."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
@@ -44,7 +44,6 @@ class Origins:
         scaling: Scaling,
         settings: Settings,
         given: Array | None,
-        on_round: Callable[[], None],
     ) -> None:
         part = _portion(whole) if settings.refine else whole
         self._whole, self._most_rounds = whole, settings.relaxation.max_rounds
@@ -58,7 +57,6 @@ class Origins:
             settings.relaxation,
             centre=self._centre(),
             tolerance=_LOOSE_ROUNDS if settings.refine else _TIGHT_ROUNDS,
-            on_round=on_round,
         )
 
     def last_round(self) -> Array:

@@ -59,7 +59,6 @@ def release(refiner: Refiner, estimate: Estimate) -> Release:
         _ITERATIONS,
         _CRAWL[1],
         crawl=(_CRAWL[0], _CRAWL[1] * _clear_gain(extra)),
-        on_step=refiner.on_step,
     )
     return Release(estimate.value - found.value, extra)
 

@@ -6,6 +6,7 @@ from itertools import chain, islice
 
 import numpy as np
 
+from sysid.common.pace import go_on
 from sysid.common.policy import POLICY
 from sysid.common.threads import side_by_side
 from sysid.likelihood.parameters import CLEAN, EXACT, Parameters
@@ -52,7 +53,6 @@ def least_squares(
         _TOLERANCE,
         good_enough=objective.nats(ROUNDING),
         crawl=CRAWL if patient else (_HASTY_STEPS, _HASTY_FALL * problem.equations),
-        on_step=refiner.on_step,
     )
     theta = found.point.reshape(theta.shape)
     rms = objective.rms(theta) if np.isfinite(found.value) else np.inf
@@ -73,7 +73,7 @@ def survey(refiner: Refiner, starts: Iterator[Start]) -> Survey:
         minima += side_by_side(lambda one: least_squares(refiner, one, patient=False), batch)
         minima.sort(key=lambda found: found.rms)
         agreeing = sum(_agree(found, minima[0]) for found in minima)
-        needed = 0 if minima[0].rms < CLEAN else votes - agreeing
+        needed = 0 if minima[0].rms < CLEAN or not go_on() else votes - agreeing
     return Survey(
         tried,
         minima,

@@ -57,7 +57,7 @@ def choice_section(fit: Fit) -> list[Section]:
         for row in choice.tried
     ]
     rows = [row.flags or "(no flags)" for row in choice.tried]
-    columns = ["unknowns and noises", "BIC above the least", "held-out simulation"]
+    columns = ["unknowns and noises", "BIC above the least", "held-out fit"]
     table = Table(rows, columns, cells, "tried")
     repeat = f"To repeat it: {choice.flags}" if choice.flags else "To repeat it, leave out --auto."
     return [Section("Automatic choice", table, [choice.reason, repeat])]

@@ -1,0 +1,51 @@
+"""Likely dead times of an input, by one regression for all of them at once."""
+
+import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
+
+from sysid.common.checks import Array
+from sysid.common.policy import POLICY
+from sysid.data.lags import Span
+from sysid.posing.problem import Problem
+from sysid.posing.steadying import steadied
+from sysid.starts.regression import interpolated
+
+LONGEST_SHARE = 3  # unless its range is given, a delay is sought up to a third of the longest run
+_PEAKS = 3
+
+
+def likely_delays(
+    problem: Problem, j: int, span: Span, sensors: list[int] | slice = slice(None)
+) -> list[int]:
+    """The steps at which input j adds most to a regression of these sensors on the two rows before,
+    best first. Before its run an input is taken to have stood at its first value."""
+    problem, (least, most) = steadied(problem), span
+    y = interpolated(problem)[:, : problem.sensors]
+    rows = (problem.linked & ~problem.first)[:, None]
+    given = np.hstack([y, np.roll(y, 1, axis=0), np.delete(problem.drive, j, axis=1)])
+    basis = _orthonormal(given * rows)
+    rest = np.roll(y[:, sensors], -1, axis=0) * rows
+    rest = _orthonormal(rest - basis @ (basis.T @ rest))
+
+    # Runs are set apart, each after its own past, so that no delay reaches into the next.
+    place = np.arange(len(y)) + problem.run * most
+    size = next_fast_len(place[-1] + 1)
+    u = problem.drive[np.minimum(np.searchsorted(place, np.arange(size)), len(y) - 1), j]
+
+    def correlation(left: np.ndarray, right: Array) -> Array:
+        spread = np.zeros((size, left.shape[1]))
+        spread[place] = left
+        spectra = rfft(spread, axis=0) * rfft(right)[:, None].conj()
+        return irfft(spectra, size, axis=0)[least : most + 1]
+
+    left = correlation(1.0 * rows, u * u)[:, 0] - np.sum(correlation(basis, u) ** 2, axis=1)
+    explained = np.sum(correlation(rest, u) ** 2, axis=1) / np.maximum(left, 1e-9 * (u @ u) + 1e-30)
+    padded = np.pad(explained, 1)
+    peaks = np.flatnonzero((explained >= padded[:-2]) & (explained >= padded[2:]))
+    peaks = peaks[np.argsort(-explained[peaks], kind="stable")][:_PEAKS]
+    return [least + int(k) for k in peaks if explained[k] >= explained[peaks[0]] / POLICY.marked]
+
+
+def _orthonormal(columns: Array) -> Array:
+    vectors, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    return np.asarray(vectors[:, sizes > 1e-9 * sizes.max()])
