@@ -1,11 +1,14 @@
 """Writing files so that nothing is lost and text stays text."""
 
+import hashlib
 import os
 import re
 import secrets
 import shutil
+import sys
+import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +22,7 @@ FilePath = str | os.PathLike[str]
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
 # As a column name, these would be read back as a comment or as a sample.
 _NO_NAME = re.compile(r"'*([#%]|\d[\d.,:/-]*([eE][+-]?\d+)?$)")
+_LOCKS = f".sysid-{'[0-9a-f]' * 16}.lock"
 
 
 class WriteError(InputError, OSError):
@@ -30,7 +34,8 @@ def atomic_write(path: FilePath) -> Iterator[Path]:
     """Yield a temporary path that replaces `path` if the block ends without an error.
 
     The temporary file has the target's suffix, so writers can infer the format from it. Missing
-    folders are made. A kill or a full disk leaves an older file whole.
+    folders are made. A kill or a full disk leaves an older file whole, and the next write to that
+    folder removes what a kill left behind.
     """
     try:
         with _replacing(Path(path).expanduser()) as temporary:
@@ -55,18 +60,91 @@ def _replacing(path: Path) -> Iterator[Path]:
     if target.exists() and not os.access(target, os.W_OK):
         raise PermissionError("it is read-only")
     target.parent.mkdir(parents=True, exist_ok=True)
-    temporary = target.with_name(f".{target.stem[:40]}-{secrets.token_hex(4)}{path.suffix}")
-    temporary.touch(exist_ok=False)
-    try:
+    with _scratch_in(target.parent) as scratch:
+        temporary = scratch / path.name
+        temporary.touch()
         yield temporary
         with temporary.open("r+b") as written:
             os.fsync(written.fileno())
         if target.exists():
             shutil.copymode(target, temporary)
         temporary.replace(target)
-    finally:
-        with suppress(OSError):
-            temporary.unlink()
+
+
+def reserved(path: FilePath, *, patience: float = 1.0) -> ExitStack:
+    """Keep `path` from other runs until the stack is closed. Wait `patience` seconds for it."""
+    target = os.path.realpath(os.path.expanduser(path))
+    if os.path.exists(target) and not os.path.isfile(target):
+        return ExitStack()  # A device such as /dev/null is for all to share.
+    folder, name = os.path.split(target)
+    key = hashlib.sha256(os.fsencode(os.path.normcase(name))).hexdigest()[:16]
+    try:
+        return _locked_if_possible(Path(folder, f".sysid-{key}.lock"), patience)
+    except BlockingIOError:
+        raise WriteError(
+            f"Another run is writing {os.fspath(path)}. Let it end, or choose another place."
+        ) from None
+
+
+@contextmanager
+def _scratch_in(folder: Path) -> Iterator[Path]:
+    """A hidden folder of our own. One whose lock is free belongs to a run that was killed."""
+    for lock in folder.glob(_LOCKS):
+        with suppress(OSError), _locked(lock):
+            shutil.rmtree(lock.with_suffix(""), ignore_errors=True)
+    scratch = folder / f".sysid-{secrets.token_hex(8)}"
+    with _locked_if_possible(scratch.with_suffix(".lock"), patience=10):
+        scratch.mkdir()
+        try:
+            yield scratch
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _locked_if_possible(lock: Path, patience: float) -> ExitStack:
+    """Some network disks have no locks, and a folder that is only read needs none."""
+    held, give_up = ExitStack(), time.monotonic() + patience
+    while True:
+        try:
+            lock.parent.mkdir(parents=True, exist_ok=True)
+            held.enter_context(_locked(lock))
+        except BlockingIOError:
+            if time.monotonic() > give_up:
+                raise
+            time.sleep(0.05)
+            continue
+        except OSError:
+            with suppress(OSError):
+                lock.unlink()
+        return held
+
+
+@contextmanager
+def _locked(lock: Path) -> Iterator[None]:
+    """Hold the system's lock on a file, which a kill frees too, or raise BlockingIOError."""
+    with lock.open("ab") as file:
+        try:
+            if sys.platform == "win32":
+                import msvcrt
+
+                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+            else:
+                import fcntl
+
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            # Its last holder may have removed it since it was opened.
+            ours = os.path.samestat(os.fstat(file.fileno()), lock.stat())
+        except (BlockingIOError, PermissionError, FileNotFoundError):
+            ours = False
+        if not ours:
+            raise BlockingIOError("another run holds the lock")
+        try:
+            yield
+        finally:
+            if sys.platform == "win32":  # which removes no file that is open
+                file.close()
+            with suppress(OSError):
+                lock.unlink()
 
 
 def refuse_overwrite(outputs: Iterable[FilePath], inputs: Iterable[FilePath]) -> None:

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 import sysid
 from sysid import InputError
-from sysid.common.files import atomic_write, refuse_overwrite, write_csv
+from sysid.common.files import atomic_write, refuse_overwrite, reserved, write_csv
 
 
 @pytest.fixture
@@ -30,13 +30,49 @@ def test_a_full_disk_leaves_the_old_file_and_no_litter(old, monkeypatch):
     assert list(old.parent.iterdir()) == [old]
 
 
-def test_a_kill_leaves_the_old_file(old):
+def test_a_kill_leaves_the_old_file_and_the_next_write_clears_up(old):
     script = (
-        "import os, sys; from sysid.common.files import atomic_write\n"
-        "with atomic_write(sys.argv[1]) as temporary: temporary.write_text('ne'); os._exit(9)"
+        "import os, sys; from sysid.common.files import atomic_write, reserved\n"
+        "with reserved(sys.argv[1]), atomic_write(sys.argv[1]) as outer:\n"
+        "    with atomic_write(outer) as inner: inner.write_text('ne'); os._exit(9)"
     )
     assert subprocess.run([sys.executable, "-c", script, old], check=False).returncode == 9
     assert old.read_text() == "old"
+    assert len(os.listdir(old.parent)) > 1
+    old.with_name(".sysid-mine.lock").touch()
+    with atomic_write(old.with_name("other.txt")) as temporary:
+        temporary.write_text("new")
+    assert sorted(os.listdir(old.parent)) == [".sysid-mine.lock", "other.txt", "result.txt"]
+
+
+def test_a_write_in_progress_is_not_cleared_up(old):
+    with atomic_write(old) as slow:
+        slow.write_text("slow")
+        with atomic_write(old) as quick:
+            quick.write_text("quick")
+    assert old.read_text() == "slow"
+
+
+def test_a_reservation_holds_under_any_name_until_it_ends(old):
+    link = old.with_name("link.txt")
+    link.symlink_to(old)
+    with reserved(old), reserved(old.with_name("other.txt"), patience=0):
+        with atomic_write(old) as temporary:
+            temporary.write_text("new")
+        with pytest.raises(InputError, match=r"Another run is writing .*link\.txt"):
+            reserved(link, patience=0)
+    reserved(link, patience=0).close()
+    assert sorted(os.listdir(old.parent)) == ["link.txt", "result.txt"]
+
+
+def test_a_disk_with_no_locks_is_still_written(old, monkeypatch):
+    def no_locks(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", no_locks)
+    with reserved(old), atomic_write(old) as outer, atomic_write(outer) as inner:
+        inner.write_text("new")
+    assert (old.read_text(), os.listdir(old.parent)) == ("new", ["result.txt"])
 
 
 def test_permissions_are_the_usual_ones_or_those_of_the_old_file(old):

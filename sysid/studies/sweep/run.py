@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from sysid.common.checks import true_or_false, whole_number
 from sysid.common.errors import InputError
-from sysid.common.files import FilePath
+from sysid.common.files import FilePath, reserved
 from sysid.data.lags import Delay
 from sysid.data.log import Log
 from sysid.data.settings import Parabolic
@@ -104,10 +104,12 @@ def sweep(
     if out is not None and not isinstance(out, str | os.PathLike):
         raise InputError(f"out must be the path of a file, not {out!r}.")
 
-    results = Results(subject, grid, out)
-    if not (cells := results.unscored()):
-        return results.dataset()
     with ExitStack() as stack:
+        if out is not None:
+            stack.enter_context(reserved(out))
+        results = Results(subject, grid, out)
+        if not (cells := results.unscored()):
+            return results.dataset()
         if scheduler is None and client is None:
             outcomes = run_locally(subject.solve, cells, workers=workers, failure=Outcome.failure)
         else:

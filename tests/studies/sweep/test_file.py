@@ -132,6 +132,22 @@ def test_a_file_that_cannot_be_resumed_is_refused_and_kept(small, tmp_path, faul
     assert path.read_bytes() == content
 
 
+def test_two_sweeps_cannot_begin_one_file(small, tmp_path, monkeypatch):
+    path, saving = tmp_path / "new" / "s.nc", results.Results.saving
+
+    def begin_another(self):
+        monkeypatch.undo()
+        assert not path.exists()
+        with pytest.raises(sysid.InputError, match="Another run is writing"):
+            small(out=path, seeds=[7])
+        return saving(self)
+
+    monkeypatch.setattr(results.Results, "saving", begin_another)
+    result = small(out=path)
+    xr.testing.assert_identical(xr.load_dataset(path), result)
+    assert os.listdir(path.parent) == ["s.nc"]
+
+
 def test_a_place_that_cannot_be_written_is_refused_before_any_work(small, tmp_path, solved):
     with pytest.raises(sysid.InputError, match="Cannot write"):
         small(out=tmp_path)
