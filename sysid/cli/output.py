@@ -1,12 +1,13 @@
 """What the commands print and write: text, strict JSON, and a folder of results."""
 
+import hashlib
 import json
 import math
 import os
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import ExitStack, suppress
 from datetime import datetime, time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +16,14 @@ import click
 
 from sysid.cli.reading import summary_lines
 from sysid.common.errors import InputError
-from sysid.common.files import FilePath, WriteError, atomic_write, refuse_overwrite, write_csv
+from sysid.common.files import (
+    FilePath,
+    WriteError,
+    atomic_write,
+    refuse_overwrite,
+    reserved,
+    write_csv,
+)
 from sysid.common.tables import Section, as_text, printable
 
 if TYPE_CHECKING:
@@ -23,6 +31,17 @@ if TYPE_CHECKING:
     from sysid.data.log import Log
 
 Writers = Mapping[str, Callable[[Path], object]]
+
+_FIT = "fit.nc"
+# These describe a fit, but not every fit rewrites them. The record holds the digests of those that
+# a command wrote beside it, since only that tells them from a user's own or edited files.
+_EXTRAS = (
+    "model.mat",
+    "errors.png",
+    *(f"validation.{kind}" for kind in ("json", "csv", "png", "html")),
+)
+_RECORD = ".sysid-extras.json"
+_PATIENCE = 120  # seconds to wait for another command that is writing in the folder
 
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON object and nothing else."
@@ -37,10 +56,11 @@ horizon_option = click.option(
 )
 
 
-def check_folder(folder: Path, names: Iterable[str], inputs: Iterable[FilePath]) -> None:
+def check_folder(folder: Path, names: Collection[str], inputs: Iterable[FilePath]) -> None:
     """Refuse now, and not after the work, if `names` cannot be written. This creates nothing."""
     outputs = [folder / name for name in names]
-    refuse_overwrite(outputs, inputs)
+    removed = [folder / name for name in _outdated(folder, names) if name in _recorded(folder)]
+    refuse_overwrite([*outputs, *removed], inputs)
     nearest = next(place for place in (folder, *folder.parents) if os.path.lexists(place))
     try:
         if not nearest.is_dir():
@@ -57,7 +77,27 @@ def check_folder(folder: Path, names: Iterable[str], inputs: Iterable[FilePath])
         ) from None
 
 
-def write_folder(folder: Path, writers: Writers) -> None:
+def write_folder(folder: Path, writers: Writers) -> list[str]:
+    """A new fit takes the old one's extras with it. Returns the names of those removed."""
+    with reserved(folder / _FIT, patience=_PATIENCE):
+        _write_together(folder, writers)
+        record, removed = _recorded(folder), []
+        for name in filter(record.get, _outdated(folder, writers)):
+            with suppress(OSError):
+                (folder / name).unlink()
+                removed.append(name)
+                del record[name]
+        if (folder / _FIT).exists():
+            record |= {name: _digest(folder / name) for name in writers if name in _EXTRAS}
+        if record:
+            _write_together(folder, {_RECORD: json_writer(record)})
+        else:
+            with suppress(OSError):
+                (folder / _RECORD).unlink()
+    return removed
+
+
+def _write_together(folder: Path, writers: Writers) -> None:
     """No file is replaced until all are written, so a failure leaves the older set whole."""
     with ExitStack() as staged:
         for name, write in writers.items():
@@ -68,15 +108,43 @@ def write_folder(folder: Path, writers: Writers) -> None:
                 raise WriteError(str(error).replace(str(temporary), str(folder / name))) from None
 
 
+def _outdated(folder: Path, written: Collection[str]) -> list[str]:
+    """The extras in the folder that a new fit would leave behind."""
+    left = (name for name in _EXTRAS if _FIT in written and name not in written)
+    return [name for name in left if os.path.lexists(folder / name)]
+
+
+def _recorded(folder: Path) -> dict[str, str | None]:
+    """The digests of the extras that are still as a command wrote them."""
+    try:
+        record = dict(json.loads((folder / _RECORD).read_bytes()))
+    except (OSError, TypeError, ValueError):
+        return {}
+    digests = {name: _digest(folder / name) for name in _EXTRAS if name in record}
+    return {name: digest for name, digest in digests.items() if digest and digest == record[name]}
+
+
+def _digest(path: Path) -> str | None:
+    """None for what only a user makes: a link, a pipe or a protected file."""
+    if path.is_symlink() or not path.is_file() or not os.access(path, os.R_OK | os.W_OK):
+        return None
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def deliver(text: str, folder: Path | None, writers: Writers, *, as_json: bool) -> None:
     """Save first, since a reader may close the pipe; but print even if saving fails."""
     try:
-        if folder:
-            write_folder(folder, writers)
+        removed = write_folder(folder, writers) if folder else []
     finally:
         echo(text)
     if folder and not as_json:
         echo(f"\nSaved in {printable(str(folder))}: {', '.join(writers)}")
+        if removed:
+            echo(f"Removed with the older fit: {', '.join(removed)}")
+    if folder and (kept := _outdated(folder, writers)):
+        warning = "Warning: not from this fit, but kept since they may be your own"
+        click.echo(f"{warning}: {', '.join(kept)}", err=True)
 
 
 def echo(text: str) -> None:
