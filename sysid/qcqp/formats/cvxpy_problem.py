@@ -1,16 +1,18 @@
 """A CVXPY problem as a QCQP, and the answer back in its variables."""
 
+from collections.abc import Sized
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.reductions.solution import Solution
 from scipy import sparse
 
 from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
 from sysid.qcqp.formats.cvxpy_terms import Terms, quote
 from sysid.qcqp.problem import QCQP, Indices
-from sysid.qcqp.result import Result
+from sysid.qcqp.result import Result, Status
 
 # The sign that turns a constraint's expression into q, and whether q = 0 or q ≤ 0.
 _CONSTRAINTS = {
@@ -21,6 +23,15 @@ _CONSTRAINTS = {
     cp.constraints.NonNeg: (-1, False),
 }
 _ATTRIBUTES = {"nonneg", "nonpos", "bounds", "boolean", "symmetric"}
+# CVXPY's status, and the minimum where it is not the objective at Y. Only a proof is accurate.
+_ENDINGS = {
+    Status.OPTIMAL: (cp.OPTIMAL, None),
+    Status.CONVERGED: (cp.OPTIMAL_INACCURATE, None),
+    Status.FEASIBLE: (cp.USER_LIMIT, None),
+    Status.NOT_FOUND: (cp.INFEASIBLE_INACCURATE, np.inf),
+    Status.INFEASIBLE: (cp.INFEASIBLE, np.inf),
+    Status.UNBOUNDED: (cp.UNBOUNDED, -np.inf),
+}
 
 
 class _Source(NamedTuple):
@@ -38,12 +49,16 @@ class CvxpyQCQP(QCQP):
     _source: _Source
 
     def unpack(self, result: Result) -> None:
-        """Set the `value` of every variable, and the `dual_value` of every constraint."""
+        """Set the problem's `value` and `status`, and every `value` and `dual_value` in it."""
         if not isinstance(result, Result) or result.Y.shape != self.shape:
             raise InputError("unpack needs the Result of solve or sequential on this problem.")
         problem, entries, duals = self._source
-        for variable in problem.variables():
-            variable.save_value(result.Y[entries[variable.id]])
+        status, minimum = _ENDINGS[result.status]
+        value = result.objective if minimum is None else self._sign * minimum
+        point = {variable: result.Y[at] for variable, at in entries.items()}
+        problem.unpack(Solution(status, value, point, {}, {}))
+        for variable in problem.variables():  # CVXPY clears them if there is no optimum
+            variable.save_value(point[variable.id])
         values = None
         if result.multipliers is not None and result.bound_multipliers is not None:
             pushes = result.bound_multipliers
@@ -125,7 +140,7 @@ def _attributes(
         given: dict[str, Any] = {
             name: value
             for name, value in variable.attributes.items()
-            if value is not None and value is not False
+            if (len(value) if isinstance(value, Sized) else value)
         }
         for name in sorted(given.keys() - _ATTRIBUTES):
             raise InputError(
@@ -140,11 +155,20 @@ def _attributes(
             upper, at, np.minimum(_limit(high, np.inf), 0 if "nonpos" in given else np.inf)
         )
         if "boolean" in given:
-            binary[at if given["boolean"] is True else at[tuple(np.asarray(given["boolean"]))]] = (
-                True
-            )
+            binary[at.flat[_booleans(variable)]] = True
         start[at] = np.nan if variable.value is None else variable.value
     return lower, upper, binary, start if np.isfinite(start).all() else None
+
+
+def _booleans(variable: cp.Variable) -> Indices:
+    """Where they are in the flattened variable, as CVXPY's own solvers read the attribute."""
+    try:
+        return np.asarray(np.ravel_multi_index(variable.boolean_idx, variable.shape or (1,)))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"boolean={variable.attributes['boolean']!r} names no entries of {variable.name()}, "
+            f"of shape {variable.shape}. Give the indices along each axis, as np.nonzero does."
+        ) from None
 
 
 def _limit(bound: Any, none: float) -> Any:

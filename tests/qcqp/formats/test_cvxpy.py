@@ -88,6 +88,40 @@ def test_booleans():
     assert z.value.tolist() == [1, 1, 0]
 
 
+@pytest.mark.parametrize(
+    ("shape", "attributes", "expected"),
+    [
+        (3, {"boolean": []}, [0.5, 0.5, 0.5]),
+        (3, {"integer": []}, [0.5, 0.5, 0.5]),
+        (3, {"boolean": [(0, 2)]}, [0, 0.5, 0]),
+        ((), {"boolean": True}, [0]),
+        ((2, 2), {"boolean": [(0,), (1,)]}, [0.5, 0, 0.5, 0.5]),
+    ],
+)
+def test_only_the_entries_named_are_boolean(shape, attributes, expected):
+    z = cp.Variable(shape, **attributes)
+    problem = from_cvxpy(cp.Problem(cp.Maximize(cp.sum(z)), [z <= 0.5]))
+    assert solve(problem, starts=1).Y.tolist() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("sense", "limits", "status", "value"),
+    [
+        (cp.Maximize, lambda x: [x >= -1, x <= 2], cp.OPTIMAL, 7),
+        (cp.Maximize, lambda x: [], cp.UNBOUNDED, np.inf),
+        (cp.Maximize, lambda x: [x * x <= -1], cp.INFEASIBLE, -np.inf),
+        (cp.Minimize, lambda x: [x * x <= -1], cp.INFEASIBLE, np.inf),
+    ],
+)
+def test_the_problem_gets_its_value_and_status(sense, limits, status, value):
+    x = cp.Variable()
+    stated = cp.Problem(sense(x * x + 3), limits(x))
+    problem = from_cvxpy(stated)
+    problem.unpack(result := solve(problem, starts=2))
+    assert (stated.status, stated.value) == (status, pytest.approx(value))
+    assert x.value == result.Y[0]
+
+
 def test_contradictory_limits_are_infeasible_and_no_error():
     x = cp.Variable()
     problem = from_cvxpy(cp.Problem(cp.Minimize(x * x), [x >= 2, x <= 1]))
@@ -110,6 +144,7 @@ def test_contradictory_limits_are_infeasible_and_no_error():
         (lambda x: x <= cp.Parameter(name="p"), "parameter p has no value"),
         (lambda x: x == cp.Variable(name="k", integer=True), "k has the attribute integer"),
         (lambda x: x == cp.Variable(name="w", complex=True), "w has the attribute complex"),
+        (lambda x: x == cp.Variable((2, 2), boolean=[(0, 1)])[0], "indices along each axis"),
         (lambda x: 1j * x == 0, "complex"),
     ],
 )
