@@ -17,6 +17,7 @@ _EASY = 70  # steps; beyond this a light barrier takes two or three times as man
 _FAR = 1e3  # units: beyond this the scaling no longer fits, and the problem may be unbounded
 _HORIZONS = (1e2, 1e4, 1e6)  # units
 _SHARP = EXACT | NEARBY | {"max_iter": 50}
+_NUDGE = 1e-3  # units: beside a saddle, the slope is then far above Ipopt's tolerance
 _ZOOM = 1e-6  # of the units: far more than a sharp point has left to move
 _AT_BOUND = 1e-11  # units: what the barrier leaves between an entry and the bound that holds it
 
@@ -30,6 +31,7 @@ class Descender:
         self.deadline = math.inf
         self._ipopt, self._restorer = Ipopt(self.scaled.problem), Restorer(self.scaled.problem)
         self._barrier = ADAPTIVE
+        self._rng = np.random.default_rng(0)
 
     def overdetermined(self, box: Box) -> bool:
         return self._ipopt.overdetermined(*box)
@@ -55,6 +57,11 @@ class Descender:
             return Local(restored.Y, True, np.zeros(len(self.problem._equality)))
         found = self._minimise(scaled, self._ipopt, restored.Y, box, NEARBY)
         return found if found.converged else restored
+
+    def nudge(self, Y: Array, box: Box) -> Local:
+        """Descend from beside Y. That leads back to a minimum, and away from a saddle."""
+        step = _NUDGE * self.scaled.units * self._rng.standard_normal(Y.shape)
+        return self._minimise(self.scaled, self._ipopt, Y + step, box, NEARBY)
 
     def sharpen(self, Y: Array, box: Box, tolerance: float) -> Local:
         """The last digits of a point that is nearly a solution."""

@@ -113,12 +113,13 @@ class _Search:
         found = self._sharpened(self._followed(found))
         if not (ledger.has_point or ledger.feasible(self._judge(found)) or local.overdetermined):
             found = self._best(found, self._sharpened(local.restore(start)))
+        found = self._past_saddles(found)
         record = ledger.improves(self._judge(found), ledger.best)
         while record and (better := self._better_neighbour(found)):
-            found = self._sharpened(better)
+            found = self._past_saddles(self._sharpened(better))
 
         entry = ledger.add(found.Y, source, found.multipliers)
-        known = any(ledger.same(entry, other) for other in self.optima)
+        known = self._is_known(entry)
         self.repeats = 0 if record else self.repeats + known
         if found.converged and ledger.feasible(entry) and not known:
             self.optima.append(entry)
@@ -140,7 +141,7 @@ class _Search:
             return ledger.result(claims.lower, Status.UNBOUNDED, message)
         status = Status.FEASIBLE
         message = f"Tried {tried} start{'s' * (tried > 1)}{' in the time limit' * self.late()}."
-        if any(ledger.same(entry, ledger.best) for entry in self.optima):
+        if self._is_known(ledger.best):
             status = Status.CONVERGED
             message += " The descent to the best point converged; a better point may exist."
         elif ledger.has_point:
@@ -177,6 +178,26 @@ class _Search:
         near = entry.objective - rough.objective <= _LEANING * max(abs(rough.objective), size)
         trusted = sharp.converged and ledger.feasible(entry) and near
         return sharp if trusted else self._best(found, sharp)
+
+    def _past_saddles(self, found: Local) -> Local:
+        """Ipopt stops wherever the slope is zero, as at the centre of a symmetric problem."""
+        ledger, continuous = self.ledger, self.local.continuous
+        while found.converged and self._is_new_best(entry := self._judge(found)):
+            beside = self._followed(continuous.nudge(found.Y, self.local.box(found.Y)))
+            if ledger.improves(self._judge(beside), entry):
+                beside = self._sharpened(beside)  # the gain may only have leaned on the tolerance
+            if not ledger.improves(self._judge(beside), entry):
+                tested = beside.converged or time.perf_counter() < continuous.deadline
+                return found._replace(converged=tested)
+            found = beside
+        return found
+
+    def _is_new_best(self, entry: Entry) -> bool:
+        beaten = self.ledger.improves(self.ledger.best, entry)
+        return self.ledger.feasible(entry) and not (beaten or self._is_known(entry))
+
+    def _is_known(self, entry: Entry) -> bool:
+        return any(self.ledger.same(entry, other) for other in self.optima)
 
     def _better_neighbour(self, found: Local) -> Local | None:
         entry, neighbours = self._judge(found), self.local.neighbours(found)

@@ -1,7 +1,6 @@
 """One round: the penalised relaxation (2) of a general QCQP."""
 
 import math
-import time
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -53,7 +52,7 @@ class PenalisedRelaxation:
         cost[: centre.size] -= 2 * (weights[:, None] * centre).ravel()
         cost[at.where_X(at.rows, at.rows)] += weights[at.rows]
 
-        outcome = self._program.minimise(cost, seconds=self.deadline - time.perf_counter())
+        outcome = self._program.minimise(cost, self.deadline)
         if outcome.z is None or outcome.status != "optimal":
             known = {"infeasible": INFEASIBLE, "unbounded": UNBOUNDED}
             failure = known.get(outcome.status, f"{self._backend} did not reach its tolerance")

@@ -85,12 +85,12 @@ def _attempt(
     problem = program.problem._with(_lower=narrowed._lower, _upper=narrowed._upper)
     nothing = -problem._sign * math.inf
     cost, at = program.objective, program.lifting
-    outcome = program.minimise(cost, seconds=deadline - time.perf_counter())
+    outcome = program.minimise(cost, deadline)
     if outcome.z is None:
         # A solver that finds a ray of descent has not shown that there is a point to leave from.
         unbounded = outcome.status == "unbounded"
         if outcome.status != "infeasible":
-            outcome = program.minimise(0 * cost, seconds=deadline - time.perf_counter())
+            outcome = program.minimise(0 * cost, deadline)
         farkas = outcome.multipliers if outcome.status == "infeasible" else None
         if farkas is not None and proves_infeasible(problem, farkas, nearest_origin(problem)):
             return Bound(-nothing, "infeasible", relaxation)
@@ -137,7 +137,7 @@ def _multipliers(
     for tilt in _TILTS if len(rows) and outcome.status == "optimal" else ():
         tilted = cost.copy()
         tilted[at.where_X(rows, rows)] -= tilt * abs(cost * program.units).max() / unit**2
-        again = program.minimise(tilted, seconds=deadline - time.perf_counter())
+        again = program.minimise(tilted, deadline)
         if again.status != "optimal" or again.multipliers is None:
             return
         yield again.multipliers, again.of_box

@@ -4,9 +4,9 @@ import math
 import signal
 import time
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from operator import eq, le
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -43,6 +43,12 @@ class Outcome:
     of_box: Array | float = 0.0  # the multipliers of Y's bounds, negative at a lower one
 
 
+class _Compiled(NamedTuple):
+    data: dict[str, Any]
+    chain: Any
+    inverse: Any
+
+
 class ConicProgram:
     """(2b)–(2e) or another relaxation's cones, with the bounds on Y and the cuts (48).
 
@@ -64,6 +70,7 @@ class ConicProgram:
         self._tolerance = positive_number(
             "tolerance", _TOLERANCES[backend] if tolerance is None else tolerance
         )
+        self._relaxation = relaxation
         self.problem = cut = with_secants(problem, lifted)
         self.lifting = at = Lifting(cut, lifted, every_pair=relaxation == "sdp")
         self.objective = at.functions[[0]].toarray().ravel()
@@ -74,37 +81,47 @@ class ConicProgram:
         self._equality = np.pad(problem._equality, (0, len(offsets) - own + 1))
         self._in_box = np.insert(np.zeros(len(cut._equality), bool), own - 1, np.ones(boxes, bool))
 
-        # A cvxpy.Parameter for the cost takes gigabytes to compile at the size of (57). Since z is
-        # the only variable, the cost can be written straight into the compiled data instead.
-        z = cp.Variable(at.size)
         self.units = np.where(np.arange(at.size) < at.n * at.m, unit, unit**2)
         scaled = rows @ sparse.diags_array(self.units)
         # The offset counts too, or a bound of 1e6 that never binds would set the accuracy.
         sizes = np.maximum(largest_in_rows(scaled), abs(offsets) / 100)
         self._row_scale = 1 / unit_for(sizes)
-        scaled, offsets = sparse.diags_array(self._row_scale) @ scaled, self._row_scale * offsets
-        linear = [
-            relation(scaled[which] @ z + offsets[which], 0)
-            for which, relation in ((self._equality, eq), (~self._equality, le))
-            if which.any()
-        ]
-        # 0 ≤ 1 keeps an unconstrained problem in the form that the solvers take.
-        constraints = linear + cones(relaxation, at, z) or [0 * z[0] <= 1]
-        self._data, self._chain, self._inverse = cp.Problem(
-            cp.Minimize(cp.sum(z)), constraints
-        ).get_problem_data(backend.upper(), canon_backend=cp.SCIPY_CANON_BACKEND, solver_opts={})
+        self._rows = sparse.diags_array(self._row_scale) @ scaled
+        self._offsets = self._row_scale * offsets
         self._cache: dict[str, Any] = {}  # Clarabel's symbolic factorisation
         self._scs: Any = None
         self._scs_seconds = math.inf
 
-    def minimise(self, cost: Array, *, seconds: float = math.inf) -> Outcome:
+    @cached_property
+    def _compiled(self) -> _Compiled:
+        # A cvxpy.Parameter for the cost takes gigabytes to compile at the size of (57). Since z is
+        # the only variable, the cost can be written straight into the compiled data instead.
+        z = cp.Variable(self.lifting.size)
+        linear = [
+            relation(self._rows[which] @ z + self._offsets[which], 0)
+            for which, relation in ((self._equality, eq), (~self._equality, le))
+            if which.any()
+        ]
+        # 0 ≤ 1 keeps an unconstrained problem in the form that the solvers take.
+        constraints = linear + cones(self._relaxation, self.lifting, z) or [0 * z[0] <= 1]
+        return _Compiled(
+            *cp.Problem(cp.Minimize(cp.sum(z)), constraints).get_problem_data(
+                self._backend.upper(), canon_backend=cp.SCIPY_CANON_BACKEND, solver_opts={}
+            )
+        )
+
+    def minimise(self, cost: Array, deadline: float) -> Outcome:
+        """Compiling and factorising cannot be cut short, so neither begins after the deadline."""
         cost = cost * self.units
-        if not np.isfinite(cost).all():
+        if time.perf_counter() >= deadline or not np.isfinite(cost).all():
+            return Outcome("failed")
+        _, chain, inverse = self._compiled
+        if (seconds := deadline - time.perf_counter()) <= 0:
             return Outcome("failed")
         size = unit_for(abs(cost).max())
         run = self._run_scs if self._backend == "scs" else self._run_clarabel
-        raw = run(cost / size, max(seconds, 1e-3))
-        solution = self._chain.invert(raw, self._inverse)
+        raw = run(cost / size, seconds)
+        solution = chain.invert(raw, inverse)
         # Older versions of CVXPY drop Farkas's multipliers. The equalities' come first.
         duals = raw["y"] if self._backend == "scs" else raw.z
         multipliers = np.empty(len(self._equality))
@@ -133,14 +150,15 @@ class ConicProgram:
             options = care | {"time_limit": max(deadline - time.perf_counter(), 1e-3)}
             for name in ("tol_gap_abs", "tol_gap_rel", "tol_feas"):
                 options |= {name: self._tolerance, f"reduced_{name}": max(self._tolerance, enough)}
-            solution = self._chain.solver.solve_via_data(
-                self._data | {"c": cost},
+            solution = self._compiled.chain.solver.solve_via_data(
+                self._compiled.data | {"c": cost},
                 warm_start=True,
                 verbose=False,
                 solver_opts=options,
                 solver_cache=cache,
             )
-            if str(solution.status) not in ("NumericalError", "InsufficientProgress"):
+            broke_down = str(solution.status) in ("NumericalError", "InsufficientProgress")
+            if not broke_down or time.perf_counter() >= deadline:
                 break
         return solution
 
@@ -148,11 +166,11 @@ class ConicProgram:
         """SCS keeps its factorisation and starts from its last solution; CVXPY would refactor."""
         # Its time limit is fixed with the factorisation, so renew both when the limit is stale.
         if self._scs is None or seconds < self._scs_seconds / 2:
-            self._scs_seconds = seconds
+            self._scs_seconds, data = seconds, self._compiled.data
             factorise = partial(
                 scs.SCS,
-                {"A": self._data["A"], "b": self._data["b"], "c": cost},
-                dims_to_solver_dict(self._data["dims"]),
+                {"A": data["A"], "b": data["b"], "c": cost},
+                dims_to_solver_dict(data["dims"]),
                 eps_abs=self._tolerance,
                 eps_rel=self._tolerance,
                 time_limit_secs=seconds if seconds < math.inf else 0.0,

@@ -1,12 +1,16 @@
 import itertools
+import time
 
+import cvxpy as cp
 import numpy as np
 import pytest
+import scs
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from sysid.qcqp import QCQP, Status, bound, kkt_residual, read_qplib, solve
+from sysid.qcqp import QCQP, Status, bound, kkt_residual, read_qplib, sequential, solve
+from sysid.qcqp.local.descent import Descender
 
 I = np.eye(2)
 KNOWN = {
@@ -126,6 +130,54 @@ def test_the_time_limit_is_reported(random_problem):
     problem, planted = random_problem(0, shape=(12,))
     result = solve(problem, start=planted, time_limit=1e-9)
     assert (result.status, result.history.sizes["round"]) == (Status.FEASIBLE, 1)
+    assert "time limit" in result.message
+
+
+SADDLES = {
+    "summit": (QCQP((I, None, 0), lower=-1, upper=1, maximise=True), None, 2),
+    "pass": (QCQP(([[0, 1], [0, 0]], None, 0), lower=-1, upper=1), None, -1),
+    "shallow": (QCQP((np.diag([1, -1e-4]), None, 0), lower=-1, upper=1), None, -1e-4),
+    "top of a circle": (QCQP((None, [1, 0], 0), equalities=[(I, None, -1)]), [1, 0], -2),
+    "in a ball": (QCQP((-I, None, 0), inequalities=[(I, None, -4)], shape=(2, 3)), None, -4),
+    "beside a binary": (QCQP((-I, None, 0), lower=-1, upper=1, binary=[True, False]), None, -2),
+}
+
+
+@pytest.mark.parametrize(("problem", "start", "optimum"), SADDLES.values(), ids=SADDLES)
+def test_a_descent_does_not_end_on_a_saddle(problem, start, optimum):
+    assert solve(problem, start=start, starts=1).objective == pytest.approx(optimum)
+
+
+def test_the_summit_of_an_unbounded_problem_is_no_solution():
+    assert solve(QCQP((-I, None, 0)), starts=1).status == Status.UNBOUNDED
+
+
+@pytest.fixture
+def takes_an_hour(monkeypatch):
+    """Puts the clock forward whenever this method is called, and gives the list of its calls."""
+
+    def slow_down(owner, name):
+        calls, method, clock = [], getattr(owner, name), time.perf_counter
+        monkeypatch.setattr(time, "perf_counter", lambda: clock() + 3600 * len(calls))
+        monkeypatch.setattr(owner, name, lambda *a, **k: calls.append(name) or method(*a, **k))
+        return calls
+
+    return slow_down
+
+
+def test_a_point_that_there_was_no_time_to_test_has_not_converged(takes_an_hour):
+    takes_an_hour(Descender, "nudge")
+    assert solve(SADDLES["summit"][0], time_limit=600).status == Status.FEASIBLE
+
+
+@pytest.mark.parametrize(("method", "options"), [(solve, {}), (sequential, {"backend": "scs"})])
+def test_nothing_is_set_up_after_the_deadline(
+    random_problem, takes_an_hour, monkeypatch, method, options
+):
+    compiled = takes_an_hour(cp.Problem, "get_problem_data")
+    monkeypatch.setattr(scs, "SCS", lambda *_, **__: pytest.fail("SCS was set up too late"))
+    result = method(random_problem(0, shape=(25,))[0], time_limit=600, **options)
+    assert len(compiled) == 1
     assert "time limit" in result.message
 
 
