@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 
 import sysid
-from experiments.benchmark.field import EFFECTS, field_case
+from experiments.benchmark.field import EFFECTS, field_case, seasonal_log
 from experiments.benchmark.measure import timed
 from sysid.select import diagnosis
 
@@ -49,6 +49,17 @@ def found(count=50, first=FIRST_SEED):
             f"found, of {count}": has if effect else "",
             "and nothing else added": only,
             "median s": np.median(seconds),
+        }
+
+
+def false_delays(count=40, first=FIRST_SEED):
+    for fault in (None, "disturbance", "bend"):
+        logs = [seasonal_log(seed, fault) for seed in range(first, first + count)]
+        yield {"not in the model": fault or "nothing"} | {
+            f"{name}, of {count}": sum(
+                bool(sysid.identify(log, **options).model.delay.any()) for log in logs
+            )
+            for name, options in (("auto", {"auto": True}), ("delay alone", {"delay": "auto"}))
         }
 
 

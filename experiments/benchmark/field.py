@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.signal import lfilter
 
 import sysid
 
@@ -105,3 +106,27 @@ def glitched(log, share, size, seed):
     hit = (rng.random(log.states.shape) < share) & np.isfinite(log.states)
     moves = size * np.nanstd(log.states, axis=0) * rng.choice([-1, 1], hit.shape)
     return sysid.Log(log.states + hit * moves, log.inputs), hit
+
+
+def seasonal_log(seed, fault=None):
+    """One to three slow inputs with no dead time, of which the third has no effect, and a sample
+    every 7 to 30 rows. The `fault` is an unlogged "disturbance", or also a "bend" in the plant."""
+    rng, rows = np.random.default_rng(seed), np.arange(1900)
+
+    year = 2 * np.pi * rows / 365
+
+    def wandering(pole):
+        return lfilter([np.sqrt(1 - pole**2)], [1, -pole], rng.standard_normal(len(rows)))
+
+    u = np.column_stack(
+        [
+            np.sin(year + rng.uniform(0, 6)) + rng.uniform(0.05, 0.6) * wandering(a)
+            for a in rng.choice([0.5, 0.9, 0.99], 1 + seed % 3)
+        ]
+    )
+    pole, gains = rng.uniform(0.8, 0.99), rng.uniform(0.3, 1, 3) * [1, 1, 0]
+    push = u @ gains[: u.shape[1]] + 0.3 * np.maximum(u[:, 0], 0) ** 2 * (fault == "bend")
+    x = lfilter([0, 1 - pole], [1, -pole], push + 0.3 * wandering(0))
+    y = x + x.std() * (0.25 * wandering(0.995) * bool(fault) + 0.05 * wandering(0))
+    y[rows % rng.choice([7, 10, 14, 30]) > 0] = np.nan
+    return sysid.Log(y[400:], u[400:])

@@ -36,6 +36,7 @@ SECTIONS = {
     "auto": plants.automatic,
     "effects": effects.stated,
     "effects-found": effects.found,
+    "false-delays": effects.false_delays,
     "causes": effects.named,
     "glitches": glitches.clean,
     "glitches-16": glitches.papers_size,

@@ -29,8 +29,8 @@ _MEANINGS = {
         "help."
     ),
     Status.NOT_CONVERGED: (
-        "The fit stopped before it reached an optimum. With the rounds alone, raise max_rounds; "
-        "otherwise try fewer hidden states or give known entries."
+        "The fit stopped before it reached an optimum, and the warnings say what would help. With "
+        "the rounds alone, raise max_rounds."
     ),
     Status.STALLED: (
         "The rounds stopped moving without reproducing the samples, because of noise, glitches or "

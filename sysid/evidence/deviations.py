@@ -105,6 +105,21 @@ class Deviations:
             found[rows[at], k] = size[at] > far * np.max(usual, axis=0, initial=0)
         return found
 
+    @property
+    def spiky(self) -> bool:
+        """Whether lone samples make clearly more of the noise than a Gaussian's would. A plant's
+        own disturbances, however uneven, are better explained by jumps."""
+        noisy = np.nanmedian(np.abs(self.sizes), axis=0) > POLICY.sizeable
+        sizes = np.abs(self.sizes[(seen := np.isfinite(self.sizes) & ~self.out & noisy)])
+        if len(sizes) <= POLICY.neighbours:
+            return False
+        typical = np.median(sizes) / _MEDIAN
+        chance = POLICY.sigmas / np.sqrt(2 * _EFFICIENCY * len(sizes))
+        large = sizes > POLICY.sigmas * typical
+        jumps = np.maximum(self.jumps, np.roll(self.jumps, -1, axis=0))[seen]
+        lone = sizes[large] >= jumps[large] * (1 - 1e-6)
+        return bool(typical < (1 - chance) * np.sqrt(np.mean(sizes**2)) and lone.mean() > 0.5)
+
     def echoed(self, cells: Mask) -> Mask:
         """The stretches of these unseen samples that the plant goes on from."""
         first, echoed = self.likelihood.problem.first, np.zeros(cells.shape, dtype=bool)

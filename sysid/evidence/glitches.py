@@ -20,6 +20,7 @@ class Glitches:
     spikes: Mask
     frozen: Mask
     clipped: Mask
+    unresolved: bool = False  # others are left, and still bend the model
 
     @property
     def cells(self) -> Mask:
@@ -41,7 +42,10 @@ def glitch_warnings(glitches: Glitches, runs: Sequence[Log], settings: Settings)
         f"{fault}: {_places(cells, runs, lasting)}. {fate}"
         for cells, fault, lasting in kinds
         if cells.any()
-    ]
+    ] + [
+        "More glitches seem to be left than could be singled out, and they still bend the model. "
+        "Set the bad samples to NaN if you know them, or log for longer."
+    ] * glitches.unresolved
 
 
 def _places(cells: Mask, runs: Sequence[Log], lasting: bool) -> str:

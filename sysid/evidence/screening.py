@@ -67,11 +67,13 @@ def least_step(samples: Array) -> float:
 
 def wrapping(runs: Sequence[Log]) -> list[str]:
     """A warning for the channels that jump by a whole turn, as no plant's own signal does."""
-    names, found = (*runs[0].state_names, *runs[0].input_names), {}
+    names = *runs[0].state_names, *runs[0].input_names
+    found: dict[str, str] = {}
     channels = zip(*([*run.states.T, *run.inputs.T] for run in runs), strict=True)
     for name, series in zip(names, channels, strict=True):
         moves = np.abs(np.concatenate([np.diff(x[x == x]) for x in series]))
-        for turn, text in _TURNS.items():
+        reach = np.ptp(np.concatenate([x[x == x] for x in series])) if len(moves) else np.inf
+        for turn, text in (pair for pair in _TURNS.items() if reach < 1.001 * pair[0]):
             jumps, usual = moves[moves > turn / 2], moves[moves <= turn / 2]
             left = turn - jumps  # which is then a move like any other
             if len(jumps) and len(usual) and 0 <= np.median(left) < POLICY.sizeable * turn:

@@ -53,7 +53,8 @@ def explanation(
         )
     elif found.cure:
         more = " That may not be all: auto=True (--auto) tries combinations."
-        cause = _cause(found.base, found.cure) + more * (found.cure.rejected and not auto)
+        partly = found.cure.rejected or _changes(found.base, found.cure) > 1
+        cause = _cause(found.base, found.cure) + more * (partly and not auto)
     elif selection and not (richer := selection.contest.likeliest).rejected and fitted.rejected:
         return [
             "The residuals are not white. A richer form whitens them, but simulates no better, so "
@@ -85,6 +86,10 @@ def _symptom(fitted: Candidate) -> str:
     if not faults:
         return "The model misses something, and its values may be far off."
     return f"The residuals {', and those '.join(faults)}, so the model misses something."
+
+
+def _changes(base: Candidate, best: Candidate) -> int:
+    return sum(value != getattr(base.settings, name) for name, value in vars(best.settings).items())
 
 
 def _cause(base: Candidate, best: Candidate) -> str:

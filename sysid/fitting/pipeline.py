@@ -107,6 +107,8 @@ def _identified(
 
     announce("standard errors")
     found = assess(best, account, feedback.undithered)
+    if glitches.unresolved and found.status.success:
+        found = replace(found, status=Status.NOT_CONVERGED)
     # What can be the cause of other faults comes first.
     wrapped = wrapping(runs) if found.noisy else []
     notes = [*wrapped, *account.warnings, *glitch_warnings(glitches, runs, settings)]

@@ -67,11 +67,11 @@ class Field:
         stopped: list[Estimate] = []
         for stage in range(_STAGES):
             heat = self.ranked(heat, reach)
-            lead = min(map(self._score, heat + self.ends[: bool(stage)]), default=np.inf)
+            lead = min((one.value for one in heat + self.ends[: bool(stage)]), default=np.inf)
             going = [
                 one
                 for one in heat[: max(width >> stage, 1)]
-                if not self._score(one) - lead > reach[one] + POLICY.plausible
+                if not one.value - lead > reach[one] + POLICY.plausible
             ]
             stopped += [one for one in heat if stage and one not in going]
             if len(heat := going) > 1 or self.ends:
@@ -93,7 +93,7 @@ class Field:
         self, field: list[Estimate], notes: dict[Estimate, float] | None = None
     ) -> list[Estimate]:
         """Best first. Twins become one, which has their votes and keeps its entry in `notes`."""
-        scores = {one: self._score(one) for one in field}
+        scores = {one: one.value + self._doubt(self.refiner.problem, one) for one in field}
         order: list[Estimate] = []
         while field:
             best = min(scores[one] for one in field)
@@ -105,9 +105,6 @@ class Field:
                 notes[order[-1]] = notes[leader]
             field = [one for one in field if one not in twins]
         return order
-
-    def _score(self, one: Estimate) -> float:
-        return one.value + self._doubt(self.refiner.problem, one)
 
     def _advanced(self, iterations: int, one: Estimate) -> Estimate:
         most = min(iterations, self.effort.iterations)

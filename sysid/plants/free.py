@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -12,7 +11,6 @@ from scipy.linalg import null_space, orth, pinvh
 from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
 from sysid.common.policy import POLICY
-from sysid.common.threads import side_by_side
 from sysid.data.log import Log
 from sysid.data.model import Model
 from sysid.data.settings import Settings
@@ -22,7 +20,7 @@ from sysid.evidence.entries import verdict_on_entries
 from sysid.evidence.identifiability import Verdict
 from sysid.kernel.kalman import Smoothed
 from sysid.kernel.system import System
-from sysid.likelihood.modes import integrates, poles
+from sysid.likelihood.modes import integrates
 from sysid.likelihood.parameters import CLEAN, EXACT, NEARLY_CLEAN, Parameters
 from sysid.likelihood.plant import initial_variance
 from sysid.optimise.multistart import Field
@@ -37,7 +35,7 @@ from sysid.posing.scaling import Scaling
 from sysid.starts.hidden import with_hidden_units
 from sysid.starts.neighbours import reshaped
 from sysid.starts.origins import Origins, Start, regressions
-from sysid.starts.slow_twin import slow_twin, unseen_poles
+from sysid.starts.slow_twin import slow_twin
 from sysid.starts.survey import least_squares, survey
 
 
@@ -149,13 +147,8 @@ class Free(Kind):
         if both and not (wide or refiner.large) and field.rejected:
             yield precise()
         best = field.ends[0]
-        if (slow_theta := slow_twin(refiner.problem, best.theta)) is not None:
-            # The race may have dropped a slower start that had less to answer for.
-            owed = partial(self.doubt, refiner.problem)
-            dropped = [end for end in field.ends if owed(end) < owed(best) and not end.converged]
-            resumed = side_by_side(partial(refiner.maximum_likelihood, rough=True), dropped)
-            twin = replace(best.parameters, theta=slow_theta)
-            yield [refiner.unrefined(best.start, twin), *resumed]
+        if (twin := self.twin(refiner.problem, best.theta)) is not None:
+            yield [refiner.unrefined(best.start, replace(best.parameters, theta=twin))]
 
     def _entrants(self, field: Field, brief: Brief) -> list[Start]:
         """The rounds and least squares go first, and settle the field if they fit exactly."""
@@ -211,9 +204,12 @@ class Free(Kind):
         old, new = (delays(one.settings, self.log.input_names) for one in (other, self))
         return reshaped(other.problem, theta, self.problem, np.flatnonzero(new < old).tolist())
 
+    def twin(self, problem: Problem, theta: Array) -> Array | None:
+        return slow_twin(problem, theta)
+
     def doubt(self, problem: Problem, estimate: Estimate) -> float:
-        """Each pole whose oscillation falls between the samples must win clearly."""
-        unseen = int(unseen_poles(problem, poles(estimate.theta)).sum())
+        """An oscillation that falls between the samples must win clearly."""
+        unseen = self.twin(problem, estimate.theta) is not None
         return unseen * (np.log(POLICY.odds) + POLICY.unseen_luck * problem.equations)
 
     def finalists(self, field: Field) -> tuple[Refiner, list[Estimate]]:

@@ -85,6 +85,10 @@ class Kind(Plant):
     def adapted(self, other: Self, theta: Array) -> list[Array]:
         """Starts from the θ of another form."""
 
+    def twin(self, problem: Problem, theta: Array) -> Array | None:
+        """A more plausible θ that the samples can hardly tell from this one."""
+        return None
+
     def doubt(self, problem: Problem, estimate: Estimate) -> float:
         """The nats by which this estimate must beat another."""
         return 0.0

@@ -37,8 +37,8 @@ class Selection:
 def select(pool: Pool, start: Candidate, options: Collection[str], delays: Spans) -> Selection:
     seen = {flags_of(start.settings): start}
     likeliest = _stepwise(pool, start, _moves(pool, start, options, delays), seen)
-    # A plant that changed in mid-log draws states that only blur the change.
-    change = find_change(start) if likeliest.settings.hidden > start.settings.hidden else None
+    # A plant that changed in mid-log draws additions that only blur the change.
+    change = find_change(start) if likeliest.size > start.size else None
     if changed := bool(change and change.gain > pool.compare(start, likeliest)):
         likeliest = start
     contest = Contest(likeliest, likeliest, {})
@@ -51,10 +51,11 @@ def select(pool: Pool, start: Candidate, options: Collection[str], delays: Spans
         trend = likeliest.settings.drift and "drift" in options
         forms = [one for one in seen.values() if not (one.settings.drift and "drift" in options)]
         rivals = [one for one in forms if one.size < likeliest.size]
-        if simulated and (rivals or likeliest.rejected) and "noise" in options:
+        if simulated and (rivals or likeliest.rejected) and "noise" in options and not changed:
             twins = _with_sensor_noise_alone(pool, likeliest, forms, options, delays)
+            twins = [one for one in twins if likeliest.rejected or one.size < likeliest.size]
             seen |= {flags_of(one.settings): one for one in twins}
-            rivals += [one for one in twins if likeliest.rejected or one.size < likeliest.size]
+            rivals += twins
         judge = Judge(likeliest, POLICY.grossly if trend and simulated else 1, simulated)
         contest = judge.contest(rivals, shown=[start])
     timely = seen.values() if go_on() else [contest.winner, likeliest]
@@ -150,4 +151,5 @@ def _with_sensor_noise_alone(
         return found
 
     directs = [False, True] if "direct" in options else [settings.direct]
+    directs = directs if likeliest.rejected or settings.hidden else directs[:1]
     return [*dict.fromkeys(one for found in pool.each(ladder, directs) for one in found)]

@@ -71,11 +71,15 @@ class Judge:
     def promising(self, rivals: Sequence[Candidate]) -> dict[Candidate, float]:
         """The rivals that could win, with their fits to their own rows, best first. A model hardly
         does better on new rows than on those."""
-        if not (rivals := [one for one in rivals if not _chases_drift(one, self.likeliest)]):
+        for one in (barred := [one for one in rivals if _chases_drift(one, self.likeliest)]):
+            logger.info("%s: has only fitted a trend", one.name)
+        if not (rivals := [one for one in rivals if one not in barred]):
             return {}
         ours, *theirs = side_by_side(self._fit, [self.likeliest, *rivals])
         ranked = sorted(zip(rivals, theirs, strict=True), key=lambda pair: -pair[1])
         error = (100 - ours) / self.handicap
+        for one, fit in ranked:
+            logger.info("%s: scores %.1f%% on its own rows, against %.1f%%", one.name, fit, ours)
         return {
             one: fit
             for one, fit in ranked

@@ -54,9 +54,15 @@ def screened_delays(pool: Pool, start: Candidate) -> Candidate:
     if settings.delay != start.settings.delay:
         screened = pool.fit(settings, start, afresh=not settings.hidden)
         best = screened if pool.compare(start, screened) > 0 else start
-    for name, (least, most) in inputs.items():
+    return downhill(pool, best)
+
+
+def downhill(pool: Pool, best: Candidate) -> Candidate:
+    """Each input's delay is moved by a step at a time, for as long as that wins."""
+    inputs = pool.runs[0].input_names
+    for name in inputs:
         for step in (-1, 1) if name in best.settings.delay or len(inputs) == 1 else ():
-            while least <= (steps := best.settings.delay.get(name, 0) + step) <= most:
+            while 0 <= (steps := best.settings.delay.get(name, 0) + step) <= _longest(pool.runs):
                 other = pool.fit(with_delay(best.settings, name, steps), best, afresh=False)
                 if pool.compare(best, other) <= 0:
                     break

@@ -11,7 +11,7 @@ from sysid.likelihood.residuals import autocorrelation, rejected
 from sysid.optimise.multistart import Effort
 from sysid.select import moves
 from sysid.select.candidate import Candidate
-from sysid.select.delays import find_delays, screened_delays
+from sysid.select.delays import downhill, find_delays, screened_delays
 from sysid.select.form import Open
 from sysid.select.parts import Change, find_change
 from sysid.select.pool import Pool
@@ -102,13 +102,11 @@ def _lag(chosen: Open, pool: Pool, base: Candidate) -> Iterator[Candidate]:
     if "hidden" not in {*pool.kind.refused, *chosen.options}:
         step = sum(delayed.settings.delay.values()) - sum(settings.delay.values()) == 1
         near = map(moves.unless_strained, [base, delayed][: 1 + step])
-        grown = pool.fit(replace(settings, hidden=settings.hidden + 1), *near)
-        # If the delay is needed beside the new state too, the state is only standing in for it.
+        yield (grown := pool.fit(replace(settings, hidden=settings.hidden + 1), *near))
+        # A slow load can hide a dead time until a state takes it up.
         if late and pool.compare(delayed, grown) > 0:
             both = replace(delayed.settings, hidden=settings.hidden + 1)
-            if pool.compare(grown, pool.fit(both, moves.unless_strained(delayed))) > 0:
-                return
-        yield grown
+            yield downhill(pool, pool.fit(both, moves.unless_strained(delayed)))
 
 
 def _rounded(pool: Pool, base: Candidate, chosen: Open) -> Candidate | None:
@@ -117,7 +115,8 @@ def _rounded(pool: Pool, base: Candidate, chosen: Open) -> Candidate | None:
     if base.settings.process_covariance != "auto" or base.settings.law or not base.coarse:
         return None
     found = pool.fit(replace(base.settings, noise="measurement"), base)
-    if sought := {name: None for name in pool.runs[0].input_names if name not in chosen.delays}:
+    sought = {name: None for name in pool.runs[0].input_names if name not in chosen.delays}
+    if sought and not found.rounded:
         found = find_delays(pool, found, sought)[0]
     return found if found.rounded else None
 

@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from sysid.common.checks import Mask
+from sysid.common.pace import go_on
 from sysid.common.policy import POLICY
 from sysid.data.log import Log
 from sysid.data.settings import Settings
@@ -43,9 +44,9 @@ def without_glitches(
     `settings.robust` they are found but kept."""
     suspects = screen(runs)
     out = suspects.far | suspects.frozen | suspects.clipped
-    latest = search(Brief(), blanked(runs, out * settings.robust))
+    first = latest = search(Brief(), blanked(runs, (screened := out) * settings.robust))
     if not np.isfinite(latest.estimate.value) or (latest.estimate.rms < CLEAN and not out.any()):
-        return latest, Glitches(*np.zeros((3, *out.shape), dtype=bool))
+        return latest, Glitches(none := np.zeros(out.shape, dtype=bool), none, none)
     for restart in range(_MOST_RESTARTS + 1):
         glitches, estimate, doubtful = _concentrate(runs, settings, latest, suspects, out)
         last = not settings.robust or restart == _MOST_RESTARTS
@@ -53,12 +54,32 @@ def without_glitches(
             break
         logger.info("%d doubtful samples made most of the noise: starting again", doubtful.sum())
         latest, out = search(Brief(), blanked(runs, doubtful)), doubtful
-    if not settings.robust or np.array_equal(glitches.cells, out):
-        return latest, glitches
-    logger.info("%d samples are glitches: refitting", glitches.cells.sum())
-    near = Brief([(latest.plant, estimate)], afresh=False)
-    brief = near if glitches.cells.any() or estimate.rms < CLEAN else Brief()
-    return search(brief, blanked(runs, glitches.cells)), glitches
+    if np.array_equal(glitches.cells, screened):
+        latest = first
+    elif settings.robust and not np.array_equal(glitches.cells, out):
+        logger.info("%d samples are glitches: refitting", glitches.cells.sum())
+        near = Brief([(latest.plant, estimate)], afresh=False)
+        brief = near if glitches.cells.any() or estimate.rms < CLEAN else Brief()
+        latest = search(brief, blanked(runs, glitches.cells))
+    if settings.robust and glitches.spikes.any() and not latest.estimate.by_least_squares:
+        glitches = replace(glitches, unresolved=_still_bent(latest))
+    return latest, glitches
+
+
+def _still_bent(fitted: Candidate) -> bool:
+    """Whether lone samples that no test could single out still decide what the model is."""
+    problem, estimate = fitted.problem, fitted.estimate
+    none = np.zeros((len(problem.row), problem.sensors), dtype=bool)
+    found = Deviations.of(fitted.refiner.likelihood, estimate.parameters, none)
+    if not found.spiky:
+        return False
+    sizes = np.abs(found.sizes)
+    typical = np.nanmedian(sizes, axis=0)
+    if (typical < POLICY.sizeable).any():  # the other sensors are exact, so these would be too
+        return True
+    rest = problem.blanked(sizes > POLICY.sigmas * typical).trimmed()
+    moved = fitted.refiner.on(rest).maximum_likelihood(estimate, _ITERATIONS).theta - estimate.theta
+    return bool(np.abs(moved).max(initial=0) > POLICY.sizeable)
 
 
 def _concentrate(
@@ -96,7 +117,9 @@ def _concentrate(
     frozen, clipped = (cells & _unlike(found, cells, resolution, suspects.noisy) for cells in stuck)
     certain, level = found.beyond(resolution) & ~(stuck[0] | stuck[1]), np.inf
     visited = {certain.tobytes()}
-    for _ in range(_MOST_PASSES if certain.any() and estimate.rms >= CLEAN else 0):
+    # In a short log, many glitches can hide each other from every test.
+    begun = certain.any() or found.spiky
+    for _ in range(_MOST_PASSES if begun and estimate.rms >= CLEAN and go_on() else 0):
         out = found.beyond(
             resolution, POLICY.sigmas
         )  # on the way it is safer to leave out too much
@@ -112,9 +135,9 @@ def _concentrate(
         visited.add(certain.tobytes())
     quieter = level < NEARLY_CLEAN**2 or estimate.parameters.level < first_noise / POLICY.marked
     # Only later samples can test a run's first ones, and a model can bend to meet those.
-    seen = whole.sampled
-    opening = np.cumsum(seen) - (np.cumsum(seen) - seen)[whole.first][whole.run - 1] <= _OPENING
-    opening &= (np.bincount(whole.run, seen) > POLICY.neighbours)[whole.run]
+    seen, run = whole.sampled, whole.run
+    count = np.cumsum(seen) - (np.cumsum(seen) - seen)[whole.first][run - 1]
+    opening = np.asarray((count <= _OPENING) & (np.bincount(run, seen) > POLICY.neighbours)[run])
     out = out | certain | (opening[:, None] & ~whole.unknown[:, : whole.sensors])
     doubtful = reported(out) if quieter else None
     if certain.any() and estimate.rms < CLEAN:  # which no long gap can blur, as it can the filter
@@ -128,7 +151,7 @@ def _concentrate(
             margin = POLICY.if_wrong if rejected(whole, found.residuals) else 1.0
             certain &= found.beyond(resolution, margin=margin, least_scale=1.0)
         certain &= ~found.echoed(certain) & ~found.with_inputs(certain | far)
-    return Glitches(*map(reported, (certain, frozen, clipped))), estimate, doubtful
+    return Glitches(reported(certain), reported(frozen), reported(clipped)), estimate, doubtful
 
 
 def _unlike(found: Deviations, cells: Mask, resolution: np.ndarray, noisy: Mask) -> Mask:

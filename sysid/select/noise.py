@@ -27,6 +27,9 @@ def with_correlations(best: Candidate, account: Account) -> Candidate:
         return best
     if best.estimate.correlated:
         return best
+    # An oscillation between the samples can mix independent disturbances into correlated ones.
+    if (twin := best.plant.twin(problem, at.theta)) is not None and not best.refiner.large:
+        at = replace(at, theta=twin)
     freed = replace(best, estimate=best.refiner.unrefined(best.estimate.start, at.correlated()))
     if problem.process_covariance == "full":
         return freed.refined()
@@ -40,8 +43,10 @@ def with_correlations(best: Candidate, account: Account) -> Candidate:
     if not (2 * _expected_gain(best) > price / 2 or (doubtful and not best.refiner.large)):
         return best
     freed = freed.refined(_TRIAL)
-    freed = freed.refined() if 2 * (best.value - freed.value) > price / 2 else freed
-    winner, loser = (freed, best) if compare(best, freed) > 0 else (best, freed)
+    hopeful = twin is not None or 2 * (best.value - freed.value) > price / 2
+    freed = freed.refined() if hopeful else freed
+    ours, theirs = (best.plant.doubt(problem, one.estimate) for one in (best, freed))
+    winner, loser = (freed, best) if compare(best, freed) > 2 * (theirs - ours) else (best, freed)
     return replace(winner, others=[loser.estimate, *best.others]) if doubtful else winner
 
 
@@ -63,7 +68,8 @@ def best_simulator(
     if not doubtful or settings.law or runs_away(problem, likeliest.A):
         return Contest(likeliest, likeliest, {})
     close = likeliest.estimate.value + POLICY.sigmas * POLICY.unseen_luck * problem.equations
-    others = [one for one in likeliest.others if one.value < close]
+    owed = plant.doubt(problem, likeliest.estimate)
+    others = [k for k in likeliest.others if k.value < close and plant.doubt(problem, k) <= owed]
     rivals = [Candidate(likeliest.refiner, one) for one in others]
     if (
         twin

@@ -2,19 +2,10 @@
 
 import numpy as np
 
-from sysid.common.checks import Array, Mask
+from sysid.common.checks import Array
 from sysid.posing.problem import Problem
 
 _LASTING = 0.5  # a pole of smaller modulus dies out before its oscillation matters
-
-
-def unseen_poles(problem: Problem, poles: np.ndarray) -> Mask:
-    return (np.abs(np.angle(poles)) * _gap(problem) > 1.01 * np.pi) & (np.abs(poles) > _LASTING)
-
-
-def _gap(problem: Problem) -> float:
-    rows = np.flatnonzero(problem.sampled)
-    return float(np.median(np.diff(rows))) if len(rows) > 1 else 1.0
 
 
 def slow_twin(problem: Problem, theta: Array) -> Array | None:
@@ -23,8 +14,10 @@ def slow_twin(problem: Problem, theta: Array) -> Array | None:
     The twin has the same steady state and, over a typical gap, the same free response.
     """
     n = problem.n
+    rows = np.flatnonzero(problem.sampled)
+    gap = np.median(np.diff(rows)) if len(rows) > 1 else 1
     poles, modes = np.linalg.eig(np.nan_to_num(theta[:, :n]))
-    unseen, gap = unseen_poles(problem, poles), _gap(problem)
+    unseen = (np.abs(np.angle(poles)) * gap > 1.01 * np.pi) & (np.abs(poles) > _LASTING)
     if not unseen.any():
         return None
     angles = np.where(poles.imag == 0, 0, np.angle(np.exp(1j * gap * np.angle(poles))) / gap)

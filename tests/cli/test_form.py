@@ -57,7 +57,7 @@ def test_the_flags_that_auto_prints_repeat_its_model(run, table):
     frame = table(0.01)
     frame.assign(Q=frame["Q"].shift(-4)).iloc[:-4].to_csv("log.csv", index=False)
     result = CliRunner().invoke(main, [*LINE.split(), "--auto", "--json"])
-    assert "step" in result.stderr
+    assert not result.stderr
     chosen = json.loads(result.stdout)
     assert (chosen["delay"], shlex.split(chosen["choice"]["flags"])) == ([4], ["--delay", "Q=4"])
     repeated = run(f"{LINE} {chosen['choice']['flags']} --json")

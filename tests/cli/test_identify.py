@@ -98,6 +98,7 @@ def test_every_option_reaches_the_estimator(run, monkeypatch):
         "relaxation": sysid.Parabolic(backend="scs", balanced=False, momentum=0, max_rounds=3),
         "start": None,
         "progress": False,
+        "time_limit": None,
     }
     flags = {flag.name: flag.type for flag in identify.command.params}
     assert (flags["backend"].choices, flags["noise"].choices) == (BACKENDS, NOISE_MODELS)

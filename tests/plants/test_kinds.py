@@ -44,7 +44,7 @@ def test_a_new_kind_gets_delays_glitches_intervals_and_a_file(plants, tmp_path):
     x = plants.cells(0.5, x[:-3])
     row = np.flatnonzero(x == x)[50]
     x[row] += 60
-    unsettled = Open(frozenset({"hidden", "drift"}), ("u1",), auto=True)
+    unsettled = Open(frozenset({"hidden", "drift"}), {"u1": None}, auto=True)
     fit = identify_with([sysid.Log(x, u[3:])], Settings(), kind=Saturating, unsettled=unsettled)
     assert (fit.status, fit.choice.flags) == ("converged", "--delay u1=3")
     assert np.flatnonzero(fit.outliers).tolist() == [row]

@@ -20,17 +20,13 @@ def test_it_adds_the_effect_that_is_there_and_nothing_else(effect):
     assert fit.choice.flags in [trial.flags for trial in fit.choice.tried]
 
 
-def test_it_keeps_what_is_given_shows_progress_and_survives_a_glitch(capsys, tmp_path):
+def test_it_keeps_what_is_given_and_survives_a_glitch(tmp_path):
     log = glitched(field_case("direct", 0, rows=400).logs[0], 0.01, 1000, seed=0)[0]
     sysid.identify(log, auto=True, hidden=0, delay=0, noise="both").save(tmp_path / "fit.nc")
     fit = sysid.load(tmp_path / "fit.nc")
-    assert "step" in capsys.readouterr().err
-    assert [trial.flags for trial in fit.choice.tried] == [
-        "",
-        "--direct",
-        "--drift",
-        "--direct --drift",
-    ]
+    tried = {trial.flags: trial.held_out_fit for trial in fit.choice.tried}
+    assert list(tried) == ["", "--direct", "--drift", "--direct --drift"]
+    assert tried["--direct"] > 85 > tried[""]
     assert "To repeat it: --direct" in repr(fit)
 
 
@@ -67,5 +63,6 @@ def test_each_candidate_is_logged_with_its_score_and_why_it_lost(caplog):
     with caplog.at_level("INFO", "sysid"):
         fit = sysid.identify(field_case("direct", 0, rows=400).logs, auto=True, progress=False)
     for trial in fit.choice.tried[1:]:
-        assert any(line.startswith(f"{trial.flags}: BIC ") for line in caplog.messages)
+        assert any(line.startswith(f"{trial.flags}: ") for line in caplog.messages)
+    assert any(line.startswith("--direct: scores ") for line in caplog.messages)
     assert any("loses to --direct: its BIC must be below" in line for line in caplog.messages)

@@ -161,9 +161,27 @@ def test_small_glitches_that_lead_to_a_wrong_optimum_are_overcome(n, steps, shar
         fit = sysid.identify(log)
         exact = sysid.model_error(fit.model, case.truth) < 1e-10
         right.append(exact and np.array_equal(fit.outliers, hit))
-    if n == 4 and 43 <= sum(right) < 45:
-        pytest.xfail("with only 51 rows measured, a glitch in the first of them mostly stays")
     assert np.mean(right) >= 0.9
+
+
+@pytest.mark.slow
+def test_a_recovery_that_fails_mostly_says_so():
+    failed = []
+    for seed in range(100, 130):
+        case = sysid.lqr_case(n=4, m=3, steps=201, seed=seed)
+        fit = sysid.identify(glitched(case.log, 0.1, 3, seed)[0])
+        if sysid.model_error(fit.model, case.truth) > 1e-6:
+            failed.append(fit.status.success)
+    assert len(failed) >= 3
+    assert np.mean(failed) < 0.4
+
+
+def test_heavy_tails_that_do_not_bend_the_model_are_no_failure():
+    y, u = lag_log()
+    y += 0.05 * np.random.default_rng(0).standard_t(2, y.shape)
+    fit = sysid.identify(sysid.Log(y, u))
+    assert fit.outliers.any()
+    assert fit.status == "converged"
 
 
 @pytest.mark.parametrize("noise", [0, 0.001])

@@ -2,13 +2,14 @@
 
 import time
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
 
 from sysid.common.checks import Array
 from sysid.common.errors import InputError
+from sysid.data.lags import Spans
 from sysid.data.log import Log
 from sysid.data.model import Model
 from sysid.data.settings import Settings
@@ -26,7 +27,7 @@ class Request:
     """What every method is asked for."""
 
     settings: Settings
-    sought_delays: tuple[str, ...] = ()  # each fit finds these from its own samples
+    sought_delays: Spans = field(default_factory=dict)  # which each fit finds for itself
 
 
 @dataclass(frozen=True, eq=False)

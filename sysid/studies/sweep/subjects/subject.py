@@ -61,7 +61,8 @@ class Subject(ABC):
         settings = self.request.settings
         names = ("offset", "hidden", "direct", "baselines", "drift")
         values = {name: getattr(settings, name) for name in names} | asdict(settings.relaxation)
-        delay = {**settings.delay, **dict.fromkeys(self.request.sought_delays, "auto")}
+        sought = {name: span or "auto" for name, span in self.request.sought_delays.items()}
+        delay = {**settings.delay, **sought}
         named = {"delay": delay, "average": dict(settings.average), "thin": list(thin)}
         return {
             "n": n,
