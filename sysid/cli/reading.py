@@ -61,6 +61,11 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "multiple": True,
         "help": "States whose repeated values are a slow sensor's held reading, not samples.",
     },
+    "unwrap": {
+        "metavar": "NAME=PERIOD",
+        "multiple": True,
+        "help": "A state or input that wraps around, as in heading=360. May be repeated.",
+    },
     "skip_empty_rows": {
         "is_flag": True,
         "help": "With no time column, do not take an empty row for a step.",

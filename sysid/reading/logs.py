@@ -19,6 +19,7 @@ from sysid.reading.grid.merging import merged
 from sysid.reading.grid.ordering import in_order
 from sysid.reading.grid.placing import Stretch, lay_out
 from sysid.reading.grid.units import in_one_unit
+from sysid.reading.grid.unwrapping import unwrapped
 from sysid.reading.notes import Notes
 from sysid.reading.options import Column, Columns, Options, checked_options, option
 from sysid.reading.records import Record, read_records
@@ -63,6 +64,7 @@ def read_logs(
     hold_inputs: bool = False,
     fill_inputs: str | Sequence[str] | Mapping[Column, str] | None = None,
     drop_repeats: bool | Columns = False,
+    unwrap: str | Sequence[str] | Mapping[Column, float] | None = None,
     skip_empty_rows: bool = False,
     dates: str | None = None,
     timezone: str | None = None,
@@ -91,6 +93,7 @@ def read_logs(
         fill_inputs: "hold", "zero", "interpolate" or "split" (a hole ends the run), for all inputs
             or by input, as in {"dose": "zero"}.
         drop_repeats: States (True for all) whose repeated values count as not measured.
+        unwrap: The period of each state or input that wraps around, as in {"heading": 360}.
         skip_empty_rows: With no time column, do not take an empty row for a step.
         dates: "day-first", "month-first", "year-first" or a `strptime` format.
         timezone: The zone of local time stamps, such as "Europe/Berlin".
@@ -120,6 +123,7 @@ def _logs(source: Any, options: Options) -> list[Log]:
     experiments = merged(records, plan, notes) if plan.merges else [[r] for r in records]
     stretches, step = lay_out(experiments, plan, options, notes)
     _check_grid(stretches, plan)
+    stretches = [unwrapped(stretch, plan, notes) for stretch in stretches]
     runs = filled(stretches, plan, options, notes)
     if not runs:
         raise InputError(

@@ -2,13 +2,14 @@
 
 import codecs
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from sysid.common.checks import one_of, whole_number
+from sysid.common.checks import one_of, positive_number, whole_number
 from sysid.common.errors import InputError
 from sysid.data.clock import checked_duration
 
@@ -17,7 +18,8 @@ Columns = Column | Iterable[Column]
 
 DATE_ORDERS = ("day-first", "month-first", "year-first")
 FILLS = ("hold", "zero", "interpolate", "split")
-_RULE_END = re.compile("|".join(rf"(?<=\b{fill}),\s*" for fill in FILLS))
+_FILL_END = re.compile("|".join(rf"(?<=\b{fill}),\s*" for fill in FILLS))
+_PERIOD_END = re.compile(r"(?<=[\d.]),\s*(?=.*=)")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -48,6 +50,7 @@ class Options:
         tuple[Column | None, str], ...
     ]  # an input, or None for all the others, and its fill
     drop_repeats: tuple[Column, ...]
+    periods: tuple[tuple[Column, float], ...]
     skip_empty_rows: bool
     dates: str | None
     timezone: str | None
@@ -107,6 +110,7 @@ def checked_options(**given: Any) -> Options:
         long_form=_columns("long_form", given["long_form"]),
         fills=(*held, *_fills(given["fill_inputs"])),
         drop_repeats=states if repeats is True else _columns("drop_repeats", repeats),
+        periods=tuple(_periods(given["unwrap"])),
         skip_empty_rows=_switch("skip_empty_rows", given["skip_empty_rows"]),
         **optional,
     )
@@ -136,18 +140,33 @@ def _switch(name: str, value: Any) -> bool:
     return value
 
 
-def _fills(value: Any) -> list[tuple[Column | None, str]]:
+def _rules(name: str, value: Any, end: re.Pattern[str]) -> list[tuple[Column | None, Any]]:
     """From "zero", {"dose": "zero"} or, as on the command line, ["dose=zero", "hold"]."""
-    name = option("fill_inputs")
     if isinstance(value, Mapping):
         pairs = list(value.items())
     else:
-        rules = (rule for text in _several(value) for rule in _RULE_END.split(str(text)))
-        pairs = [(column or None, fill) for column, _, fill in (r.rpartition("=") for r in rules)]
-    return [
-        (None if column is None else _column(name, column), one_of(name, fill, FILLS))
-        for column, fill in pairs
-    ]
+        rules = (rule for text in _several(value) for rule in end.split(str(text)))
+        pairs = [(column or None, how) for column, _, how in (r.rpartition("=") for r in rules)]
+    return [(None if column is None else _column(name, column), how) for column, how in pairs]
+
+
+def _fills(value: Any) -> Iterator[tuple[Column | None, str]]:
+    name = option("fill_inputs")
+    for column, fill in _rules(name, value, _FILL_END):
+        yield column, one_of(name, fill, FILLS)
+
+
+def _periods(value: Any) -> Iterator[tuple[Column, float]]:
+    name = option("unwrap")
+    for column, period in _rules(name, value, _PERIOD_END):
+        if column is None:
+            raise InputError(
+                f"{name} takes a column and its period, as in unwrap={{'heading': 360}} "
+                f"(--unwrap heading=360), not {period!r} alone."
+            )
+        with suppress(ValueError):
+            period = float(period) if isinstance(period, str) else period
+        yield column, positive_number(f"The period of {column!r} in {name}", period)
 
 
 def _dates(name: str, value: Any) -> str:

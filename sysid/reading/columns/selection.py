@@ -32,6 +32,7 @@ class Plan:
     inputs: list[str]
     repeating: list[int]  # the states whose repeats are to be dropped
     fills: dict[int, str]  # what to do with the holes of each input, if anything
+    periods: dict[int, float]  # of the channels that wrap around
 
     @property
     def names(self) -> list[str]:
@@ -81,7 +82,12 @@ def select(tables: Sequence[Table], options: Options, notes: Notes) -> Plan:
         if column is not None:
             inputs = _channels([column], selections, inputs, "fill_inputs", "an input")
         fills |= dict.fromkeys(inputs, fill)
-    return Plan(selections, names["states"], names["inputs"], repeating, fills)
+    periods = {
+        channel: period
+        for column, period in options.periods
+        for channel in _channels([column], selections, range(n + m), "unwrap", "a state or input")
+    }
+    return Plan(selections, names["states"], names["inputs"], repeating, fills, periods)
 
 
 def _matches(
