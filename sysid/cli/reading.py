@@ -53,8 +53,9 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "fill_inputs": {
         "metavar": "[C=]HOW",
         "multiple": True,
-        "help": "What a hole in an input means: hold, zero, interpolate, or split to end the run. "
-        "For all inputs, or for one as in dose=zero. May be repeated.",
+        "help": "What a hole in an input means: hold, backward if a row's value held since the "
+        "row before, zero, interpolate, or split to end the run. For all inputs, "
+        "or for one as in dose=zero. May be repeated.",
     },
     "drop_repeats": {
         "metavar": "A,B",

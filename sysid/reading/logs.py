@@ -90,8 +90,9 @@ def read_logs(
         max_gap: A longer time without rows ends a run. By default 100 typical intervals.
         missing: More values that mean not measured, such as -999.
         hold_inputs: Hold each input's last value across its holes, which are otherwise an error.
-        fill_inputs: "hold", "zero", "interpolate" or "split" (a hole ends the run), for all inputs
-            or by input, as in {"dose": "zero"}.
+        fill_inputs: "hold", "backward" (a row's value held since the row before), "zero",
+            "interpolate" or "split" (a hole ends the run), for all inputs or by input, as in
+            {"dose": "zero"}.
         drop_repeats: States (True for all) whose repeated values count as not measured.
         unwrap: The period of each state or input that wraps around, as in {"heading": 360}.
         skip_empty_rows: With no time column, do not take an empty row for a step.

@@ -33,10 +33,11 @@ class Notes:
             first = self._first.setdefault(what, where)
             self._sentences[what] = f"{what}: {total:,} ({'first ' * (total > 1)}at {first})."
 
-    def worst(self, kind: str, size: float, sentence: str) -> None:
+    def worst(self, kind: str, size: float, sentence: str, *, warn: bool = False) -> None:
         """Keep only the `sentence` that goes with the largest `size` of its kind."""
         if size > self._figures.get(kind, 0):
             self._figures[kind], self._sentences[kind] = size, sentence
+            self._grave |= {kind} if warn else set()
 
     def warnings(self) -> list[str]:
         return [sentence for kind, sentence in self._sentences.items() if kind in self._grave]

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import shlex
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ Column = str | int
 Columns = Column | Iterable[Column]
 
 DATE_ORDERS = ("day-first", "month-first", "year-first")
-FILLS = ("hold", "zero", "interpolate", "split")
+FILLS = ("hold", "backward", "zero", "interpolate", "split")
 _FILL_END = re.compile("|".join(rf"(?<=\b{fill}),\s*" for fill in FILLS))
 _PERIOD_END = re.compile(r"(?<=[\d.]),\s*(?=.*=)")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -28,7 +29,8 @@ def option(name: str, value: object = None) -> str:
     flag = "--" + name.replace("_", "-")
     if value is None:
         return f"{name} ({flag})"
-    return f"{name}={value!r} ({flag})" if value is True else f"{name}={value!r} ({flag} {value})"
+    typed = flag if value is True else f"{flag} {shlex.quote(str(value))}"
+    return f"{name}={value!r} ({typed})"
 
 
 @dataclass(frozen=True)

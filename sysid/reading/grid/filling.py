@@ -1,6 +1,6 @@
 """Filling one run's grid with samples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +9,9 @@ from sysid.common.checks import Array
 from sysid.common.errors import InputError
 from sysid.data.clock import Stamp
 from sysid.reading.columns.selection import Plan
+from sysid.reading.grid.long_gaps import warn_of_long_gaps
 from sysid.reading.grid.placing import Stretch
+from sysid.reading.grid.step import is_regular
 from sysid.reading.notes import Notes
 from sysid.reading.options import Options, option
 from sysid.reading.records import Record
@@ -19,6 +21,7 @@ _FAST = 0.75  # rows closer than this, in steps, are faster than the grid
 _ON_GRID = 1e-3
 _FILLED = {
     "hold": "held",
+    "backward": "held backward",
     "zero": "taken as zero",
     "interpolate": "interpolated",
     "split": "not known, which ended a run",
@@ -40,17 +43,33 @@ def filled(stretches: list[Stretch], plan: Plan, options: Options, notes: Notes)
     for stretch in stretches:
         grid = np.full((len(plan.names), int(stretch.rows)), np.nan).T
         for record, position in zip(stretch.records, stretch.positions, strict=True):
-            _place(grid, record, position, stretch, plan, notes)
+            _place(grid, _acting_forward(record, plan, notes), position, stretch, plan, notes)
             if options.dt is None:
                 offered[list(record.channels)] += _counts(record.values)
         if options.dt is not None:  # Whoever gives a coarser step means to thin the samples.
             offered += _counts(grid)
+        warn_of_long_gaps(stretch, plan, notes)
         runs += _runs(grid, stretch, plan, options, notes)
     lost = offered[:n] - sum(_counts(run.grid[:, :n]) for run in runs)
     worst = int(np.argmax(lost / np.maximum(offered[:n], 1)))
     if lost[worst] > max(1, _BULK * offered[worst]):
         _warn_of_loss(plan.states[worst], lost[worst], offered[worst], notes)
     return runs
+
+
+def _acting_forward(record: Record, plan: Plan, notes: Notes) -> Record:
+    """In a log an input acts from its row on, so one that closes its interval moves up a row."""
+    columns = [at for at, c in enumerate(record.channels) if plan.fills.get(c) == "backward"]
+    if not columns:
+        return record
+    values = record.values.copy()
+    for column in columns:
+        if len(known := np.flatnonzero(~np.isnan(values[:, column]))):
+            closing = known[np.searchsorted(known, np.arange(known[-1]), side="right")]
+            values[: known[-1], column] = values[closing, column]
+        name = plan.names[record.channels[column]]
+        notes.add(f"Each value of {name!r} was taken to have acted since the row before.")
+    return replace(record, values=values)
 
 
 def _counts(values: Array) -> Integers:
@@ -109,21 +128,26 @@ def _place(
         for channel, values in zip(record.channels, record.values.T, strict=True):
             grid[steps, channel] = values
         return
-    fast = len(steps) > 1 and np.median(np.diff(position)) < _FAST
+    intervals = np.diff(position)
+    fast = len(steps) > 1 and np.median(intervals) < _FAST
     moved = np.zeros(len(steps), dtype=bool)
     for channel, values in zip(record.channels, record.values.T, strict=True):
         rows = np.flatnonzero(~np.isnan(values))
         if not len(rows):
             continue
-        is_event = plan.fills.get(channel) == "zero"
-        if channel >= n and fast and (record is stretch.records[0] or not is_event):
+        fill = plan.fills.get(channel)
+        is_event, averaged = fill == "zero", fill == "backward" or (channel >= n and fast)
+        if is_event and averaged:  # Only a regular logger's rows say how long an event lasts.
+            leads = position is stretch.positions[0]
+            averaged = leads and is_regular(intervals, float(np.median(intervals)))
+        if averaged:
             means = (
                 _event_means(position, values)
                 if is_event
                 else _step_means(position[rows], values[rows], len(grid))
             )
             grid[: len(means), channel] = means
-            notes.add("Inputs that are logged faster than dt were averaged over each step.")
+            notes.add("Inputs that are logged between the steps were averaged over each step.")
             continue
         if is_event:  # Two doses on one step add up.
             grid[steps[rows], channel] = np.bincount(steps[rows], values[rows])[steps[rows]]
@@ -191,7 +215,7 @@ def _usable_rows(grid: Array, stretch: Stretch, plan: Plan) -> tuple[int, int]:
         if (several or fill) and ends >= 0:
             first = max(first, begins)
         if (several or fill) and fill != "hold":
-            last = min(last, ends + 1)
+            last = min(last, ends + (fill != "backward"))
     return first, last if known[last].any() else last - 1
 
 
@@ -251,7 +275,8 @@ def _close_holes(
         cure = (
             f"Say what a hole means: {option('hold_inputs', True)} for a setting that stays, "
             f"{option('fill_inputs', 'zero')} for doses and events, 'interpolate' for what moves "
-            "smoothly, or 'split' to end the run there"
+            "smoothly, 'backward' if a row's value held since the row before, "
+            "or 'split' to end the run there"
         )
         if record.kind == "rows" and np.isnan(grid[row]).all():
             cure += f". Or give {option('skip_empty_rows', True)} if empty rows are not samples"

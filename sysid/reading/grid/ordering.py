@@ -49,6 +49,7 @@ def without_duplicates(record: Record, plan: Plan, notes: Notes) -> Record:
     """Rows of equal time become one if they agree wherever both have a value.
 
     Simulators write the rows before and after an event with one time. There only inputs differ.
+    Doses that differ add up, since one may share its time with a sample's row.
     """
     first = np.concatenate([[True], np.diff(record.time) > 0])
     if first.all():
@@ -56,13 +57,25 @@ def without_duplicates(record: Record, plan: Plan, notes: Notes) -> Record:
     starts = np.flatnonzero(first)
     low, high = (extreme.reduceat(record.values, starts) for extreme in (np.fmin, np.fmax))
     clash, is_state = low < high, np.array(record.channels) < len(plan.states)
+    fills = np.array([plan.fills.get(channel, "") for channel in record.channels])
+    if (doses := clash & (fills == "zero")).any():
+        low[doses] = np.add.reduceat(np.nan_to_num(record.values), starts)[doses]
+        clash &= ~doses
+        row = starts[doses.any(axis=1).argmax()]
+        notes.count(
+            "Times at which several doses or events were added up", doses.sum(), record.place(row)
+        )
     events = clash.any(axis=1) & (low == high)[:, is_state].any(axis=1)
     events &= ~clash[:, is_state].any(axis=1)
     if 0 < events.sum() <= len(starts) / 2:
         last = np.append(starts[1:], len(record)) - 1
-        low[events] = np.where(clash[events], record.values[last[events]], low[events])
+        acting = np.where(fills == "backward", record.values[starts], record.values[last])
+        low[events] = np.where(clash[events], acting[events], low[events])
         clash[events] = False
-        what = "Times at which an input has two values, of which the later was kept"
+        what = (
+            "Times at which an input has two values, of which the later was kept (the earlier if "
+            f"it is held backward), whereas {option('fill_inputs', 'zero')} would add them up"
+        )
         notes.count(what, events.sum(), record.place(last[events.argmax()]), warn=True)
     if clash.any():
         group, column = np.unravel_index(clash.argmax(), clash.shape)
@@ -80,7 +93,7 @@ def without_duplicates(record: Record, plan: Plan, notes: Notes) -> Record:
             f"if the stamps are coarser than the sampling, a finer column in {option('time')}, or "
             f"{option('time', 'none')} and {option('dt')}."
         )
-    what = "Rows joined to another of the same time, with which they agree"
+    what = "Rows joined to another of the same time"
     notes.count(what, np.sum(~first), record.place(first.argmin()))
     return replace(record.take(first), values=low)
 

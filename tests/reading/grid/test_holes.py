@@ -102,3 +102,59 @@ def test_only_a_slow_sensor_is_told_to_drop_its_repeats(pole, noise):
     for slow in (x, np.round(2 * x) / 2):
         with pytest.warns(UserWarning, match="--drop-repeats"):
             sysid.read_log({"x": np.repeat(slow[::5], 5)}, states="x")
+
+
+@pytest.mark.parametrize(
+    ("content", "u"),
+    [
+        ("t,x,u\n0,1,9\n1,2,4\n2,3,5\n3,4,6\n", [4, 5, 6, 6]),
+        ("t,x,u\n0,1,9\n1,2,4\n2,3,5\n5,4,6\n6,5,7\n", [4, 5, 6, 6, 6, 7, 7]),
+        ("t,x,u\n0,1,\n1,2,\n2,3,5\n3,4,\n4,5,7\n5,6,\n", [5, 5, 7, 7, 7]),
+    ],
+)
+def test_a_row_may_close_its_interval(silently, content, u):
+    assert silently(content, inputs="u", fill_inputs="backward").inputs[:, 0].tolist() == u
+
+
+@pytest.mark.parametrize("dt", [0.5, 2, 10])
+def test_holding_backward_keeps_the_charge_on_any_grid(dt):
+    t, current = np.array([0, 0.1, 0.3, 7, 7.4, 13, 19.9, 20]), np.array([0, 5, -3, 1, 8, -2, 4, 9])
+    table = {"t": t, "x": t, "u": current}
+    log = sysid.read_log(table, states="x", inputs="u", dt=dt, fill_inputs="backward")
+    assert dt * log.inputs[:-1].sum() == pytest.approx(np.diff(t) @ current[1:])
+
+
+def test_at_an_event_the_earlier_value_closes_the_interval(read):
+    with pytest.warns(UserWarning, match="two values"):
+        log = read("t,x,u\n0,1,5\n1,2,5\n1,2,0\n2,3,0\n", inputs="u", fill_inputs="backward")
+    assert log.inputs[:, 0].tolist() == [5, 0, 0]
+
+
+def logged_at(rows, fill):
+    u = np.full(rows[-1] + 1, np.nan)
+    u[rows] = np.sin(rows)
+    return sysid.read_log(
+        {"x": np.arange(len(u)), "u": u}, states="x", inputs="u", fill_inputs=fill
+    )
+
+
+@pytest.mark.parametrize("fill", ["hold", "backward", "zero", "interpolate"])
+@pytest.mark.parametrize(("pace", "cure"), [(1, "--fill-inputs u=split"), (6, "cut that part")])
+def test_a_long_gap_that_is_filled_is_warned_of(fill, pace, cure):
+    with pytest.warns(UserWarning, match=f"'u' has a long gap of {25 * pace} steps.*{cure}"):
+        logged_at(pace * np.r_[0:30, 44:60, 84:99], fill)
+
+
+@pytest.mark.parametrize(
+    "intervals",
+    [
+        [1] * 20 + [4] + [1] * 20,
+        [30] * 9,
+        [1] * 90 + [60] * 5,
+        np.random.default_rng(0).geometric(0.05, 300),
+    ],
+    ids=["short gap", "slow", "slowed down", "on change"],
+)
+@pytest.mark.filterwarnings("error")
+def test_an_inputs_own_pace_is_no_gap(intervals):
+    assert len(logged_at(np.cumsum([0, *intervals]), "hold").states) == sum(intervals) + 1
