@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
-NOT_MEASURED = frozenset({"", "na", "n/a", "nan", "#n/a", "?", "null", "-"})
+NOT_MEASURED = frozenset({"", "na", "n/a", "nan", "#n/a", "?", "null", "-", "."})
 SWITCHES = {
     word: float(state)
     for pair in ("false/true", "off/on", "no/yes", "closed/open", "falsch/wahr", "faux/vrai")
@@ -41,7 +41,7 @@ _ONLY_NUMBERS = re.compile(r"[\d.,e+-]*")
 _DATE = re.compile(DATE, re.IGNORECASE)
 _CLOCK = re.compile(CLOCK, re.IGNORECASE)
 _STAMP = re.compile(
-    rf"(?:{DATE}|{YEARLESS})(?:,? +|[T_-]){CLOCK}(?: (?-i:[A-Z]{{3,4}}))?"
+    rf"(?:{DATE}|{YEARLESS})(?:,? +|[T_/-]){CLOCK}(?: (?-i:[A-Z]{{3,4}}))?"
     rf"|[a-z]{{3}} {_MONTH} +\d+ {CLOCK} \d{{4}}",  # C's ctime
     re.IGNORECASE,
 )

@@ -165,7 +165,7 @@ def _read(
         plan = select(tables, options, notes)
         if not any(isinstance(selection.table, LongTable) for selection in plan.selections):
             check_size(max(rows) if plan.merges else sum(rows), len(plan.states), len(plan.inputs))
-        return plan, read_records(plan.selections, options, notes, merging=plan.merges)
+        return plan, read_records(plan, options, notes)
 
 
 def _check_grid(stretches: list[Stretch], plan: Plan) -> None:

@@ -110,9 +110,9 @@ def _split(request: Column, tables: Sequence[Table]) -> Iterator[Column]:
 
 def find(table: Table, request: Column) -> Match | None:
     """One column, or all those of a matrix."""
-    if isinstance(request, int):
-        return Match([request - 1], 0) if 1 <= request <= len(table.names) else None
-    match = _named(table, request)
+    if isinstance(request, int) and 1 <= request <= len(table.names):
+        return Match([request - 1], 0)
+    match = _named(table, str(request))
     if match and len(match.columns) > 1 and match.columns not in table.groups.values():
         raise InputError(
             f"{request!r} could be {' or '.join(map(table.label, match.columns[:6]))} of "
@@ -135,7 +135,10 @@ def not_found(request: Column, role: str, tables: Sequence[Table]) -> InputError
     names = [name for table in tables for name in table.names if name]
     error = ChannelNotFoundError if role in ("states", "inputs") else InputError
     if isinstance(request, int):
-        return error(f"{message} Columns are numbered from 1 to {len(tables[0].names)}.")
+        message += f" Columns are numbered from 1 to {len(tables[0].names)}."
+        if error is ChannelNotFoundError:
+            message += f" If it is a tag in long form, give {option('long_form')}."
+        return error(message)
     if close := difflib.get_close_matches(request, names, n=1):
         message += f" Did you mean {close[0]!r}?"
     return error(f"{message} {choices(tables)}")

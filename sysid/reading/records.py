@@ -8,12 +8,13 @@ import pandas as pd
 
 from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
+from sysid.reading.columns.dosing import unsampled_rows
 from sysid.reading.columns.floats import NumberParser
 from sysid.reading.columns.long_form import Labels, check_one_series
-from sysid.reading.columns.selection import Selection
+from sysid.reading.columns.selection import Plan, Selection
 from sysid.reading.notes import Notes
 from sysid.reading.options import Options, option
-from sysid.reading.table import Integers, Table, grouped
+from sysid.reading.table import Codes, Integers, Table, grouped
 from sysid.reading.time.calendar import Calendar
 from sysid.reading.time.parsing import TimeParser
 from sysid.reading.time.timebase import Timebase
@@ -57,17 +58,15 @@ class Record:
         return f"{length:.6g}" + ("" if self.kind in ("rows", "numbers") else " s")
 
 
-def read_records(
-    selections: list[Selection], options: Options, notes: Notes, *, merging: bool
-) -> list[Record]:
+def read_records(plan: Plan, options: Options, notes: Notes) -> list[Record]:
     """The selections of one table are all parsed first, since they share the order of its dates."""
-    tables = dict.fromkeys(selection.table for selection in selections)
-    exact = (merging and len(tables) > 1) or options.timezone is not None
+    tables = dict.fromkeys(selection.table for selection in plan.selections)
+    exact = (plan.merges and len(tables) > 1) or options.timezone is not None
     records = []
     for table in tables:
         calendar = Calendar(options, notes, exact=exact)
-        parsed = [_Parsed(s, calendar, options, notes) for s in selections if s.table is table]
-        records += [record for rows in parsed for record in rows.records(notes)]
+        parsed = [_Parsed(s, calendar, options, notes) for s in plan.selections if s.table is table]
+        records += [record for rows in parsed for record in rows.records(plan, notes)]
     return records
 
 
@@ -82,7 +81,7 @@ class _Parsed:
         numbers = [NumberParser(table, column, options, notes) for column in channels]
         self._clock = TimeParser(table, time, calendar, options, notes) if time else None
         run = [] if selection.run is None else [selection.run]
-        self._coders = {column: Labels() for column in run + selection.labels}
+        self._coders = {column: Labels() for column in run + selection.labels + selection.flags}
         blocks, line_blocks = [], []
         codes: dict[int, list[Integers]] = {column: [] for column in self._coders}
         for lines, cells in table.chunks([*channels, *time, *self._coders]):
@@ -99,7 +98,7 @@ class _Parsed:
         self._values, self._lines = np.hstack(blocks).T, np.concatenate(line_blocks)
         self._codes = {column: np.concatenate(parts) for column, parts in codes.items()}
 
-    def records(self, notes: Notes) -> list[Record]:
+    def records(self, plan: Plan, notes: Notes) -> list[Record]:
         selection, lines = self._selection, self._lines
         table = selection.table
         if self._clock:
@@ -117,36 +116,45 @@ class _Parsed:
             owners=np.broadcast_to(np.int64(0), len(lines)),
             lines=lines,
         )
-        records = [_timed(record, notes)]
+        is_state = np.array(record.channels) < len(plan.states)
+        if flags := {column: self._labels(column, record) for column in selection.flags}:
+            record.values[np.ix_(unsampled_rows(table, flags, lines, notes), is_state)] = np.nan
+        records = [_timed(record, plan, notes)]
         if selection.run is not None:
             records = _split(records[0], *self._labels(selection.run, records[0]), notes)
         for run, column in product(records, selection.labels):
-            codes, labels = self._labels(column, run)
-            channels = list(selection.channels.values())
-            check_one_series(table, channels, column, labels, codes, run.time, run.values, notes)
+            channels, labels = list(selection.channels.values()), self._labels(column, run)
+            check_one_series(table, channels, is_state, column, labels, run.time, run.values, notes)
         return records
 
-    def _labels(self, column: int, record: Record) -> tuple[Integers, list[str]]:
-        """Each row's code, and the label of each code."""
+    def _labels(self, column: int, record: Record) -> Codes:
         whole = len(record) == len(self._lines)
         rows = slice(None) if whole else np.searchsorted(self._lines, record.lines)
         return self._codes[column][rows], list(self._coders[column].codes)
 
 
-def _timed(record: Record, notes: Notes) -> Record:
-    if (untimed := np.isnan(record.time)).any():
-        table = record.tables[0]
-        if (stranded := untimed & ~np.isnan(record.values).all(axis=1)).any():
-            raise InputError(
-                f"{table.place(record.lines[stranded.argmax()], record.time_column)} has no time, "
-                f"though the row has values. Fill it in, or give {option('time', 'none')} to take "
-                "each row as one step."
-            )
-        if untimed.all():
-            raise InputError(f"{table.source} has no samples in the chosen columns.")
-        notes.count("Empty rows skipped", untimed.sum(), record.place(untimed.argmax()))
-        return record.take(~untimed)
-    return record
+def _timed(record: Record, plan: Plan, notes: Notes) -> Record:
+    """Rows with no time are empty, or else settings if they stand above the samples."""
+    untimed, table = np.isnan(record.time), record.tables[0]
+    if not untimed.any():
+        return record
+    empty = untimed & np.isnan(record.values).all(axis=1)
+    if empty.all():
+        raise InputError(f"{table.source} has no samples in the chosen columns.")
+    settings = ~empty & (np.arange(len(record)) < untimed.argmin())
+    if (stranded := untimed & ~empty & ~settings).any():
+        cure = "Fill it in, or delete the row"
+        if not (plan.merges or settings.any()):
+            cure = f"Fill it in, or give {option('time', 'none')} to take each row as one step"
+        raise InputError(
+            f"{table.place(record.lines[stranded.argmax()], record.time_column)} has no time, "
+            f"though the row has values. {cure}."
+        )
+    what = "Rows with no time above the samples, skipped as settings"
+    many = bool(settings.sum() > np.sum(~untimed))
+    notes.count(what, settings.sum(), record.place(settings.argmax()), warn=many)
+    notes.count("Empty rows skipped", empty.sum(), record.place(empty.argmax()))
+    return record.take(~untimed)
 
 
 def _split(record: Record, runs: Integers, labels: list[str], notes: Notes) -> list[Record]:

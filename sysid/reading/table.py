@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 Integers = NDArray[np.int64]
 Row = tuple[int, list[str]]  # a line number and its cells
+Codes = tuple[Integers, list[str]]  # each row's code, and the cell that each code stands for
 Text: TypeAlias = pa.StringArray
 Cells: TypeAlias = Text | pa.DoubleArray | pd.Series  # a series has a type of its own
 Chunk = tuple[Integers, list[Cells]]  # line numbers, and the cells of each chosen column

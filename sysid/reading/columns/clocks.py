@@ -1,8 +1,8 @@
 """Recognising time columns that nobody named, so that absent rows do not go unnoticed."""
 
 import re
-from collections.abc import Callable, Collection, Sequence
-from itertools import pairwise
+from collections.abc import Callable, Collection, Iterable, Sequence
+from itertools import pairwise, takewhile
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,8 @@ from sysid.reading.lookup import folded, is_time_name, without_unit, words_of
 from sysid.reading.table import Table
 
 _SURELY_TIME = re.compile(
-    r"(t|ts|time|zeit|temps|tiempo|elapsed)([ _/].*)?|.*time ?(stamp)?|date|datum"
+    r"(t|ts|time|zeit|temps|tiempo|elapsed)([ _/].*)?|.*time ?(stamp)?|date|datum|yyyymmdd"
+    r"|x_value"  # LabVIEW's
 )
 _ROW_NUMBER = r"k|step|sample|index|unnamed: 0|"
 _COUNTER = re.compile(rf"sec(ond)?s?|minutes|hours?|days?|millis|{_ROW_NUMBER}")
@@ -31,13 +32,18 @@ _SHORT_NAME = re.compile(r"(ts?)(?:[\W_]+(?:in )?(.*?)\W*)?", re.IGNORECASE)
 _BRACKETED = re.compile(r"[(\[]\s*([^()\[\]]*?)\s*[)\]]$")
 _STAMP_LIKE = re.compile(r"\d:\d\d|\d[-/.]\d\d?[-/.]\d|\d\W* [^\W\d]{3,}\W* (19|20)\d\d")
 _STRUCT_PREFIX = re.compile(r"^(\w+\.)+(?=\w+$)")
-_FIELDS = (
+_TIMER = re.compile(r"(step|cycle|phase|segment|stage|state|lap)[ _-]?(time|duration).*")
+_COMPACT_DAY = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
+_DATE_FIELDS = (
     "year|yr|yy|yyyy|jahr|annee|ano",
     "month|mon?|mm|monat|mois|mes",
     "day|dy|dd|tag|jour|dia",
-    "hour|hr|hh?|stunde|heure|hora",
-    "minut[eo]|min|mm|mn",
-    "second|sec|ss?|sekunde",
+)
+_CLOCK_FIELDS = (  # their names, their unit in seconds, and their largest value
+    ("hour([ _]?ending)?|he|hr|hh?|stunde|heure|hora|uur", 3600.0, 24),
+    ("minut[eo]|min|mm|mn", 60.0, 59),
+    ("second|sec|ss?|sekunde", 1.0, 61),
+    ("ms|msec|milli(second)?s?", 1e-3, 999),
 )
 _DEGREES = re.compile(r"(°|o|deg\w* ?)?[cfk]")
 _BEYOND_TEMPERATURES = 1e6
@@ -47,13 +53,31 @@ _GLANCE = 50  # rows that show what kind of column it is
 
 def plain_time(table: Table, taken: Collection[int]) -> list[int]:
     """The first stamps that change; else a column called time; else one that counts."""
-    for fits in (_has_stamps, _is_called_time, _ticks_in_time, _is_counter):
-        if fits is _ticks_in_time and (fields := _calendar_fields(table, taken)):
-            return fields
-        for column in _free(table, taken):
-            if fits(table, column):
-                return [column]
+    free = _free(table, taken)
+    timers = [column for column in free if _is_timer(table, column)]
+    for columns in ([column for column in free if column not in timers], timers):
+        for fits in (_has_stamps, _is_called_time, _ticks_in_time, _is_counter):
+            if fits is _ticks_in_time and (date := _calendar_fields(table, taken)):
+                return date + _finer_fields(table, date, taken)
+            if found := [column for column in columns if fits(table, column)]:
+                return [next(c for c in found if not _restarts_beside(table, c, found))]
     return []
+
+
+def unnamed_rival(table: Table, time: list[int], taken: Collection[int]) -> int | None:
+    """Another clock of its kind with other times, where no name shows which is meant."""
+
+    def is_rival(column: int) -> bool:
+        if table.names[column] or table.head(column) == table.head(time[0]):
+            return False
+        if _has_stamps(table, time[0]):
+            return _has_stamps(table, column)
+        steps = _steps(table, column)
+        return _even(steps) or bool(np.all(steps > 0) and _overlap(table, time[0], column))
+
+    if table.names[time[0]]:
+        return None
+    return next(filter(is_rival, passed_over(table, [*taken, *time])), None)
 
 
 def passed_over(table: Table, taken: Collection[int]) -> list[int]:
@@ -79,8 +103,8 @@ def sibling_clocks(
     table: Table, taken: Collection[int], *, any_name: bool = False
 ) -> list[list[int]]:
     """Time columns of one kind that lie among the channels, as in `t1, x1, t2, x2`."""
-    free = sorted(set(_free(table, taken)) - {table.index})
-    stamped = [with_partner(table, [c]) for c in free if _has_stamps(table, c)]
+    free = sorted(c for c in set(_free(table, taken)) - {table.index} if not _is_timer(table, c))
+    stamped = [whole_clock(table, [c], taken) for c in free if _has_stamps(table, c)]
     kinds = {"stamps": [list(clock) for clock in dict.fromkeys(map(tuple, stamped))]}
     for column in free:
         name, steps = table.names[column], np.diff(_values(table, column, _GLANCE))
@@ -92,6 +116,8 @@ def sibling_clocks(
         elif _even(steps) and (not name or table.names.count(name) > 1):
             kinds.setdefault(f"called {name!r}", []).append([column])
     for clocks in kinds.values():
+        firsts = [clock[0] for clock in clocks]
+        clocks = [clock for clock in clocks if not _restarts_beside(table, clock[0], firsts)]
         if not all(_namesake(table, column, clocks) for column in taken):
             clocks = [
                 c for at, c in enumerate(clocks) if not at or min(c) > max(clocks[at - 1]) + 1
@@ -146,15 +172,27 @@ def has_no_unit(table: Table, column: int) -> bool:
     return folded(table.names[column]) in ("", "t", "time") and not _stated_unit(table, column)
 
 
-def with_partner(table: Table, time: list[int]) -> list[int]:
-    """A column of dates and its neighbour of clock times belong together, the date first."""
+def whole_clock(table: Table, time: list[int], taken: Collection[int] = ()) -> list[int]:
+    """With the neighbours that belong to it: the date first, then the clock, then finer fields."""
+    if len(time) == 2:
+        return sorted(time, key=lambda column: not holds(table, column, is_day))
     if len(time) == 1:
         (at,) = time
         for date, clock in ((at, at + 1), (at - 1, at), (at, at - 1), (at + 1, at)):
             inside = min(date, clock) >= 0 and max(date, clock) < len(table.names)
             if inside and holds(table, date, is_day) and holds(table, clock, is_clock):
-                return [date, clock]
-    return sorted(time, key=lambda column: holds(table, column, is_clock))
+                time = [date, clock]
+                break
+        return time + _finer_fields(table, time, taken)
+    return time
+
+
+def split_clock(table: Table, time: list[int]) -> tuple[list[int], dict[int, float]]:
+    """The columns of the stamp, and those of the finer fields with their units in seconds."""
+    for width in range(1, min(len(time), 4)):
+        if len(fields := _fields(table, time[:width], time[width:])) == len(time) - width:
+            return time[:width], fields
+    return time, {}
 
 
 def holds(table: Table, column: int, looks_right: Callable[[str], bool]) -> bool:
@@ -163,7 +201,7 @@ def holds(table: Table, column: int, looks_right: Callable[[str], bool]) -> bool
 
 
 def is_day(cell: str) -> bool:
-    return is_date(cell.removesuffix(" 00:00:00"))
+    return is_date(cell.removesuffix(" 00:00:00")) or _COMPACT_DAY.fullmatch(cell) is not None
 
 
 def _free(table: Table, taken: Collection[int]) -> list[int]:
@@ -172,16 +210,51 @@ def _free(table: Table, taken: Collection[int]) -> list[int]:
 
 
 def _calendar_fields(table: Table, taken: Collection[int]) -> list[int]:
-    """Year, month and day side by side, and as many of hour, minute and second as follow."""
+    """Year, month and day side by side."""
     names = [without_unit(name) for name in table.names[:_MOST_CANDIDATES]]
-    for first in range(len(names)):
-        fits = [
-            re.fullmatch(*pair) is not None for pair in zip(_FIELDS, names[first:], strict=False)
-        ]
-        fields = list(range(first, first + [*fits, False].index(False)))
-        if len(fields) >= 3 and set(fields).isdisjoint(taken):
+    for first in range(len(names) - 2):
+        fields = list(range(first, first + 3))
+        if all(map(re.fullmatch, _DATE_FIELDS, names[first:])) and set(fields).isdisjoint(taken):
             return fields
     return []
+
+
+def _finer_fields(table: Table, stamp: list[int], taken: Collection[int]) -> list[int]:
+    """Those that follow it. Beside a date that never repeats, Hour is more likely a channel."""
+    following = takewhile(lambda c: c not in taken, range(max(stamp) + 1, len(table.names)))
+    found = list(_fields(table, stamp, following))
+    repeats = found and len(set(head := table.head(stamp[-1]))) < len(head)
+    return found if repeats or len(stamp) == 3 else []
+
+
+def _fields(table: Table, stamp: list[int], columns: Iterable[int]) -> dict[int, float]:
+    """A date may go on with the hour and so on, and a clock with the milliseconds."""
+    is_date_only = len(stamp) == 3 or holds(table, stamp[-1], is_day)
+    fields = (
+        _CLOCK_FIELDS if is_date_only else _CLOCK_FIELDS[-1:] * holds(table, stamp[-1], is_time)
+    )
+    found = {}
+    for column, (names, seconds, most) in zip(columns, fields, strict=False):
+        named = re.fullmatch(names, without_unit(table.names[column]))
+        if not (
+            named and holds(table, column, is_number) and np.all(_values(table, column) <= most)
+        ):
+            break
+        found[column] = seconds
+    return found
+
+
+def _is_timer(table: Table, column: int) -> bool:
+    """It counts within each step of a programme, so it is the clock only if no other is."""
+    return _TIMER.fullmatch(folded(table.names[column])) is not None
+
+
+def _restarts_beside(table: Table, column: int, clocks: Sequence[int]) -> bool:
+    """A timer of any name starts again, while another clock keeps its pace and goes on."""
+    if len(clocks) < 2 or not np.any((own := _steps(table, column)) < 0):
+        return False
+    steady = (steps for clock in clocks if len(steps := _steps(table, clock)) and steps.min() >= 0)
+    return any(np.isclose(np.median(steps), np.median(own), 0.01, 0) for steps in steady)
 
 
 def _namesake(table: Table, column: int, clocks: Sequence[list[int]]) -> list[int] | None:
@@ -202,6 +275,8 @@ def _stated_unit(table: Table, column: int) -> str:
 
 def _has_stamps(table: Table, column: int) -> bool:
     head = table.head(column)
+    if head and is_day(head[0]) and _finer_fields(table, [column], ()):
+        return True
     numeric = all(map(is_number, head[:3]))
     return not numeric and holds(table, column, is_time) and len(set(head)) > 1
 

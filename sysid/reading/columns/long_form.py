@@ -8,20 +8,22 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sysid.common.checks import Array
+from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
 from sysid.reading import lookup
 from sysid.reading.cells import SWITCHES, as_numbers, is_missing, is_number, is_value
-from sysid.reading.columns.clocks import is_called_row_number, passed_over, plain_time, with_partner
+from sysid.reading.columns.clocks import is_called_row_number, passed_over, plain_time, whole_clock
 from sysid.reading.notes import Notes, listed
-from sysid.reading.options import Options, option
-from sysid.reading.table import Cells, Chunk, Integers, StoredTable, Table, as_text
+from sysid.reading.options import Column, Options, option
+from sysid.reading.table import Cells, Chunk, Codes, Integers, StoredTable, Table, as_text
 
 _TAG_WORD = re.compile(
     r"tag(name|id)?|(var)?name|entity|sensor|field|variable|channel|(data)?point|metric|topic"
     r"|signal|parameter|key|item|series|id"
 )
 _VALUE_WORD = re.compile(r"(var|p)?val(ue|eur|ore?)?|state|reading|(mess)?wert|waarde|值|значение")
+_MODE_WORD = re.compile(r"mod(e|us)|md|status|state|step|stage|phase")
+_LEAST_NUMERIC_TAG = 100  # a smaller number more likely means a column
 _MOST_TAGS = 50_000
 _MOST_LABEL_COLUMNS = 12
 _ENOUGH_ROWS = 10_000  # to judge whether labels stand for different sensors
@@ -123,15 +125,17 @@ def by_tags(table: Table, options: Options, notes: Notes) -> Table:
         found
         or [c for c in passed_over(table, given) if not _is_called(_VALUE_WORD, table.names[c])][:1]
     )
-    time = [] if options.ignore_time else with_partner(table, found)
+    time = [] if options.ignore_time else whole_clock(table, found, given)
     others = time + lookup.columns_of(table, options.run)
-    values = given[1:] or _value_columns(table, others)
-    labels = list(dict.fromkeys(given[:1] + label_columns(table, others + values[:1])))
+    tags = given[:1] or _numeric_tags(table, requests, others)
+    values = given[1:] or _value_columns(table, others + tags)
+    labels = tags + label_columns(table, others + values[:1] + tags)
     if not labels or not values:
         return table
     long = LongTable(table, labels, values[0], time, options)
     requests = lookup.split_requests(options.states + options.inputs, [long])
-    named = any(lookup.find(long, request) for request in requests if isinstance(request, str))
+    sought = [str(request) for request in requests if tags or isinstance(request, str)]
+    named = any(lookup.find(long, request) for request in sought)
     if len(values) > 1 and named:
         raise InputError(
             f"{table.source} is in long form, but its values may be in "
@@ -144,15 +148,19 @@ def by_tags(table: Table, options: Options, notes: Notes) -> Table:
     return long
 
 
-def label_columns(table: Table, taken: Collection[int]) -> list[int]:
-    """Those of words, or of numbers that recur under a tag's kind of name, which ranks first."""
+def label_columns(table: Table, taken: Collection[int], channels: Sequence[int] = ()) -> list[int]:
+    """Those of words, or of numbers that recur where a name suggests long form.
+
+    One with a tag's kind of name ranks first.
+    """
+    holds_values = len(channels) == 1 and _is_called(_VALUE_WORD, table.names[channels[0]])
 
     def is_label(column: int) -> bool:
-        cells = table.head(column)[:50]
-        if not _is_called(_TAG_WORD, table.names[column]):
+        cells, is_called_tag = table.head(column)[:50], _is_called(_TAG_WORD, table.names[column])
+        if (is_called_tag or holds_values) and all(map(str.isdigit, cells)):
+            return _are_codes(table.head(column))
+        if not is_called_tag:
             cells = [] if all(map(is_number, cells[:11])) else as_numbers(cells)
-        elif all(map(str.isdigit, cells)):
-            return 0 < len(set(table.head(column))) <= len(table.head(column)) / 3
         return sum(not (is_value(cell) or is_missing(cell)) for cell in cells) > 0.8 * len(cells)
 
     found = (c for c in range(min(len(table.names), 200)) if c not in taken and is_label(c))
@@ -163,14 +171,15 @@ def label_columns(table: Table, taken: Collection[int]) -> list[int]:
 def check_one_series(
     table: Table,
     channels: Sequence[int],
+    is_state: Mask,
     column: int,
-    labels: Sequence[str],
-    codes: Integers,
+    coded: Codes,
     time: Array,
     values: Array,
     notes: Notes,
 ) -> None:
     """Rows whose labels in `column` differ may be different sensors, which must not be mixed."""
+    codes, labels = coded
     if np.all(codes == codes[0]):
         return
     measured = np.flatnonzero(~np.isnan(values).all(axis=1))
@@ -187,7 +196,10 @@ def check_one_series(
                 f"{table.source}. To leave them out, give {option('missing', bad[0])}."
             )
     elif len(channels) == 1:
-        cure = f"The table seems to be in long form: name those tags in {option('states')}"
+        cure = (
+            f"The table seems to be in long form: name those tags in {option('states')}, with "
+            f"{option('long_form', _columns(table, column, channels[0]))}"
+        )
     else:
         cure = "Keep the rows of one of them"
     message = (
@@ -203,15 +215,35 @@ def check_one_series(
     jumps = np.nan_to_num(np.abs(values[after] - values[before]))
     clashes = (time[before] == time[after]) & jumps.any(axis=1)
     named = len(channels) == 1 and _has_long_names(table, column, channels[0])
-    if len(turns) and (named or 4 * clashes.sum() > len(turns)):
+    if not len(turns):
+        return
+    first = order[:_ENOUGH_ROWS]
+    by_label = first[np.argsort(codes[first], kind="stable")]
+    within = np.nan_to_num(np.abs(np.diff(values[by_label], axis=0)))
+    leaps = np.median(jumps, axis=0) > 2 * np.median(within, axis=0)
+    # A mode switches an input, which a state may follow at once.
+    is_mode = leaps[~is_state].any() or _is_called(_MODE_WORD, table.names[column])
+    if is_mode and not (interleaved or named):
+        return
+    if named or 4 * clashes.sum() > len(turns):
         raise InputError(message)
-    if len(turns) >= 2 * len(present) and len(present) <= len(order) / 3:
-        first = order[:_ENOUGH_ROWS]
-        by_label = first[np.argsort(codes[first], kind="stable")]
-        within = np.nan_to_num(np.abs(np.diff(values[by_label], axis=0)))
-        # A mode may switch an input at once, but hardly every channel.
-        if interleaved or np.all(np.median(jumps, axis=0) > 2 * np.median(within, axis=0)):
-            notes.warn(message)
+    recurs = len(turns) >= 2 * len(present) and len(present) <= len(order) / 3
+    if recurs and (interleaved or leaps.all()):
+        notes.warn(message)
+
+
+def _numeric_tags(table: Table, requests: Sequence[Column], taken: Collection[int]) -> list[int]:
+    """The column of tags, under any name, if all that is asked for are large numbers."""
+    asked = set(map(str, requests))
+    if not asked or not all(tag.isdecimal() and int(tag) >= _LEAST_NUMERIC_TAG for tag in asked):
+        return []
+    coded = [c for c in range(len(table.names)) if c not in taken and _are_codes(table.head(c), 1)]
+    # In a file sorted by tag, those asked for may lie far down.
+    return sorted(coded, key=lambda column: asked.isdisjoint(table.head(column)))[:1]
+
+
+def _are_codes(cells: list[str], uses: int = 3) -> bool:
+    return all(map(str.isdigit, cells)) and 0 < len(set(cells)) <= len(cells) / uses
 
 
 def _value_columns(table: Table, taken: Collection[int]) -> list[int]:

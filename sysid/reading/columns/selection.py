@@ -7,7 +7,7 @@ from itertools import islice, pairwise
 from sysid.common.errors import InputError
 from sysid.reading import lookup
 from sysid.reading.cells import is_clock, is_time
-from sysid.reading.columns import clocks
+from sysid.reading.columns import clocks, dosing
 from sysid.reading.columns.long_form import LongTable, by_tags, label_columns
 from sysid.reading.notes import Notes, listed
 from sysid.reading.options import Column, Options, option
@@ -23,6 +23,7 @@ class Selection:
     time: list[int]  # none, one, or a date and a clock
     run: int | None
     labels: list[int]  # columns of words, which may show that the rows are of several sensors
+    flags: list[int]  # those of a dosing table, which tell its doses from its samples
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,12 @@ def select(tables: Sequence[Table], options: Options, notes: Notes) -> Plan:
     ]
     n, m = len(names["states"]), len(names["inputs"])
     repeating = _channels(options.drop_repeats, selections, range(n), "drop_repeats", "a state")
-    fills: dict[int, str] = {}
+    fills = {
+        channel: "zero"
+        for selection in selections
+        for channel, column in selection.channels.items()
+        if channel >= n and column == dosing.dose_column(selection.table)
+    }
     for column, fill in sorted(options.fills, key=lambda rule: rule[0] is not None):
         inputs: Sequence[int] = range(n, n + m)
         if column is not None:
@@ -181,16 +187,17 @@ def _selections(
                     f"read. If they belong to {table.label(column)}, spell it in one way."
                 )
         return [
-            Selection(table, {channel: column}, time, run, table.labels)
+            Selection(table, {channel: column}, time, run, table.labels, [])
             for (channel, column), time in zip(channels.items(), times, strict=True)
         ]
-    labels = label_columns(table, used)
+    flags = [column for column in dosing.flag_columns(table) if column not in used]
+    labels = label_columns(table, used + flags, list(channels.values()))
     parts: dict[tuple[int, ...], dict[int, int]] = {}
     for (channel, column), time in zip(channels.items(), times, strict=True):
         parts.setdefault(tuple(time), {})[channel] = column
     if len(parts) > 1:
-        table = StoredTable(table, sorted({*used, *labels}))
-    return [Selection(table, held, list(time), run, labels) for time, held in parts.items()]
+        table = StoredTable(table, sorted({*used, *labels, *flags}))
+    return [Selection(table, held, list(time), run, labels, flags) for time, held in parts.items()]
 
 
 def _times(
@@ -200,17 +207,14 @@ def _times(
     if options.ignore_time:
         return [[] for _ in columns]
     named = lookup.columns_of(table, options.time)
-    one_clock = _are_date_and_clock(table, named) or (
-        len(named) > 2 and named == clocks.plain_time(table, taken)
-    )
-    if len(named) > 1 and not one_clock:
+    if len(named) > 1 and not _are_one_clock(table, named, taken):
         return _own_times(table, columns, _named_clocks(table, named), notes)
     is_long = isinstance(table, LongTable)
     siblings = [] if is_long else clocks.sibling_clocks(table, taken)
     if siblings and not options.time and clocks.belong_to_channels(table, columns, siblings):
         return _own_times(table, columns, siblings, notes)
     found = table.time if isinstance(table, LongTable) else named or clocks.plain_time(table, taken)
-    time = clocks.with_partner(table, found)
+    time = found if is_long else clocks.whole_clock(table, found, taken)
     if options.time and not time:
         raise lookup.not_found(options.time[0], "time", [table])
     if time != named:
@@ -227,21 +231,34 @@ def _times(
                 f"{_labels(table, own)}, which was not used. To use it, name every time column "
                 f"in {option('time')}."
             )
-    if not (named or is_long) and (not time or clocks.is_called_row_number(table, time[0])):
+    if named or is_long:
+        return [time for _ in columns]
+    if not time or clocks.is_called_row_number(table, time[0]):
         _warn_of_unused_time(table, [*taken, *time], options, notes)
+    elif (rival := clocks.unnamed_rival(table, time, taken)) is not None:
+        notes.warn(
+            f"In {table.source}, {table.label(rival)} moves on like a clock too, and no name shows "
+            f"that {table.label(time[0])}, which was used, is the time. Name the right one in "
+            f"{option('time')}, or both if the channels have a time each."
+        )
     return [time for _ in columns]
 
 
-def _are_date_and_clock(table: Table, columns: list[int]) -> bool:
+def _are_one_clock(table: Table, columns: list[int], taken: list[int]) -> bool:
+    """Such as a date and a clock, or a date, an hour and a minute."""
+    if columns == clocks.plain_time(table, taken):
+        return True
+    columns, _ = clocks.split_clock(table, columns)
     kinds = {
         tuple(clocks.holds(table, column, looks) for looks in (is_time, clocks.is_day, is_clock))
         for column in columns
     }
-    return len(columns) == len(kinds) == 2 and any(day or clock for _, day, clock in kinds)
+    paired = len(columns) == len(kinds) == 2 and any(day or clock for _, day, clock in kinds)
+    return paired or len(columns) == 1
 
 
 def _named_clocks(table: Table, named: list[int]) -> list[list[int]]:
-    found = sorted({tuple(clocks.with_partner(table, [column])) for column in named})
+    found = sorted({tuple(clocks.whole_clock(table, [column])) for column in named})
     if any(min(later) <= max(earlier) + 1 for earlier, later in pairwise(found)):
         raise InputError(
             f"{option('time')} picks {_labels(table, named)} of {table.source}. Give one column, "

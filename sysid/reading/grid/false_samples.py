@@ -32,6 +32,8 @@ def without_repeats(record: Record, plan: Plan, notes: Notes) -> Record:
 
 
 def warn_of_suspects(records: list[Record], plan: Plan, notes: Notes) -> None:
+    for record in records:
+        _check_placeholders(record, plan, notes)
     for channel, name in enumerate(plan.names):
         parts = list(_samples(records, channel))
         samples = np.concatenate(parts) if len(parts) > 1 else parts[0]
@@ -44,6 +46,32 @@ def warn_of_suspects(records: list[Record], plan: Plan, notes: Notes) -> None:
                 notes.warn(
                     f"{name!r} is {value:g} in {np.sum(samples == value):,} of its rows, far from "
                     f"its other values. If that means not measured, add it to {option('missing')}."
+                )
+
+
+def _check_placeholders(record: Record, plan: Plan, notes: Notes) -> None:
+    """Dosing tables write 0 for a state on the row of a dose, however high that state is."""
+    channels = list(zip(record.channels, record.values.T, strict=True))
+    for state, samples in channels:
+        if state >= len(plan.states) or not (zero := samples == 0).any():
+            continue
+        measured = np.abs(samples) > 0
+        dips = zero[1:-1] & measured[:-2] & measured[2:]
+        for dose, amounts in channels:
+            given = np.abs(amounts) > 0
+            if (
+                dose >= len(plan.states)
+                and zero[given].all()
+                and dips.any()
+                and given[1:-1][dips].all()
+            ):
+                notes.count(
+                    f"Rows on which {plan.names[dose]!r} is given and {plan.names[state]!r} is 0, "
+                    f"taken as samples (if 0 means not measured, give {option('missing', 0)} and "
+                    f"{option('fill_inputs', f'{plan.names[dose]}=zero')})",
+                    given.sum(),
+                    record.place(given.argmax()),
+                    warn=True,
                 )
 
 

@@ -11,7 +11,14 @@ from sysid.data.clock import Stamp
 from sysid.data.log import same_step
 from sysid.reading.columns.clocks import has_no_unit, is_called_row_number
 from sysid.reading.columns.selection import Plan
-from sysid.reading.grid.step import OUTAGE, is_regular, mean_step, own_step, step_counts
+from sysid.reading.grid.step import (
+    OUTAGE,
+    closing_rows,
+    is_regular,
+    mean_step,
+    own_step,
+    step_counts,
+)
 from sysid.reading.notes import Notes
 from sysid.reading.options import Options, option
 from sysid.reading.records import Record
@@ -43,7 +50,7 @@ def lay_out(
     experiments: list[list[Record]], plan: Plan, options: Options, notes: Notes
 ) -> tuple[list[Stretch], float]:
     """The runs, and the dt of their logs."""
-    leaders = [group[0] for group in experiments]
+    leaders = [_ticking(group[0]) for group in experiments]
     timed = [record for record in leaders if record.kind != "rows"]
     intervals = np.concatenate([np.empty(0), *(np.diff(record.time) for record in timed)])
     merging = any(len(group) > 1 for group in experiments)
@@ -59,13 +66,21 @@ def lay_out(
         for records in _between_outages(group, limit, notes):
             if merging:
                 records = _with_held_inputs(records, group, plan)
-            own = np.diff(records[0].time)
+            clock = _ticking(records[0])
+            own = np.diff(clock.time)
             judged = len(own) < _ENOUGH_INTERVALS or (len(own) == len(intervals) and not merging)
             ticks = (regular and judged) or is_regular(own, step)
             if not ticks and options.dt is None and len(own) >= _ENOUGH_INTERVALS:
-                raise _irregular([records[0]], step)
-            stretches.append(Stretch(records, _positions(records, step, ticks, notes), step))
+                raise _irregular([clock], step)
+            positions = _positions(records, clock if ticks else clock.take(slice(1)), step, notes)
+            stretches.append(Stretch(records, positions, step))
     return stretches, dt
+
+
+def _ticking(record: Record) -> Record:
+    """The rows by which to judge the clock."""
+    closing = closing_rows(record.time)
+    return record.take(~closing) if closing.any() else record
 
 
 def _steps(
@@ -203,15 +218,13 @@ def _with_held_inputs(run: list[Record], group: list[Record], plan: Plan) -> lis
     return list(records.values())
 
 
-def _positions(records: list[Record], step: float, ticks: bool, notes: Notes) -> list[Array]:
-    """If the first record `ticks` in whole steps, the grid follows its clock, drift and all."""
-    time = records[0].time
-    if ticks and len(time) > 1:
-        counts = step_counts(np.diff(time), step)
-        _note_jitter(records[0], counts, step, notes)
-        knots, marks = time, np.concatenate([[0], np.cumsum(counts)])
-    else:
-        knots, marks = time[:1], np.zeros(1)
+def _positions(records: list[Record], clock: Record, step: float, notes: Notes) -> list[Array]:
+    """The grid follows the rows of `clock`, which tick in whole steps, drift and all."""
+    knots, marks = clock.time, np.zeros(1)
+    if len(clock) > 1:
+        counts = step_counts(np.diff(knots), step)
+        _note_jitter(clock, counts, step, notes)
+        marks = np.concatenate([[0], np.cumsum(counts)])
     with np.errstate(over="ignore"):
         positions = [
             marks

@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from sysid.common.checks import Array
+from sysid.common.checks import Array, Mask
 
 OUTAGE = 100  # a gap of more typical intervals than this ends a run
 
 _SHORT = 10  # an interval of more steps says little about the step
 _JITTER = 0.2  # RMS, in steps; samples at random times give 0.29
 _JITTER_WHEN_SPARSE = 0.1
+_FRACTION = 0.75  # of the shortest step; an interval nearer to it is jitter
+_ENOUGH_TICKS = 4
 _PACE = 0.05  # how much faster or slower than the step a stretch of the log may run
 
 
@@ -31,6 +33,16 @@ def own_step(intervals: Array, resolution: float) -> float | None:
         if is_regular(intervals, step):
             return _rounded(step, intervals, resolution)
     return None
+
+
+def closing_rows(time: Array) -> Mask:
+    """Those that a logger adds as it stops, a fraction of a step after its last tick."""
+    intervals, closing = np.diff(time), np.zeros(len(time), dtype=bool)
+    if len(intervals) > _ENOUGH_TICKS and not _are_alike(intervals, intervals[0]):
+        last = np.append(intervals[1:] > OUTAGE * np.median(intervals), True)
+        if np.sum(~last) >= _ENOUGH_TICKS:
+            closing[1:] = last & (intervals < _FRACTION * intervals[~last].min())
+    return closing
 
 
 def step_counts(intervals: Array, step: float) -> Array:

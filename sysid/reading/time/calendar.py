@@ -33,7 +33,7 @@ class Calendar:
 
     def days(self, *, round_the_clock: bool) -> tuple[Array, bool]:
         """Days since 1970 by code, and whether the dates are known or only their intervals."""
-        texts = [" ".join(text.split()).rstrip("T_-, ") for text in self.codes]
+        texts = [" ".join(text.split()).rstrip("T_/-, ") for text in self.codes]
         readings = self._readings(texts)
         if round_the_clock and len(set(texts)) > 1:
             # Samples on both sides of midnight are a day apart, and not a month.

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from sysid.common.checks import Array
 from sysid.common.errors import InputError
 from sysid.reading.cells import NOT_MEASURED, UNSAVED, as_numbers, is_missing, is_number
-from sysid.reading.columns.clocks import is_called_row_number, time_unit
+from sysid.reading.columns.clocks import is_called_row_number, split_clock, time_unit
 from sysid.reading.columns.floats import NumberParser, unsaved_formula
 from sysid.reading.notes import Notes, quoted
 from sysid.reading.options import DATE_ORDERS, Options, option
@@ -30,24 +30,29 @@ _COMPACT_FORMATS = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S", 15: "%Y%m
 
 
 class TimeParser:
-    """Takes the time column, a date and a clock, or year, month, day and so on, chunk by chunk."""
+    """Takes a time column, a date and a clock, or year, month and day, and any finer fields."""
 
     def __init__(
         self, table: Table, columns: list[int], calendar: Calendar, options: Options, notes: Notes
     ) -> None:
         self._table, self._column, self._calendar = table, columns[0], calendar
         self._options, self._notes = options, notes
+        plain = replace(options, missing=())
         head = as_numbers([cell for cell in table.head(columns[0]) if not is_missing(cell)])
         self._format = options.dates if options.dates not in DATE_ORDERS else None
-        if not self._format and len(columns) == 1 and head and _are_compact_dates(head):
+        spanned = self._format and len(columns) == 2  # A format is that of both columns.
+        stamp, finer = (columns, {}) if spanned else split_clock(table, columns)
+        self._stamp_width = len(stamp)
+        self._finer = [(NumberParser(table, at, plain, notes), unit) for at, unit in finer.items()]
+        if not self._format and len(stamp) == 1 and head and _are_compact_dates(head):
             self._format = _COMPACT_FORMATS.get(len(head[0]))
             notes.add(f"Times such as {head[0]} in {table.source} were read as {self._format}.")
         numeric = len(columns) == 1 and 2 * sum(map(is_number, head)) >= len(head)
         self._numbers = None
         if numeric and not self._format:
-            self._numbers = NumberParser(table, columns[0], replace(options, missing=()), notes)
-        self._fields = [
-            NumberParser(table, at, options, notes) for at in columns if len(columns) > 2
+            self._numbers = NumberParser(table, columns[0], plain, notes)
+        self._date_fields = [
+            NumberParser(table, at, plain, notes) for at in stamp if len(stamp) > 2
         ]
         # Numbers, or three rows: the date's code or day number, the seconds, the zone's offset.
         self._parts: list[Array] = []
@@ -57,22 +62,25 @@ class TimeParser:
         self._zone: tzinfo | None = ZoneInfo(options.timezone) if options.timezone else None
 
     def feed(self, columns: list[Cells], lines: Integers) -> None:
+        parts = self._stamp_parts(columns[: self._stamp_width], lines)
+        for (parse, unit), cells in zip(self._finer, columns[self._stamp_width :], strict=False):
+            parts[1] += unit * parse(cells, lines)
+        self._parts.append(parts)
+
+    def _stamp_parts(self, columns: list[Cells], lines: Integers) -> Array:
         first, self._lines = columns[0], lines
         if len(columns) == 1 and isinstance(first, pd.Series) and first.dtype.kind in "mM":
             self._numbers = None
-            self._parts.append(self._typed_parts(first))
-        elif self._fields:
-            self._parts.append(self._assembled_parts(columns, lines))
-        elif self._numbers:
-            self._parts.append(self._numbers(first, lines))
-        else:
-            text = _joined(*map(as_text, columns)) if len(columns) == 2 else as_text(first)
-            try:
-                self._parts.append(
-                    self._formatted_parts(text) if self._format else self._stamps(text)
-                )
-            except NoTimeError as fault:
-                raise self._no_time(text[fault.row].as_py(), lines[fault.row]) from None
+            return self._typed_parts(first)
+        if self._date_fields:
+            return self._assembled_parts(columns, lines)
+        if self._numbers:
+            return self._numbers(first, lines)
+        text = _joined(*map(as_text, columns)) if len(columns) == 2 else as_text(first)
+        try:
+            return self._formatted_parts(text) if self._format else self._stamps(text)
+        except NoTimeError as fault:
+            raise self._no_time(text[fault.row].as_py(), lines[fault.row]) from None
 
     def finish(self, lines: Integers) -> tuple[Array, Timebase]:
         """NaN is no time."""
@@ -182,17 +190,15 @@ class TimeParser:
         return parts
 
     def _assembled_parts(self, columns: list[Cells], lines: Integers) -> Array:
-        year, month, day, *clock = (
-            parse(c, lines) for parse, c in zip(self._fields, columns, strict=True)
+        year, month, day = (
+            parse(c, lines) for parse, c in zip(self._date_fields, columns, strict=True)
         )
         year = year + np.select([year < 69, year < 100], [2000, 1900])
         dates = pd.to_datetime({"year": year, "month": month, "day": day}, errors="coerce")
         if (failed := dates.isna().to_numpy() & ~np.isnan(day)).any():
             row = failed.argmax()
             raise self._no_time(f"{year[row]:g}-{month[row]:g}-{day[row]:g}", lines[row])
-        parts = self._typed_parts(dates)
-        parts[1] += sum(size * field for size, field in zip((3600, 60, 1), clock, strict=False))
-        return parts
+        return self._typed_parts(dates)
 
     def _typed_parts(self, stamps: pd.Series) -> Array:
         zone = getattr(stamps.dtype, "tz", None)

@@ -1,5 +1,7 @@
 """Time columns that nobody named."""
 
+from datetime import date
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -91,3 +93,67 @@ def test_an_own_time_that_is_overruled_is_warned_of(read):
     content = "Time,x,Time,y\n" + "".join(f"{a},{a % 2},{a + 2},{a % 3}\n" for a in range(6))
     with pytest.warns(UserWarning, match="'y'.* time of its own in column 3"):
         read(content, states="x,y", time=1)
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "dt", "start"),
+    [
+        ("# STN,YYYYMMDD,  HH,x", "7,{day:%Y%m%d},{hour:4},{x}", 3600, "21:00:00"),
+        ("Day,Hour Ending,x", "{day:%d/%m/%Y},{hour},{x}", 3600, "21:00:00"),
+        ("Date,Hour,Minute,x", "2024-03-14,21,{x},{x}", 60, "21:00:00"),
+        ("Date,Clock,x", "20240314,21:0{x},{x}", 60, "21:00:00"),
+        ("Date,Time,ms,x", "2024/03/14,21:00:0{second},{ms},{x}", 0.25, "21:00:00"),
+        ("when,x", "2024/03/14/21:00:0{x}.25,{x}", 1, "21:00:00.250000"),
+    ],
+)
+@pytest.mark.parametrize("named", [False, True])
+def test_a_clock_in_several_parts(silently, header, row, dt, start, named):
+    def line(x):
+        days, hour = divmod(20 + x, 24)
+        day = date(2024, 3, 14 + days)
+        return row.format(day=day, hour=hour + 1, second=x // 4, ms=x % 4 * 250, x=x)
+
+    time = header.removeprefix("# STN,").removesuffix(",x") if named else None
+    log = silently("\n".join([header, *map(line, STEPS), ""]), time=time)
+    assert_array_equal(log.states[:, 0], WITH_GAP)
+    assert (log.dt, str(log.start)) == (dt, f"2024-03-14 {start}")
+
+
+def test_hours_beside_daily_dates_are_a_channel(silently):
+    log = silently("Date,h,x\n2024-03-14,3,1\n2024-03-15,9,2\n2024-03-16,1,3\n")
+    assert (log.dt, len(log.states)) == (86400, 3)
+
+
+def test_labviews_x_value_is_the_time(silently):
+    assert_array_equal(silently(gapped("X_Value")).states[:, 0], WITH_GAP)
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "period"),
+    [
+        ("Time(s),Step,StepTime(s),x", "{t},1,{timer},{x}", 20),
+        ("Step Time,Test Time,x", "{timer},{t},{x}", 20),
+        ("Step Time,Test Time,x", "0:00:{timer:02},{t},{x}", 20),
+        ("Soak time,Step,Total time,x", "{timer},1,{t},{x}", 20),
+        ("Time(s),Step,StepTime(s),x", "{t},1,{timer},{x}", 1100),
+    ],
+)
+def test_a_timer_of_steps_is_not_the_clock(silently, header, row, period):
+    rows = [row.format(t=t, timer=t % period, x=t % 7) for t in range(period + 30)]
+    log = silently("\n".join([header, *rows, ""]))
+    assert log.states[:, 0].tolist() == [t % 7 for t in range(period + 30)]
+
+
+@pytest.mark.parametrize("header", ["", ",,x\n"])
+@pytest.mark.parametrize("row", ["{row},{step}.5,{step}", "09:00:0{row},10:00:0{step},{step}"])
+def test_of_two_unnamed_clocks_neither_is_used_in_silence(read, silently, header, row):
+    content = header + "".join(row.format(row=r, step=s) + "\n" for r, s in enumerate(STEPS))
+    with pytest.warns(UserWarning, match="column 2 .*like a clock.*--time"):
+        read(content, states=3)
+    assert_array_equal(silently(content, states=3, time=2).states[:, 0], WITH_GAP)
+
+
+def test_rows_with_no_stamp_above_the_samples_are_settings(silently):
+    log = silently("Time,Kind,x\n,High,200\n,Low,70\n09:00,EGV,81\n09:05,EGV,83\n09:10,EGV,84\n")
+    assert log.states[:, 0].tolist() == [81, 83, 84]
+    assert "skipped as settings: 2 (first at log.csv line 2)" in " ".join(log.notes)

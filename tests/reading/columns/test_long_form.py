@@ -134,3 +134,28 @@ def test_sensors_that_take_turns_are_not_one_state(read):
 def test_a_column_of_modes_is_no_column_of_tags(silently):
     rows = "".join(f"{s},{['heat', 'idle'][s // 2 % 2]},{np.sin(s / 5)}\n" for s in range(60))
     assert len(silently("t,mode,x\n" + rows).states) == 60
+
+
+@pytest.mark.parametrize(("name", "inputs"), [("Mode", None), ("Betriebsart", "u")])
+def test_a_state_may_jump_with_the_mode(silently, name, inputs):
+    modes = [s // 5 % 2 for s in range(40)]
+    rows = (f"{s},{['REST', 'CHG'][m]},{m + s / 100},{9 * m}\n" for s, m in enumerate(modes))
+    assert len(silently(f"t,{name},x,u\n" + "".join(rows), inputs=inputs).states) == 40
+
+
+@pytest.mark.parametrize("header", ["t,register,reading", "t,Adresse,Messung"])
+@pytest.mark.parametrize("tag", [int, str])
+def test_tags_may_be_numbers_under_any_name(silently, header, tag):
+    rows = lines("{s},{tag},{v}").replace("x", "4101").replace("u", "4102")
+    log = silently(f"{header}\n{rows}", states=tag(4101), inputs=tag(4102))
+    assert np.hstack([log.states, log.inputs]).tolist() == [[1.5, 7], [2.5, 8], [3.5, 9]]
+
+
+def test_values_under_small_numeric_tags_are_not_one_state(read, silently):
+    content = "t,register,reading\n" + "".join(
+        f"{s},{1 + s % 2},{s % 2 * 40 + s}\n" for s in range(9)
+    )
+    with pytest.warns(UserWarning, match="--long-form register,reading"):
+        read(content, states="reading")
+    log = silently(content, states="2", long_form="register,reading")
+    assert log.states[:, 0].tolist() == [41, 43, 45, 47]

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -284,3 +286,12 @@ def test_rows_out_of_place_are_sorted():
 def test_faulty_times_are_named(read, times, message):
     with pytest.raises(InputError, match=message):
         read(stamped(times), time="t")
+
+
+@pytest.mark.parametrize(("fraction", "last"), [(0.0004, []), (0.3, []), (0.5, [30]), (0.7, [30])])
+def test_a_closing_row_does_not_spoil_the_step(fraction, last):
+    run = np.append(np.arange(30), 29 + fraction)
+    table = {"t": np.append(run, 5000 + run), "x": np.tile(np.arange(31), 2)}
+    with warnings.catch_warnings(action="error"):
+        logs = sysid.read_logs(table, states="x")
+    assert [(log.dt, log.states[:, 0].tolist()) for log in logs] == 2 * [(1, [*range(30), *last])]
