@@ -71,7 +71,11 @@ def checked_stamp(value: Any) -> Stamp:
         if isinstance(value, np.datetime64):
             return datetime.fromisoformat(str(value.astype("datetime64[us]")))
         if isinstance(value, datetime):  # A subclass may hold nanoseconds, or no time at all.
-            return datetime.combine(value.date(), value.timetz())
+            moment = datetime.combine(value.date(), value.timetz())
+            name = getattr(
+                moment.tzinfo, "zone", None
+            )  # pytz's zones have one, and a fixed offset.
+            return moment.astimezone(ZoneInfo(name)) if name else moment
         if isinstance(value, date):
             return datetime.combine(value, time())
         if isinstance(value, time):

@@ -20,6 +20,9 @@ _TIME_WORD = re.compile(
     r"\w*(time|stamp|zeit)|time(ms|sec|r)|epoch|elapsed|duration|clock|millis|micros|date|datum"
     r"|dauer|durée|temps|tiempo|tempo|tijd|tid|czas|čas|aika|zaman|время|час|\w*(时间|時間|時刻|시간)"
 )
+_VALUE_WORD = re.compile(
+    r"(var|p)?val(ues?|eur|ore?)?|state|reading|(mess)?wert|waarde|值|значение"
+)
 
 
 def folded(name: str) -> str:
@@ -40,6 +43,10 @@ def words_of(name: str) -> list[str]:
 
 def is_time_name(name: str) -> bool:
     return name == "t" or any(map(_TIME_WORD.fullmatch, words_of(name)))
+
+
+def is_value_name(name: str) -> bool:
+    return any(map(_VALUE_WORD.fullmatch, words_of(name)))
 
 
 def _bare(name: str) -> str:

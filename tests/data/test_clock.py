@@ -1,6 +1,6 @@
 import json
 from dataclasses import replace
-from datetime import datetime, time, timedelta
+from datetime import datetime, time, timedelta, tzinfo
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -118,6 +118,20 @@ def test_stamps_follow_the_zone_and_keep_their_fractions():
     expected = [stamp.isoformat(timespec="milliseconds") for stamp in stamps]
     assert row_stamps(Log(X, dt=30, time_unit="min", start=stamps[0])).tolist() == expected
     assert row_stamps(Log(X[:2], start="23:59:59")).tolist() == ["23:59:59", "00:00:00"]
+
+
+def test_a_pytz_zone_keeps_its_name_and_its_rules():
+    class Winter(tzinfo):
+        """As pytz makes them: one fixed offset, and the zone's name."""
+
+        zone = "Europe/Berlin"
+
+        def utcoffset(self, stamp):
+            return timedelta(hours=1)
+
+    log = Log(X[:2], dt="200d", start=datetime(2024, 10, 27, 2, 30, tzinfo=Winter()))
+    assert clock_fields(log)["start"] == "2024-10-27T02:30:00+01:00[Europe/Berlin]"
+    assert row_stamps(log)[1] == "2025-05-15T03:30:00+02:00"
 
 
 def test_runs_need_one_unit():

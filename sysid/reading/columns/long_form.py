@@ -21,7 +21,6 @@ _TAG_WORD = re.compile(
     r"tag(name|id)?|(var)?name|entity|sensor|field|variable|channel|(data)?point|metric|topic"
     r"|signal|parameter|key|item|series|id"
 )
-_VALUE_WORD = re.compile(r"(var|p)?val(ue|eur|ore?)?|state|reading|(mess)?wert|waarde|值|значение")
 _MODE_WORD = re.compile(r"mod(e|us)|md|status|state|step|stage|phase")
 _LEAST_NUMERIC_TAG = 100  # a smaller number more likely means a column
 _MOST_TAGS = 50_000
@@ -123,7 +122,7 @@ def by_tags(table: Table, options: Options, notes: Notes) -> Table:
     found = lookup.columns_of(table, options.time) or plain_time(table, given)
     found = (
         found
-        or [c for c in passed_over(table, given) if not _is_called(_VALUE_WORD, table.names[c])][:1]
+        or [c for c in passed_over(table, given) if not lookup.is_value_name(table.names[c])][:1]
     )
     time = [] if options.ignore_time else whole_clock(table, found, given)
     others = time + lookup.columns_of(table, options.run)
@@ -153,7 +152,7 @@ def label_columns(table: Table, taken: Collection[int], channels: Sequence[int] 
 
     One with a tag's kind of name ranks first.
     """
-    holds_values = len(channels) == 1 and _is_called(_VALUE_WORD, table.names[channels[0]])
+    holds_values = len(channels) == 1 and lookup.is_value_name(table.names[channels[0]])
 
     def is_label(column: int) -> bool:
         cells, is_called_tag = table.head(column)[:50], _is_called(_TAG_WORD, table.names[column])
@@ -250,7 +249,7 @@ def _value_columns(table: Table, taken: Collection[int]) -> list[int]:
     """The one with a value's kind of name; else those with numbers that change."""
     free = [c for c in range(len(table.names)) if c not in taken]
     free = [column for column in free if not is_called_row_number(table, column)]
-    called = [column for column in free if _is_called(_VALUE_WORD, table.names[column])]
+    called = [column for column in free if lookup.is_value_name(table.names[column])]
     numeric = [
         column
         for column in called or free
@@ -262,7 +261,7 @@ def _value_columns(table: Table, taken: Collection[int]) -> list[int]:
 
 
 def _has_long_names(table: Table, tag: int, value: int) -> bool:
-    return _is_called(_TAG_WORD, table.names[tag]) and _is_called(_VALUE_WORD, table.names[value])
+    return _is_called(_TAG_WORD, table.names[tag]) and lookup.is_value_name(table.names[value])
 
 
 def _is_called(word: re.Pattern[str], name: str) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,14 @@ class ArrayTable(Table):
         self.names.append(name)
         self.loaders.append(loader)
 
+    def append_index(self, index: pd.Index) -> None:
+        """One that is more than a row count comes last, so that columns keep their numbers."""
+        if index.names != [None] or not index.equals(pd.RangeIndex(len(index))):
+            for level, name in enumerate(index.names):
+                if name is None or str(name) not in self.names:
+                    self.index = len(self.names)
+                    self.append(str(name or "index"), index.get_level_values(level).__getitem__)
+
     def append_matrix(
         self, name: str, loaders: Sequence[Loader], labels: Sequence[str] | None = None
     ) -> None:
@@ -68,21 +76,49 @@ class ArrayTable(Table):
 
 
 def frame_table(frame: pd.DataFrame, source: str) -> ArrayTable:
-    """An index that is more than a row count comes last, so that columns keep their numbers."""
     table = ArrayTable(source, [], len(frame))
     for at, label in enumerate(frame.columns):
         name = " ".join(map(str, label)) if isinstance(label, tuple) else str(label)
         table.append(name.strip(), frame.iloc[:, at].iloc.__getitem__)
-    if frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame))):
-        for level, name in enumerate(frame.index.names):
-            table.index = len(table.names)
-            table.append(str(name or "index"), frame.index.get_level_values(level).__getitem__)
+    table.append_index(frame.index)
     return table
+
+
+def mapping_table(arrays: Mapping[Any, Any], source: str, options: Options, notes: Notes) -> Table:
+    """A caller's dict. Its series are paired by their index, which then counts as a frame's."""
+    chosen = asked_for({str(name): a for name, a in arrays.items() if not np.isscalar(a)}, options)
+    indexes = [array.index for array in chosen if isinstance(array, pd.Series | pd.DataFrame)]
+    if not indexes:
+        return named_arrays_table(arrays, source, options, notes)
+    index = indexes[0]
+    if not all(map(index.equals, indexes)):
+        kinds = {
+            (other.inferred_type == "datetime64", getattr(other, "tz", None) is None)
+            for other in indexes
+        }
+        if len(indexes) < len(chosen) or len(kinds) > 1 or not all(i.is_unique for i in indexes):
+            raise InputError(
+                f"The series in {source} have different indexes, and repeated labels, labels of "
+                "different kinds or a plain array keep them from being paired. Give each its own "
+                "times, and pass them as a list."
+            )
+        index = reduce(pd.Index.union, indexes)
+    paired = {name: _on_index(array, index) for name, array in arrays.items()}
+    table = named_arrays_table(paired, source, options, notes)
+    if table.rows == len(index):
+        table.append_index(index)
+    return table
+
+
+def _on_index(array: Any, index: pd.Index) -> Any:
+    if not isinstance(array, pd.Series | pd.DataFrame) or array.index.equals(index):
+        return array
+    return array.reindex(index) if array.index.is_unique else np.empty(0)
 
 
 def named_arrays_table(
     arrays: Mapping[Any, Any], source: str, options: Options, notes: Notes
-) -> Table:
+) -> ArrayTable:
     """Vectors and matrices of one length. Time is the longer axis, as MATLAB users expect."""
     try:
         squeezed = {str(name): _squeezed(array) for name, array in arrays.items()}
@@ -111,6 +147,10 @@ def named_arrays_table(
             f"have {table.rows} rows. Give every channel one value for each step."
         )
     return table
+
+
+def fields_of(name: str, array: Any, prefix: str = "") -> dict[str, Any]:
+    return {prefix + field: array[field] for field in array.dtype.names or ()} or {name: array}
 
 
 def asked_for(variables: Mapping[str, Any], options: Options) -> list[Any]:

@@ -1,4 +1,4 @@
-"""Files whose arrays lie in groups: HDF5, JSON and MATLAB's structs."""
+"""Files whose arrays lie in groups: HDF5, JSON, XML and MATLAB's structs."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sysid.reading.formats.arrays import named_arrays_table
-from sysid.reading.lookup import is_time_name, without_unit
+from sysid.reading.lookup import is_time_name, is_value_name, without_unit
 from sysid.reading.notes import Notes
 from sysid.reading.options import Options
 from sysid.reading.table import Table
@@ -21,38 +21,56 @@ def grouped_tables(
     Those are then runs, or merge on time, as files would.
     """
     wanted = {without_unit(name).strip("/") for name in options.channel_names}
-    groups: dict[str, dict[str, Any]] = {}
-    for path, array in arrays.items():
-        groups.setdefault(path.rpartition(separator)[0], {})[path] = array
 
     def leaf(path: str) -> str:
         return path.rpartition(separator)[2]
 
-    def is_asked_for(group: str) -> bool:
-        names = (name for path in groups[group] for name in (path, leaf(path)))
-        return not wanted.isdisjoint(map(without_unit, [group, leaf(group), *names]))
+    def lineage(path: str) -> list[str]:
+        """The groups that hold it, from the nearest to the root."""
+        parts = path.split(separator)
+        return [separator.join(parts[:depth]) for depth in reversed(range(len(parts)))]
 
-    def has_clock(group: str) -> bool:
-        series = [leaf(path) for path, array in groups[group].items() if np.size(array) > 1]
-        return len(series) > 1 and any(n in options.time or is_time_name(n) for n in series)
+    def title(path: str) -> str | None:
+        """The name of the nearest of those that is asked for."""
+        names = (name for group in lineage(path) for name in (group, leaf(group)))
+        return next((name for name in names if without_unit(name) in wanted), None)
+
+    def is_asked_for(group: str) -> bool:
+        own = groups[group].keys() & series
+        names = (name for path in own for name in (path, leaf(path), title(path) or ""))
+        return not wanted.isdisjoint(map(without_unit, names))
 
     def table(members: Mapping[str, Any], name: str) -> Table:
+        own = [path for path in members if path in series]
+        names = {}
         if separator == "/":  # A path is a channel's name only where its end would not do.
-            series = [path for path, array in members.items() if np.size(array) > 1]
-            uses, whole = Counter(map(leaf, series)), {n.strip("/"): n for n in options.names}
+            uses = Counter(map(leaf, own))
             names = {path: leaf(path) for path in members if uses[leaf(path)] == (path in series)}
-            values = [path for path in series if not is_time_name(leaf(path))]
-            group = values[0].rpartition("/")[0] if len(values) == 1 else ""
-            for title in (group, leaf(group)):  # As in temp/time and temp/value.
-                if without_unit(title) in wanted:
-                    names[values[0]] = title
-            members = {whole.get(p) or names.get(p, p): array for p, array in members.items()}
+        titled: dict[str | None, list[str]] = {}
+        for path in own:
+            if path not in clocks and wanted.isdisjoint(map(without_unit, (path, leaf(path)))):
+                titled.setdefault(title(path), []).append(path)
+        for heading, paths in titled.items():  # As in temp/time and temp/value.
+            values = [path for path in paths if is_value_name(leaf(path))] or paths
+            if heading and len(values) == 1:
+                names[values[0]] = heading
+        names |= {n.strip("/"): n for n in options.names if n.strip("/") in members}
+        members = {names.get(path, path): array for path, array in members.items()}
         return named_arrays_table(members, name, options, notes)
 
-    timed = list(filter(has_clock, groups))
+    series = {path for path, array in arrays.items() if np.size(array) > 1}
+    clocks = {path for path in series if leaf(path) in options.time or is_time_name(leaf(path))}
+    clocked = {lineage(path)[0] for path in clocks}
+    groups: dict[str, dict[str, Any]] = {}
+    for path, array in arrays.items():  # A time also serves the groups below its own.
+        above = lineage(path)
+        groups.setdefault(next((g for g in above if g in clocked), above[0]), {})[path] = array
+    timed = [
+        group for group in groups if group in clocked and len(groups[group].keys() & series) > 1
+    ]
     chosen = list(filter(is_asked_for, timed))
     untimed = [group for group in groups if group not in timed]
     if len(chosen) > 1 and not any(map(is_asked_for, untimed)):
-        return [table(groups[group], f"{source}/{group}") for group in chosen]
+        return [table(groups[group], f"{source}/{group}".rstrip("/")) for group in chosen]
     kept = [group for group in groups if group in chosen or group in untimed or not chosen]
     return [table({path: array for g in kept for path, array in groups[g].items()}, source)]

@@ -32,18 +32,22 @@ _INTEGER_FILLS = {
 _DURATIONS = ("days", "hours", "minutes", "seconds", "milliseconds", "microseconds", "nanoseconds")
 
 
-def netcdf_tables(stream: IO[bytes], source: str, options: Options, notes: Notes) -> list[Table]:
+def netcdf_tables(
+    file: IO[bytes] | str, source: str, options: Options, notes: Notes
+) -> list[Table]:
     """A table for each group that holds a variable which is asked for."""
     import xarray as xr
 
-    classic = stream.read(3) == b"CDF"
-    stream.seek(0)
+    classic = False
+    if not isinstance(file, str):
+        classic = file.read(3) == b"CDF"
+        file.seek(0)
     raw: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
     with readable(source, "NetCDF"):
         if classic:
-            groups = {"/": xr.open_dataset(stream, engine="scipy", **raw)}
+            groups = {"/": xr.open_dataset(file, engine="scipy", **raw)}
         else:
-            groups = xr.open_groups(stream, engine="h5netcdf", phony_dims="sort", **raw)
+            groups = xr.open_groups(file, engine="h5netcdf", phony_dims="sort", **raw)
         if kind := groups["/"].attrs.get("sysid_kind"):
             raise InputError(f"{source} is a saved {kind}, not a log.")
         wanted = {without_unit(name) for name in options.channel_names}
@@ -106,11 +110,11 @@ def _is_dated(coordinate: Any) -> bool:
 def _samples(variable: Any, rows: slice, column: int | None = None) -> Any:
     """NaN for what was never written or lies outside the valid range."""
     part = variable[rows] if column is None else variable[rows, column]
-    values = part.values
-    if len(values) and hasattr(values[0], "calendar"):  # cftime's dates
-        return pd.to_timedelta(values - values[0])
+    if part.dtype == object and part.size and hasattr(part.values[0], "calendar"):  # cftime's dates
+        return pd.to_timedelta(part.values - part.values[0])
     if not isinstance(part.dtype, np.dtype) or part.dtype == object:
         return pd.Series(part.to_index())  # NumPy would lose a time zone.
+    values = part.values
     if values.dtype.kind in "iuf" and (invalid := _invalid(values, variable)).any():
         return np.where(invalid, np.nan, values)
     return values
@@ -134,6 +138,9 @@ def _invalid(values: Any, variable: Any) -> Mask:
     for bound, beyond in zip(
         np.ravel(np.array(bounds, object)), (np.less, np.greater), strict=False
     ):
+        if isinstance(bound, int | np.integer) and (unsigned := encoding.get("_Unsigned")):
+            meant = f"{'u' if unsigned == 'true' else 'i'}{kind.itemsize}"
+            bound = np.array(bound).astype(meant).item()  # It is stored as the samples are.
         if isinstance(bound, Real):
             # Some writers give the range of packed integers in unpacked units, as floats.
             judged = values if packed and not isinstance(bound, Integral) else stored

@@ -11,6 +11,7 @@ import zipfile
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -19,7 +20,7 @@ import pyarrow as pa
 
 from sysid.common.errors import InputError
 from sysid.data.limits import memory_text
-from sysid.reading.formats import arrays, binary, netcdf
+from sysid.reading.formats import arrays, binary, hdf5, matlab, netcdf
 from sysid.reading.formats.damage import readable
 from sysid.reading.formats.text.delimited import text_tables
 from sysid.reading.formats.workbook import workbook_tables
@@ -36,15 +37,14 @@ _READERS: dict[bytes, Reader] = {
     b"PAR1\x15": binary.parquet_tables,
     b"CDF\x01": netcdf.netcdf_tables,
     b"CDF\x02": netcdf.netcdf_tables,
-    b"\x89HDF": binary.hdf5_tables,
-    b"MATLAB 5.0 MAT-file": binary.matlab_tables,
-    b"MATLAB 7.3 MAT-file": binary.matlab_tables,
+    b"MATLAB 5.0 MAT-file": matlab.matlab_tables,
+    b"MATLAB 7.3 MAT-file": matlab.matlab_tables,
     b"\x93NUMPY": binary.numpy_tables,
 }
 _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ": lzma.open,
-    b"BZh91AY": bz2.open,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
 }
 _REFUSALS = {
     b"\xd0\xcf\x11\xe0": "is an old (.xls) or password-protected workbook. Save it as .xlsx or CSV",
@@ -89,7 +89,7 @@ def _object_table(source: Any, name: str, options: Options, notes: Notes) -> Tab
             source = source.to_dataset(name=source.name or "x")
         return netcdf.dataset_table(source, name, options, notes)
     if isinstance(source, Mapping):
-        return arrays.named_arrays_table(source, name, options, notes)
+        return arrays.mapping_table(source, name, options, notes)
     if isinstance(source, np.ndarray) and source.ndim in (1, 2):
         fields = source.dtype.names
         columns = {field: source[field] for field in fields} if fields else {"": source}
@@ -157,8 +157,10 @@ def _reader(stream: IO[bytes], name: str, path: str) -> Reader:
             return reader
     if start.startswith(b"PK\x03\x04"):
         return _zip_reader(stream, name)
+    if hdf5.is_hdf5(stream):
+        return partial(hdf5.hdf5_tables, path=os.path.expanduser(path))
     version_4 = path.lower().endswith(".mat") and b"\0" in start  # It has no signature.
-    return binary.matlab_tables if version_4 else text_tables
+    return matlab.matlab_tables if version_4 else text_tables
 
 
 def _zip_reader(stream: IO[bytes], name: str) -> Reader:

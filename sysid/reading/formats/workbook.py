@@ -2,11 +2,12 @@
 
 import datetime
 import warnings
-from collections.abc import Callable, Iterator
-from functools import cache
-from itertools import chain, islice
-from typing import IO, Any
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, lru_cache
+from itertools import chain, islice, zip_longest
+from typing import IO, Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from sysid.common.errors import InputError
@@ -17,8 +18,17 @@ from sysid.reading.lookup import without_unit
 from sysid.reading.notes import Notes, listed
 from sysid.reading.options import Options, option
 from sysid.reading.table import HEAD_ROWS, Cells, Row, Table
+from sysid.reading.time.timebase import DAY
 
-_DAY_ZERO, _FIRST_REAL_DATE = datetime.datetime(1899, 12, 30), datetime.datetime(1900, 3, 1)
+_FIRST_REAL_DAY = 61  # a smaller serial number is a duration, whatever its format
+_FAST = 0.1 / DAY  # rows closer than this need more than milliseconds
+
+
+class _Serial(NamedTuple):
+    """A number of days in the format of a date, a clock or a duration."""
+
+    days: float
+    is_duration: bool
 
 
 class _Stored(str):
@@ -40,7 +50,9 @@ def workbook_tables(stream: IO[bytes], source: str, options: Options, notes: Not
     @cache
     def book(*, saved_values: bool) -> Any:
         with readable(source, "an Excel workbook"), warnings.catch_warnings(action="ignore"):
-            return openpyxl.load_workbook(stream, read_only=True, data_only=saved_values)
+            loaded = openpyxl.load_workbook(stream, read_only=True, data_only=saved_values)
+        loaded._date_formats = set()  # Or else openpyxl rounds every time to a millisecond.
+        return loaded
 
     sheets = book(saved_values=False).worksheets
     if options.sheet is not None:
@@ -83,21 +95,25 @@ def _table(
 ) -> Table:
     count = sheet.max_row or 0
     rows = _rows(sheet, lambda: book(saved_values=True)[sheet.title], source)
-    start = list(islice(rows, HEAD_ROWS))
-    width = max((len(cells) for _, cells in start), default=0)
+    first = list(islice(rows, HEAD_ROWS))
+    columns = list(zip_longest(*(values for _, values in first)))
+    fast = any(map(_ticks_fast, columns))
 
-    def padded(row: Row) -> Row:
-        return row[0], row[1] + [""] * (width - len(row[1]))
+    def as_text(row: tuple[int, list[Any]]) -> Row:
+        cells = [_text(value, sheet.parent.epoch, fast) for value in row[1]]
+        return row[0], cells + [""] * (len(columns) - len(cells))
 
-    start = list(map(padded, start))
-    everything = chain(start, map(padded, rows))
+    start = list(map(as_text, first))
+    everything = chain(start, map(as_text, rows))
     table = _Sheet(source, start, everything, options, notes, count=count, row_word="row")
     typed = (cell for _, cells in start for cell in cells if not isinstance(cell, _Stored))
     table.decimal_marks = frozenset(decimal_marks(typed))
     return table
 
 
-def _rows(sheet: Any, saved_sheet: Callable[[], Any], source: str) -> Iterator[Row]:
+def _rows(
+    sheet: Any, saved_sheet: Callable[[], Any], source: str
+) -> Iterator[tuple[int, list[Any]]]:
     """openpyxl gives formulas or their values, so both are read from the first formula on."""
 
     def rows_of(sheet: Any, first: int) -> Iterator[Any]:
@@ -112,7 +128,7 @@ def _rows(sheet: Any, saved_sheet: Callable[[], Any], source: str) -> Iterator[R
             pairs = zip(cells, next(saved_rows) if saved_rows else cells, strict=True)
             yield (
                 number,
-                [UNSAVED if _is_unsaved(*pair) else _text(pair[1].value) for pair in pairs],
+                [UNSAVED if _is_unsaved(*pair) else _value(pair[1]) for pair in pairs],
             )
 
 
@@ -121,15 +137,46 @@ def _is_unsaved(cell: Any, saved: Any) -> bool:
     return cell.data_type == "f" and saved.value is None and saved.data_type == "n"
 
 
-def _text(value: Any) -> str:
+def _value(cell: Any) -> Any:
+    is_number = cell.data_type == "n" and cell.value is not None
+    shows = _time_shown(cell.number_format) if is_number else None
+    return _Serial(cell.value, shows == "duration") if shows else cell.value
+
+
+@lru_cache
+def _time_shown(number_format: str) -> str | None:
+    from openpyxl.styles.numbers import is_date_format, is_timedelta_format
+
+    if not is_date_format(number_format):
+        return None
+    return "duration" if is_timedelta_format(number_format) else "stamp"
+
+
+def _ticks_fast(column: Iterable[Any]) -> bool:
+    steps = np.abs(np.diff([value.days for value in column if isinstance(value, _Serial)]))
+    return bool(steps.any() and np.median(steps) < _FAST)
+
+
+def _text(value: Any, epoch: datetime.datetime, fast: bool) -> str:
     if isinstance(value, int | float):
         return _Stored(value + 0)  # Adding 0 turns TRUE into 1.
-    if isinstance(value, datetime.datetime) and value < _FIRST_REAL_DATE:
-        # A duration past 24 h, or below zero, in the format of a clock.
-        value -= _DAY_ZERO + datetime.timedelta(days=value.year == 1900)
+    if isinstance(value, _Serial):
+        try:
+            value = _time(value, epoch, fast)
+        except (OverflowError, ValueError):
+            return "#VALUE!"
     if isinstance(value, datetime.timedelta):
         return str(pd.Timedelta(value))
     return "" if value is None else str(value)
+
+
+def _time(serial: _Serial, epoch: datetime.datetime, fast: bool) -> Any:
+    """Rounding takes off the error of formulas. Fifteen digits hold a date to 10 µs."""
+    digits = 3 if not fast else 6 if serial.days < _FIRST_REAL_DAY else 5
+    elapsed = datetime.timedelta(seconds=round(serial.days * DAY, digits))
+    if serial.is_duration or (serial.days < _FIRST_REAL_DAY and elapsed.days):
+        return elapsed
+    return epoch + elapsed if elapsed.days else (epoch + elapsed).time()
 
 
 def _stored_value(cell: str) -> str | float:

@@ -15,6 +15,7 @@ import scipy.io
 import scipy.sparse
 import xarray as xr
 from numpy.testing import assert_array_equal
+from openpyxl.utils.datetime import CALENDAR_MAC_1904, CALENDAR_WINDOWS_1900
 
 import sysid
 from sysid import InputError
@@ -181,14 +182,9 @@ def test_a_formula_gives_its_saved_value(tmp_path):
 
 @pytest.mark.parametrize("style", ["[h]:mm:ss", "h:mm:ss"])
 @pytest.mark.parametrize("first", [-2, 0])
-def test_durations_in_a_workbook_pass_a_day(tmp_path, style, first):
-    book = openpyxl.Workbook()
-    book.active.append(["elapsed", "x"])
-    for row in range(12):
-        book.active.append([(first + row) / 4, row])
-        book.active.cell(row + 2, 1).number_format = style
-    book.save(tmp_path / "a.xlsx")
-    log = sysid.read_log(tmp_path / "a.xlsx", states="x")
+@pytest.mark.parametrize("epoch", [CALENDAR_WINDOWS_1900, CALENDAR_MAC_1904], ids=["1900", "1904"])
+def test_durations_in_a_workbook_pass_a_day(tmp_path, style, first, epoch):
+    log = timed_workbook(tmp_path / "a.xlsx", (first + np.arange(12)) / 4, style, epoch)
     assert (log.dt, log.start, log.states[:, 0].tolist()) == (21600, 21600 * first, [*range(12)])
 
 
@@ -206,3 +202,45 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
 def test_what_is_no_log(source, message):
     with pytest.raises(InputError, match=message):
         sysid.read_log(source, states="x")
+
+
+def test_series_are_paired_by_their_index():
+    columns = {"x1": FRAME.x1.dropna(), "x2": FRAME.x2.dropna(), "u": FRAME.u[::-1]}
+    assert_is_the_log(columns | {"settings": pd.Series({"gain": 2.0})})
+    numbered = FRAME.reset_index()
+    assert_is_the_log(
+        {name: column.sample(frac=1, random_state=len(name)) for name, column in numbered.items()}
+    )
+
+
+@pytest.mark.parametrize("u", [U, FRAME.u.iloc[[0, 0, 1, 2]], FRAME.u.tz_localize("UTC")])
+def test_series_that_cannot_be_paired_are_refused(u):
+    with pytest.raises(InputError, match=r"different indexes.*list"):
+        sysid.read_log({"x1": FRAME.x1, "x2": FRAME.x2[::-1], "u": u}, states="x1,x2", inputs="u")
+
+
+def timed_workbook(path, serials, style, epoch=CALENDAR_WINDOWS_1900):
+    book = openpyxl.Workbook()
+    book.epoch = epoch
+    book.active.append(["time", "x"])
+    for row, serial in enumerate(serials):
+        book.active.append([serial, row])
+        book.active.cell(row + 2, 1).number_format = style
+    book.save(path)
+    return sysid.read_log(path, states="x")
+
+
+@pytest.mark.parametrize(
+    ("first", "style"),
+    [(45365.375, "yyyy-mm-dd h:mm:ss"), (0.375, "h:mm:ss.000"), (0, "[h]:mm:ss")],
+)
+@pytest.mark.parametrize(("dt", "digits"), [(1 / 800, 20), (1 / 5000, 20), (60, 8)])
+def test_a_workbook_keeps_the_precision_that_its_step_needs(tmp_path, first, style, dt, digits):
+    serials = [round(first + row * dt / 86400, digits) for row in range(60)]
+    log = timed_workbook(tmp_path / "a.xlsx", serials, style)
+    assert (log.dt, log.states[:, 0].tolist()) == (dt, [*range(60)])
+
+
+def test_dates_in_a_1904_workbook(tmp_path):
+    log = timed_workbook(tmp_path / "a.xlsx", [366, 367, 368], "yyyy-mm-dd", CALENDAR_MAC_1904)
+    assert log.start == datetime.datetime(1905, 1, 1)

@@ -28,6 +28,7 @@ def lines(pattern, rows=ROWS):
 SAME_LOG = {
     "gzip": gzip.compress(CSV.encode("utf-16")),
     "bzip2": bz2.compress(CSV.encode()),
+    "bzip2, fast": bz2.compress(CSV.encode(), 1),
     "xz": lzma.compress(FRAME.to_json(orient="records").encode()),
     **{
         f"json {orient}": DATED.to_json(orient=orient, date_format="iso")

@@ -40,6 +40,12 @@ def netcdf(tmp_path):
         ([1, -5, 3, 2], "i4", {"valid_min": 0}),
         ([10, 31, 30, 20], "i2", {"scale_factor": 0.1, "valid_range": np.int16([0, 30])}),
         ([10, 40, 30, 20], "i2", {"scale_factor": 0.1, "valid_max": 3.5}),
+        (
+            np.uint16([20000, 60001, 60000, 40000]).view("i2"),
+            "i2",
+            {"_Unsigned": "true", "scale_factor": 5e-5, "valid_range": np.int16([0, -5536])},
+        ),
+        ([1, -1, 3, 2], "i1", {"_Unsigned": "true", "valid_max": np.int8(-2)}),
         ([1, nan, 3, 2], "f8", {"units": "seconds"}),
     ],
 )

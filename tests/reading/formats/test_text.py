@@ -86,9 +86,21 @@ def test_code_page_is_found_from_the_name_asked_for(read, name, encoding):
     assert read(f"{name}\n1\n2\n".encode(encoding), states=name).state_names == (name,)
 
 
-def test_code_page_is_detected_without_a_name(read):
-    names = ("Температура воды в котле", "Давление пара на выходе")
-    log = read((";".join(names) + "\n5;2\n3;4\n").encode("cp1251"), states=[1, 2])
+@pytest.mark.parametrize(
+    ("names", "encoding"),
+    [
+        (("Температура воды в котле", "Давление пара на выходе"), "cp1251"),
+        (("ТЕМП", "U"), "cp1251"),
+        (("Ток", "вес"), "cp1251"),
+        (("流量", "U"), "gbk"),
+        (("液位", "转速"), "gbk"),
+        (("수위", "무게"), "cp949"),
+        (("水位", "回転数"), "cp932"),
+        (("Größe", "T (°C)"), "cp1252"),
+    ],
+)
+def test_code_page_is_detected_without_a_name(read, names, encoding):
+    log = read((";".join(names) + "\n5;2\n3;4\n").encode(encoding), states=[1, 2])
     assert log.state_names == names
 
 

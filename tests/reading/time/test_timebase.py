@@ -85,6 +85,7 @@ def test_each_run_starts_at_its_own_first_row(write):
     assert starts == ["2024-07-01T09:01:00+02:00", "2024-12-01T09:00:00+01:00"]
 
 
+@pytest.mark.filterwarnings("error")
 def test_a_zone_is_kept_in_memory():
     stamps = pd.date_range("2024-10-27 01:00", periods=5, freq="h", tz="Europe/Berlin", name="time")
     frame = pd.DataFrame({"x": np.arange(5.0)}, stamps)

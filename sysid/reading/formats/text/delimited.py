@@ -1,4 +1,4 @@
-"""A text file: delimited cells, unless it turns out to be JSON or labelled values."""
+"""A text file: delimited cells, unless it turns out to be JSON, XML or labelled values."""
 
 import io
 from collections.abc import Iterator
@@ -19,7 +19,9 @@ from sysid.reading.formats.text import serial
 from sysid.reading.formats.text.bulk import Block, blocks_and_rows, lines_of
 from sysid.reading.formats.text.dialect import find_dialect, spaced_names
 from sysid.reading.formats.text.encoding import BLOCK, find_encoding
-from sysid.reading.formats.text.json_values import is_json, json_arrays
+from sysid.reading.formats.text.json_values import is_json, json_tree
+from sysid.reading.formats.text.xml_values import is_xml, xml_tree
+from sysid.reading.formats.trees import tree_arrays
 from sysid.reading.notes import Notes
 from sysid.reading.options import Options, option
 from sysid.reading.table import HEAD_ROWS, Row, Table
@@ -34,9 +36,13 @@ def text_tables(stream: IO[bytes], source: str, options: Options, notes: Notes) 
     lines = list(islice(pieces, HEAD_ROWS))
     if not any(line.strip() for line in lines):
         raise InputError(f"{source} is empty. Export the log again.")
-    if is_json(lines):
-        with readable(source, "JSON"):
-            arrays = json_arrays("".join(chain(lines, pieces)), source, options.names, notes)
+    if (as_json := is_json(lines)) or is_xml(lines):
+        with readable(source, "JSON" if as_json else "XML"):
+            text = "".join(chain(lines, pieces))
+            tree = (
+                json_tree(text, source, notes) if as_json else xml_tree(text, source, options.names)
+            )
+            arrays = tree_arrays(tree, "/", options.names)
         return grouped_tables(arrays, "/", source, options, notes)
     if max(map(len, lines)) > BLOCK and any(max(lines, key=len).strip("\0")):
         raise InputError(f"{source} has a line of over a megabyte. Save one sample a line.")

@@ -21,7 +21,21 @@ _BYTE_ORDER_MARKS = {
 }
 _WINDOWS = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 874)]
 _EAST_ASIAN = ["cp932", "gbk", "cp949", "cp950"]
-_OLDER = ["cp850", "mac_roman"]
+_PAGES = [*_WINDOWS, *_EAST_ASIAN, "cp850", "mac_roman"]
+# A header is too short for a detector. It nearly always has one of these stems, though: time,
+# date, temperature, pressure, flow, and electrical and mechanical quantities.
+_USUAL_WORDS = (
+    "врем дата темп давл расход напряж уров тиск χρόνο θερμο זמן טמפ وقت حرار เวลา อุณหภูมิ "
+    "时间 日期 温度 湿度 压力 流量 电压 电流 功率 速度 "
+    "時間 時刻 日時 溫度 圧力 壓力 電圧 電壓 電流 시간 날짜 온도 압력 유량 전압 전류"
+)
+# Failing that, the bytes of everyday letters or characters in each page, the narrowest first.
+_EVERYDAY = {
+    "cp1251": rb"(?<![A-Za-z\x80-\xff])[\xc0-\xdf]?[\xe0-\xff]+|[\xc0-\xdf](?=\d)",
+    "cp949": rb"[\xb0-\xc8][\xa1-\xfe]",
+    "gbk": rb"[\xa1\xa3\xb0-\xd7][\xa1-\xfe]",
+    "cp932": rb"[\x81-\x83\x88-\x98][\x40-\xfc]",
+}
 
 
 def find_encoding(stream: IO[bytes], source: str, options: Options, notes: Notes) -> str:
@@ -71,21 +85,23 @@ def _first_block_that_is_not_utf8(stream: IO[bytes]) -> bytes | None:
 
 
 def _code_page(text: bytes, names: Sequence[str]) -> str:
-    """The page that spells the names asked for; failing that, the detector's choice."""
+    """The page that spells the names asked for, or else usual words, or else everyday text."""
     from charset_normalizer import from_bytes
 
-    wanted = [name.casefold() for name in names if not name.isascii()]
+    def spelling(words: Sequence[str]) -> str | None:
+        texts = {page: text.decode(page, errors="replace").casefold() for page in _PAGES}
+        counts = {page: sum(w.casefold() in texts[page] for w in words) for page in _PAGES}
+        return max(_PAGES, key=counts.__getitem__) if any(counts.values()) else None
 
-    def names_spelled(page: str) -> int:
-        decoded = text.decode(page, errors="replace").casefold()
-        return sum(name in decoded for name in wanted)
-
-    best = max(_WINDOWS + _EAST_ASIAN + _OLDER, key=names_spelled)
-    if names_spelled(best):
-        return best
-    # A stray ° or é is too little for a detector, and nearly always Western. Other scripts have
-    # whole words outside ASCII.
+    if page := spelling([name for name in names if not name.isascii()]) or spelling(
+        _USUAL_WORDS.split()
+    ):
+        return page
+    # A stray ° or é is nearly always Western. Other scripts have whole words outside ASCII.
     if all(min(text[at : at + 3]) < 128 for at in range(len(text) - 2)):
         return "cp1252"
     match = from_bytes(text, cp_isolation=_WINDOWS + _EAST_ASIAN).best()
-    return match.encoding if match else "cp1252"
+    if match and match.coherence:  # There was enough text to know its language.
+        return match.encoding
+    fitting = (page for page, pattern in _EVERYDAY.items() if re.sub(pattern, b"", text).isascii())
+    return next(fitting, match.encoding if match else "cp1252")
