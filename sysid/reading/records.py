@@ -65,8 +65,10 @@ def read_records(plan: Plan, options: Options, notes: Notes) -> list[Record]:
     records = []
     for table in tables:
         calendar = Calendar(options, notes, exact=exact)
-        parsed = [_Parsed(s, calendar, options, notes) for s in plan.selections if s.table is table]
-        records += [record for rows in parsed for record in rows.records(plan, notes)]
+        parsed = [
+            _Parsed(s, plan, calendar, options, notes) for s in plan.selections if s.table is table
+        ]
+        records += [record for rows in parsed for record in rows.records(notes)]
     return records
 
 
@@ -74,11 +76,14 @@ class _Parsed:
     """The values of a selection, their lines, and the codes of their labels."""
 
     def __init__(
-        self, selection: Selection, calendar: Calendar, options: Options, notes: Notes
+        self, selection: Selection, plan: Plan, calendar: Calendar, options: Options, notes: Notes
     ) -> None:
-        self._selection = selection
+        self._selection, self._plan = selection, plan
         table, channels, time = selection.table, list(selection.channels.values()), selection.time
-        numbers = [NumberParser(table, column, options, notes) for column in channels]
+        numbers = [
+            NumberParser(table, column, plan.role(channel), options, notes)
+            for channel, column in selection.channels.items()
+        ]
         self._clock = TimeParser(table, time, calendar, options, notes) if time else None
         run = [] if selection.run is None else [selection.run]
         self._coders = {column: Labels() for column in run + selection.labels + selection.flags}
@@ -98,9 +103,9 @@ class _Parsed:
         self._values, self._lines = np.hstack(blocks).T, np.concatenate(line_blocks)
         self._codes = {column: np.concatenate(parts) for column, parts in codes.items()}
 
-    def records(self, plan: Plan, notes: Notes) -> list[Record]:
+    def records(self, notes: Notes) -> list[Record]:
         selection, lines = self._selection, self._lines
-        table = selection.table
+        table, plan = selection.table, self._plan
         if self._clock:
             time, timebase = self._clock.finish(lines)
         else:

@@ -1,6 +1,7 @@
 """Files in the layouts of real exports, against the values that they were made from."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -18,23 +19,27 @@ EXPLAINED = {
     "labview-delta-x.lvm": "Delta_X 0.02.*--dt",
     "scope-start-increment.csv": "Increment.*--dt",
     "scope-sequence.csv": "Increment.*--dt",
+    "dosing-zeros.txt": "--missing 0",
 }
 
 
 @pytest.fixture
 def cases(shared_data):
     folder = shared_data / "loggers"
-    expected = json.loads((folder / "expected.json").read_text())
+    expected = {}
+    for answers in ("expected.json", "expected-more.json"):
+        expected |= json.loads((folder / answers).read_text())
     return {name: (folder / name, case) for name, case in expected.items()}
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_every_other_file_gives_its_values(cases):
     for name in cases.keys() - EXPLAINED:
         path, case = cases[name]
-        log = sysid.read_log(path, **case["options"])
+        with warnings.catch_warnings(action="error" if case.get("enough") == "quiet" else "ignore"):
+            log = sysid.read_log(path, **case["options"])
         assert_array_equal(log.states, np.array(case["states"], dtype=float), name)
-        assert_array_equal(log.inputs, np.array(case["inputs"], dtype=float), name)
+        inputs = case["inputs"] or [[]] * len(log.states)
+        assert_array_equal(log.inputs, np.array(inputs, dtype=float), name)
         unit = "ms" if name.startswith("twincat") else log.time_unit or "s"  # They state none.
         assert log.dt * SECONDS[unit] == pytest.approx(case["dt"]), name
 

@@ -5,6 +5,7 @@ import re
 from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -30,12 +31,23 @@ from sysid.reading.notes import Notes, quoted
 from sysid.reading.options import Options, option
 from sysid.reading.table import Cells, Integers, Table, Text, as_text, text_bytes
 
+Role = Literal["state", "input", "time"]
+
 _OTHER_MARK = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}
 _NOT_FINITE = re.compile(r"[+-]?(inf|infinity|nan)", re.IGNORECASE | re.ASCII)
 _NEARER_AS_THOUSANDS = 1000**0.5
 _SAMPLE = 1000  # cells by which to judge a column
 _TO_PYTHON = str.maketrans(",−dD", ".-ee")
+
+
+def missing_cure(value: str, role: Role) -> str:
+    cure = f"add it to {option('missing', value if len(value) <= 20 else None)}"
+    return (
+        f"{cure}, and fill the input's holes with {option('fill_inputs')}"
+        if role == "input"
+        else cure
+    )
 
 
 def unsaved_formula(place: str) -> InputError:
@@ -52,18 +64,21 @@ class NumberParser:
     The first with a decimal mark settles that mark.
     """
 
-    def __init__(self, table: Table, column: int, options: Options, notes: Notes) -> None:
-        self._table, self._column, self._notes = table, column, notes
+    def __init__(
+        self, table: Table, column: int, role: Role, options: Options, notes: Notes
+    ) -> None:
+        self._table, self._column, self._role, self._notes = table, column, role, notes
+        missing = () if role == "time" else options.missing
         self._mark = options.decimal
         self._groups_thousands = options.decimal is not None
         self._guess: tuple[str, int] | None = None  # the cell, if the mark rests on one like 1.234
         self._least_marked, self._most_bare = np.full(2, np.inf), np.zeros(2)  # for each sign
-        self._words = NOT_MEASURED | {word.lower() for word in options.missing}
-        self._gaps = pa.array(spellings(options.missing))
+        self._words = NOT_MEASURED | {word.lower() for word in missing}
+        self._gaps = pa.array(spellings(missing))
         self._unit: str | None = None
         self._is_switch, self._is_clean = False, True
         self._sentinels = []
-        for word in options.missing:
+        for word in missing:
             with suppress(ValueError):
                 self._sentinels.append(float(word.translate(_TO_PYTHON)))
 
@@ -82,8 +97,7 @@ class NumberParser:
         if (infinite := np.isinf(values)).any():
             row = infinite.argmax()
             raise InputError(
-                f"{self._place(lines[row])} is infinite. Correct it, or if it means not measured, "
-                f"say so with {option('missing', str(values[row]))}."
+                f"{self._place(lines[row])} is infinite. {self._cure(str(values[row]))}"
             )
         return values
 
@@ -219,8 +233,8 @@ class NumberParser:
                     f"{quoted(self._unit)}. Export the column in one unit, or unformatted."
                 )
             raise InputError(
-                f"{self._place(line)} holds {quoted(cell)}, which is not a number. Correct it, or "
-                f"if it means not measured, add it to {option('missing')}."
+                f"{self._place(line)} holds {quoted(cell)}, which is not a number. "
+                + self._cure(cell)
             )
         mark, group, digits = self._mark or ".", thousands_mark(cell), cell
         if group and group != mark:
@@ -241,6 +255,11 @@ class NumberParser:
             f"decimal mark or may separate thousands. Give {option('decimal', mark)} for the "
             f"first, or {option('decimal', _OTHER_MARK[mark])} for the second."
         )
+
+    def _cure(self, cell: str) -> str:
+        if self._role == "time":
+            return f"Correct it, or choose another column in {option('time')}."
+        return f"Correct it, or if it means not measured, {missing_cure(cell, self._role)}."
 
     def _place(self, line: int) -> str:
         return self._table.place(line, self._column)

@@ -8,6 +8,7 @@ from sysid.common.errors import InputError
 from sysid.reading import lookup
 from sysid.reading.cells import is_clock, is_time
 from sysid.reading.columns import clocks, dosing
+from sysid.reading.columns.floats import Role
 from sysid.reading.columns.long_form import LongTable, by_tags, label_columns
 from sysid.reading.notes import Notes, listed
 from sysid.reading.options import Column, Options, option
@@ -38,6 +39,9 @@ class Plan:
     @property
     def names(self) -> list[str]:
         return self.states + self.inputs
+
+    def role(self, channel: int) -> Role:
+        return "state" if channel < len(self.states) else "input"
 
     @property
     def merges(self) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from pandas.api.types import is_numeric_dtype
 
 from sysid.common.errors import InputError
 from sysid.reading.formats.damage import readable
@@ -93,8 +94,8 @@ def mapping_table(arrays: Mapping[Any, Any], source: str, options: Options, note
     index = indexes[0]
     if not all(map(index.equals, indexes)):
         kinds = {
-            (other.inferred_type == "datetime64", getattr(other, "tz", None) is None)
-            for other in indexes
+            (is_numeric_dtype(i), i.dtype.kind == "M", getattr(i, "tz", None) is None)
+            for i in indexes
         }
         if len(indexes) < len(chosen) or len(kinds) > 1 or not all(i.is_unique for i in indexes):
             raise InputError(
@@ -102,7 +103,8 @@ def mapping_table(arrays: Mapping[Any, Any], source: str, options: Options, note
                 "different kinds or a plain array keep them from being paired. Give each its own "
                 "times, and pass them as a list."
             )
-        index = reduce(pd.Index.union, indexes)
+        order = False if index.dtype.kind == "O" else None  # Words keep the order they came in.
+        index = reduce(partial(pd.Index.union, sort=order), indexes)
     paired = {name: _on_index(array, index) for name, array in arrays.items()}
     table = named_arrays_table(paired, source, options, notes)
     if table.rows == len(index):

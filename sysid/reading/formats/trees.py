@@ -71,6 +71,11 @@ def _frame(node: Any, wanted: Collection[str]) -> pd.DataFrame | None:
 def _holds_series(objects: list[dict[str, Any]], wanted: Collection[str]) -> bool:
     """Whether each object is a series or a run of its own, rather than one sample."""
     parts = [*_parts(objects[0]), *_parts(objects[-1])]
+    asked = [
+        part[name] for part in parts if isinstance(part, dict) for name in wanted if name in part
+    ]
+    if asked and all(map(np.isscalar, asked)):
+        return False
     longest = max((len(p) for p in parts if isinstance(p, list | np.ndarray)), default=0)
     if longest <= _FEW:
         return any(isinstance(part, np.ndarray) and len(part) > len(objects) for part in parts)

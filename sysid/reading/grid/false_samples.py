@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from sysid.common.checks import Array
+from sysid.reading.columns.floats import missing_cure
 from sysid.reading.columns.selection import Plan
 from sysid.reading.notes import Notes
 from sysid.reading.options import option
@@ -45,7 +46,8 @@ def warn_of_suspects(records: list[Record], plan: Plan, notes: Notes) -> None:
             if len(others) and np.abs(others - value).min() > np.ptp(others):
                 notes.warn(
                     f"{name!r} is {value:g} in {np.sum(samples == value):,} of its rows, far from "
-                    f"its other values. If that means not measured, add it to {option('missing')}."
+                    f"its other values. If that means not measured, "
+                    f"{missing_cure(f'{value:g}', plan.role(channel))}."
                 )
 
 

@@ -84,18 +84,35 @@ def without_duplicates(record: Record, plan: Plan, notes: Notes) -> Record:
             starts[group] + np.argmax(cells == side[group, column]) for side in (low, high)
         )
         name = plan.names[record.channels[column]]
+        is_zero = is_state[column] and 0 in record.values[[a, b], column]
         when = f" ({record.time[a]:.15g})" if record.kind == "numbers" else ""
         raise InputError(
             f"{record.place(a)} and {record.place(b)} have the same time{when} but conflicting "
             f"values of {name!r}: {record.values[a, column]:.15g} and "
-            f"{record.values[b, column]:.15g}. Delete the wrong duplicate. If they belong to "
-            f"different runs, give {option('run')}; if the clocks went back, {option('timezone')}; "
-            f"if the stamps are coarser than the sampling, a finer column in {option('time')}, or "
-            f"{option('time', 'none')} and {option('dt')}."
+            f"{record.values[b, column]:.15g}. {_clash_cure(record, plan, is_zero)}."
         )
     what = "Rows joined to another of the same time"
     notes.count(what, np.sum(~first), record.place(first.argmin()))
     return replace(record.take(first), values=low)
+
+
+def _clash_cure(record: Record, plan: Plan, is_zero: bool) -> str:
+    cure = f"Delete the wrong duplicate. If they belong to different runs, give {option('run')}"
+    if is_zero:
+        cure += (
+            f"; if 0 means not measured, as on the row of a dose, {option('missing', 0)} and "
+            f"{option('fill_inputs', 'zero')}"
+        )
+    cure += _zone_cure(record)
+    cure += f"; if the stamps are coarser than the sampling, a finer column in {option('time')}"
+    if not plan.merges:
+        cure += f", or to take each row as one step, {option('time', 'none')} and {option('dt')}"
+    return cure
+
+
+def _zone_cure(record: Record) -> str:
+    is_local = record.kind == "local dates"
+    return f"; if the clocks went back, {option('timezone')}" if is_local else ""
 
 
 def _sorted(record: Record, notes: Notes) -> Record:
@@ -117,8 +134,8 @@ def _sorted(record: Record, notes: Notes) -> Record:
     if intervals.min() < 0.5 * np.median(intervals):
         raise InputError(
             f"Time goes back by {record.span(-steps[back - 1])} at {record.place(back)}. If a new "
-            f"run starts there, give {option('run')} or split the file; if the clocks changed, "
-            f"give {option('timezone')}; otherwise sort the rows."
+            f"run starts there, give {option('run')} or split the file{_zone_cure(record)}; "
+            "otherwise sort the rows."
         )
     what = "Places where time goes back, put right by sorting"
     notes.count(what, np.sum(steps < 0), record.place(back))

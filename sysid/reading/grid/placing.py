@@ -53,8 +53,7 @@ def lay_out(
     leaders = [_ticking(group[0]) for group in experiments]
     timed = [record for record in leaders if record.kind != "rows"]
     intervals = np.concatenate([np.empty(0), *(np.diff(record.time) for record in timed)])
-    merging = any(len(group) > 1 for group in experiments)
-    step, dt = _steps(leaders, intervals, options, notes, merging)
+    step, dt = _steps(leaders, intervals, plan, options, notes)
     regular = is_regular(intervals, step)
     sparse = 2 * np.count_nonzero(intervals > 1.01 * step) >= len(intervals) > 0
     limit = options.max_gap or OUTAGE * max(step, np.median(intervals) if sparse else 0)
@@ -64,14 +63,16 @@ def lay_out(
             stretches.append(Stretch(group, [group[0].time], 1.0))
             continue
         for records in _between_outages(group, limit, notes):
-            if merging:
+            if plan.merges:
                 records = _with_held_inputs(records, group, plan)
             clock = _ticking(records[0])
             own = np.diff(clock.time)
-            judged = len(own) < _ENOUGH_INTERVALS or (len(own) == len(intervals) and not merging)
+            judged = len(own) < _ENOUGH_INTERVALS or (
+                len(own) == len(intervals) and not plan.merges
+            )
             ticks = (regular and judged) or is_regular(own, step)
             if not ticks and options.dt is None and len(own) >= _ENOUGH_INTERVALS:
-                raise _irregular([clock], step)
+                raise _irregular([clock], step, plan)
             positions = _positions(records, clock if ticks else clock.take(slice(1)), step, notes)
             stretches.append(Stretch(records, positions, step))
     return stretches, dt
@@ -84,7 +85,7 @@ def _ticking(record: Record) -> Record:
 
 
 def _steps(
-    records: list[Record], intervals: Array, options: Options, notes: Notes, merging: bool
+    records: list[Record], intervals: Array, plan: Plan, options: Options, notes: Notes
 ) -> tuple[float, float]:
     """The grid's step in the time column's unit, and dt. They differ only for a row counter."""
     untimed = [record for record in records if record.kind == "rows"]
@@ -102,12 +103,12 @@ def _steps(
             f"{untimed[0].tables[0].source} has no time column, though other files have one. "
             f"Give its step in {option('dt')}."
         )
-    if options.dt and (options.time or merging):
+    if options.dt and (options.time or plan.merges):
         return options.dt, options.dt
     largest = max(np.abs(r.time[[0, -1]]).max() + DAY * (r.kind != "numbers") for r in records)
     step = own_step(intervals, 2 * float(np.spacing(largest)))
     wanted = options.dt or options.model_dt
-    if step and wanted and abs(step / wanted - 1) >= 0.05 and not (options.time or merging):
+    if step and wanted and abs(step / wanted - 1) >= 0.05 and not (options.time or plan.merges):
         timed = [record for record in records if record.kind != "rows"]
         if all(_counts_rows(record, step, wanted) for record in timed):
             _note_counter(timed[0], wanted, options, notes)
@@ -116,7 +117,7 @@ def _steps(
             _note_new_grid(timed[0], step, wanted, notes)
     if options.dt is None:
         if step is None and len(intervals):
-            raise _irregular(records, float(np.median(intervals)))
+            raise _irregular(records, float(np.median(intervals)), plan)
         return step or 1.0, step or 1.0
     return options.dt, options.dt
 
@@ -163,18 +164,22 @@ def _note_new_grid(record: Record, step: float, dt: float, notes: Notes) -> None
     )
 
 
-def _irregular(records: list[Record], typical: float) -> InputError:
+def _irregular(records: list[Record], typical: float, plan: Plan) -> InputError:
     def oddness(record: Record) -> Array:
         ratios = np.minimum(np.diff(record.time), OUTAGE * typical) / typical
         return np.abs(ratios - np.maximum(np.rint(ratios), 1))
 
     record = max(records, key=lambda record: oddness(record).max(initial=0))
     row = oddness(record).argmax() + 1
+    cure = f"Give {option('dt')} to move irregular samples onto a grid of that step"
+    if len(plan.fills) < len(plan.inputs):
+        cure += f", with {option('fill_inputs')} for the steps that have no row"
+    if not plan.merges:
+        cure += f", or {option('time', 'none')} to take each row as one step"
     return InputError(
         f"The samples are not evenly spaced: they are typically {record.span(typical)} apart, but "
         f"{record.place(row)} comes {record.span(record.time[row] - record.time[row - 1])} after "
-        f"the row before. Give {option('dt')} to move irregular samples onto a grid of that step, "
-        f"or {option('time', 'none')} to take each row as one step."
+        f"the row before. {cure}."
     )
 
 

@@ -1,7 +1,6 @@
 """From a time column's cells to numbers, and to what those numbers mean."""
 
 import re
-from dataclasses import replace
 from datetime import datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
@@ -37,22 +36,23 @@ class TimeParser:
     ) -> None:
         self._table, self._column, self._calendar = table, columns[0], calendar
         self._options, self._notes = options, notes
-        plain = replace(options, missing=())
         head = as_numbers([cell for cell in table.head(columns[0]) if not is_missing(cell)])
         self._format = options.dates if options.dates not in DATE_ORDERS else None
         spanned = self._format and len(columns) == 2  # A format is that of both columns.
         stamp, finer = (columns, {}) if spanned else split_clock(table, columns)
         self._stamp_width = len(stamp)
-        self._finer = [(NumberParser(table, at, plain, notes), unit) for at, unit in finer.items()]
+        self._finer = [
+            (NumberParser(table, at, "time", options, notes), unit) for at, unit in finer.items()
+        ]
         if not self._format and len(stamp) == 1 and head and _are_compact_dates(head):
             self._format = _COMPACT_FORMATS.get(len(head[0]))
             notes.add(f"Times such as {head[0]} in {table.source} were read as {self._format}.")
         numeric = len(columns) == 1 and 2 * sum(map(is_number, head)) >= len(head)
         self._numbers = None
         if numeric and not self._format:
-            self._numbers = NumberParser(table, columns[0], plain, notes)
+            self._numbers = NumberParser(table, columns[0], "time", options, notes)
         self._date_fields = [
-            NumberParser(table, at, plain, notes) for at in stamp if len(stamp) > 2
+            NumberParser(table, at, "time", options, notes) for at in stamp if len(stamp) > 2
         ]
         # Numbers, or three rows: the date's code or day number, the seconds, the zone's offset.
         self._parts: list[Array] = []

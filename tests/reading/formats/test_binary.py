@@ -213,7 +213,9 @@ def test_series_are_paired_by_their_index():
     )
 
 
-@pytest.mark.parametrize("u", [U, FRAME.u.iloc[[0, 0, 1, 2]], FRAME.u.tz_localize("UTC")])
+@pytest.mark.parametrize(
+    "u", [U, FRAME.u.iloc[[0, 0, 1, 2]], FRAME.u.tz_localize("UTC"), pd.Series(U)]
+)
 def test_series_that_cannot_be_paired_are_refused(u):
     with pytest.raises(InputError, match=r"different indexes.*list"):
         sysid.read_log({"x1": FRAME.x1, "x2": FRAME.x2[::-1], "u": u}, states="x1,x2", inputs="u")

@@ -46,8 +46,10 @@ TEXTS = {
     "more series than samples": json.dumps(
         [{"id": name, "data": {"t": [*T], "value": [*SERIES.get(name, T)]}} for name in "abcdefxu"]
     ),
+    "records with spectra": records('{{"t": {t}, "x": {x}, "u": {u}, "s": [1,2,3,4,5,6,7]}}\n'),
     "elements": "<?xml version='1.0'?>\n" + xml("<r>\n<t>{t}</t><x>{x}</x><u>{u}</u></r>\n"),
     "attributes": xml('<r t="{t}" x="{x}" u="{u}"/>'),
+    "an attribute called value": xml('<r k="{t}" value="7" x="{x}" u="{u}"/>'),
     "units": xml('<r t="{t}"><x unit="K">{x}</x><in><u>{u}</u></in></r>'),
     "named cells": xml('<r t="{t}"><v id="x">{x}</v><v id="u">{u}</v></r>'),
     "long form": xml('<v t="{t}" tag="x">{x}</v><v t="{t}" tag="u">{u}</v>'),

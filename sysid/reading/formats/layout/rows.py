@@ -275,8 +275,7 @@ class RowTable(Table):
         if (lost := self._layout.samples_above) >= _MOST_FOOTER_LINES:
             self._notes.warn(
                 f"{lost:,} rows above {self.place(self._layout.first_line)} look like samples, and "
-                f"were skipped. To keep them, move the names to the top, or give "
-                f"{option('header', 0)} and choose columns by number."
+                "were skipped. To keep them, move the names to the top."
             )
         if self._layout.header is None:
             self._notes.add(f"No row of {self.source} was taken for column names.")

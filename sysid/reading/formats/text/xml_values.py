@@ -1,6 +1,7 @@
 """XML, as the objects and lists that JSON would have."""
 
 import re
+from collections import Counter
 from collections.abc import Collection
 from typing import Any
 from xml.etree.ElementTree import Element, TreeBuilder
@@ -42,12 +43,14 @@ def _node(element: Element, wanted: set[str]) -> Any:
     fields: dict[str, list[Any]] = {
         _local(name): [value] for name, value in element.items() if not name.startswith("xmlns")
     }
+    uses = Counter(child.tag for child in element)
     for child in element:
         name, node = _local(child.tag), _node(child, wanted)
-        if isinstance(node, dict) and not len(child) and not any(map(is_time_name, node)):
-            # Its attributes only describe a cell, as in <v id="temp" unit="K">20</v>.
-            name = next((v for v in child.attrib.values() if without_unit(v) in wanted), name)
-            node = node.get("value", node)
+        if isinstance(node, dict) and "value" in node and not any(map(is_time_name, node)):
+            # The other attributes only describe a cell, as in <v id="temp" unit="K">20</v>.
+            titles = [value for value in child.attrib.values() if without_unit(value) in wanted]
+            if not len(child) and (titles or uses[child.tag] == 1):
+                name, node = (*titles, name)[0], node["value"]
         fields.setdefault(name, []).append(node)
     if not fields:
         return text or None
