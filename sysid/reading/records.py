@@ -146,7 +146,9 @@ def _timed(record: Record, plan: Plan, notes: Notes) -> Record:
     empty = untimed & np.isnan(record.values).all(axis=1)
     if empty.all():
         raise InputError(f"{table.source} has no samples in the chosen columns.")
+    is_input = np.array(record.channels) >= len(plan.states)
     settings = ~empty & (np.arange(len(record)) < untimed.argmin())
+    settings &= np.isnan(record.values[:, is_input]).all(axis=1)  # A dose must not go astray.
     if (stranded := untimed & ~empty & ~settings).any():
         cure = "Fill it in, or delete the row"
         if not (plan.merges or settings.any()):
@@ -156,8 +158,7 @@ def _timed(record: Record, plan: Plan, notes: Notes) -> Record:
             f"though the row has values. {cure}."
         )
     what = "Rows with no time above the samples, skipped as settings"
-    many = bool(settings.sum() > np.sum(~untimed))
-    notes.count(what, settings.sum(), record.place(settings.argmax()), warn=many)
+    notes.count(what, settings.sum(), record.place(settings.argmax()), warn=True)
     notes.count("Empty rows skipped", empty.sum(), record.place(empty.argmax()))
     return record.take(~untimed)
 

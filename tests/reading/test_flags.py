@@ -54,3 +54,11 @@ def test_outputs_end_in_a_column_of_stamps(tmp_path):
 def test_a_commands_defaults_stand_in_for_absent_flags(write):
     result = CliRunner().invoke(show, [str(write("title\n3,1\n4,2\n")), "--header", "0"])
     assert "no column 'y'" in str(result.exception)
+
+
+def test_periods_are_given_by_name(write):
+    path = write("y,u\n350,7\n10,1\n")
+    flags = ["--inputs", "u", "--unwrap", "y=360", "--unwrap", "u=8"]
+    output = CliRunner().invoke(show, [str(path), *flags]).output
+    assert "Wraps of 'y' by 360" in output
+    assert "Wraps of 'u' by 8" in output

@@ -175,7 +175,7 @@ def has_no_unit(table: Table, column: int) -> bool:
 def whole_clock(table: Table, time: list[int], taken: Collection[int] = ()) -> list[int]:
     """With the neighbours that belong to it: the date first, then the clock, then finer fields."""
     if len(time) == 2:
-        return sorted(time, key=lambda column: not holds(table, column, is_day))
+        return sorted(time, key=lambda c: (holds(table, c, is_clock), not holds(table, c, is_day)))
     if len(time) == 1:
         (at,) = time
         for date, clock in ((at, at + 1), (at - 1, at), (at, at - 1), (at + 1, at)):
@@ -220,11 +220,15 @@ def _calendar_fields(table: Table, taken: Collection[int]) -> list[int]:
 
 
 def _finer_fields(table: Table, stamp: list[int], taken: Collection[int]) -> list[int]:
-    """Those that follow it. Beside a date that never repeats, Hour is more likely a channel."""
-    following = takewhile(lambda c: c not in taken, range(max(stamp) + 1, len(table.names)))
-    found = list(_fields(table, stamp, following))
-    repeats = found and len(set(head := table.head(stamp[-1]))) < len(head)
-    return found if repeats or len(stamp) == 3 else []
+    """Beside a date that never repeats, Hour is more likely a channel."""
+    width = len(table.names)
+    hours = [at for at in _free(table, taken) if folded(table.names[at]) == "hour"]
+    for first in (max(stamp) + 1, *hours):
+        following = takewhile(lambda column: column not in taken, range(first, width))
+        if found := list(_fields(table, stamp, following)):
+            head = table.head(stamp[-1])
+            return found if len(set(head)) < len(head) or len(stamp) == 3 else []
+    return []
 
 
 def _fields(table: Table, stamp: list[int], columns: Iterable[int]) -> dict[int, float]:
@@ -235,10 +239,10 @@ def _fields(table: Table, stamp: list[int], columns: Iterable[int]) -> dict[int,
     )
     found = {}
     for column, (names, seconds, most) in zip(columns, fields, strict=False):
-        named = re.fullmatch(names, without_unit(table.names[column]))
-        if not (
-            named and holds(table, column, is_number) and np.all(_values(table, column) <= most)
-        ):
+        if not re.fullmatch(names, without_unit(table.names[column])):
+            break
+        values = _values(table, column)[:-1]  # The last may be a total.
+        if not holds(table, column, is_number) or np.any(values > most):
             break
         found[column] = seconds
     return found

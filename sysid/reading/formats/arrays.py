@@ -59,9 +59,8 @@ class ArrayTable(Table):
         """One that is more than a row count comes last, so that columns keep their numbers."""
         if index.names != [None] or not index.equals(pd.RangeIndex(len(index))):
             for level, name in enumerate(index.names):
-                if name is None or str(name) not in self.names:
-                    self.index = len(self.names)
-                    self.append(str(name or "index"), index.get_level_values(level).__getitem__)
+                self.index = len(self.names)
+                self.append(str(name or "index"), index.get_level_values(level).__getitem__)
 
     def append_matrix(
         self, name: str, loaders: Sequence[Loader], labels: Sequence[str] | None = None
@@ -107,7 +106,7 @@ def mapping_table(arrays: Mapping[Any, Any], source: str, options: Options, note
         index = reduce(partial(pd.Index.union, sort=order), indexes)
     paired = {name: _on_index(array, index) for name, array in arrays.items()}
     table = named_arrays_table(paired, source, options, notes)
-    if table.rows == len(index):
+    if table.rows == len(index) and index.name not in table.names:
         table.append_index(index)
     return table
 

@@ -53,28 +53,23 @@ def warn_of_suspects(records: list[Record], plan: Plan, notes: Notes) -> None:
 
 def _check_placeholders(record: Record, plan: Plan, notes: Notes) -> None:
     """Dosing tables write 0 for a state on the row of a dose, however high that state is."""
-    channels = list(zip(record.channels, record.values.T, strict=True))
-    for state, samples in channels:
-        if state >= len(plan.states) or not (zero := samples == 0).any():
-            continue
-        measured = np.abs(samples) > 0
-        dips = zero[1:-1] & measured[:-2] & measured[2:]
-        for dose, amounts in channels:
-            given = np.abs(amounts) > 0
-            if (
-                dose >= len(plan.states)
-                and zero[given].all()
-                and dips.any()
-                and given[1:-1][dips].all()
-            ):
-                notes.count(
+    columns = dict(zip(record.channels, record.values.T, strict=True))
+    inputs = [channel for channel in columns if plan.role(channel) == "input"]
+    for state in (channel for channel in columns if inputs and plan.role(channel) == "state"):
+        samples = columns[state]
+        zeros = 1 + np.flatnonzero(samples[1:-1] == 0)
+        dips = zeros[np.all(np.abs(samples[[zeros - 1, zeros + 1]]) > 0, axis=0)]
+        for dose in inputs:
+            if not (len(dips) and np.all(np.abs(columns[dose][dips]) > 0)):
+                continue
+            given = np.flatnonzero(np.abs(columns[dose]) > 0)
+            if np.all(samples[given] == 0):
+                what = (
                     f"Rows on which {plan.names[dose]!r} is given and {plan.names[state]!r} is 0, "
                     f"taken as samples (if 0 means not measured, give {option('missing', 0)} and "
-                    f"{option('fill_inputs', f'{plan.names[dose]}=zero')})",
-                    given.sum(),
-                    record.place(given.argmax()),
-                    warn=True,
+                    f"{option('fill_inputs', f'{plan.names[dose]}=zero')})"
                 )
+                notes.count(what, len(given), record.place(given[0]), warn=True)
 
 
 def _samples(records: list[Record], channel: int) -> Iterator[Array]:

@@ -20,6 +20,8 @@ def warn_of_long_gaps(stretch: Stretch, plan: Plan, notes: Notes) -> None:
                 continue
             end = stretch.rows - 1 if fill == "hold" else position[rows[-1]]
             gaps = np.diff(position[rows], append=end)
+            if gaps.max() <= _LONG:
+                continue
             typical, usual = np.quantile(gaps[:-1], [0.5, 0.9], method="lower").clip(1)
             if fill == "zero" and usual > 1.5 * typical:  # Events keep no pace.
                 continue

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from sysid import InputError
+
 nan = np.nan
 STEPS = (0, 1, 2, 3, 6, 7)
 WITH_GAP = [0, 1, 2, 3, nan, nan, 6, 7]
@@ -119,6 +121,13 @@ def test_a_clock_in_several_parts(silently, header, row, dt, start, named):
     assert (log.dt, str(log.start)) == (dt, f"2024-03-14 {start}")
 
 
+def test_the_hour_may_stand_apart_from_the_date_and_have_a_total(silently):
+    rows = "".join(f"{hour},{hour % 2},2024-03-14\n" for hour in range(18, 24))
+    assert silently(f"Hour,x,Date\n{rows}").dt == 3600
+    rows = "".join(f"2024-03-14,{hour},{hour % 2}\n" for hour in range(18, 24))
+    assert silently(f"Date,Hour,x\n{rows}Total,123,3\n").dt == 3600
+
+
 def test_hours_beside_daily_dates_are_a_channel(silently):
     log = silently("Date,h,x\n2024-03-14,3,1\n2024-03-15,9,2\n2024-03-16,1,3\n")
     assert (log.dt, len(log.states)) == (86400, 3)
@@ -153,7 +162,9 @@ def test_of_two_unnamed_clocks_neither_is_used_in_silence(read, silently, header
     assert_array_equal(silently(content, states=3, time=2).states[:, 0], WITH_GAP)
 
 
-def test_rows_with_no_stamp_above_the_samples_are_settings(silently):
-    log = silently("Time,Kind,x\n,High,200\n,Low,70\n09:00,EGV,81\n09:05,EGV,83\n09:10,EGV,84\n")
+def test_rows_with_no_stamp_above_the_samples_are_settings(read):
+    with pytest.raises(InputError, match=r"line 2.*has no time"):
+        read("Time,x,u\n,,80\n1,5,0\n2,4,0\n3,3,0\n", inputs="u")
+    with pytest.warns(UserWarning, match=r"skipped as settings: 2 \(first at log.csv line 2"):
+        log = read("Time,Kind,x\n,High,200\n,Low,70\n09:00,EGV,81\n09:05,EGV,83\n09:10,EGV,84\n")
     assert log.states[:, 0].tolist() == [81, 83, 84]
-    assert "skipped as settings: 2 (first at log.csv line 2)" in " ".join(log.notes)
