@@ -10,13 +10,16 @@ from numpy.typing import ArrayLike
 
 from sysid.common.checks import Array, Mask, real_array
 from sysid.common.errors import InputError
-from sysid.data import clock
+from sysid.data import clock, sampling
 from sysid.data.names import channel_names
+
+BY_ROW = ("states", "inputs", "times", "accuracy", "beyond", "unlogged")
+_EVEN = 1e-6  # of a step: stamps that lie so near a grid differ from it only by their rounding
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Log:
-    """States (T, n) and inputs (T, m) on a grid of step `dt`.
+    """States (T, n) and inputs (T, m) on a grid of step `dt`, or at their own `times`.
 
     NaN marks a state that was not measured. `inputs[t]` acts on `states[t + 1]`. A single channel
     may be given as a vector, and no inputs as None. `notes` lists what a reader skipped or assumed.
@@ -24,6 +27,15 @@ class Log:
     `time_unit` is that of `dt`: "ns", "µs", "ms", "s", "min", "h" or "d". It is seconds if only
     `dt` ("50ms") or `start` shows that there is one. `start` is the time of row 0: a datetime, a
     time of day, or a number in that unit. Either is None where it is not known.
+
+    Args:
+        times: rising numbers, one for each row. `dt` is then the step of the fitted model, by
+            default their median spacing.
+        accuracy: each sample's standard deviation, or NaN where that is not known.
+        limits: (lower, upper) by state. A sample at or beyond one says only that it was beyond.
+        beyond: the same for single samples: −1 where the truth is at most the value that is given,
+            and 1 where it is at least that.
+        unlogged: True where an input is only a guess, such as an interpolation.
     """
 
     states: Array
@@ -34,18 +46,28 @@ class Log:
     notes: tuple[str, ...]
     start: clock.Stamp | None
     time_unit: str | None
+    times: Array | None
+    accuracy: Array | None
+    limits: sampling.Limits
+    beyond: sampling.Sides | None
+    unlogged: Mask | None
 
     def __init__(
         self,
         states: ArrayLike,
         inputs: ArrayLike | None = None,
-        dt: float | str | timedelta = 1.0,
+        dt: float | str | timedelta | None = None,
         *,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
         notes: Sequence[str] = (),
         start: clock.Stamp | date | np.datetime64 | str | None = None,
         time_unit: str | None = None,
+        times: ArrayLike | None = None,
+        accuracy: ArrayLike | None = None,
+        limits: sampling.Limits | None = None,
+        beyond: ArrayLike | None = None,
+        unlogged: ArrayLike | None = None,
     ) -> None:
         x = _time_series("states", states)
         u = _time_series("inputs", np.empty((len(x), 0)) if inputs is None else inputs)
@@ -56,24 +78,33 @@ class Log:
             )
         if len(x) < 2:
             raise InputError(f"A log needs at least 2 rows, not {len(x)}. Time runs along axis 0.")
+        stamps = None if times is None else sampling.checked_times(times, len(x))
+        if dt is None:
+            dt = 1.0 if stamps is None else float(np.median(np.diff(stamps)))
         step, step_unit = clock.checked_duration("dt", dt)
         first = None if start is None else clock.checked_stamp(start)
         if time_unit is not None:
             time_unit = clock.checked_unit(time_unit)
         elif step_unit or isinstance(first, date | time):
             time_unit = "s"
+        names = channel_names("state", _labels(states, state_names), x.shape[1])
         self.__dict__.update(
             states=x,
             inputs=u,
             dt=clock.converted(step, step_unit, time_unit) if step_unit and time_unit else step,
-            state_names=channel_names("state", _labels(states, state_names), x.shape[1]),
+            state_names=names,
             input_names=channel_names("input", _labels(inputs, input_names), u.shape[1]),
             notes=tuple(notes),
             start=first,
             time_unit=time_unit,
+            times=stamps,
+            accuracy=None if accuracy is None else sampling.checked_accuracy(accuracy, x),
+            limits={} if limits is None else sampling.checked_limits(limits, names),
+            beyond=None if beyond is None else sampling.checked_sides(beyond, x),
+            unlogged=None if unlogged is None else sampling.checked_cells(unlogged, u),
         )
         try:
-            _stamp_at(self, len(x))
+            _stamp_at(self, len(x) - (stamps is not None))
         except OverflowError:
             raise InputError(
                 f"{len(x):,} steps of dt = {self.dt:g} {time_unit} from {first} leave the "
@@ -90,7 +121,8 @@ class Log:
         since = f" from {clock.stamp_text(self.start, None)}" if self.start and dated else ""
         step = f"{self.dt:g} {self.time_unit or ''}".rstrip()
         return (
-            f"Log({len(self.states)} rows{since}, dt={step}, states={list(self.state_names)}, "
+            f"Log({len(self.states)} rows{since}{' at exact times' * (self.times is not None)}, "
+            f"dt={step}, states={list(self.state_names)}, "
             f"inputs={list(self.input_names)}, {np.isfinite(self.states).mean():.0%} measured)"
         )
 
@@ -100,6 +132,9 @@ def as_runs(logs: Log | Iterable[Log]) -> tuple[Log, ...]:
     runs = tuple(logs) if isinstance(logs, Iterable) else (logs,)
     if not runs or not all(isinstance(run, Log) for run in runs):
         raise InputError("Pass a sysid.Log or a list of them; build one with Log or read_log.")
+    if any(run.times is not None for run in runs):
+        step = float(np.median([run.dt for run in runs]))
+        runs = tuple(run if run.dt == step else at_step(run, step) for run in runs)
     first = runs[0]
     for number, run in enumerate(runs[1:], start=2):
         if (run.state_names, run.input_names) != (first.state_names, first.input_names):
@@ -121,6 +156,38 @@ def as_runs(logs: Log | Iterable[Log]) -> tuple[Log, ...]:
     return runs
 
 
+def at_step(log: Log, dt: float) -> Log:
+    """The same rows at the same times, for a model of another step."""
+    return replace(log, dt=dt, times=elapsed(log) if log.times is None else log.times)
+
+
+def elapsed(log: Log) -> Array:
+    """The time of each row since the first."""
+    return log.dt * np.arange(len(log.states)) if log.times is None else log.times - log.times[0]
+
+
+def uneven(runs: Sequence[Log]) -> bool:
+    """Whether any row lies off the grid of `dt`."""
+    return any(
+        np.abs(np.diff(run.times) / run.dt - 1).max() > _EVEN
+        for run in runs
+        if run.times is not None
+    )
+
+
+def censored(log: Log) -> tuple[Array, sampling.Sides]:
+    """The samples, with each limit in place of what lies beyond it, and on which side that is."""
+    samples = log.states.copy()
+    sides = np.zeros(samples.shape, np.int8) if log.beyond is None else log.beyond.copy()
+    for name, ends in log.limits.items():
+        k = log.state_names.index(name)
+        for side, end in zip((-1, 1), ends, strict=True):
+            if end is not None:
+                rows = side * (log.states[:, k] - end) >= 0
+                samples[rows, k], sides[rows, k] = end, side
+    return samples, sides * (samples == samples)
+
+
 def same_step(one: float, other: float) -> bool:
     """Steps estimated from jittery clocks never agree exactly, so allow 1%."""
     return abs(one - other) <= 0.01 * max(one, other)
@@ -140,7 +207,8 @@ def check_orientation(runs: Sequence[Log]) -> None:
 def excerpt(log: Log, rows: slice) -> Log:
     """Some consecutive rows of `log`. For other values, use `dataclasses.replace`."""
     start = _stamp_at(log, rows.indices(len(log.states))[0])
-    return replace(log, states=log.states[rows], inputs=log.inputs[rows], start=start)
+    series = {name: getattr(log, name) for name in BY_ROW}
+    return replace(log, start=start, **{k: v[rows] for k, v in series.items() if v is not None})
 
 
 def by_run(runs: Sequence[Log], series: np.ndarray) -> list[np.ndarray]:
@@ -158,7 +226,7 @@ def row_text(runs: Sequence[Log], row: int) -> str:
     if (stamp := _stamp_at(run, own_row)) is not None:
         details.append(clock.stamp_text(stamp, run.time_unit))
     elif run.time_unit:
-        details.append(f"after {clock.duration_text(own_row * run.dt, run.time_unit, 4)}")
+        details.append(f"after {clock.duration_text(_since(run, own_row), run.time_unit, 4)}")
     return f"row index {row}" + (f" ({', '.join(details)})" if details else "")
 
 
@@ -170,8 +238,8 @@ def row_stamps(log: Log) -> np.ndarray:
     first = pd.Timestamp(
         datetime.combine(clock.ANY_DAY, start) if isinstance(start, time) else start
     )
-    step = clock.converted(log.dt, log.time_unit or "s", "µs")
-    stamps = first + pd.Index(np.rint(step * np.arange(len(log.states))).astype("timedelta64[us]"))
+    microseconds = clock.converted(1.0, log.time_unit or "s", "µs") * elapsed(log)
+    stamps = first + pd.Index(np.rint(microseconds).astype("timedelta64[us]"))
     local = stamps.tz_localize(None).to_numpy()
     exact = (local.astype(f"datetime64[{unit}]") for unit in ("s", "ms", "us"))
     text = pd.Series(next(short for short in exact if np.all(short == local)).astype(str))
@@ -188,7 +256,11 @@ def clock_fields(log: Log) -> dict[str, Any]:
 
 
 def _stamp_at(log: Log, row: int) -> clock.Stamp | None:
-    return None if log.start is None else clock.later(log.start, row * log.dt, log.time_unit)
+    return None if log.start is None else clock.later(log.start, _since(log, row), log.time_unit)
+
+
+def _since(log: Log, row: int) -> float:
+    return row * log.dt if log.times is None else float(log.times[row] - log.times[0])
 
 
 def _time_series(name: str, values: ArrayLike) -> Array:
