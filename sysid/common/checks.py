@@ -12,6 +12,7 @@ from sysid.common.errors import InputError
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
+Index = NDArray[np.intp]
 
 
 def real_array(name: str, values: ArrayLike) -> Array:

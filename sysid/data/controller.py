@@ -47,7 +47,8 @@ class Controller:
     def scaled(self, signal: Units, inputs: Units) -> tuple[Array, Array]:
         """The gains and the variances for a signal and inputs in these units."""
         inverse = ((-centre / scale, 1 / scale) for centre, scale in (signal, inputs))
-        return unscaled(self._law, self._gains, self._variances, *inverse)
+        unused = np.s_[len(signal[0]) : len(self.K.T) * (not self._law.reads)]  # which hold inputs
+        return unscaled(self._law, np.delete(self._gains, unused, -1), self._variances, *inverse)
 
 
 def unscaled(

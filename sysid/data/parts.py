@@ -15,12 +15,17 @@ class Noise(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """The parameters of equations."""
+    """The plant as it was fitted, where that is not the `Model`."""
 
     names: tuple[str, ...]
     table: Array  # a row of STATISTICS for each
     written: Array  # [[A B offset], [C D sensor_offset]] as the text has them
     written_stderr: Array
+    covariance: Array | None = None  # of the parameters, or with no names of `written`
+    derived_names: tuple[str, ...] = ()
+    derived: Array | None = None  # like `table`
+    by_run: Array | None = None  # the values of a flow's program
+    intensities: Array | None = None  # of a flow's disturbances over dt: likeliest and expected
 
 
 class Trial(NamedTuple):

@@ -13,7 +13,7 @@ from sysid.data.structure import Structure
 BACKENDS = ("structured", "scs", "clarabel")
 NOISE_MODELS = ("both", "process", "measurement")
 COVARIANCES = ("auto", "diagonal", "full")
-SWITCHES = ("offset", "direct", "baselines", "drift", "robust", "refine")
+SWITCHES = ("offset", "direct", "baselines", "drift", "robust", "refine", "sparse", "stepped")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +56,8 @@ class Settings:
     noise: str = "both"
     sensor_noise: Mapping[str, float] = field(default_factory=dict)  # known standard deviations
     equal_noise: bool = False  # of the other sensors
+    # If each sensor's error is a share of its value, the value at which its variance is reported.
+    relative_noise: Mapping[str, float] = field(default_factory=dict)
     process_covariance: str = "auto"
     hidden: int = 0
     direct: bool = False
@@ -70,6 +72,8 @@ class Settings:
     equations: Equations | None = None
     relaxation: Parabolic = field(default_factory=Parabolic)
     refine: bool = True
+    sparse: bool = False
+    stepped: bool = False  # from stamp to stamp, by a `Flow`, and from each run's very first row
 
     def __post_init__(self) -> None:
         one_of("noise", self.noise, NOISE_MODELS)
@@ -89,7 +93,7 @@ class Settings:
                 "(--no-offset). Drop one of them."
             )
         of_sensors, of_states = (
-            self.sensor_noise or self.equal_noise,
+            self.sensor_noise or self.equal_noise or self.relative_noise,
             self.process_covariance != "auto",
         )
         for name, stated, without in (

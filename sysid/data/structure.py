@@ -55,6 +55,12 @@ def entry_limits(
     return np.hstack([A_low, B_low]), np.hstack([A_high, B_high])
 
 
+def states_entries(structure: Structure) -> bool:
+    """Whether it knows or bounds any."""
+    given = structure.A, structure.B, *structure.A_bounds, *structure.B_bounds
+    return any(part is not None and np.isfinite(part).any() for part in given)
+
+
 def _known(name: str, values: ArrayLike | None) -> Array | None:
     if values is None:
         return None

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import erfcx
 
 from sysid.common.checks import Array
+from sysid.kernel.kalman import run_smoother
 from sysid.likelihood.derivatives import Derivatives
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.parameters import Parameters
@@ -17,6 +18,7 @@ from sysid.starts.least_squares import LeastSquares
 
 _SWEEPS = 15
 _DAMPING = 0.7
+_NUDGE = 1e-3  # of a standard error
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,12 +70,14 @@ def band(
     watched: Array,
     leverage: Array,
     valley: Sequence[Waypoint] = (),
+    errors: Sequence[Array] = (),
 ) -> Band:
     """These combinations of the states, given every sample.
 
     An estimated θ adds to the variance of a sensor's prediction, on average, its `leverage`
     (unknowns over samples) times that of its innovations. A combination that is what a sensor
     reads gets this allowance. The band also takes in what the models along a flat `valley` give.
+    A flow has few parameters, so in place of leverage each of its θ's `errors` is followed.
     """
     problem, system, smoothed = (
         likelihood.problem,
@@ -82,13 +86,21 @@ def band(
     )
     means, variances = smoothed.states @ watched.T, smoothed.variances
     spreads = likelihood.sensing.by_sensor(smoothed.filtered.variances)
+    base = smoothed.filtered if errors else None
     del smoothed
     C = system.C[: problem.sensors, : likelihood.n]
     for k, column in np.argwhere((C[:, None] == watched[:, : likelihood.n]).all(axis=2)):
         if (seen := ~np.isnan(spreads[:, k])).any():
             widened = variances[:, column] + min(leverage[k], 1) * np.median(spreads[seen, k])
-            known = np.maximum(variances[:, column], at.r[k] if problem.windows[k] == 1 else np.inf)
+            own = at.r[k] if problem.noise is None else problem.noise[:, k] @ [at.r[k], 1]
+            known = np.maximum(variances[:, column], own if problem.windows[k] == 1 else np.inf)
             variances[:, column] = np.where(seen, np.minimum(widened, known), widened)
+    for error in errors:
+        other = likelihood.system(
+            replace(at, theta=at.theta + _NUDGE * error.reshape(at.theta.shape))
+        )
+        moved = run_smoother(base.repeated(other) if base else other, likelihood.data).states
+        variances += np.nan_to_num((moved @ watched.T - means) / _NUDGE) ** 2
     for point in valley:
         theirs = likelihood.smooth(point.at, watched)
         shift = (theirs.states @ watched.T - means) / point.deviations
@@ -97,13 +109,17 @@ def band(
 
 
 def smoothed_paths(
-    likelihood: Likelihood, at: Parameters, leverage: Array, valley: Sequence[Waypoint] = ()
+    likelihood: Likelihood,
+    at: Parameters,
+    leverage: Array,
+    valley: Sequence[Waypoint] = (),
+    errors: Sequence[Array] = (),
 ) -> Paths:
     """The levels' mean belongs to the offset, if there is one."""
     problem, n = likelihood.problem, likelihood.n
     size, sensors = len(likelihood.system(at).A), problem.sensors
-    watched = np.eye(n + sensors * bool(likelihood.sensing.wandering), size)
-    found = band(likelihood, at, watched, leverage, valley)
+    watched = np.eye(size)[[*range(n), *likelihood.sensing.levels]]
+    found = band(likelihood, at, watched, leverage, valley, errors)
     if not likelihood.sensing.wandering:
         none = np.zeros((len(problem.row), sensors))
         return Paths(found.means, found.variances, none, none, np.zeros(sensors))

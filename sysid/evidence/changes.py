@@ -20,7 +20,7 @@ def turning_point(likelihood: Likelihood, at: Parameters) -> int | None:
     if not (derivatives.cheap and np.isfinite(derivatives.gradient).all()):
         return None
     ends, scores, informations = derivatives.by_blocks(POLICY.blocks)
-    own = likelihood.slopes(at).place[: likelihood.plant.free.sum()]
+    own = derivatives.place[: likelihood.plant.free.sum()]
     scores, informations = scores[:, own].cumsum(0), informations[:, own][:, :, own].cumsum(0)
     if not (len(own) and np.isfinite(informations[-1]).all()):
         return None

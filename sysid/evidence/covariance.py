@@ -23,6 +23,7 @@ SINGULAR = 1e-11  # information, relative to each entry's own, that is only roun
 _SINGULAR_IF_COPIED = 1e-12  # where the matrices' slopes are exact, and not differences
 _WEAK = 1e-8  # and that needs a closer look
 _INVOLVED = 1e-3  # the share of a flat direction by which it must move something to count
+_MOST_DIRECTIONS = 100  # of a model's error; so many random ones give its size to 7%
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +121,20 @@ def _divided(matrix: Array, level: Array) -> Array:
     matrix /= np.sqrt(level)
     matrix /= np.sqrt(level)[:, None]
     return matrix
+
+
+def directions(covariance: Array) -> Array:
+    """Rows whose Gram matrix is the covariance, or for a large model is so on average."""
+    variances = covariance.diagonal()
+    if np.isinf(variances).any() or not (variances > 0).any():
+        return np.empty((0, len(covariance)))
+    unit = np.sqrt(np.where(variances > 0, variances, 1))
+    factor, pivots, rank, _ = lapack.dpstrf(covariance / np.outer(unit, unit))
+    rows = np.triu(factor)[:rank, np.argsort(pivots)] * unit
+    if rank <= _MOST_DIRECTIONS:
+        return rows
+    signs = np.random.default_rng(0).choice([-1, 1], (_MOST_DIRECTIONS, rank))
+    return np.asarray(signs @ rows / np.sqrt(_MOST_DIRECTIONS))
 
 
 def jackknife_scatter(derivatives: Derivatives) -> Array:

@@ -54,15 +54,18 @@ class Deviations:
             rows = np.flatnonzero(out.any(axis=1))
             missed = y[rows] - smoothed.states[rows] @ system.C.T - data.u[rows] @ system.D.T
             misses[unseen] = missed[unseen[rows]]
-            variances[unseen] = (smoothed.variances[rows] + system.R)[unseen[rows]]
+            variances[unseen] = (smoothed.variances + data.variances(system.R))[unseen]
 
         n, C = likelihood.n, system.C[: out.shape[1]]
         of_states = np.abs(smoothed.state_scores[:, :n], out=smoothed.state_scores[:, :n])
         of_states /= np.sqrt(smoothed.state_information[:, :n])
         of_states[likelihood.problem.first] = 0
         del smoothed, data
-        behind = (C[:, :n] != 0) | ~C[:, :n].any(axis=0)  # a sensor's own states, and hidden ones
-        jumps = np.column_stack([np.fmax.reduce(of_states[:, own], axis=1) for own in behind])
+        # A sensor's own states and the hidden ones, or all if a flow computes its reading.
+        behind = (C[:, :n] != 0) | ~C[:, :n].any(axis=0) | ~C[:, :n].any(axis=1, keepdims=True)
+        jumps = np.column_stack(
+            [np.fmax.reduce(of_states[:, own], axis=1, initial=0) for own in behind]
+        )
         columns = (misses, misses / np.sqrt(variances), filtered.innovations, filtered.residuals)
         misses, sizes, innovations, residuals = map(sensing.by_sensor, columns)
         return cls(

@@ -92,13 +92,13 @@ def _trades(likelihood: Likelihood, at: Parameters, rows: list[int], inputs: lis
         return True
     assert loop
     K, F = np.split(at.law[0, rows, :-2], [loop.signals], axis=1)
-    K = K @ plant.system(at.theta, at.Q, at.r).C if loop.law.reads else K
+    K = K @ plant.linear(at.theta, at.Q, at.r).C if loop.law.reads else K
     others, free = np.setdiff1d(range(problem.m), loop.law.inputs), np.flatnonzero(plant.free)
 
     def parts(change: Array) -> tuple[Array, Array]:
         theta = at.theta.copy()
         theta.flat[free] += change
-        A, B, C, *_ = plant.system(theta, at.Q, at.r)
+        A, B, C, *_ = plant.linear(theta, at.Q, at.r)
         kept = np.delete(B[:, : problem.m], inputs, axis=1)
         kept[:, np.searchsorted(np.setdiff1d(range(problem.m), inputs), others)] += B[:, inputs] @ F
         closed = np.concatenate([(A + B[:, inputs] @ K).ravel(), kept.ravel(), C.ravel()])

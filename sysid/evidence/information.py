@@ -25,6 +25,10 @@ def information_on_theta(refiner: Refiner, estimate: Estimate, expected: Paramet
     likelihood, at = refiner.likelihood, estimate.parameters
     if estimate.by_least_squares:
         return LeastSquares(refiner.problem).information(at.theta)
+    if refiner.plant.flows:
+        return likelihood.derivatives(expected, precise=True).information_on(
+            np.arange(at.theta.size)
+        )
     if refiner.plant.gauge(at.theta) is None:
         return _given_first_samples(likelihood, expected)
     # A disturbance that was estimated at zero, but need not be, would make θ seem too well known.

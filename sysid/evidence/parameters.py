@@ -1,11 +1,11 @@
 """Named parameters: their intervals, and which of them the log cannot determine or separate."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from sysid.common.checks import Array
+from sysid.common.checks import Array, Mask
 from sysid.common.policy import ONE_ERROR, POLICY
 from sysid.evidence.covariance import SINGULAR, Spread
 from sysid.evidence.identifiability import listed
@@ -26,12 +26,40 @@ def statistics(
     of_theta = np.where(errors.undetermined, np.inf, errors.local)
     stderr, reach = np.abs(coordinates.slopes(best.theta)) * of_theta, quantile * np.c_[[-1, 1]]
     local = np.where(coordinates.scales, values * np.exp(reach * of_theta), values + reach * stderr)
-    close = (end for end in ends if end.value < best.value + quantile**2 / 2)
-    thetas = [_upright(coordinates, end.theta, best.theta) for end in close]
-    thetas += [theta for path in errors.valley for theta in _within(best.theta, path, quantile)]
-    inside = np.vstack([local, coordinates.values(np.array([best.theta, *thetas]))])
+    inside = np.vstack([local, coordinates.values(_plausible(coordinates, ends, errors, quantile))])
     limits = np.clip([inside.min(axis=0), inside.max(axis=0)], *bounds)
     return np.column_stack([values, stderr, *limits])
+
+
+def derived_statistics(
+    function: Callable[[Array], Array],
+    slopes: Array,
+    coordinates: Coordinates,
+    ends: Sequence[Estimate],
+    errors: Spread,
+    quantile: float,
+) -> Array:
+    """The same for quantities with these slopes in θ. Each is taken at the two points of θ's own
+    ellipsoid that move it most, so that a ratio of scales keeps its sign too."""
+    theta, variances = ends[0].theta, errors.carried(slopes).diagonal()
+    stderr, own = np.sqrt(np.maximum(variances, 0)), np.arange(len(slopes))
+    steps = np.nan_to_num(quantile * slopes @ errors.covariance / stderr[:, None])
+    sides = (np.clip(theta + side * steps, *coordinates.limits()) for side in (-1, 1))
+    local = [function(np.vstack([side, theta]))[own, own] for side in sides]
+    inside = np.vstack([local, function(_plausible(coordinates, ends, errors, quantile))])
+    limits = np.fmin.reduce(inside), np.fmax.reduce(inside)
+    limits = np.where(np.isinf(stderr), np.c_[[-np.inf, np.inf]], limits)
+    return np.column_stack([function(theta[None])[0], stderr, *limits])
+
+
+def _plausible(
+    coordinates: Coordinates, ends: Sequence[Estimate], errors: Spread, quantile: float
+) -> Array:
+    """The optima that are close to the best, and the points along its valley."""
+    close = (end for end in ends if end.value < ends[0].value + quantile**2 / 2)
+    thetas = [_upright(coordinates, end.theta, ends[0].theta) for end in close]
+    thetas += [theta for path in errors.valley for theta in _within(ends[0].theta, path, quantile)]
+    return np.array([ends[0].theta, *thetas])
 
 
 def _within(theta: Array, path: Sequence[Waypoint], quantile: float) -> Iterator[Array]:
@@ -75,14 +103,18 @@ def undetermined(names: Sequence[str], errors: Spread) -> list[str]:
 
 
 def ambiguous(
-    names: Sequence[str], coordinates: Coordinates, ends: Sequence[Estimate], errors: Spread
+    names: Sequence[str],
+    coordinates: Coordinates,
+    ends: Sequence[Estimate],
+    errors: Spread,
+    named: Mask,
 ) -> list[str]:
     """A second optimum that is as likely, as when two time constants can swap."""
     best, apart = ends[0], POLICY.sigmas * errors.local + _ROUNDING
     for rival in ends[1:]:
         tied = rival.converged and abs(rival.value - best.value) < ONE_ERROR
         differing = np.abs(_upright(coordinates, rival.theta, best.theta) - best.theta) > apart
-        if tied and differing.any():
+        if tied and (differing := differing & named).any():
             values = coordinates.values(rival.theta)
             others = ", ".join(
                 f"{names[k]} = {values[k]:.4g}" for k in np.flatnonzero(differing).tolist()

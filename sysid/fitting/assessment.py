@@ -10,7 +10,7 @@ from sysid.common.policy import POLICY
 from sysid.data.status import Status
 from sysid.evidence.bands import Paths, exact_paths, expected_noise, leverages, smoothed_paths
 from sysid.evidence.confounding import lost_inputs
-from sysid.evidence.covariance import Spread, spread
+from sysid.evidence.covariance import Spread, directions, spread
 from sysid.evidence.identifiability import Verdict, listed, too_few_samples
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.modes import cut_at_long_gaps, spectral_radius
@@ -58,7 +58,8 @@ def assess(best: Candidate, account: Account, undithered: Sequence[int]) -> Asse
         every_row = Likelihood(cut_at_long_gaps(plant.problem, best.A), plant)
         leverage = leverages(best.entries, refiner.problem.counts)
         valley = [point for path in errors.valley for point in path]
-        paths = smoothed_paths(every_row, expected, leverage, valley)
+        followed = list(directions(errors.covariance)) if plant.flows else []
+        paths = smoothed_paths(every_row, expected, leverage * (not followed), valley, followed)
 
     reached = Status.CONVERGED if estimate.converged else Status.NOT_CONVERGED
     status = account.status or (Status.EXACT if exact else reached)

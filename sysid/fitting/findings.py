@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from sysid.common.checks import Array, Mask
 from sysid.data.controller import Controller
 from sysid.data.equations.equations import is_discrete
@@ -53,6 +55,19 @@ def longest_run(fit: Findings) -> int:
     return max(len(run.states) for run in fit.logs)
 
 
+def own_states(fit: Findings) -> int:
+    """How many of the model's are the plant's, and do not just hold an input's past."""
+    return len(fit._estimates.written) - len(fit.model.C) if fit._estimates else len(fit.model.A)
+
+
+def parameter_covariance(fit: Findings) -> Array:
+    if not ((found := fit._estimates) and found.names):
+        return np.empty((0, 0))
+    if found.covariance is not None:
+        return found.covariance
+    return np.where(np.eye(len(found.names)), found.table[:, 1] ** 2, np.nan)
+
+
 def quantile(fit: Findings, level: float = 0.95) -> float:
     """The standard errors on either side of an interval of that level."""
     return two_sided(level, fit.equations - fit.unknowns)
@@ -61,6 +76,6 @@ def quantile(fit: Findings, level: float = 0.95) -> float:
 def continuous(fit: Findings) -> Continuous:
     """Equations in continuous time hold it exactly, however fast their poles are."""
     equations, found = fit.settings.equations, fit._estimates
-    if equations and found and not is_discrete(equations):
-        return Continuous.of(found.written, found.written_stderr, len(fit.model.A))
+    if found and (not is_discrete(equations) if equations else fit.settings.stepped):
+        return Continuous.of(found.written, found.written_stderr, own_states(fit))
     return undiscretised(fit.model, fit._joint_covariance)

@@ -1,6 +1,7 @@
 """The result of `identify`. What needs the compiled filter is imported only when it is used."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -9,15 +10,19 @@ from numpy.typing import ArrayLike
 
 from sysid.common.checks import Array
 from sysid.common.printing import Printed
+from sysid.data.log import Log
+from sysid.data.model import Model
 from sysid.data.parts import STATISTICS
 from sysid.evidence.continuous import Continuous
 from sysid.evidence.intervals import gain_table, pole_table
-from sysid.fitting.findings import Findings, continuous, quantile
+from sysid.fitting.findings import Findings, continuous, parameter_covariance, quantile
 from sysid.fitting.storage import read_fields, write_fields
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+Named = Mapping[str, float] | ArrayLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +62,22 @@ class Fit(Findings, Printed):
     def parameters(self) -> "pd.DataFrame":
         """A row for each parameter of the `Equations`, if there are any: its `value`, its `stderr`,
         which is infinite if the log does not determine it, and its 95% limits `low` and `high`."""
+        found = self._estimates
+        return _statistics(*(found[:2] if found else ((), None)), "parameter")
+
+    @property
+    def derived(self) -> "pd.DataFrame":
+        """Like `parameters`, for the lines of the `Equations` that hold only parameters."""
+        found = self._estimates
+        return _statistics(*((found.derived_names, found.derived) if found else ((), None)), "name")
+
+    @property
+    def parameter_covariance(self) -> "pd.DataFrame":
+        """Of the `parameters`. A file of an older format kept only its diagonal; the rest is NaN."""
         import pandas as pd
 
-        names, table = self._estimates[:2] if self._estimates else ((), np.empty((0, 4)))
-        index = pd.Index(names, name="parameter", dtype=str)
-        return pd.DataFrame(table, index, list(STATISTICS), copy=True)
+        table = self.parameters
+        return pd.DataFrame(parameter_covariance(self), table.index, table.index, copy=True)
 
     def pole_intervals(self, *, level: float = 0.95) -> "pd.DataFrame":
         """A row for each pole, slowest first: its real part, imaginary part, modulus, natural
@@ -108,6 +124,24 @@ class Fit(Findings, Printed):
 
         return forecast_series(self, inputs, quantile(self, level))
 
+    def simulate(self, inputs: ArrayLike | Log, x0: Named | None = None) -> Array:
+        """What the sensors would read with no noise: a row for each row of `inputs`.
+
+        By default the plant begins as the first run did. `x0` gives all the states, or some by
+        name. With no inputs, give the number of rows. A `Log` gives its inputs and its times.
+        """
+        from sysid.fitting.forecast import simulated
+
+        with np.errstate(all="ignore"):  # an unstable model may overflow
+            return simulated(self, inputs, x0)
+
+    def linearize(self, states: Named | None = None, inputs: Named | None = None) -> Model:
+        """The linear model about this point. What is not given is at the log's mean."""
+        from sysid.fitting.fitted import linearised
+
+        with np.errstate(all="ignore"):
+            return linearised(self, states, inputs)
+
     @property
     def kalman_gain(self) -> Array:
         """The steady-state L of x̂[t+1] = A x̂ + B u + offset + L (y − ŷ), for a sample of every
@@ -125,6 +159,15 @@ class Fit(Findings, Printed):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything to a NetCDF file that `sysid.load` reads back."""
         write_fields(vars(self), path)
+
+
+def _statistics(names: tuple[str, ...], table: Array | None, title: str) -> "pd.DataFrame":
+    import pandas as pd
+
+    index = pd.Index(names, name=title, dtype=str)
+    return pd.DataFrame(
+        np.empty((0, 4)) if table is None else table, index, list(STATISTICS), copy=True
+    )
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

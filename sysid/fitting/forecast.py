@@ -1,42 +1,49 @@
 """What the sensors will read after the log ends, and the filter that would follow them."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import lapack, solve_discrete_are
+from scipy.linalg import solve_discrete_are
 
 from sysid.common.checks import Array, finite_array, whole_number
 from sysid.common.errors import InputError
 from sysid.data.limits import check_size
-from sysid.data.log import Log, excerpt
-from sysid.fitting.findings import Findings
+from sysid.data.log import Log, elapsed, excerpt
+from sysid.evidence.covariance import directions
+from sysid.fitting.findings import Findings, own_states
+from sysid.fitting.fitted import free_run, named_row
 from sysid.fitting.replay import Replay
 from sysid.kernel.kalman import run_filter
 from sysid.kernel.simulation import readings
 from sysid.likelihood.likelihood import Likelihood
+from sysid.posing.doubts import relative_weights
 from sysid.posing.posing import as_reported, blanked
 
 _MEMORY = 20_000  # rows before the last sample; earlier ones add next to nothing
-_MOST_DIRECTIONS = 100  # of the model's error; so many random ones give its size to 7%
 _STEP = 1e-5  # of a standard error, for a forward difference
 
 
 def forecast(fit: Findings, inputs: ArrayLike) -> tuple[Array, Array]:
     """The means and the standard errors of new samples, in rows that follow the last run."""
     future = _future_inputs(fit, inputs)
-    run = _extended(blanked(fit.logs, fit.outliers)[-1], future)
-    replay, ahead = Replay(fit, [run]), slice(-len(future), None)
+    run = _extended(blanked(fit.logs, fit.outliers)[-1], future, whole=fit.settings.stepped)
+    replay, ahead = Replay(fit, [run], [len(fit.logs) - 1]), slice(-len(future), None)
     sensors = replay.problem.sensors
     # An unstable model's run is cut at long gaps, but the future is not one.
     past = np.cumsum(replay.problem.sampled) < replay.problem.sampled.sum()
     linked = np.where(past, replay.likelihood.problem.linked, replay.problem.linked)
-    likelihood = Likelihood(replace(replay.problem, linked=linked), replay.plant)
+    likelihood = Likelihood(
+        replace(replay.likelihood.problem, linked=linked, law=None), replay.plant
+    )
+
+    base = run_filter(likelihood.system(replay.expected), likelihood.data)
 
     def predicted(change: Array | float) -> tuple[Array, Array]:
         system = likelihood.system(replace(replay.expected, theta=replay.moved(change)))
-        filtered = run_filter(system, likelihood.data, keep=True).kept
-        variances = np.sum(system.C @ filtered.covariances * system.C, axis=2) + system.R
+        filtered = run_filter(base.repeated(system), likelihood.data, keep=True).kept
+        variances = np.sum(system.C @ filtered.covariances * system.C, axis=2)
         means = readings(system, likelihood.data, filtered.means)
         means, variances = (
             as_reported([run], replay.settings, x[:, :sensors]) for x in (means, variances)
@@ -44,17 +51,43 @@ def forecast(fit: Findings, inputs: ArrayLike) -> tuple[Array, Array]:
         return means[ahead], variances[ahead]
 
     means, variances = predicted(0.0)
-    for direction in _directions(fit._joint_covariance):
+    weights = relative_weights(
+        replay.in_users_units(means), run.states, fit.settings, run.state_names
+    )
+    variances += replay.expected.r * weights
+    for direction in directions(replay.covariance):
         variances += ((predicted(_STEP * direction)[0] - means) / _STEP) ** 2
-    if np.isinf(fit._joint_covariance.diagonal()).any():
+    if np.isinf(replay.covariance.diagonal()).any():
         variances += np.inf
     return replay.in_users_units(means), replay.spread_in_users_units(variances)
 
 
+def simulated(fit: Findings, inputs: ArrayLike | Log, x0: Any) -> Array:
+    """What the sensors would read of the plant alone."""
+    model, n, first = fit.model, own_states(fit), fit.logs[0]
+    u = inputs.inputs if isinstance(inputs, Log) else _future_inputs(fit, inputs)
+    begin = named_row("x0", {} if x0 is None else x0, model.state_names[:n], fit.states[0, :n])
+    if not (fit.settings.stepped or fit.settings.equations):
+        return model.outputs(u, begin)
+    # A log needs two rows and a sample, though nothing here looks at it.
+    u = np.vstack([_future_inputs(fit, u) if u.size else u, u[-1]])
+    times = elapsed(inputs) if isinstance(inputs, Log) else model.dt * np.arange(len(u) - 1)
+    run = replace(
+        excerpt(first, slice(2)),
+        states=np.zeros((len(u), len(model.C))),
+        inputs=u,
+        times=np.append(times, times[-1] + model.dt),
+        accuracy=None,
+        beyond=None,
+        unlogged=None,
+    )
+    return free_run(fit, run, None if x0 is None and fit.settings.equations else begin)[:-1]
+
+
 def kalman_gain(fit: Findings) -> Array:
     """L = A P Cᵀ (C P Cᵀ + R)⁻¹, where P solves the filter's Riccati equation."""
-    replay = Replay(fit, fit.logs[-1:])
-    A, _, C, _, Q, R, _ = replay.plant.system(replay.at.theta, replay.at.Q, replay.at.r)
+    replay = Replay(fit, fit.logs[-1:], linear=True)
+    A, _, C, _, Q, R, *_ = replay.plant.system(replay.at.theta, replay.at.Q, replay.at.r)
     level = Q.trace() + R.sum()
     Q, R = Q / level, np.diag(R / level + np.finfo(float).eps)
     try:
@@ -88,22 +121,19 @@ def _future_inputs(fit: Findings, inputs: ArrayLike) -> Array:
     return future
 
 
-def _extended(run: Log, future: Array) -> Log:
+def _extended(run: Log, future: Array, *, whole: bool) -> Log:
     last = np.flatnonzero(np.isfinite(run.states).any(axis=1))[-1]
-    run = excerpt(run, slice(max(last - _MEMORY, 0), None))
-    states = np.pad(run.states, ((0, len(future)), (0, 0)), constant_values=np.nan)
-    return replace(run, states=states, inputs=np.vstack([run.inputs, future]))
-
-
-def _directions(covariance: Array) -> Array:
-    """Rows whose Gram matrix is the covariance, or for a large model is so on average."""
-    variances = covariance.diagonal()
-    if np.isinf(variances).any() or not (variances > 0).any():
-        return np.empty((0, len(covariance)))
-    unit = np.sqrt(np.where(variances > 0, variances, 1))
-    factor, pivots, rank, _ = lapack.dpstrf(covariance / np.outer(unit, unit))
-    rows = np.triu(factor)[:rank, np.argsort(pivots)] * unit
-    if rank <= _MOST_DIRECTIONS:
-        return rows
-    signs = np.random.default_rng(0).choice([-1, 1], (_MOST_DIRECTIONS, rank))
-    return np.asarray(signs @ rows / np.sqrt(_MOST_DIRECTIONS))
+    run, steps = run if whole else excerpt(run, slice(max(last - _MEMORY, 0), None)), len(future)
+    longer: dict[str, Any] = {
+        name: np.pad(series, ((0, steps), (0, 0)), constant_values=blank)
+        for name, blank in (
+            ("states", np.nan),
+            ("accuracy", np.nan),
+            ("beyond", 0),
+            ("unlogged", 0),
+        )
+        if (series := getattr(run, name)) is not None
+    }
+    if run.times is not None:
+        longer["times"] = np.append(run.times, run.times[-1] + run.dt * np.arange(1, steps + 1))
+    return replace(run, inputs=np.vstack([run.inputs, future]), **longer)

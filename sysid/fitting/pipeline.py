@@ -8,10 +8,12 @@ import numpy as np
 from sysid.common.errors import InputError
 from sysid.common.pace import announce, go_on, limited, progress_bar
 from sysid.common.threads import cores
-from sysid.data.log import Log, check_orientation
+from sysid.data.equations.binding import Binding
+from sysid.data.log import Log, censored, check_orientation, uneven
 from sysid.data.model import Model
 from sysid.data.settings import Settings
 from sysid.data.status import Status
+from sysid.data.structure import states_entries
 from sysid.evidence.confounding import doubtful_options
 from sysid.evidence.glitches import glitch_warnings
 from sysid.evidence.screening import wrapping
@@ -20,11 +22,14 @@ from sysid.fitting.assessment import assess
 from sysid.fitting.fit import Fit
 from sysid.fitting.report import report
 from sysid.fitting.resources import check_memory
+from sysid.likelihood.sites import Sampling
 from sysid.optimise.multistart import Effort
 from sysid.optimise.refiner import TO_THE_END
 from sysid.plants.equations import Written
 from sysid.plants.free import Free
 from sysid.plants.kind import Brief, Kind
+from sysid.plants.nonlinear import Nonlinear
+from sysid.plants.timed import Timed
 from sysid.posing.posing import blanked
 from sysid.select import diagnosis
 from sysid.select.candidate import Candidate, search
@@ -34,19 +39,29 @@ from sysid.select.form import Open, choose_form
 from sysid.select.glitches import without_glitches
 from sysid.select.noise import best_simulator, with_correlations
 from sysid.select.pool import Pool
+from sysid.select.sampling import as_taken
 from sysid.starts.origins import STARTS
 
 _EFFORT = Effort(equations=6000, width=8, iterations=TO_THE_END, thorough=True)
 _CONTROL = Effort(equations=6000, width=2, iterations=30)
 _FOR_THE_FORM = 0.8  # of a time limit; the rest is for fitting the form that was chosen
+_SPELLINGS = {"refine": "refine=False (--no-refine)", "structure": "structure (--known, --bounds)"}
 _CUT_SHORT = (
     "The search was cut short, by the time limit or by Ctrl-C, and this is the best model so far. "
     "Allow more time (time_limit, --time-limit), or leave less to be found."
 )
 
 
-def kind_of(settings: Settings) -> type[Kind]:
-    return Written if settings.equations else Free
+def kind_of(runs: Sequence[Log], settings: Settings) -> type[Kind]:
+    if not settings.equations:
+        return Timed if uneven(runs) else Free
+    binding = Binding(settings.equations, runs[0])
+    if binding.discrete and uneven(runs):
+        raise InputError(
+            "x[t+1] = ... needs rows at equal steps, and the log has uneven times. Write the "
+            "equations as dx/dt = ..., or read the log without exact_times (--exact-times)."
+        )
+    return Written if binding.plain and not uneven(runs) else Nonlinear
 
 
 def identify_with(
@@ -61,7 +76,7 @@ def identify_with(
     time_limit: float | None = None,
 ) -> Fit:
     """`identify` for checked settings. Some `origins` can be left out, to see what each adds."""
-    kind, unsettled = kind or kind_of(settings), unsettled or Open()
+    kind, unsettled = kind or kind_of(runs, settings), unsettled or Open()
     settings, unsettled = _admitted(kind, runs, settings, unsettled, start)
     check_orientation(runs)
     check_memory(runs, settings, choosing=unsettled != Open())
@@ -77,6 +92,8 @@ def identify_with(
 def _identified(
     kind: type[Kind], runs: Sequence[Log], settings: Settings, unsettled: Open, brief: Brief
 ) -> Fit:
+    # Until there is a model, a sample beyond a limit has no value to give.
+    logged, runs = runs, blanked(runs, np.vstack([censored(run)[1] != 0 for run in runs]))
     with limited(share=_FOR_THE_FORM):
         form = choose_form(kind, runs, settings, unsettled)
     settings = replace(form.candidate.settings, law=None) if form.candidate else settings
@@ -101,9 +118,10 @@ def _identified(
         likeliest = feedback.closed if feedback.closed and feedback.fits else likeliest
         likeliest = with_correlations(likeliest, account)
         contest = best_simulator(likeliest, kept, _EFFORT, account, twin=not form.selection)
-    likeliest = contest.likeliest.finished()
+    sampling = Sampling.of(logged, settings, glitches.clipped & settings.robust)
+    likeliest = as_taken(contest.likeliest.finished(), sampling)
     upset = contest.winner is not contest.likeliest
-    best = contest.winner.finished() if upset else unsaturated(likeliest)
+    best = as_taken(contest.winner.finished(), sampling) if upset else unsaturated(likeliest)
 
     announce("standard errors")
     found = assess(best, account, feedback.undithered)
@@ -134,7 +152,7 @@ def _identified(
         outliers=outliers,
         log_likelihood=-likeliest.value,
         bic=likeliest.bic,
-        logs=tuple(runs),
+        logs=tuple(logged),
         settings=settings,
         delay_intervals=form.intervals,
         choice=form.selection and advice.choice_of(form.selection),
@@ -150,13 +168,11 @@ def _admitted(
         "hidden": settings.hidden,
         "direct": settings.direct,
         "stable": settings.structure.stable,
+        "structure": not settings.equations and states_entries(settings.structure),
         "start": start is not None,
         "refine": not settings.refine,
     }
     for name in filter(asked.get, kind.refused):
-        option = "refine=False (--no-refine)" if name == "refine" else f"{name} (--{name})"
-        raise InputError(
-            f"Equations fix the form of the model, so they cannot go with {option}. "
-            + kind.refused[name]
-        )
+        option = _SPELLINGS.get(name, f"{name} (--{name})")
+        raise InputError(f"{kind.because}, so they cannot go with {option}. {kind.refused[name]}")
     return implied, replace(unsettled, options=unsettled.options - kind.refused.keys())

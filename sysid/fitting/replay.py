@@ -8,57 +8,111 @@ import numpy as np
 from sysid.common.checks import Array, Mask
 from sysid.common.policy import POLICY
 from sysid.data.controller import Controller
-from sysid.data.log import Log, by_run
+from sysid.data.log import Log, by_run, censored
 from sysid.data.model import joint_matrix
 from sysid.data.parts import Noise
 from sysid.data.settings import Settings
-from sysid.fitting.findings import Findings
+from sysid.fitting.findings import Findings, own_states
+from sysid.fitting.fitted import FittedFlow, binding_of, level_of
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.modes import cut_at_long_gaps
 from sysid.likelihood.parameters import Parameters
-from sysid.likelihood.plant import Entries, initial_variance
+from sysid.likelihood.plant import Entries, Plant, initial_variance
+from sysid.likelihood.sites import Sampling
+from sysid.plants.program import Frame
 from sysid.posing.posing import blanked, pose
 from sysid.posing.scaling import Scaling, level_and_spread
 
 _LEAST_NOISE = 1e-12  # a variance in scaled units, so that an exact fit can be filtered
+_SEEKING = (1e-2, 1e-4)  # disturbances that let a filter find a nonlinear plant's path
 
 
 class Replay:
-    """The samples that the fit left out of its own runs stay out, as `outliers` shows."""
+    """The samples that the fit left out of its own runs stay out, as `outliers` shows.
 
-    def __init__(self, fit: Findings, runs: Sequence[Log]) -> None:
-        model, asked = fit.model, fit.settings
-        delay = {**asked.delay, **dict(zip(model.input_names, model.delay.tolist(), strict=True))}
+    `own` says which of the fit's runs each one continues, where that does not show. A `linear`
+    replay runs `fit.model` even if the plant is a flow.
+    """
+
+    def __init__(
+        self,
+        fit: Findings,
+        runs: Sequence[Log],
+        own: Sequence[int] | None = None,
+        *,
+        linear: bool = False,
+    ) -> None:
+        model, asked, flows = fit.model, fit.settings, fit.settings.stepped and not linear
+        acting = dict(zip(model.input_names, model.delay.tolist(), strict=True))
         runs = [_renamed(run, fit.logs[0]) for run in runs]
         self.settings = Settings(
-            delay=delay, average=asked.average, baselines=asked.baselines, drift=asked.drift
+            delay={**asked.delay, **({} if flows else acting)},
+            stepped=flows,
+            **{k: getattr(asked, k) for k in ("average", "baselines", "drift", "relative_noise")},
         )
-        own, self.outliers = blanked(fit.logs, _outliers(fit, fit.logs)), _outliers(fit, runs)
-        trained = pose(own, self.settings)
-        self._scaling = Scaling.of(trained)
-        posed = replace(pose(blanked(runs, self.outliers), self.settings), drift=trained.drift)
-        self.problem = self._scaling.apply(posed)
+        known = {run.states.tobytes(): k for k, run in enumerate(fit.logs)}
+        same = [known.get(run.states.tobytes(), -1) for run in runs]
+        self.outliers, own = _outliers(fit, runs, same), same if own is None else own
+        trained = pose(_measured(fit.logs, fit.outliers), self.settings)
+        self.scaling = Scaling.of(trained)
+        posed = replace(pose(_measured(runs, self.outliers), self.settings), drift=trained.drift)
+        self.problem = self.scaling.apply(posed)
 
-        s = posed.n
+        s, n = posed.n, own_states(fit) if flows else len(model.A)
         self._x0, self._x = np.transpose(
-            [level_and_spread(x, True) for x in np.nan_to_num(fit.states).T]
+            [level_and_spread(x, True) for x in np.nan_to_num(fit.states[:, :n]).T]
         )
         self._x *= np.sqrt(s)
-        self._y0, self._y = self._scaling.centre[:s], self._scaling.scale[:s]
-        self._matrices = joint_matrix(model)
+        self._y0, self._y = self.scaling.centre[:s], self.scaling.scale[:s]
+        self._matrices, self.covariance = joint_matrix(model), fit._joint_covariance
         self._widest = float(initial_variance(self.problem).max())
-        self.plant = Entries(self.moved(0.0), False, np.full(len(model.A), self._widest))
+        noises = [
+            Noise(fit.process_covariance, fit.sensor_variance, fit._expected.wander),
+            fit._expected,
+        ]
+        if flows and (found := fit._estimates):
+            assert found.intensities is not None and found.covariance is not None
+            self.plant: Plant = self._flow(fit, runs, own)
+            self.covariance = found.covariance
+            noises = [
+                one._replace(process=Q) for one, Q in zip(noises, found.intensities, strict=True)
+            ]
+        else:
+            self.plant = Entries(self._scaled(0.0), False, np.full(n, self._widest))
+        self.at, self.expected = map(self._parameters, noises)
         self.likelihood = Likelihood(cut_at_long_gaps(self.problem, model.A), self.plant)
-        likeliest = Noise(fit.process_covariance, fit.sensor_variance, fit._expected.wander)
-        self.at, self.expected = self._parameters(likeliest), self._parameters(fit._expected)
+        if isinstance(self.plant, FittedFlow) and asked.equations and min(own) < 0:
+            self._find_first_states(self.plant, np.less(own, 0))
+        if not (sampling := Sampling.of(blanked(runs, self.outliers), self.settings)).plain:
+            weighed = sampling.weighed(self.likelihood, self.at, self.scaling)
+            self.likelihood = Likelihood(weighed, self.plant)
         if fit.controller:
             self._close_the_loop(fit.controller)
+
+    def _flow(self, fit: Findings, runs: Sequence[Log], own: Sequence[int]) -> FittedFlow:
+        sensors, of_inputs = self._y0 - level_of(fit), self.problem.of_B
+        if binding := binding_of(fit):
+            read = [binding.sensors.index(name) for name in binding.measured]
+            self._x0[: len(read)], self._x[: len(read)] = sensors[read], self._y[read]
+        frame = Frame(
+            np.concatenate([self._x0, sensors, self.scaling.centre[of_inputs]]),
+            np.concatenate([self._x, self._y, self.scaling.scale[of_inputs]]),
+        )
+        return FittedFlow(fit, runs, own, self.problem, frame, np.full(len(self._x), self._widest))
+
+    def _find_first_states(self, plant: FittedFlow, new: Mask) -> None:
+        """As the means of their priors, which is where the filter takes its first tangent."""
+        n = len(self._x)
+        for noise in _SEEKING:
+            states = self.likelihood.smooth(replace(self.at, q=self.at.q + noise)).states
+            found = self.states_in_users_units(states[self.problem.first, :n])
+            plant.firsts[:] = np.where(new[:, None] & np.isfinite(found), found, plant.firsts)
 
     def _close_the_loop(self, controller: Controller) -> None:
         """If the same controller ran this log, its inputs tell of the states here too."""
         law, of_inputs = controller._law, self.problem.of_B
         signal = (self._y0, self._y) if law.reads else (self._x0, self._x)
-        inputs = self._scaling.centre[of_inputs], self._scaling.scale[of_inputs]
+        inputs = self.scaling.centre[of_inputs], self.scaling.scale[of_inputs]
         gains, variances = controller.scaled(signal, inputs)
         closed = Likelihood(replace(self.likelihood.problem, law=law), self.plant)
         at = replace(self.at, law=gains, dither=variances + _LEAST_NOISE)
@@ -68,17 +122,26 @@ class Replay:
             self.expected = replace(self.expected, law=at.law, dither=at.dither)
 
     def moved(self, change: Array | float) -> Array:
-        """θ, with this added to the first entries of [[A B offset], [C D sensor_offset]]."""
+        """θ, with this added to what `covariance` is of."""
+        return self.plant.lower + change if self.plant.flows else self._scaled(change)
+
+    def _scaled(self, change: Array | float) -> Array:
+        """The change is of the first entries of [[A B offset], [C D sensor_offset]]."""
         s, M = len(self._y), self._matrices.copy()
         M.flat[: np.size(change)] += change
-        M[:, -1] += M @ np.append(self._x0, self._scaling.centre[s:]) - np.append(
-            self._x0, self._y0
-        )
-        M *= np.append(self._x, self._scaling.scale[s:]) / np.append(self._x, self._y)[:, None]
+        M[:, -1] += M @ np.append(self._x0, self.scaling.centre[s:]) - np.append(self._x0, self._y0)
+        M *= np.append(self._x, self.scaling.scale[s:]) / np.append(self._x, self._y)[:, None]
         return M
+
+    @property
+    def state_units(self) -> Frame:
+        return Frame(self._x0, self._x)
 
     def gain_in_users_units(self, gain: Array) -> Array:
         return gain * self._x[:, None] / self._y
+
+    def states_in_users_units(self, states: Array) -> Array:
+        return self._x0 + self._x * states
 
     def in_users_units(self, readings: Array) -> Array:
         return self._y0 + self._y * readings
@@ -100,16 +163,20 @@ def _renamed(run: Log, like: Log) -> Log:
     """Arrays without names stand for the fit's channels."""
     if (run.state_names, run.input_names) == (like.state_names, like.input_names):
         return run
-    return replace(run, state_names=like.state_names, input_names=like.input_names)
+    names = dict(zip(run.state_names, like.state_names, strict=True))
+    limits = {names[name]: ends for name, ends in run.limits.items()}
+    return replace(run, state_names=like.state_names, input_names=like.input_names, limits=limits)
 
 
-def _outliers(fit: Findings, runs: Sequence[Log]) -> Mask:
-    pairs = zip(fit.logs, by_run(fit.logs, fit.outliers), strict=True)
-    known = {run.states.tobytes(): cells for run, cells in pairs if cells.any()}
-    found = (known.get(run.states.tobytes()) if known else None for run in runs)
+def _measured(runs: Sequence[Log], outliers: Mask) -> Sequence[Log]:
+    return blanked(runs, outliers | np.vstack([censored(run)[1] != 0 for run in runs]))
+
+
+def _outliers(fit: Findings, runs: Sequence[Log], same: Sequence[int]) -> Mask:
+    cells = by_run(fit.logs, fit.outliers)
     return np.vstack(
         [
-            np.zeros(run.states.shape, dtype=bool) if cells is None else cells
-            for run, cells in zip(runs, found, strict=True)
+            np.zeros(run.states.shape, dtype=bool) if k < 0 else cells[k]
+            for run, k in zip(runs, same, strict=True)
         ]
     )

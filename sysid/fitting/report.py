@@ -19,19 +19,24 @@ from sysid.select.feedback import static_law
 
 def report(best: Candidate, found: Assessment, account: Account, **fields: Any) -> Fit:
     """`fields` are those of the `Fit` that do not come from this candidate."""
-    plant, estimate, paths = best.plant, best.estimate, found.paths
+    estimate, paths = best.estimate, found.paths
+    own_states = best.plant.users_states(found.expected, paths.states, paths.mean_level)
+    plant, states = best.plant.about(estimate.theta, own_states)
+    added = 0, states.shape[1] - len(plant.units)  # states of the model that only hold inputs
     of_sensors, spare = plant.scaling.scale[: best.problem.sensors], found.equations - best.entries
 
     def users_noise(at: Parameters) -> Noise:
         """Over one step."""
-        system = plant.system(at.theta, at.Q, best.problem.sensor_noise.tied(at.r))
+        system = plant.linear(at.theta, at.Q, best.problem.sensor_noise.tied(at.r))
         Q, wander = system.Q * np.outer(plant.units, plant.units), at.wander.reshape(-1, len(at.r))
-        return Noise(Q, system.R * of_sensors**2, wander * of_sensors**2)
+        return Noise(np.pad(Q, added), system.R * of_sensors**2, wander * of_sensors**2)
 
-    estimates = plant.estimates([estimate, *best.others], found.errors, spare)
+    estimates = plant.estimates([estimate, *best.others], found.errors, spare, paths.mean_level)
+    if estimates and plant.flows:
+        intensities = np.array([estimate.parameters.Q, found.expected.Q])
+        estimates = estimates._replace(intensities=intensities * np.outer(plant.units, plant.units))
     model, covariance = plant.model(estimate.theta, found.errors, paths.mean_level)
     entries, noise = model.A.size + model.B.size + len(model.A), users_noise(estimate.parameters)
-    states = plant.users_states(found.expected, paths.states, paths.mean_level)
     return Fit(
         model=model,
         status=found.status,
@@ -42,8 +47,8 @@ def report(best: Candidate, found: Assessment, account: Account, **fields: Any) 
         process_covariance=noise.process,
         sensor_variance=noise.sensors,
         states=states,
-        controller=_controller(best, paths.states, states, model),
-        states_stderr=np.sqrt(paths.variances) * plant.units,
+        controller=_controller(best, paths.states, own_states, model),
+        states_stderr=np.pad(np.sqrt(paths.variances) * plant.units, ((0, 0), added)),
         levels=paths.levels * of_sensors,
         levels_stderr=np.sqrt(paths.level_variances) * of_sensors,
         equations=found.equations,
@@ -66,4 +71,6 @@ def _controller(best: Candidate, scaled: Array, states: Array, model: Model) -> 
     of_states = np.nanmean(states - plant.units * scaled, axis=0), plant.units
     signal = (centre[: problem.sensors], scale[: problem.sensors]) if law.reads else of_states
     inputs = centre[problem.of_B], scale[problem.of_B]
-    return Controller.of(model, law, *unscaled(law, at.law, at.dither, signal, inputs))
+    gains, variances = unscaled(law, at.law, at.dither, signal, inputs)
+    added = [len(plant.units)] * (len(model.A) - len(plant.units)) * (not law.reads)
+    return Controller.of(model, law, np.insert(gains, added, 0, axis=-1), variances)

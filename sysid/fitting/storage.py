@@ -46,6 +46,19 @@ _ESTIMATES = {
     "written": ("written_row", "written_column"),
     "written_stderr": ("written_row", "written_column"),
 }
+_MORE_ESTIMATES = {  # each stored if there is one
+    "covariance": ("parameter_entry", "other_parameter_entry"),
+    "derived": ("derived_name", "statistic"),
+    "by_run": ("run", "run_value"),
+    "intensities": ("noise_kind", "plant_state", "other_plant_state"),
+}
+# Of the logs, each stored if any run has it: its dimensions, and what stands in for the others'.
+_SAMPLING = {
+    "times": (("step",), np.nan),
+    "accuracy": (_LOGS["samples"], np.nan),
+    "beyond": (_LOGS["samples"], 0),
+    "unlogged": (_LOGS["inputs"], 0),
+}
 _LAW = {"law_gains": ("law_block", "law_input", "law_term"), "law_variances": ("law_noise",)}
 _HISTORY = "history_"
 
@@ -64,7 +77,7 @@ def write_fields(fit: Mapping[str, Any], path: FilePath) -> None:
         "run_steps": ("run", [len(log.states) for log in logs]),
         "run_dt": ("run", [log.dt for log in logs]),
         "run_notes": ("run", [notes[log.notes] for log in logs]),
-        **_structure_variables(fit["settings"].structure),
+        **_structure_variables(fit["settings"].structure, model),
         **{f"{_HISTORY}{name}": values.variable for name, values in fit["history"].items()},
     }
     if len(joint := fit["_joint_covariance"]) > len(fit["covariance"]):
@@ -74,8 +87,23 @@ def write_fields(fit: Mapping[str, Any], path: FilePath) -> None:
         )
     if estimates := fit["_estimates"]:
         variables |= zip(
-            _ESTIMATES, zip(_ESTIMATES.values(), estimates[1:], strict=True), strict=True
+            _ESTIMATES, zip(_ESTIMATES.values(), estimates[1:4], strict=True), strict=True
         )
+        more = {name: getattr(estimates, name) for name in _MORE_ESTIMATES}
+        variables |= {
+            f"fitted_{k}": (_MORE_ESTIMATES[k], v) for k, v in more.items() if v is not None
+        }
+    has = [[name for name in _SAMPLING if getattr(log, name) is not None] for log in logs]
+    for name in set().union(*has):
+        dims, blank = _SAMPLING[name]
+        like = next(getattr(log, name) for log in logs if getattr(log, name) is not None)
+        parts = [
+            getattr(log, name)
+            if name in own
+            else np.full((len(log.states), *like.shape[1:]), blank)
+            for log, own in zip(logs, has, strict=True)
+        ]
+        variables[name] = dims, 1 * np.concatenate(parts)
     if controller := fit["controller"]:
         stored = controller._gains, controller._variances
         variables |= zip(_LAW, zip(_LAW.values(), stored, strict=True), strict=True)
@@ -90,6 +118,8 @@ def write_fields(fit: Mapping[str, Any], path: FilePath) -> None:
         "dt": model.dt,
         "hidden": model.hidden,
         "parameter_names": json.dumps(estimates and estimates.names),
+        "derived_names": json.dumps(estimates.derived_names if estimates else ()),
+        "sampling": json.dumps([[own, log.limits] for log, own in zip(logs, has, strict=True)]),
         **{name: kind(fit[name]) for name, kind in _SCALARS.items()},
         "state_names": json.dumps(model.state_names),
         "input_names": json.dumps(model.input_names),
@@ -184,13 +214,16 @@ def _fields(dataset: xr.Dataset) -> dict[str, Any]:
             input_names=model.input_names,
             notes=notes[noted],
             **clock,
+            **{name: dataset.variables[name].to_numpy()[begin:end] for name in has},
+            limits=limits,
         )
-        for begin, end, dt, noted, clock in zip(
+        for begin, end, dt, noted, clock, (has, limits) in zip(
             ends - steps,
             ends,
             dataset.variables["run_dt"].to_numpy(),
             dataset.variables["run_notes"].to_numpy(),
             json.loads(attributes["clocks"]),
+            json.loads(attributes.get("sampling", "null")) or [((), {})] * len(steps),
             strict=True,
         )
     )
@@ -232,11 +265,18 @@ def _estimates(dataset: xr.Dataset) -> Estimates | None:
     table, written, stderr = (
         dataset.variables[name].transpose(*dims).to_numpy() for name, dims in _ESTIMATES.items()
     )
-    n, sizes = dataset.sizes["state"], dataset.sizes
+    more = {
+        name: dataset.variables[f"fitted_{name}"].transpose(*dims).to_numpy()
+        for name, dims in _MORE_ESTIMATES.items()
+        if f"fitted_{name}" in dataset
+    }
+    sizes = dataset.sizes
+    n = sizes.get("plant_state", sizes["state"])
     shape = n + sizes["sensor"], n + sizes.get("input", 0) + 1
     if table.shape != (len(names), len(STATISTICS)) or written.shape != shape:
         raise ValueError("the sizes of its variables disagree")
-    return Estimates(tuple(map(str, names)), table, written, stderr)
+    derived = tuple(map(str, json.loads(dataset.attrs.get("derived_names", "[]"))))
+    return Estimates(tuple(map(str, names)), table, written, stderr, derived_names=derived, **more)
 
 
 def _controller(dataset: xr.Dataset, model: Model) -> Controller | None:
@@ -268,13 +308,16 @@ def _history(dataset: xr.Dataset, model: Model) -> xr.Dataset:
     return xr.Dataset(variables, {"round": dataset["round"].to_numpy(), **names}).drop_encoding()
 
 
-def _structure_variables(structure: Structure) -> dict[str, Any]:
+def _structure_variables(structure: Structure, model: Model) -> dict[str, Any]:
+    """A matrix may leave out the hidden states, and then has dimensions of its own."""
     variables = {}
     for matrix in "AB":
         given = (getattr(structure, matrix), *getattr(structure, f"{matrix}_bounds"))
         for kind, values in zip(("known", "lower", "upper"), given, strict=True):
             if values is not None:
-                variables[f"{matrix}_{kind}"] = (_MODEL[matrix][: values.ndim], values)
+                whole = values.shape == getattr(model, matrix).shape[: values.ndim]
+                dims = [dim if whole else f"measured_{dim}" for dim in _MODEL[matrix]]
+                variables[f"{matrix}_{kind}"] = (dims[: values.ndim], values)
     return variables
 
 
@@ -285,6 +328,7 @@ def _plain_settings(settings: Settings) -> dict[str, Any]:
         "noise": settings.noise,
         "sensor_noise": dict(settings.sensor_noise),
         "equal_noise": settings.equal_noise,
+        "relative_noise": dict(settings.relative_noise),
         "process_covariance": settings.process_covariance,
         "equations": settings.equations and _plain_equations(settings.equations),
         "hidden": int(settings.hidden),
@@ -312,6 +356,7 @@ def _plain_equations(equations: Equations) -> dict[str, Any]:
         "bounds": bounds,
         "guess": equations.guess,
         "hold": equations.hold,
+        "per_run": equations.per_run,
     }
 
 

@@ -9,17 +9,20 @@ from sysid.common.checks import Array, Mask, whole_number
 from sysid.common.errors import InputError
 from sysid.common.printing import Printed
 from sysid.common.threads import cores
-from sysid.data.log import Log, as_runs, same_step
+from sysid.data.equations.equations import is_discrete
+from sysid.data.log import Log, as_runs, at_step, same_step, uneven
 from sysid.data.model import Model
 from sysid.data.names import channel_names
 from sysid.data.settings import Settings
 from sysid.evidence.bands import band, leverages
 from sysid.fitting.fit import Fit
+from sysid.fitting.fitted import FittedFlow, binding_of
 from sysid.fitting.replay import Replay
 from sysid.fitting.resources import check_memory
 from sysid.kernel.simulation import (
     best_simulation,
     fit_percent,
+    following,
     readings,
 )
 from sysid.likelihood.likelihood import Likelihood
@@ -67,7 +70,7 @@ def validate(fit: Fit, log: Log | Iterable[Log], *, horizon: int = 10) -> Valida
         raise InputError("validate needs the Fit that identify or load gave, and then a Log.")
     runs, model = as_runs(log), fit.model
     horizon = whole_number("horizon", horizon, least=1)
-    _check_match(model, runs[0])
+    runs = _matched(fit, runs)
     check_memory(runs, Settings(hidden=max(len(model.A) - len(model.C), 0)))
     # The model's own error shows in a new log's residuals, and must not count against it.
     fitted = {run.states.tobytes() for run in fit.logs}
@@ -75,9 +78,9 @@ def validate(fit: Fit, log: Log | Iterable[Log], *, horizon: int = 10) -> Valida
     with cores(), np.errstate(all="ignore"):  # an unstable model may overflow
         replay = Replay(fit, runs)
         likelihood, problem, at = replay.likelihood, replay.problem, replay.at
-        samples = likelihood.sensing.by_sensor(likelihood.data.y)
+        samples = np.where(problem.unknown, np.nan, likelihood.sensing.by_sensor(likelihood.data.y))
         scored = ~np.isnan(samples) & ~problem.lead_in[:, None]
-        informed = likelihood.problem.informed(len(model.A)) & ~problem.lead_in[:, None]
+        informed = likelihood.problem.informed(_unknown_states(replay)) & ~problem.lead_in[:, None]
 
         def reported(series: Array) -> Array:
             return as_reported(runs, replay.settings, series)
@@ -100,7 +103,13 @@ def validate(fit: Fit, log: Log | Iterable[Log], *, horizon: int = 10) -> Valida
         with_inputs, independence = input_correlation(
             tested, inputs, problem.step_in_run, inflation
         )
-        runaway = runs_away(problem, model.A)
+        binding = binding_of(fit)  # a nonlinear plant is not held to its tangent
+        linear = not binding or binding.linear
+        runaway = (
+            runs_away(problem, model.A)
+            if linear
+            else not np.isfinite(simulation_fit[scored.any(axis=0)]).all()
+        )
         return Validation(
             simulated=simulated,
             simulation_fit=simulation_fit,
@@ -125,6 +134,11 @@ def validate(fit: Fit, log: Log | Iterable[Log], *, horizon: int = 10) -> Valida
         )
 
 
+def _unknown_states(replay: Replay) -> int:
+    known = replay.plant.pinned.sum() if isinstance(replay.plant, FittedFlow) else 0
+    return len(replay.plant.prior) - int(known)
+
+
 def _simulated(replay: Replay) -> Array:
     whole = Likelihood(replay.problem, replay.plant)
     system = whole.system(replay.at)
@@ -138,10 +152,9 @@ def _predictions(replay: Replay, informed: Mask, horizon: int) -> tuple[Array, A
     system, data = likelihood.system(replay.at), likelihood.data
     predicted = likelihood.predict(replay.at)
     predicted[~informed.any(axis=1)] = np.nan
-    forecast, pushes = predicted, data.u @ system.B.T
+    forecast = predicted
     for _ in range(min(horizon - 1, problem.step_in_run.max() + 1)):
-        forecast = np.roll(forecast @ system.A.T + pushes, 1, axis=0) * ~data.fresh
-        forecast[problem.first] = np.nan
+        forecast = following(system, data, forecast)
     one, many = (
         likelihood.sensing.by_sensor(readings(system, data, states))
         for states in (predicted, forecast)
@@ -163,7 +176,9 @@ def _smoothed(replay: Replay, fit: Fit) -> tuple[Array, Array]:
     return replay.in_users_units(means), replay.spread_in_users_units(found.variances)
 
 
-def _check_match(model: Model, log: Log) -> None:
+def _matched(fit: Fit, runs: tuple[Log, ...]) -> tuple[Log, ...]:
+    """A plant that was fitted in continuous time takes any stamps."""
+    model, log, equations = fit.model, runs[0], fit.settings.equations
     for kind, fitted, given in (
         ("state", model.sensor_names, log.state_names),
         ("input", model.input_names, log.input_names),
@@ -174,11 +189,19 @@ def _check_match(model: Model, log: Log) -> None:
                 f"The model has the {kind}s {list(fitted)}, but the log has {list(given)}. Give "
                 "the same channels in the same order, or arrays without names."
             )
+    if fit.settings.stepped and not (equations and is_discrete(equations)):
+        return tuple(run if run.dt == model.dt else at_step(run, model.dt) for run in runs)
+    if uneven(runs):
+        raise InputError(
+            "The model was fitted on a grid, but the log has uneven times. Read it on that grid, "
+            f"with dt={model.dt:g} (--dt) and without exact_times (--exact-times)."
+        )
     if not same_step(model.dt, log.dt):
         raise InputError(
             f"The model has dt={model.dt:g} but the log has dt={log.dt:g}. Give the log the "
             "model's step with dt (--dt)."
         )
+    return runs
 
 
 def _runaway_warning(horizon: int) -> str:

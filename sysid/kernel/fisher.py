@@ -9,11 +9,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sysid.common.checks import Array, Mask
+from sysid.common.checks import Array, Index, Mask
 from sysid.common.compiled import compiled
-from sysid.kernel.kalman import less_inputs, measure, predict, refresh
-from sysid.kernel.slopes import OF_A, OF_B, OF_C, OF_D, OF_PRIOR, OF_Q, OF_R, Index, Slopes
+from sysid.kernel.slopes import OF_A, OF_B, OF_C, OF_D, OF_PRIOR, OF_Q, OF_R, Slopes
 from sysid.kernel.system import Observations, System
+from sysid.kernel.updates import less_inputs, measure, noise_of, predict, refresh
 
 _BLAS_FROM = 4  # states; below this a call to BLAS costs more than the product itself
 
@@ -28,10 +28,10 @@ def sensitivities(
     x, P = np.zeros(n), np.zeros((n, n))
     dx, dP = np.zeros((n, slopes.size)), np.zeros((n, n, slopes.shaping))
     for rows in chunks:
-        y, u, fresh = data.y[rows], data.u[rows], data.fresh[rows]
-        cells = np.count_nonzero(y == y)
+        given = *system.matrices, *data.rows(rows)[:4]
+        cells = np.count_nonzero(data.y[rows] == data.y[rows])
         de, dS = np.zeros((cells, slopes.size)), np.zeros((cells, slopes.shaping))
-        _differentiate(*system, y, u, fresh, *slopes.table, settled, x, P, dx, dP, de, dS)
+        _differentiate(*given, *slopes.table, settled, x, P, dx, dP, de, dS)
         yield de, dS
 
 
@@ -61,6 +61,7 @@ def _differentiate(
     y: Array,
     u: Array,
     fresh: Mask,
+    noise: Array,
     begins: Index,
     where: Index,
     values: Array,
@@ -82,7 +83,7 @@ def _differentiate(
     cell, calm = 0, 0  # rows for which dS has stood still
     for t in range(len(y)):
         refresh(x, P, prior, fresh, t)
-        calm += 1
+        calm += not len(noise)
         for k in range(len(C)):
             calm *= np.isnan(y[t, k]) == np.isnan(y[t - 1, k])
         for i in range(n):
@@ -124,14 +125,14 @@ def _differentiate(
                     de[cell, where[s, 2]] -= values[s] * u[t, where[s, 1]]
             for s in range(begins[OF_R], begins[OF_R + 1]):
                 if where[s, 0] == k:
-                    dS[cell, where[s, 2]] += values[s]
+                    dS[cell, where[s, 2]] += values[s] * (noise[t, k, 0] if len(noise) else 1.0)
             for j in range(n):
                 c = C[k, j]
                 if c != 0:
                     for p in range(live):
                         dS[cell, p] += c * g[j, p]
 
-            e, S = measure(x, P, K, C, k, less_inputs(y, D, u, t, k), R[k])
+            e, S = measure(x, P, K, C, k, less_inputs(y, D, u, t, k), noise_of(R, noise, t, k))
             moving = 0
             for p in range(live):
                 moving += abs(dS[cell, p] - last_dS[k, p]) > settled * (abs(dS[cell, p]) + S)

@@ -20,11 +20,12 @@ from typing import Any
 
 import numpy as np
 
-from sysid.common.checks import Array, Mask
+from sysid.common.checks import Array, Index, Mask
 from sysid.common.compiled import compiled
-from sysid.kernel.kalman import Smoothed, refresh
-from sysid.kernel.slopes import OF_A, OF_B, OF_C, OF_D, OF_PRIOR, OF_Q, OF_R, Index, Slopes
-from sysid.kernel.system import Observations, System
+from sysid.kernel.kalman import Smoothed
+from sysid.kernel.slopes import OF_A, OF_B, OF_C, OF_D, OF_PRIOR, OF_Q, OF_R, Slopes
+from sysid.kernel.system import MATRICES, Observations, System
+from sysid.kernel.updates import refresh
 
 
 def responses(
@@ -42,7 +43,7 @@ def responses(
     (begins, where, values), kept = slopes.table, smoothed.filtered.kept
     # Every slope multiplies one column of the signals: states, u, v of the next row, α, v, and the
     # states once more.
-    matrix, of_alpha = np.repeat(np.arange(len(System._fields)), np.diff(begins)), 2 * n + width
+    matrix, of_alpha = np.repeat(np.arange(MATRICES), np.diff(begins)), 2 * n + width
     first = np.array([0, n, of_alpha + sensors + n, n, n + width, of_alpha, of_alpha + sensors])
     signal = first[matrix] + np.where(matrix >= OF_R, where[:, 0], where[:, 1])
     forces = np.column_stack([where[:, 0], signal, where[:, 2]])
@@ -56,10 +57,11 @@ def responses(
     before = smoothed.states - b_alone * predicted
     dx, done = np.zeros((n + sensors, slopes.shaping if b_alone else slopes.size)), 0
     ahead, matrices = np.zeros((n, n)), (system.A, system.C, system.Q, system.prior)
+    weighted = smoothed.sample_scores * data.weights
     for rows in chunks:
         S = smoothed.filtered.variances[rows]
         states = smoothed.states[rows] - b_alone * kept.means[rows]
-        later = (data.u, following, smoothed.sample_scores, v, before)
+        later = (data.u, following, weighted, v, before)
         de = np.empty((np.count_nonzero(S == S), dx.shape[1]))
         signals = np.hstack([states, *(part[rows] for part in later)])
         given = data.fresh[rows], S, kept.gains[done : done + len(de)], kept.covariances[rows]

@@ -25,9 +25,10 @@ import numpy as np
 
 from sysid.common.checks import Array, Mask
 from sysid.common.compiled import compiled
-from sysid.kernel.system import Observations, System
+from sysid.kernel import extended
+from sysid.kernel.system import Flow, Observations, System
+from sysid.kernel.updates import less_inputs, measure, multiply, noise_of, predict, refresh
 
-_BLAS_FROM = 8  # states; below this a call to BLAS costs more than the product itself
 _BLOCK_ROWS = 2**16
 
 
@@ -52,6 +53,14 @@ class Filtered:
     variances: Array  # of the innovations
     checkpoints: list[tuple[slice, Array, Array]]  # each block, with the x and P that enter it
     kept: Kept  # of every row, or else empty
+    transitions: Array  # A, or a flow's tangent at each row that is kept
+    flow: Flow | None = None  # with the cuts that it made
+
+    def repeated(self, system: System) -> System:
+        """A system near this one's, stepped in the same way so that differences are smooth."""
+        if not (self.flow and system.flow and np.isfinite(self.value)):
+            return system
+        return system._replace(flow=self.flow._replace(registers=system.flow.registers))
 
     @property
     def residuals(self) -> Array:
@@ -72,16 +81,32 @@ class Smoothed:
     sample_information: Array
 
 
-def run_filter(system: System, data: Observations, *, keep: bool = False) -> Filtered:
+def run_filter(
+    system: System, data: Observations, *, keep: bool = False, begin: Array | None = None
+) -> Filtered:
+    """`begin` is for a flow: the means of the states wherever they are fresh."""
     steps, n = data.fresh.shape
     x, P, value, checkpoints = np.zeros(n), np.zeros((n, n)), 0.0, []
     e, S = np.full(data.y.shape, np.nan), np.full(data.y.shape, np.nan)
     kept, length = (Kept.empty(data), max(steps, 1)) if keep else (_NOTHING, _BLOCK_ROWS)
+    if system.flow:
+        tangents, given = (
+            np.zeros((steps * keep, n, n)),
+            np.empty((0, n)) if begin is None else np.array(begin, order="C"),
+        )
+        for part in kept:  # a flow can fail on the way
+            part.fill(np.nan)
+        found = e, S, *kept, tangents
+        value, cuts = extended.forward(*system.matrices, system.flow, *data, given, x, P, *found)
+        value, whole = value if np.isfinite(value) else np.inf, [(slice(0, steps), x, P)]
+        return Filtered(value, e, S, whole, kept, tangents, system.flow._replace(cuts=cuts))
     for start in range(0, steps, length):
         rows = slice(start, min(start + length, steps))
         checkpoints.append((rows, x.copy(), P.copy()))
-        value += _forward(*system, *data.rows(rows), x, P, e[rows], S[rows], *kept)
-    return Filtered(value if np.isfinite(value) else np.inf, e, S, checkpoints, kept)
+        value += _forward(*system.matrices, *data.rows(rows)[:4], x, P, e[rows], S[rows], *kept)
+    return Filtered(
+        value if np.isfinite(value) else np.inf, e, S, checkpoints, kept, system.A[None]
+    )
 
 
 def blocks(system: System, data: Observations, filtered: Filtered) -> Iterator[tuple[slice, Kept]]:
@@ -90,7 +115,7 @@ def blocks(system: System, data: Observations, filtered: Filtered) -> Iterator[t
         if (kept := filtered.kept) is _NOTHING:
             part = data.rows(rows)
             kept, unused = Kept.empty(part), np.empty(part.y.shape)
-            _forward(*system, *part, x.copy(), P.copy(), unused, unused, *kept)
+            _forward(*system.matrices, *part[:4], x.copy(), P.copy(), unused, unused, *kept)
         yield rows, kept
 
 
@@ -107,15 +132,17 @@ def run_smoother(
     in C is left incomplete, to save time, unless `by_C`. `keep` is for the filter, if that has
     not run already."""
     steps, n = data.fresh.shape
-    filtered = filtered or run_filter(system, data, keep=keep or steps <= _BLOCK_ROWS)
+    filtered = filtered or run_filter(
+        system, data, keep=keep or steps <= _BLOCK_ROWS or bool(system.flow)
+    )
     watched = np.empty((0, n)) if watched is None else np.array(watched, order="C")
     widths = n, len(watched), n, n, len(system.C), len(system.C)
     found = states, variances, v, N, alpha, kappa = [np.zeros((steps, k)) for k in widths]
-    by = System(*(np.zeros(matrix.shape) for matrix in system))
+    by = System._make([*(np.zeros(matrix.shape) for matrix in system.matrices), None])
     carried = np.zeros(n), np.zeros((n, n))
     for rows, kept in blocks(system, data, filtered):
         _backward(
-            *(system.A, system.C, data.fresh[rows], watched, by_C),
+            *(filtered.transitions, system.C, data.fresh[rows], watched, by_C),
             *(filtered.innovations[rows], filtered.variances[rows], *kept),
             *(*carried, by.A, by.C, by.Q),
             *(series[rows] for series in found),
@@ -131,104 +158,12 @@ def run_smoother(
         C=by.C - alpha.T @ states,
         D=-alpha.T @ data.u,
         Q=by.Q / 2,
-        R=(np.einsum("tk->k", kappa) - np.einsum("tk,tk->k", alpha, alpha)) / 2,
+        R=np.sum((kappa - alpha**2) * data.weights, axis=0) / 2
+        if len(data.noise)
+        else (np.einsum("tk->k", kappa) - np.einsum("tk,tk->k", alpha, alpha)) / 2,
     )
     np.maximum(variances, 0, out=variances)
     return Smoothed(filtered, states, variances, gradient, v, N, alpha, kappa)
-
-
-@compiled
-def multiply(left: Array, right: Array, product: Array) -> None:
-    """For square matrices."""
-    n = len(left)
-    if n >= _BLAS_FROM:
-        np.dot(left, right, product)
-        return
-    for i in range(n):
-        for j in range(n):
-            total = 0.0
-            for h in range(n):
-                total += left[i, h] * right[h, j]
-            product[i, j] = total
-
-
-@compiled
-def refresh(x: Array, P: Array, prior: Array, fresh: Mask, t: int) -> None:
-    for i in range(len(x)):
-        if fresh[t, i]:
-            for j in range(len(x)):
-                P[i, j] = P[j, i] = 0.0
-            x[i], P[i, i] = 0.0, prior[i]
-
-
-@compiled
-def measure(
-    x: Array, P: Array, K: Array, C: Array, k: int, y: float, noise: float
-) -> tuple[float, float]:
-    """Update (x, P) with y = C[k]·x + noise. Gives the innovation and its variance, and sets K."""
-    n = len(x)
-    e, S, pivot, largest = y, noise, 0, 0.0
-    for i in range(n):
-        K[i] = 0.0
-    for j in range(n):
-        c = C[k, j]
-        if c != 0:
-            if abs(c) > largest:
-                pivot, largest = j, abs(c)
-            e -= c * x[j]
-            for i in range(n):
-                K[i] += c * P[j, i]
-    for j in range(n):
-        S += C[k, j] * K[j]
-    for i in range(n):
-        K[i] /= S
-        x[i] += K[i] * e
-    for i in range(n):
-        for j in range(n):
-            P[i, j] -= S * (K[i] * K[j])
-    if largest > 0:
-        # That difference cancels along C[k] when the sensor is precise, but P·C[k] = noise·K holds.
-        for i in range(n):
-            P[pivot, i] = noise * K[i] / C[k, pivot]
-        for j in range(n):
-            if j != pivot and C[k, j] != 0:
-                for i in range(n):
-                    P[pivot, i] -= C[k, j] / C[k, pivot] * P[j, i]
-        for j in range(n):
-            if j != pivot:
-                P[pivot, pivot] += C[k, j] / C[k, pivot] * (P[j, pivot] - P[pivot, j])
-                P[j, pivot] = P[pivot, j]
-    return e, S
-
-
-@compiled
-def predict(
-    x: Array, P: Array, AP: Array, A: Array, At: Array, B: Array, Q: Array, u: Array, t: int
-) -> None:
-    """Advance (x, P) from row t. AP is left holding A times the old P."""
-    n = len(x)
-    for i in range(n):
-        total = 0.0
-        for j in range(n):
-            total += A[i, j] * x[j]
-        for j in range(u.shape[1]):
-            total += B[i, j] * u[t, j]
-        AP[0, i] = total
-    for i in range(n):
-        x[i] = AP[0, i]
-    multiply(A, P, AP)
-    multiply(AP, At, P)
-    for i in range(n):
-        for j in range(i + 1):  # an unstable A would amplify any asymmetry
-            P[i, j] = P[j, i] = P[i, j] + Q[i, j]
-
-
-@compiled
-def less_inputs(y: Array, D: Array, u: Array, t: int, k: int) -> float:
-    sample = y[t, k]
-    for j in range(u.shape[1]):
-        sample -= D[k, j] * u[t, j]
-    return sample
 
 
 @compiled
@@ -243,6 +178,7 @@ def _forward(
     y: Array,
     u: Array,
     fresh: Mask,
+    noise: Array,
     x: Array,
     P: Array,
     innovations: Array,
@@ -259,7 +195,8 @@ def _forward(
         refresh(x, P, prior, fresh, t)
         for k in range(len(C)):
             if not np.isnan(y[t, k]):
-                e, S = measure(x, P, K, C, k, less_inputs(y, D, u, t, k), R[k])
+                own = noise_of(R, noise, t, k)
+                e, S = measure(x, P, K, C, k, less_inputs(y, D, u, t, k), own)
                 innovations[t, k], variances[t, k] = e, S
                 value += (np.log(2 * np.pi * S) + e * e / S) / 2
                 for i in range(n if len(gains) else 0):
@@ -275,7 +212,7 @@ def _forward(
 
 @compiled
 def _backward(
-    A: Array,
+    transitions: Array,
     C: Array,
     fresh: Mask,
     watched: Array,
@@ -299,11 +236,14 @@ def _backward(
 ) -> None:
     """Carries v and N back, adds to the three sums after them, and fills the rest."""
     steps, n = means.shape
-    At, w = A.T.copy(), np.zeros(n)
+    A, At, w = np.zeros((n, n)), np.zeros((n, n)), np.zeros(n)
     P, NA, spare = np.zeros((n, n)), np.zeros((n, n)), np.zeros((n, n))
     cell = len(gains)
     for t in range(steps - 1, -1, -1):
         # Back across the transition.
+        for i in range(n if t == steps - 1 or len(transitions) > 1 else 0):
+            for j in range(n):
+                A[i, j] = At[j, i] = transitions[min(t, len(transitions) - 1), i, j]
         for i in range(n):
             total = 0.0
             for j in range(n):

@@ -8,13 +8,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from sysid.common.checks import Array
-from sysid.kernel.system import System
+from sysid.common.checks import Array, Index
+from sysid.kernel.system import MATRICES, System
 
-Index = NDArray[np.intp]
 Map = Callable[[Array], System]  # from a stack of points to a stack of systems
 
-OF_A, OF_B, OF_C, OF_D, OF_Q, OF_R, OF_PRIOR = range(len(System._fields))
+OF_A, OF_B, OF_C, OF_D, OF_Q, OF_R, OF_PRIOR = range(MATRICES)
 
 _STEP = 1e-5  # of a central difference, whose errors are then both near 1e-10
 
@@ -34,11 +33,11 @@ class Slopes:
         """For a map whose every entry is a constant plus a multiple of one parameter. All ones
         then show the multiples, and the parameters' own numbers show which is where."""
         stack = systems(np.array([np.zeros(size), np.ones(size), np.arange(size)]))
-        vectors = np.hstack([matrix.reshape(3, -1) for matrix in stack])
+        vectors = np.hstack([matrix.reshape(3, -1) for matrix in stack.matrices])
         multiples, numbered = vectors[1:] - vectors[0]
         entries = np.flatnonzero(multiples)
         parameters = np.rint(numbered[entries] / multiples[entries]).astype(np.intp)
-        shapes = tuple(matrix.shape[1:] for matrix in stack)
+        shapes = tuple(matrix.shape[1:] for matrix in stack.matrices)
         return cls(shapes, size, entries, parameters, multiples[entries])
 
     @classmethod
@@ -46,11 +45,16 @@ class Slopes:
         """For any map that is smooth on a scale of 1."""
         size = len(point)
         stack = systems(point + _STEP * np.vstack([np.eye(size), -np.eye(size)]))
-        vectors = np.hstack([matrix.reshape(2 * size, -1) for matrix in stack])
+        vectors = np.hstack([matrix.reshape(2 * size, -1) for matrix in stack.matrices])
         jacobian = (vectors[:size] - vectors[size:]).T / (2 * _STEP)
         entries, parameters = np.nonzero(jacobian)
-        shapes = tuple(matrix.shape[1:] for matrix in stack)
+        shapes = tuple(matrix.shape[1:] for matrix in stack.matrices)
         return cls(shapes, size, entries, parameters, jacobian[entries, parameters])
+
+    @classmethod
+    def dense(cls, size: int) -> "Slopes":
+        """Only the layout, for derivatives that are found another way: all parameters shape."""
+        return cls(((1,),), size, np.zeros(size, np.intp), np.arange(size), np.zeros(size))
 
     def pull(self, gradient: System) -> Array:
         """The chain rule."""

@@ -14,6 +14,7 @@ from sysid.data.equations.binding import Binding
 
 _KNEE = 0.1  # of its size, below which a parameter moves linearly
 _REACH = 25.0  # of θ: ten orders of magnitude from the size that the log suggests
+_BENT_REACH = 70.0  # a factor before an exponential, as Arrhenius's, can lie much further
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,7 @@ class Coordinates:
     offsets: Mask
     least: Array  # the bounds on the parameters
     most: Array
+    reach: float = _REACH
 
     @classmethod
     def of(cls, binding: Binding, sizes: Array) -> "Coordinates":
@@ -34,7 +36,13 @@ class Coordinates:
         # Bounds on both sides of zero say that the sign is open.
         either_sign = (-np.inf < least) & (least < 0) & (most > 0)
         scales = binding.scales & ~either_sign & (least < most)
-        return cls(sizes * signs, scales, binding.offsets & ~scales, least, most)
+        scales &= ~binding.lags
+        least = np.where(binding.lags & np.isinf(least) & (most >= 0), 0, least)
+        offsets, reach = (
+            (binding.offsets | binding.lags) & ~scales,
+            _REACH if binding.linear else _BENT_REACH,
+        )
+        return cls(sizes * signs, scales, offsets, least, most, reach)
 
     def values(self, theta: Array) -> Array:
         curved = np.where(self.offsets, 0, theta)
@@ -45,9 +53,9 @@ class Coordinates:
     def theta(self, values: Array) -> Array:
         """The nearest that is in reach."""
         shares = np.clip(values, self.least, self.most) / self.sizes
-        logarithms = np.log(np.maximum(shares, np.exp(-_REACH)))
+        logarithms = np.log(np.maximum(shares, np.exp(-self.reach)))
         curved = np.where(self.scales, logarithms, np.arcsinh(shares / _KNEE))
-        return np.where(self.offsets, shares, np.clip(curved, -_REACH, _REACH))
+        return np.where(self.offsets, shares, np.clip(curved, -self.reach, self.reach))
 
     def slopes(self, theta: Array) -> Array:
         """dp/dθ."""

@@ -1,15 +1,16 @@
 """The gradient and the information of −log L at one point, in the entries of its parameters."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
 
-from sysid.common.checks import Array, Mask
+from sysid.common.checks import Array, Index, Mask
 from sysid.common.symmetric import add_gram_on_all_cores, solve, strips, taken
 from sysid.kernel import fisher, held_gains
 from sysid.kernel.kalman import Filtered, Smoothed, run_smoother
-from sysid.kernel.slopes import OF_C, Index, Slopes
+from sysid.kernel.slopes import OF_C, Slopes
 from sysid.kernel.system import Observations, System
 from sysid.likelihood.parameters import Parameters
 
@@ -42,9 +43,13 @@ class Derivatives:
         smoothed = run_smoother(system, data, by_C=slopes.touches(OF_C), filtered=filtered)
         self.filtered = smoothed.filtered
         self._smoothed = smoothed if len(self.filtered.kept.means) else None
+        self._set_gradient(slopes.pull(smoothed.gradient))
+
+    def _set_gradient(self, by_slopes: Array) -> None:
+        at, self.place = self._at, self._slopes.place
         self._information: Array | None = None
-        self.gradient = np.zeros(len(moving))
-        self.gradient[moving] = slopes.pull(smoothed.gradient)
+        self.gradient = np.zeros(len(self._moving))
+        self.gradient[self._moving] = by_slopes
         if len(at.factor):
             self._factor = slice(-len(at.factor), None)
             self._by_Q, G = self.gradient[self._factor].copy(), at.G
@@ -97,7 +102,7 @@ class Derivatives:
                 scores[block_of[rows.start]] += self._residuals(rows) @ de
             return ends, scores, self._held_gram()[None, :size, :size] / blocks
         informations = np.zeros((blocks, size, size))
-        for rows, (de, dS) in zip(chunks, fisher.sensitivities(*given), strict=True):
+        for rows, (de, dS) in zip(chunks, self._sensitivities(chunks), strict=True):
             e, block = self._residuals(rows), block_of[rows.start]
             scores[block] += e @ de
             scores[block, :shaping] += (1 - e * e) @ dS / np.sqrt(2)
@@ -116,6 +121,9 @@ class Derivatives:
         steps[:, self._moving] = placed[:, self._slopes.place]
         return steps[:, : self._at.theta.size]
 
+    def _sensitivities(self, chunks: list[slice], *settled: float) -> Iterator[tuple[Array, Array]]:
+        return fisher.sensitivities(self._system, self._data, self._slopes, chunks, *settled)
+
     def _residuals(self, rows: slice) -> Array:
         e, S = self.filtered.innovations[rows], self.filtered.variances[rows]
         return (e / np.sqrt(S))[S == S]
@@ -129,9 +137,7 @@ class Derivatives:
     def _exact(self, *settled: float) -> Array:
         """Like the other matrices in the places of the slopes, with room for every entry."""
         total, size, shaping = self._zeros(), self._slopes.size, self._slopes.shaping
-        for de, dS in fisher.sensitivities(
-            self._system, self._data, self._slopes, self._chunks(), *settled
-        ):
+        for de, dS in self._sensitivities(self._chunks(), *settled):
             total[:size, :size] += de.T @ de
             total[:shaping, :shaping] += dS.T @ dS
         return total

@@ -1,14 +1,17 @@
 """The Gaussian likelihood of a problem's samples, with every missing cell integrated out."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from sysid.common.checks import Array, Mask
 from sysid.kernel.kalman import Filtered, Smoothed, blocks, run_filter, run_smoother
+from sysid.kernel.simulation import following
 from sysid.kernel.slopes import Slopes
 from sysid.kernel.system import System
 from sysid.likelihood.derivatives import Derivatives
+from sysid.likelihood.differences import Differenced
 from sysid.likelihood.loop import Loop
 from sysid.likelihood.parameters import LEAST_VARIANCE, Parameters
 from sysid.likelihood.plant import Plant
@@ -23,7 +26,7 @@ class Likelihood:
 
     def __init__(self, problem: Problem, plant: Plant) -> None:
         self.problem, self.plant, self.n = problem, plant, len(plant.prior)
-        self.sensing = Sensing(problem, self.n)
+        self.sensing = Sensing(problem, self.n, plant.computed)
         self.loop = Loop(problem, self.n, self.sensing.data) if problem.law else None
         self.data = (self.loop or self.sensing).data
         self._constant_slopes: dict[bytes, Slopes] = {}
@@ -32,14 +35,15 @@ class Likelihood:
     def system(self, at: Parameters) -> System:
         """A descent asks for the derivatives where it has just asked for the value."""
         key, last = at.vector().tobytes(), self._last
-        if last is None or last[0] != key:
+        if last is None or last[0] != key or self.plant.flows:
             plant = self.plant.system(at.theta, at.Q, self.problem.sensor_noise.tied(at.r))
             last = self._last = key, self._wrapped(plant, at).contiguous()
         return last[1]
 
     def dynamics(self, at: Parameters) -> Array:
         """The plant's A."""
-        return self.system(at).A[: self.n, : self.n]
+        system = self.plant.linear(at.theta, at.Q, at.r) if self.plant.flows else self.system(at)
+        return system.A[: self.n, : self.n]
 
     def value(self, at: Parameters) -> float:
         return run_filter(self.system(at), self.data).value
@@ -49,7 +53,8 @@ class Likelihood:
 
     def residuals(self, at: Parameters) -> Array:
         """Each sample's innovation over its standard deviation; NaN where there is no sample."""
-        return self.sensing.by_sensor(self.filter(at).residuals)
+        residuals, sites = self.sensing.by_sensor(self.filter(at).residuals), self.problem.sites
+        return residuals if sites is None else np.where(np.isnan(sites), residuals, np.nan)
 
     def command_residuals(self, at: Parameters) -> Array:
         """The same for the inputs that a controller set."""
@@ -70,12 +75,12 @@ class Likelihood:
         return self.loop.regressed(at, signal)
 
     def predict(self, at: Parameters) -> Array:
-        """The mean of each state, given the rows before it."""
+        """The mean of each state, given the rows before it; NaN as a run begins."""
         system, data = self.system(at), self.data
-        following = data.u @ system.B.T
-        for rows, kept in blocks(system, data, run_filter(system, data)):
-            following[rows] += kept.means @ system.A.T
-        return np.where(data.fresh, 0.0, np.roll(following, 1, axis=0))
+        means = np.empty(data.fresh.shape)
+        for rows, kept in blocks(system, data, run_filter(system, data, keep=self.plant.flows)):
+            means[rows] = kept.means
+        return following(system, data, means)
 
     def smooth(self, at: Parameters, watched: Array | None = None) -> Smoothed:
         return run_smoother(self.system(at), self.data, watched=watched)
@@ -117,10 +122,27 @@ class Likelihood:
                 break
         return of(level)
 
-    def derivatives(self, at: Parameters, filtered: Filtered | None = None) -> Derivatives:
-        return Derivatives(
-            self.system(at), self.data, at, self.moving(at), self.slopes(at), filtered
-        )
+    def derivatives(
+        self, at: Parameters, filtered: Filtered | None = None, *, precise: bool = False
+    ) -> Derivatives:
+        """A flow's are by differences, which are central if they must be `precise`."""
+        given = self.system(at), self.data, at, self.moving(at)
+        if not self.plant.flows:
+            return Derivatives(*given, self.slopes(at), filtered)
+        return Differenced(*given, self._at_linear(at), self.plant.own_runs, filtered, precise)
+
+    def _at_linear(self, like: Parameters) -> Callable[[Array], System]:
+        """The system as a function of `linear_vector`."""
+
+        def system(point: Array) -> System:
+            at = like.at(point)
+            Q = np.zeros((self.n, self.n))
+            if len(at.factor):
+                Q[np.tri(self.n, dtype=bool)] = Q.T[np.tri(self.n, dtype=bool)] = at.factor
+            R = self.problem.sensor_noise.tied(at.r)
+            return self._wrapped(self.plant.system(at.theta, Q + np.diag(at.q), R), at).contiguous()
+
+        return system
 
     def _wrapped(self, plant: System, at: Parameters) -> System:
         sensed = self.sensing.extended(plant, at.wander)
@@ -144,7 +166,9 @@ class Likelihood:
             plants = self.plant.systems(thetas, Qs + qs[:, None] * np.eye(n), Rs)
             if self.data.fresh.shape[1] == n and not self.loop:
                 return plants
-            return System.stacked(map(self._wrapped, map(System, *plants), map(at.at, points)))
+            return System.stacked(
+                map(self._wrapped, map(System, *plants.matrices), map(at.at, points))
+            )
 
         if not self.plant.copies:
             return Slopes.by_differences(systems, held[moving])

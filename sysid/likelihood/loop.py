@@ -49,8 +49,10 @@ class Loop:
         self._begins = problem.first[:, None] | ~np.roll(commanded, 1, axis=0)
         noises = np.repeat(problem.first[:, None], problem.sensors * law.reads, axis=1)
         added = [self.commands], [self.known], [noises, *[self._begins] * (self.shape[0] - 1)]
-        wider = (np.hstack([old, *new]) for old, new in zip(sensed, added, strict=True))
-        self.data = Observations(*map(np.ascontiguousarray, wider))
+        wider = [np.hstack([old, *new]) for old, new in zip(sensed, added, strict=False)]
+        if len(noise := sensed.noise):
+            noise = np.hstack([noise, np.tile([1.0, 0.0], (len(noise), len(chosen), 1))])
+        self.data = Observations._make(map(np.ascontiguousarray, [*wider, noise, sensed.row]))
 
     @property
     def free(self) -> Mask:
@@ -86,7 +88,7 @@ class Loop:
             C[columns + np.arange(count), z] = 1
         if self.law.set_point:
             A[z - count, z] = at.law[0, :, -1]
-        return System(A, B, C, D, Q, R, prior)
+        return System(A, B, C, D, Q, R, prior, plant.flow)
 
     def signal(self, system: System, states: Array) -> Array:
         """From the states of this system, which may lack the loop."""

@@ -1,12 +1,12 @@
 """A plant says how its coefficients θ become matrices, and how θ is best moved."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import numpy as np
 
-from sysid.common.checks import Array, Mask
+from sysid.common.checks import Array, Index, Mask
 from sysid.common.policy import POLICY
 from sysid.kernel.kalman import Smoothed
 from sysid.kernel.system import System
@@ -24,6 +24,8 @@ class Plant(ABC):
     # Whether each entry of the matrices is a constant plus a multiple of one parameter. Their
     # slopes are then found once, and otherwise by differences at each point.
     copies = False
+    flows = False  # whether its system has a `Flow`, whose derivatives are found by differences
+    computed: Sequence[int] = ()  # the sensors whose readings that flow gives
 
     @abstractmethod
     def system(self, theta: Array, Q: Array, R: Array) -> System:
@@ -32,6 +34,16 @@ class Plant(ABC):
     def systems(self, thetas: Array, Qs: Array, Rs: Array) -> System:
         """For a stack of points."""
         return System.stacked(map(self.system, thetas, Qs, Rs))
+
+    def linear(self, theta: Array, Q: Array, R: Array) -> System:
+        """The system, or a flow's tangent at the middle of the log."""
+        return self.system(theta, Q, R)
+
+    @property
+    def own_runs(self) -> tuple[Index, Index]:
+        """For each entry of θ, the only run that it acts on, or −1; and the first entry that plays
+        the same part in any run."""
+        return np.full(self.lower.size, -1), np.arange(self.lower.size)
 
     def on(self, problem: Problem) -> Self:
         """For other rows of the same log."""
@@ -54,6 +66,11 @@ class Plant(ABC):
     @property
     def levels(self) -> Mask:
         """The entries that only set a level, and say little of the dynamics."""
+        return np.zeros(self.lower.shape, dtype=bool)
+
+    @property
+    def incidental(self) -> Mask:
+        """The entries that only say how a run began, and are no part of the model."""
         return np.zeros(self.lower.shape, dtype=bool)
 
     def useless(self, theta: Array) -> Array:

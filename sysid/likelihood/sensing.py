@@ -1,27 +1,33 @@
 """What lies between a plant and its samples, as states that follow the plant's own.
 
+- An input that was not logged has an **error**, which takes a random walk across each gap.
+- A sensor that a flow computes has a **reading**.
 - A **level** for each sensor adds to its reading. It is drawn afresh for each run, which gives
   baselines. With drift it also takes a random walk, and follows a **slope** that takes one too.
 - A sensor that averages reads a **sum**, which is cleared where its window begins. Windows that
   overlap take turns on several sums, each with a column of samples to itself.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from sysid.common.checks import Array
-from sysid.kernel.system import Observations, System
+from sysid.kernel.system import ALIKE, Observations, System
 from sysid.posing.problem import Problem
 
 
 class Sensing:
-    def __init__(self, problem: Problem, n: int) -> None:
+    def __init__(self, problem: Problem, n: int, computed: Sequence[int] = ()) -> None:
         """For a plant of n states."""
         sensors, steps = problem.sensors, len(problem.samples)
         self._problem, self._n = problem, n
-        self._levels = n + np.arange(sensors if problem.baselines or problem.drift else 0)
-        self._slopes = self._levels[: sensors if problem.drift else 0] + sensors
-        self._first_sum = n + len(self._levels) + len(self._slopes)
-        self.wandering = len(self._levels) + 2 * len(self._slopes)  # variances to estimate
+        self._guessed, self._computed = problem.guessed, list(computed)
+        first_level = n + len(self._guessed) + len(computed)
+        self.levels = first_level + np.arange(sensors if problem.baselines or problem.drift else 0)
+        self._slopes = self.levels[: sensors if problem.drift else 0] + sensors
+        self._first_sum = first_level + len(self.levels) + len(self._slopes)
+        self.wandering = len(self.levels) + 2 * len(self._slopes)  # variances to estimate
 
         own_row = problem.samples[:, :sensors]
         columns = [
@@ -43,10 +49,12 @@ class Sensing:
         self.sensor_of = np.append(np.arange(sensors), self._summed).astype(np.intp)  # each column
         fresh = np.column_stack([np.zeros((steps, self._first_sum), dtype=bool), *cleared])
         fresh |= problem.first[:, None]
+        if problem.unlogged is not None:
+            fresh[:, n : n + len(self._guessed)] |= ~problem.unlogged[:, self._guessed]
+        noise = ALIKE if problem.noise is None else problem.noise[:, self.sensor_of]
         y = np.hstack(columns) if self._summed else columns[0]
-        self.data = Observations(
-            np.ascontiguousarray(y), np.ascontiguousarray(problem.drive), fresh
-        )
+        series = y, problem.drive, fresh, noise, problem.row
+        self.data = Observations._make(map(np.ascontiguousarray, series))
 
     def extended(self, plant: System, wander: Array) -> System:
         """`wander` holds the variances of the levels at the start of a run, and then of what the
@@ -54,12 +62,17 @@ class Sensing:
         size, n, sensors = self.data.fresh.shape[1], self._n, len(plant.C)
         if size == n:
             return plant
-        levels, slopes, summed = self._levels, self._slopes, self._summed
+        levels, slopes, summed = self.levels, self._slopes, self._summed
         A, Q, prior = np.eye(size), np.zeros((size, size)), np.zeros(size)
         B, C = np.zeros((size, plant.B.shape[1])), np.zeros((sensors + len(summed), size))
         A[:n, :n], B[:n], C[:sensors, :n], Q[:n, :n] = plant.A, plant.B, plant.C, plant.Q
         prior[:n], prior[levels] = plant.prior, wander[: len(levels)]
-        C[levels - n, levels] = 1
+        C[range(len(levels)), levels] = 1
+        errors, guessed = n + np.arange(len(self._guessed)), self._guessed
+        if self._problem.wobble is not None:
+            A[:n, errors], C[:sensors, errors] = plant.B[:, guessed], plant.D[:, guessed]
+            Q[errors, errors] = self._problem.wobble[guessed]
+        C[self._computed, n + len(errors) + np.arange(len(self._computed))] = 1
         if span := self._problem.drift:
             walk, trend = wander[sensors:].reshape(2, sensors)
             A[levels, slopes], prior[slopes] = 1 / span, trend
@@ -73,7 +86,7 @@ class Sensing:
         B[sums] = plant.D[summed]
         C[sensors:] = A[sums] / windows
         D = np.vstack([plant.D, B[sums] / windows])
-        return System(A, B, C, D, Q, np.append(plant.R, plant.R[summed]), prior)
+        return System(A, B, C, D, Q, np.append(plant.R, plant.R[summed]), prior, plant.flow)
 
     def by_sensor(self, columns: Array) -> Array:
         """Values for the columns of `data.y`, gathered into one column for each sensor."""

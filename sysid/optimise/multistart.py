@@ -16,7 +16,7 @@ from sysid.posing.problem import Problem
 
 _FIRST_STAGE, _LONGER, _STAGES = 4, 4, 3  # iterations; how many times as many the next stage has
 _HOPELESS = 2.0  # nats a sample behind the best start: a misfit seven times larger
-_TIE = 0.05  # nats; the earlier start keeps the lead, so that rounding does not pick the winner
+TIE = 0.05  # nats; the earlier start keeps the lead, so that rounding does not pick the winner
 _SAME_THETA = 0.02  # relative
 _EQUATIONS_EACH = 20  # for each entry of θ, to tell which optimum is the best
 
@@ -97,7 +97,7 @@ class Field:
         order: list[Estimate] = []
         while field:
             best = min(scores[one] for one in field)
-            leader = next(one for one in field if not scores[one] > best + _TIE)
+            leader = next(one for one in field if not scores[one] > best + TIE)
             twins = [one for one in field if one is leader or _same(one, leader)]
             votes = sum(one.votes for one in twins)
             order.append(leader if len(twins) == 1 else replace(leader, votes=votes))

@@ -77,7 +77,7 @@ class Refiner:
 
     @property
     def large(self) -> bool:
-        return bool(self.plant.free.sum() > _LARGE)
+        return bool(self.plant.free.sum() > _LARGE) and not self.plant.flows
 
     def dynamics(self, estimate: Estimate) -> Array:
         return self.likelihood.dynamics(estimate.parameters)

@@ -13,10 +13,10 @@ from sysid.data.log import Log
 from sysid.data.settings import Settings
 from sysid.evidence.covariance import Spread
 from sysid.evidence.identifiability import Verdict, listed
+from sysid.kernel.discretisation import discretise
 from sysid.kernel.system import System
 from sysid.likelihood.coordinates import Coordinates
 from sysid.optimise.refiner import Estimate
-from sysid.plants.discretisation import discretise
 from sysid.plants.parametric import Parametric
 from sysid.posing.problem import Problem
 from sysid.posing.scaling import Scaling
@@ -28,7 +28,8 @@ class Written(Parametric):
         assert settings.equations
         binding = self.binding = Binding(settings.equations, log)
         self.guess, self.discrete = settings.equations.guess, binding.discrete
-        self._ramps = settings.equations.hold == "linear"
+        self._ramps = set(binding.holds) == {"linear"}
+        self._lay_out()
         between_rows = bool(binding.inputs) and not (self.discrete or self._ramps)
         self.suspects = (
             "The parameters may be biased. Look for a missing state or term, a constant that the "
@@ -46,6 +47,12 @@ class Written(Parametric):
         binding = Binding(settings.equations, log)
         hidden = max(len(binding.states) - len(binding.sensors), 0)
         return replace(super().implied(log, settings), hidden=hidden)
+
+    def _lay_out(self) -> None:
+        """θ is the parameters."""
+
+    def derived(self, thetas: Array) -> tuple[list[str], Array]:
+        return self.binding.derived, self.binding.derive(self.coordinates.values(thetas))
 
     def matrices(self, values: Array) -> Array:
         return self.binding.matrices(values)

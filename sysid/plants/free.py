@@ -233,5 +233,8 @@ class Free(Kind):
         covariance = units.users_covariance(*given, errors.covariance, errors.undetermined)
         return units.users_model(*given, self.log, self.settings), covariance
 
+    def users_model(self, theta: Array) -> Model:
+        return units.users_model(self.problem, self.scaling, theta, self.log, self.settings)
+
     def users_states(self, at: Parameters, states: Array, level: Array) -> Array:
         return units.users_states(self.problem, self.scaling.shifted(level), at.theta, states)

@@ -57,6 +57,7 @@ class Kind(Plant):
 
     # The options that mean nothing for it, each with what to do instead.
     refused: ClassVar[Mapping[str, str]] = {}
+    because = "Equations fix the form of the model"
     # Whether only its responses count, so that a model that simulates better is a better model.
     black_box: ClassVar[bool] = False
     suspects = "The plant may not be linear, or an input may be missing"  # if nothing else fits
@@ -122,7 +123,13 @@ class Kind(Plant):
     def users_states(self, at: Parameters, states: Array, level: Array) -> Array:
         """From those of its system, at every row."""
 
-    def estimates(self, ends: Sequence[Estimate], errors: Spread, spare: int) -> Estimates | None:
+    def about(self, theta: Array, states: Array) -> tuple[Self, Array]:
+        """Ready to report, given the user's states; and those with any that its model adds."""
+        return self, states
+
+    def estimates(
+        self, ends: Sequence[Estimate], errors: Spread, spare: int, level: Array
+    ) -> Estimates | None:
         """Its named parameters, with `spare` degrees of freedom."""
         return None
 

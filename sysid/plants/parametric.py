@@ -4,6 +4,8 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import partial
+from itertools import compress
 from typing import ClassVar, Self
 
 import numpy as np
@@ -20,12 +22,18 @@ from sysid.data.settings import Settings
 from sysid.evidence.covariance import Spread
 from sysid.evidence.identifiability import Verdict
 from sysid.evidence.intervals import two_sided
-from sysid.evidence.parameters import ambiguous, bounded, statistics, undetermined
+from sysid.evidence.parameters import (
+    ambiguous,
+    bounded,
+    derived_statistics,
+    statistics,
+    undetermined,
+)
 from sysid.kernel.system import System
 from sysid.likelihood.coordinates import Coordinates
 from sysid.likelihood.parameters import Parameters
 from sysid.likelihood.plant import initial_variance, widened
-from sysid.optimise.multistart import Field
+from sysid.optimise.multistart import TIE, Field
 from sysid.optimise.refiner import Estimate, Refiner
 from sysid.plants.kind import Account, Brief, Kind
 from sysid.posing.posing import delays, state_names
@@ -34,7 +42,7 @@ from sysid.posing.scaling import Scaling
 from sysid.starts.release import release
 from sysid.starts.scatter import Scatter, typical_rate
 
-_ROUNDS, _DESCENTS, _HEAT = 3, 4, 2  # of scattering; from each round; and at a time
+_MOST_SWAPS = 6
 _FINALISTS, _APART = 3, 0.5  # the most, and how far their θ lie from each other
 _UNSEEN = 10  # times a measured state's prior variance, since a hidden one's unit is a guess
 _LEAST_UNIT = 1e-6  # of the old one, for a hidden state that never moves
@@ -54,6 +62,7 @@ class Parametric(Kind):
     }
     guess: Mapping[str, float]  # values to try first, which by default name and size the parameters
     discrete = True  # or else `matrices` are rates, and `stepped` must take a step
+    rounds, descents, at_a_time = 3, 4, 2  # of scattering; from each round; in a heat
 
     def __init__(self, log: Log, settings: Settings, problem: Problem, scaling: Scaling) -> None:
         super().__init__(log, settings, problem, scaling)
@@ -151,28 +160,43 @@ class Parametric(Kind):
     # Where it starts.
 
     def starts(self, field: Field, brief: Brief) -> Iterator[list[Estimate]]:
-        refiner, rng, noise = field.refiner, np.random.default_rng(0), self.settings.noise
-        scatter = Scatter(refiner, self.names, self.coordinates, self.units, self.natural, noise)
+        rng, scatter = np.random.default_rng(0), self.scatter(field.refiner)
 
         def heats() -> Iterator[list[Estimate]]:
             yield [scatter.guessed("guess", self.guess)] if self.guess else []
-            for attempt in range(_ROUNDS if field.effort.thorough or not brief.near else 1):
+            for attempt in range(self.rounds if field.effort.thorough or not brief.near else 1):
                 signed = bool(attempt % 2)  # in discrete time, rates change nothing
                 pool = scatter.scattered(rng, signed=signed, shaken=signed or self.discrete)
-                yield from (pool[k : k + _HEAT] for k in range(0, _DESCENTS, _HEAT))
+                yield from (
+                    pool[k:][: self.at_a_time] for k in range(0, self.descents, self.at_a_time)
+                )
                 if attempt and 2 * field.votes > sum(end.votes for end in field.ends):
                     return
 
         if brief.near:
-            yield self.heat(refiner, [], brief)
+            yield self.heat(field.refiner, [], brief)
         for heat in filter(None, heats()) if brief.afresh or not brief.near else ():
-            # In discrete time a coefficient's sign is anyone's guess.
-            yield heat if self.discrete else side_by_side(scatter.keeping_signs, heat)
+            yield side_by_side(partial(self.warmed, scatter), heat)
             usable = np.isfinite(field.ends[0].value)
             if (usable and not go_on()) or self._settled(field, brief.account):
-                return
+                break
         if not (field.ends and np.isfinite(field.ends[0].value)):
             raise self.overflow(self._written(scatter.guessed("search", {}).theta))
+        # The rates of hidden states can often change places, and then may fit as well or better.
+        if brief.afresh and field.effort.thorough and len(self.units) > len(self.read) and go_on():
+            swaps = scatter.swapped(field.ends[0], self.log.dt)[:_MOST_SWAPS]
+            yield from [side_by_side(partial(self.warmed, scatter), swaps)] * bool(swaps)
+
+    def scatter(self, refiner: Refiner) -> Scatter:
+        given, parts = np.full(len(self.names), np.nan), np.arange(len(self.names))
+        noise = self.settings.noise
+        return Scatter(
+            refiner, self.names, self.coordinates, self.units, self.natural, noise, given, parts
+        )
+
+    def warmed(self, scatter: Scatter, runner: Estimate) -> Estimate:
+        """A start, made ready for the race. In discrete time a sign is anyone's guess."""
+        return runner if self.discrete else scatter.keeping_signs(runner)
 
     def _settled(self, field: Field, account: Account) -> bool:
         """Enough descents agree, and neither the residuals nor the free model object."""
@@ -182,7 +206,7 @@ class Parametric(Kind):
         # Many starts lead to where a term has vanished, so their agreement there means less. With
         # every state measured the free model has one optimum, and so vouches for the first.
         far = np.abs(self.coordinates.astray(best.theta)) > POLICY.useless_share
-        needed = _DESCENTS if far.any() else 1 + (len(self.units) > len(self.read))
+        needed = self.descents if far.any() else 1 + (len(self.units) > len(self.read))
         account.contradicted = field.votes < needed or field.rejected  # until the test says not
         account.contradicted = account.contradicted or release(field.refiner, best).clearly_better
         return not account.contradicted
@@ -199,6 +223,7 @@ class Parametric(Kind):
     def doubt(self, problem: Problem, estimate: Estimate) -> float:
         """A hidden state can change sign along with some parameters, which few would expect."""
         flipped = (estimate.theta < 0) & ~self.coordinates.scales & ~self.coordinates.offsets
+        flipped &= ~self.incidental
         return ONE_ERROR / 2 * int(flipped.sum())
 
     def finalists(self, field: Field) -> tuple[Refiner, list[Estimate]]:
@@ -218,7 +243,8 @@ class Parametric(Kind):
             return refiner, refiner.maximum_likelihood(start, effort.iterations, rough=effort.rough)
 
         finals = side_by_side(finished, distinct[: _FINALISTS if effort.thorough else 1])
-        finals.sort(key=lambda final: final[1].value + self.doubt(self.problem, final[1]))
+        lead = {finals[0][1]: TIE}
+        finals.sort(key=lambda f: f[1].value + self.doubt(self.problem, f[1]) - lead.get(f[1], 0))
         return finals[0][0], [end for _, end in finals]
 
     def _in_own_units(self, refiner: Refiner, at: Parameters) -> tuple[Self, Parameters]:
@@ -252,7 +278,11 @@ class Parametric(Kind):
         self, problem: Problem, ends: Sequence[Estimate], errors: Spread, *, optimal: bool
     ) -> Verdict:
         faults = undetermined(self.names, errors)
-        twins = [] if faults else ambiguous(self.names, self.coordinates, ends, errors)
+        twins = (
+            []
+            if faults
+            else ambiguous(self.names, self.coordinates, ends, errors, ~self.incidental)
+        )
         return Verdict(faults, twins, bounded(self.names, self.coordinates, ends[0].theta))
 
     def model(self, theta: Array, errors: Spread, level: Array) -> tuple[Model, Array]:
@@ -261,7 +291,7 @@ class Parametric(Kind):
             return np.block([[A, B], [C, D]]) * self._entry_units()
 
         if errors.flat.size:  # what only changes a hidden state's unit leaves the responses known
-            errors = errors.visible_in(_slopes(self._responses, theta))
+            errors = errors.visible_in(slopes_of(self._responses, theta))
         M, n = joint(theta), len(self.units)
         M[n:, -1] += level * self.scaling.scale[: len(level)]
         M[np.add(self.read, n, dtype=int), range(len(self.read))] = 1  # scaling can move a last bit
@@ -279,20 +309,43 @@ class Parametric(Kind):
             input_names=self.log.input_names,
             sensor_names=self.log.state_names,
         )
-        return model, errors.carried(_slopes(joint, theta))
+        return model, errors.carried(slopes_of(joint, theta))
 
     def users_states(self, at: Parameters, states: Array, level: Array) -> Array:
         return self._states(at, states, self.problem.drive)
 
-    def estimates(self, ends: Sequence[Estimate], errors: Spread, spare: int) -> Estimates:
+    def derived(self, thetas: Array) -> tuple[list[str], Array]:
+        """The names of quantities that follow from its parameters, and their values."""
+        return [], thetas[:, :0]
+
+    def estimates(
+        self, ends: Sequence[Estimate], errors: Spread, spare: int, level: Array
+    ) -> Estimates:
         def written(thetas: Array) -> Array:
             return self.matrices(self.coordinates.values(thetas)) + 0.0
 
-        table = statistics(self.coordinates, ends, errors, two_sided(POLICY.confidence, spare))
-        matrices = written(ends[0].theta)
-        variances = errors.carried(_slopes(written, ends[0].theta)).diagonal()
-        stderr = np.sqrt(np.maximum(variances, 0)).reshape(matrices.shape)
-        return Estimates(tuple(self.names), table, matrices, stderr)
+        def derived(thetas: Array) -> Array:
+            return self.derived(thetas)[1]
+
+        theta, quantile, named = (
+            ends[0].theta,
+            two_sided(POLICY.confidence, spare),
+            ~self.incidental,
+        )
+        matrices = written(theta)
+        variances = errors.carried(slopes_of(written, theta)).diagonal()
+        covariance = errors.carried(np.diag(self.coordinates.slopes(theta))[named])
+        return Estimates(
+            tuple(compress(self.names, named)),
+            statistics(self.coordinates, ends, errors, quantile)[named],
+            matrices,
+            np.sqrt(np.maximum(variances, 0)).reshape(matrices.shape),
+            covariance,
+            tuple(self.derived(theta[None])[0]),
+            derived_statistics(
+                derived, slopes_of(derived, theta), self.coordinates, ends, errors, quantile
+            ),
+        )
 
     def _states(self, at: Parameters, states: Array, drive: Array) -> Array:
         written, centre = self._centred(at.theta)
@@ -309,7 +362,7 @@ class Parametric(Kind):
         return np.hstack([part.reshape(len(thetas), -1) for part in parts])
 
 
-def _slopes(function: Callable[[Array], Array], theta: Array) -> Array:
+def slopes_of(function: Callable[[Array], Array], theta: Array) -> Array:
     steps = _STEP * np.eye(len(theta))
     stack = function(np.vstack([theta, theta + steps, theta - steps]))
     ahead, behind = stack[1:].reshape(2, len(theta), stack[0].size)

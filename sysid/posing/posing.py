@@ -12,6 +12,7 @@ from sysid.data.log import Log, by_run
 from sysid.data.model import delayed
 from sysid.data.settings import Settings
 from sysid.data.structure import entry_limits
+from sysid.posing.doubts import accuracy, guessed_inputs, noise_by_sample
 from sysid.posing.problem import Problem, SensorNoise
 from sysid.posing.scaling import Scaling
 
@@ -38,7 +39,7 @@ def pose(runs: Sequence[Log], settings: Settings, *, lead_in: int | None = None)
     acting, late = delays(settings, log.input_names), delays(settings, log.state_names)
     lengths = np.array([len(run.states) for run in runs])
     step = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
-    lead_in = lead_in_for(runs, acting) if lead_in is None else lead_in
+    lead_in = 0 if settings.stepped else lead_in_for(runs, acting) if lead_in is None else lead_in
 
     inputs = np.vstack([delayed(run.inputs, acting) for run in runs])
     following = [np.roll(inputs, -1, axis=0)] if settings.direct else []
@@ -46,6 +47,11 @@ def pose(runs: Sequence[Log], settings: Settings, *, lead_in: int | None = None)
     lower, upper = entry_limits(
         settings.structure, state_names(log, hidden), log.input_names, hidden
     )
+    stated = [accuracy(run) for run in runs] if any(r.accuracy is not None for r in runs) else []
+    variances = np.vstack([shifted(part, -late) for part in stated]) ** 2 if stated else None
+    noise, known = noise_by_sample(samples, variances, settings, log.state_names)
+    unlogged, wobble = guessed_inputs(runs, acting)
+    statements = settings.equations._statements if settings.equations else ()
     reach = np.full((len(lower), m * settings.direct + offset), np.inf)
     reach[sensors:, : m * settings.direct] = 0
     return Problem(
@@ -64,13 +70,14 @@ def pose(runs: Sequence[Log], settings: Settings, *, lead_in: int | None = None)
         windows=np.array([settings.average.get(name, 1) for name in log.state_names]),
         baselines=bool(settings.baselines),
         drift=int(lengths.max()) if settings.drift else 0,
-        sensor_noise=SensorNoise(
-            np.array([settings.sensor_noise.get(name, np.nan) for name in log.state_names]) ** 2,
-            np.ones(sensors) if settings.equal_noise else None,
-        ),
+        sensor_noise=SensorNoise(known, np.ones(sensors) if settings.equal_noise else None),
         process_covariance=settings.process_covariance,
         law=settings.law,
         issued=np.vstack([run.inputs for run in runs]) if acting.any() else None,
+        noise=noise,
+        unlogged=unlogged,
+        wobble=wobble,
+        anchored=sum(one.kind == "first" for one in statements) if settings.stepped else None,
     )
 
 

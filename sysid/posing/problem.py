@@ -18,6 +18,7 @@ from sysid.data.model import Model
 from sysid.data.settings import Law
 
 _MOST_OF_IT = 0.8  # a share of a log that is not worth cutting out
+_BY_ROW = ("samples", "drive", "lead_in", "row", "issued", "noise", "sites", "unlogged")
 _MOST_WINDOWS = 8  # each of which spends samples on a first state
 
 
@@ -69,6 +70,17 @@ class Problem:
     process_covariance: str  # "diagonal", "full", or "auto" for whichever the log prefers
     law: Law | None = None
     issued: Array | None = None  # the inputs at their own rows, if a delay has moved any
+    noise: Array | None = (
+        None  # (T, sensors, 2): a variance is its sensor's times one, plus the other
+    )
+    sites: Array | None = (
+        None  # what each stand-in for a limit leaves out of log L; NaN for a sample
+    )
+    unlogged: Mask | None = None  # (T, m): where an input is a guess
+    wobble: Array | None = None  # (m,): the variance that a guess's error gains at each row
+    anchored: int | None = (
+        None  # if runs count from their first rows: the states that are known there
+    )
 
     @property
     def n(self) -> int:
@@ -93,12 +105,17 @@ class Problem:
     @property
     def plain(self) -> bool:
         """Whether each sample reads the plant at its own row, and nothing else."""
-        return not (self.baselines or self.drift or (self.windows > 1).any())
+        return not (self.baselines or self.drift or (self.windows > 1).any() or self.guessed)
 
     @cached_property
     def unknown(self) -> Mask:
         """The cells that were not measured."""
         return np.isnan(self.samples)
+
+    @property
+    def guessed(self) -> list[int]:
+        """The inputs that have unlogged rows."""
+        return [] if self.wobble is None else np.flatnonzero(self.wobble).tolist()
 
     @property
     def commands(self) -> Array:
@@ -115,7 +132,7 @@ class Problem:
             rows = np.repeat(lengths < POLICY.burst, lengths)
             restless = rows.mean() > POLICY.habit and changes[rows].mean() > 1 - POLICY.habit
             found[:, j] = rows & restless
-        return found
+        return found if self.unlogged is None else found & ~self.unlogged
 
     @cached_property
     def counts(self) -> NDArray[np.intp]:
@@ -146,7 +163,7 @@ class Problem:
     def informative(self) -> Mask:
         """The rows from each run's first sample to its last. The others tell nothing about θ."""
         seen, run = self.sampled & ~self.lead_in, self.run
-        begun = seen.copy()
+        begun = seen | (self.first & (self.anchored is not None))
         for k in np.flatnonzero(self.windows > 1):
             rows = np.flatnonzero(seen & ~self.unknown[:, k])
             begun[rows - np.minimum(self.windows[k] - 1, self.step_in_run[rows])] = True
@@ -167,7 +184,7 @@ class Problem:
     @cached_property
     def equations(self) -> int:
         """Samples left to determine θ, once each run has spent up to n on its initial state."""
-        return self._left_after(self.n)
+        return self._left_after(max(self.n - (self.anchored or 0), 0))
 
     def _left_after(self, spent: int) -> int:
         per_run = np.add.reduceat((~self.unknown).sum(axis=1), np.flatnonzero(self.first))
@@ -207,15 +224,9 @@ class Problem:
         # One stretch shares the log's memory.
         adjacent = len(kept) and kept[-1] - kept[0] < len(kept)
         rows = slice(kept[0], kept[-1] + 1) if adjacent else kept
-        return replace(
-            self,
-            samples=self.samples[rows],
-            drive=self.drive[rows],
-            linked=linked[rows],
-            lead_in=self.lead_in[rows],
-            row=self.row[rows],
-            issued=None if self.issued is None else self.issued[rows],
-        )
+        series = {name: getattr(self, name) for name in _BY_ROW}
+        cut = {name: values[rows] for name, values in series.items() if values is not None}
+        return replace(self, linked=linked[rows], **cut)
 
     def blanked(self, cells: Mask) -> "Problem":
         """Without these samples; `cells` has a column for each sensor."""

@@ -40,6 +40,11 @@ class Scaling:
 
     def apply(self, problem: Problem) -> Problem:
         n, issued, of_B = self.n, problem.issued, problem.of_B
+        noise, wobble, of_sensors = (
+            problem.noise,
+            problem.wobble,
+            self.scale[: problem.sensors] ** -2,
+        )
         return replace(
             problem,
             issued=None if issued is None else (issued - self.centre[of_B]) / self.scale[of_B],
@@ -47,7 +52,9 @@ class Scaling:
             drive=(problem.drive - self.centre[n:]) / self.scale[n:],
             lower=problem.lower / self._entry_scale,
             upper=problem.upper / self._entry_scale,
-            sensor_noise=problem.sensor_noise.scaled(self.scale[: problem.sensors] ** -2),
+            sensor_noise=problem.sensor_noise.scaled(of_sensors),
+            noise=None if noise is None else noise * of_sensors[:, None] ** [0, 1],
+            wobble=None if wobble is None else wobble / self.scale[of_B] ** 2,
         )
 
     def undo(self, problem: Problem) -> Problem:

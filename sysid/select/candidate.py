@@ -70,7 +70,8 @@ class Candidate:
     def entries(self) -> int:
         """The free entries of θ, less those that only choose the hidden states' basis."""
         gauge = self.plant.gauge(self.estimate.theta)
-        return int(self.plant.free.sum()) - (0 if gauge is None else gauge.shape[1])
+        basis = 0 if gauge is None else gauge.shape[1]
+        return int(np.sum(self.plant.free & ~self.plant.incidental)) - basis
 
     @property
     def unknowns(self) -> int:
@@ -102,10 +103,11 @@ class Candidate:
         at, scaled = self.estimate.parameters, self.estimate.value - self.fence
         if self.estimate.by_least_squares:  # with some noise, or L would be infinite
             scaled = self.refiner.likelihood.value(replace(at, q=np.maximum(at.q, CLEAN**2)))
+        counts = self.problem.counts
+        if (sites := self.problem.sites) is not None:
+            scaled, counts = scaled - np.nansum(sites), counts - np.isfinite(sites).sum(axis=0)
         return float(
-            scaled
-            - self._open_loop / 2
-            + self.problem.counts @ np.log(self.plant.scaling.scale[: len(at.r)])
+            scaled - self._open_loop / 2 + counts @ np.log(self.plant.scaling.scale[: len(at.r)])
         )
 
     @cached_property
@@ -134,7 +136,7 @@ class Candidate:
     def response(self) -> Array:
         """What the inputs alone add to the sensors, in the log's units."""
         plant, at, problem = self.plant, self.estimate.parameters, self.problem
-        system, drive = plant.system(at.theta, at.Q, at.r), problem.drive.copy()
+        system, drive = plant.linear(at.theta, at.Q, at.r), problem.drive.copy()
         drive[:, drive.shape[1] - problem.offset :] = 0
         data = Observations(drive, drive, problem.first[:, None].repeat(len(system.A), axis=1))
         states = simulate(system.contiguous(), data, np.zeros(data.fresh.shape))

@@ -46,7 +46,8 @@ def find_controller(pool: Pool, best: Candidate) -> Feedback:
         return Feedback(inputs)
     base = pool.fit(best.settings, best, afresh=False)
     complete = problem.counts.min() == len(problem.samples)
-    closed = _best_law(pool, base, modelled, reading=bool(complete and base.rejected))
+    reading = bool(complete and base.rejected) and problem.noise is None
+    closed = _best_law(pool, base, modelled, reading=reading)
     if not compare(base, closed) > -2 * np.log(POLICY.odds) * bool(stated):
         return Feedback(inputs)
     law, likelihood, at = closed.settings.law, closed.refiner.likelihood, closed.estimate.parameters
@@ -144,7 +145,9 @@ def _best_law(pool: Pool, base: Candidate, inputs: tuple[int, ...], *, reading: 
     best = fitted(pool, Law(inputs, reading))
     while law := best.settings.law:
         at, likelihood = best.estimate.parameters, best.refiner.likelihood
-        laws = [replace(law, reads=not law.reads)] * bool(at.r.any() and not reading)
+        # Noise that a law shares with the samples is a state, and so cannot differ between them.
+        shared = at.r.any() and base.problem.noise is None
+        laws = [replace(law, reads=not law.reads)] * bool(shared and not reading)
         hopeful = not (law.lag or law.integral) or best.bic < base.bic
         if hopeful and (
             not best.refiner.large or whiteness(likelihood.command_residuals(at)) < POLICY.suspicion

@@ -1,17 +1,23 @@
 """Likely dead times of an input, by one regression for all of them at once."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
 from sysid.common.checks import Array
-from sysid.common.policy import POLICY
+from sysid.common.policy import ONE_ERROR, POLICY
+from sysid.common.threads import side_by_side
+from sysid.data.equations.binding import Binding
 from sysid.data.lags import Span
+from sysid.optimise.refiner import Estimate, Refiner
 from sysid.posing.problem import Problem
 from sysid.posing.steadying import steadied
 from sysid.starts.regression import interpolated
 
 LONGEST_SHARE = 3  # unless its range is given, a delay is sought up to a third of the longest run
 _PEAKS = 3
+_SHIFTS = (1, 2, 3, 5, 8, 13, 21)  # steps to either side of a fitted dead time
 
 
 def likely_delays(
@@ -44,6 +50,40 @@ def likely_delays(
     peaks = np.flatnonzero((explained >= padded[:-2]) & (explained >= padded[2:]))
     peaks = peaks[np.argsort(-explained[peaks], kind="stable")][:_PEAKS]
     return [least + int(k) for k in peaks if explained[k] >= explained[peaks[0]] / POLICY.marked]
+
+
+def first_lags(binding: Binding, problem: Problem) -> Array:
+    """For each parameter that is a dead time, its likeliest value; NaN for the others. It lies
+    between two steps, since the likelihood has a kink at each."""
+    found, dt = np.full(len(binding.parameters), np.nan), binding.log.dt
+    longest = max(int(problem.step_in_run.max()) // LONGEST_SHARE, 1)
+    for late, statement in binding.late.items():
+        if late.lag in binding.parameters and isinstance(late.lag, str):
+            ends = np.clip(
+                np.divide(binding.equations.bounds.get(late.lag, (0, np.inf)), dt), 0, longest
+            )
+            span, j = (int(ends[0]), int(ends[1])), binding.inputs.index(late.name)
+            sensors = binding.reaching(statement.name) or slice(None)
+            peaks = likely_delays(problem, j, span, sensors) if problem.drive[:, j].any() else []
+            found[binding.parameters.index(late.lag)] = dt * (min(peaks[:1], default=span[0]) + 0.3)
+    return found
+
+
+def rescanned(refiner: Refiner, best: Estimate, strides: Array) -> Estimate | None:
+    """With each dead time moved by the whole steps that gain most, if any do. A row of `strides`
+    is one step of one of them, in θ."""
+
+    def moved(change: Array) -> Estimate:
+        theta = np.clip(start.theta + change, refiner.plant.lower, refiner.plant.upper)
+        return refiner.unrefined(best.start, replace(start.parameters, theta=theta))
+
+    start = best
+    for stride in strides:
+        tried = side_by_side(
+            moved, [side * steps * stride for steps in _SHIFTS for side in (-1, 1)]
+        )
+        start = min([start, *tried], key=lambda one: one.value)
+    return start if start.value < best.value - ONE_ERROR else None
 
 
 def _orthonormal(columns: Array) -> Array:

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
-from sysid.common.checks import Array
+from sysid.common.checks import Array, Index
 from sysid.common.threads import side_by_side
 from sysid.likelihood.coordinates import Coordinates
 from sysid.likelihood.parameters import Parameters
@@ -30,12 +31,18 @@ class Scatter:
     units: Array  # of the states
     natural: Callable[[Mapping[str, float]], Callable[[float], Array]]
     noise: str
+    given: Array  # the values that every start takes; NaN for the others
+    parts: Index  # for each, the first that plays the same part, perhaps in another run
 
     def guessed(self, name: str, known: Mapping[str, float]) -> Estimate:
         """From these values, with the other parameters at the sizes that suit them."""
         sizes = self.natural(known)(typical_rate(self.refiner.problem))
         natural = np.copysign(sizes[: len(self.names)], self.coordinates.sizes)
-        values = [known.get(one, size) for one, size in zip(self.names, natural, strict=True)]
+        natural = np.where(np.isnan(self.given), natural, self.given)
+        values = [
+            known.get(one, known.get(one.rpartition("[")[0], size))
+            for one, size in zip(self.names, natural, strict=True)
+        ]
         return self._started(name, np.array(values), SHARES[self.noise], sizes)
 
     def scattered(self, rng: np.random.Generator, *, signed: bool, shaken: bool) -> list[Estimate]:
@@ -48,9 +55,27 @@ class Scatter:
             for shape in range(_SHAPES):
                 factors = np.exp(_SCATTER * rng.standard_normal(count) * (shaken or shape > 0))
                 factors[signed & ~self.coordinates.scales & (rng.random(count) < 0.5)] *= -1
-                values = np.copysign(sizes[:count], self.coordinates.sizes) * factors
+                values = np.copysign(sizes[:count], self.coordinates.sizes) * factors[self.parts]
+                values = np.where(np.isnan(self.given), values, self.given)
                 tries.append((values, kinds[rng.integers(len(kinds))], sizes))
         found = side_by_side(lambda one: self._started("search", *one), tries)
+        return sorted((one for one in found if np.isfinite(one.value)), key=lambda one: one.value)
+
+    def swapped(self, best: Estimate, dt: float) -> list[Estimate]:
+        """With two parameters exchanged that are both rates, or both time constants."""
+        natural, values = self.natural({}), self.coordinates.values(best.theta)
+        fast, sizes = natural(1.0)[: len(values)], natural(typical_rate(self.refiner.problem))
+        power = np.log(natural(np.e)[: len(values)] / fast)
+        pure = np.isclose(np.abs(power), 1, atol=0.05) & (
+            np.abs(np.log(fast * dt**power)) < _SCATTER
+        )
+        found = []
+        for i, j in combinations(np.unique(self.parts[pure & self.refiner.plant.free]), 2):
+            one, other = self.parts == i, self.parts == j
+            if power[i] * power[j] > 0 and one.sum() == other.sum():
+                moved = values.copy()
+                moved[one], moved[other] = values[other], values[one]
+                found.append(self._started("swap", moved, SHARES[self.noise], sizes))
         return sorted((one for one in found if np.isfinite(one.value)), key=lambda one: one.value)
 
     def keeping_signs(self, runner: Estimate) -> Estimate:
@@ -73,14 +98,18 @@ class Scatter:
     ) -> Estimate:
         likelihood, states = self.refiner.likelihood, sizes[len(values) :] / self.units
         at = likelihood.with_noise(self.coordinates.theta(values), *shares, states)
-        if self.coordinates.offsets.any():
+        if self._levels.any():
             at = likelihood.with_noise(self._with_best_offsets(at), *shares, states)
         return self.refiner.unrefined(name, at)
+
+    @property
+    def _levels(self) -> np.ndarray:
+        return self.coordinates.offsets & np.isnan(self.given)
 
     def _with_best_offsets(self, at: Parameters) -> Array:
         """A level may lie many spreads from zero, as in kelvin. Innovations are linear in it."""
         likelihood, plant = self.refiner.likelihood, self.refiner.plant
-        seen, steps = ~np.isnan(likelihood.data.y), np.eye(len(at.theta))[self.coordinates.offsets]
+        seen, steps = ~np.isnan(likelihood.data.y), np.eye(len(at.theta))[self._levels]
         here, *moved = (
             likelihood.filter(replace(at, theta=at.theta + step)).residuals[seen]
             for step in (0, *steps)

@@ -3,6 +3,7 @@
 Terms that are added are of like size, and a state changes by about its own size over a time that
 the log can show. In logarithms a product is a sum, so these are linear equations in the sizes of
 the parameters and the hidden states. Least squares solves them for every rate of change at once.
+A linear plant feels how far its signals move, and a nonlinear one how far they are from zero.
 """
 
 from collections.abc import Mapping
@@ -12,7 +13,7 @@ import numpy as np
 
 from sysid.common.checks import Array
 from sysid.data.equations.binding import Binding
-from sysid.data.equations.tree import Call, Node, Power, Product, Sum
+from sysid.data.equations.tree import Call, Late, Node, Power, Product, Sum, literal
 from sysid.posing.scaling import Scaling
 
 _FIRM, _FAINT = 1e2, 1e-3  # weights of a value that must hold, and of one that only breaks ties
@@ -63,17 +64,30 @@ class _Balance:
         }
         for name, value in binding.constants.items():
             self._known[name] = self._size(value)
-        for name, spread in zip(binding.inputs, scaling.scale[scaling.n :], strict=False):
-            self._known[name] = _Size(np.log(spread) * self._one, True)
-        per_time = 0 if binding.discrete else rate - np.log(binding.log.dt) * self._one
+        self._linear, self._dt = binding.linear, np.log(binding.log.dt) * self._one
+        spreads = scaling.scale
+        sizes = spreads if self._linear else np.hypot(spreads, scaling.centre)
+        for name, size, hold in zip(
+            binding.inputs, sizes[scaling.n :], binding.holds, strict=False
+        ):
+            self._known[name] = _Size(
+                np.log(size) * self._one - self._dt * (hold == "impulse"), True
+            )
+        if binding.timed:
+            self._known["t"] = _Size(self._dt - rate, True)
+        per_time = 0 if binding.discrete else rate - self._dt
+        shares = dict(zip(binding.sensors, np.log(spreads / sizes), strict=False))
         for statement in binding.statements:
-            size = self._size(statement.right)
+            size, name = self._size(statement.right), statement.name
             if statement.kind == "static":
-                self._known[statement.name] = size
+                self._known[name] = size
+            elif statement.kind == "first":
+                self.rows.append(size.form - self._known[name].form)
             else:
-                self.rows.append(size.form - self._known[statement.name].form - per_time)
-        for name, spread in zip(binding.sensors, scaling.scale, strict=False):
-            self.pin(name, spread, _FIRM if name in binding.states else 1.0)
+                moves = shares.get(name, 0) * self._one * (not binding.discrete)
+                self.rows.append(size.form - self._known[name].form - moves - per_time)
+        for name, size in zip(binding.sensors, sizes, strict=False):
+            self.pin(name, size, _FIRM if name in binding.states else 1.0)
 
     def pin(self, name: str, value: float, weight: float) -> None:
         self.rows.append(weight * (self._known[name].form - self._size(float(value)).form))
@@ -90,31 +104,33 @@ class _Balance:
                     [part.form for part in above] + [-part.form for part in below], axis=0
                 )
                 return _Size(form, any(part.signal for part in above))
-            case Power(base, exponent) if (power := _literal(exponent)) is not None:
-                return _Size(power * self._size(base).form, False)
-            case Call("sqrt" | "abs" as function, argument):
-                return _Size(self._size(argument).form / (1 + (function == "sqrt")), False)
-            case Power(_, argument) | Call(_, argument):  # which must be a pure number
-                self.rows.append(self._size(argument).form)
-                return self._size(1.0)
+            case Power(base, exponent) if (power := literal(exponent)) is not None:
+                size = self._size(base)
+                return _Size(power * size.form, size.signal)
+            case Late(name, lag):
+                self.rows.append(self._size(lag).form - self._dt)
+                return self._known[name]
+            case Call("sqrt" | "abs" as function, (argument,)):
+                size = self._size(argument)
+                return _Size(size.form / (1 + (function == "sqrt")), size.signal)
+            case Call("min" | "max", arguments):
+                return self._sum([self._size(argument) for argument in arguments])
+            case Call("sign", (argument,)):
+                return _Size(0 * self._one, self._size(argument).signal)
+            case Power(base, exponent) if self._size(base).signal:  # which is taken to be near 1
+                self.rows.append(self._size(exponent).form)
+                return self._size(base)
+            case Power(_, argument) | Call(_, (argument,)):  # which must be a pure number
+                self.rows.append((size := self._size(argument)).form)
+                return _Size(0 * self._one, size.signal)
         return _Size((np.log(abs(node)) if node else np.nan) * self._one, False)
 
     def _sum(self, terms: list[_Size]) -> _Size:
         """Beside signals a plain number is a level, which says nothing of how far they move."""
         terms = [term for term in terms if np.isfinite(term.form).all()] or terms
-        leading = [term for term in terms if term.signal] or terms
+        leading = [term for term in terms if term.signal and self._linear] or terms
         mean = np.mean([term.form for term in leading], axis=0)
         for term in terms:
-            if term.signal == leading[0].signal or term.form[:-1].any():
+            if term.signal == leading[0].signal or term.form[:-1].any() or not self._linear:
                 self.rows.append(term.form - mean)
-        return _Size(mean + np.log(len(leading)) * self._one, leading[0].signal)
-
-
-def _literal(node: Node) -> float | None:
-    """The value of an exponent such as 2, −1 or 1/3."""
-    if not isinstance(node, Product):
-        return node if isinstance(node, float) else None
-    above, below = (
-        np.array([*map(_literal, side)], float) for side in (node.factors, node.divisors)
-    )
-    return None if np.isnan(value := above.prod() / below.prod()) else float(value)
+        return _Size(mean + np.log(len(leading)) * self._one, any(term.signal for term in terms))

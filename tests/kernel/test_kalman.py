@@ -44,8 +44,10 @@ def statsmodels_smoother(system, data, R):
 
 
 def with_entries(like, vector):
-    parts = np.split(vector, np.cumsum([matrix.size for matrix in like])[:-1])
-    system = System(*(part.reshape(old.shape) for part, old in zip(parts, like, strict=True)))
+    parts = np.split(vector, np.cumsum([matrix.size for matrix in like.matrices])[:-1])
+    system = System(
+        *(part.reshape(old.shape) for part, old in zip(parts, like.matrices, strict=True))
+    )
     return system._replace(Q=(system.Q + system.Q.T) / 2)
 
 

@@ -1,7 +1,7 @@
 """What the user knows of the physics, checked as far as it can be without a log."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from graphlib import CycleError, TopologicalSorter
@@ -14,14 +14,14 @@ from sysid.data.equations.parser import parse
 from sysid.data.equations.roles import roles, sum_of
 from sysid.data.equations.tree import Statement, fault, names_in
 
-HOLDS = ("zero", "linear")
+HOLDS = ("zero", "linear", "impulse")
 MOST_STATES = 30
 MOST_NAMES = 200  # of parameters and inputs together
 
 
 @dataclass(frozen=True, init=False)
 class Equations:
-    """A plant as text, linear in its states and inputs, with any arithmetic of named parameters.
+    """A plant as text, with any arithmetic of states, inputs, named parameters and the time `t`.
 
         dTi/dt = (Tw - Ti)/(Ri*Ci) + P/Ci
         dTw/dt = (To - Tw)/(Ro*Cw) + (Ti - Tw)/(Ri*Cw)
@@ -29,20 +29,24 @@ class Equations:
     A name on a left side is a state, measured if the log has it and hidden if not. `x[t+1] = ...`
     is the discrete form. `y = x1 + k*x2` defines a sensor if the log has y, and otherwise a name
     for other lines to use. The log's inputs are inputs, and every other name is a parameter. Put a
-    name that holds spaces in quotes. Time is in the unit of the log's `dt`.
+    name that holds spaces in quotes. Time is in the unit of the log's `dt`. `u(t - L)` is an input
+    with a dead time, and `x(0) = ...` the state at each run's first row.
 
     Args:
         bounds: (lower, upper) by parameter, with None for no bound. Equal bounds fix it. A
             parameter that divides, or lies under a power or a root, is positive unless its bounds
             or its guess say otherwise.
         guess: values to try first. None is needed.
-        hold: between rows the inputs stay as they are ("zero") or move in a line ("linear").
+        hold: between rows the inputs stay as they are ("zero") or move in a line ("linear"). An
+            "impulse" is an amount given at once, just after its row's sample. A dict is by input.
+        per_run: the parameters that each run has its own value of.
     """
 
     text: str
     bounds: Mapping[str, tuple[float, float]]
     guess: Mapping[str, float]
-    hold: str
+    hold: str | Mapping[str, str]
+    per_run: tuple[str, ...]
     _statements: tuple[Statement, ...] = field(init=False, repr=False, compare=False)
 
     def __init__(
@@ -51,7 +55,8 @@ class Equations:
         *,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         guess: Mapping[str, float] | None = None,
-        hold: str = "zero",
+        hold: str | Mapping[str, str] = "zero",
+        per_run: Iterable[str] = (),
     ) -> None:
         if not isinstance(text, str):
             raise InputError(f"The equations must be text, not {type(text).__name__}.")
@@ -64,16 +69,21 @@ class Equations:
                 written[-1].line,
                 f"there are {len(names)} parameters and inputs, and the limit is {MOST_NAMES}.",
             )
-        if one_of("hold", hold, HOLDS) == "linear" and statements[-1].kind == "discrete":
-            raise InputError(
-                'hold="linear" (--hold linear) says what happens between rows, so it needs '
-                "equations in continuous time. Drop it, or write dx/dt = ..."
-            )
+        hold = dict(hold) if isinstance(hold, Mapping) else hold
+        for way in hold.values() if isinstance(hold, dict) else [hold]:
+            if one_of("hold", way, HOLDS) != "zero" and statements[-1].kind == "discrete":
+                raise InputError(
+                    f'hold="{way}" (--hold {way}) says what happens between rows, so it needs '
+                    "equations in continuous time. Drop it, or write dx/dt = ..."
+                )
+        if not isinstance(per_run, Iterable):
+            raise InputError(f"per_run must be a list of parameters, not {per_run!r}.")
+        own = dict.fromkeys([per_run] if isinstance(per_run, str) else per_run)
+        _by_name("per_run", own, names)
         limits = {name: _limits(name, pair) for name, pair in _by_name("bounds", bounds, names)}
         guesses = {name: _guess(name, at, limits) for name, at in _by_name("guess", guess, names)}
-        self.__dict__.update(
-            text=text, bounds=limits, guess=guesses, hold=hold, _statements=statements
-        )
+        self.__dict__.update(text=text, bounds=limits, guess=guesses, hold=hold, per_run=tuple(own))
+        self.__dict__["_statements"] = statements
 
 
 def is_discrete(equations: Equations) -> bool:
@@ -88,7 +98,7 @@ def suggestion(name: str, among: Sequence[str]) -> str:
 
 def _states(statements: Sequence[Statement]) -> list[str]:
     lines: dict[str, int] = {}
-    moving = [statement for statement in statements if statement.kind != "static"]
+    moving = [statement for statement in statements if statement.kind not in ("static", "first")]
     states = [statement.name for statement in moving]
     if not moving:
         raise fault(statements[0].line, "there is no state. Write dx/dt = ... or x[t+1] = ...")
@@ -96,13 +106,19 @@ def _states(statements: Sequence[Statement]) -> list[str]:
         raise fault(moving[MOST_STATES].line, f"the limit is {MOST_STATES} states.")
     for statement in statements:
         line, used = statement.line, set(names_in(statement.right))
-        if statement.name in lines:
+        if statement.left in lines:
             raise fault(
                 line,
-                f"{statement.name!r} already has an equation, on line {lines[statement.name]}.",
+                f"{statement.left!r} already has an equation, on line {lines[statement.left]}.",
             )
-        lines[statement.name] = line
-        if statement.kind not in ("static", moving[0].kind):
+        lines[statement.left] = line
+        if statement.kind == "first" and statement.name not in states:
+            raise fault(
+                line,
+                f"{statement.name!r} is not a state, so it has no first value."
+                + suggestion(statement.name, states),
+            )
+        if statement.kind not in ("static", "first", moving[0].kind):
             raise fault(line, "dx/dt and x[t+1] cannot be mixed. Use one form throughout.")
         if "dt" in used and (rates := sorted(used & {f"d{name}" for name in states})):
             raise fault(line, f"{rates[0]}/dt cannot stand on a right side. Put in what it equals.")
@@ -110,7 +126,7 @@ def _states(statements: Sequence[Statement]) -> list[str]:
 
 
 def _definitions_first(statements: Sequence[Statement]) -> tuple[Statement, ...]:
-    """Each after those that it uses, and then the states as they were written."""
+    """Each after those that it uses, then the first states, and then the states as written."""
     static = {statement.name: statement for statement in statements if statement.kind == "static"}
     uses = {name: [n for n in names_in(one.right) if n in static] for name, one in static.items()}
     try:
@@ -121,7 +137,8 @@ def _definitions_first(statements: Sequence[Statement]) -> tuple[Statement, ...]
             static[name].line,
             f"{name!r} is defined by itself. For a state, write d{name}/dt or {name}[t+1].",
         ) from None
-    return (*ordered, *(statement for statement in statements if statement.kind != "static"))
+    others = (statement for statement in statements if statement.kind != "static")
+    return (*ordered, *sorted(others, key=lambda statement: statement.kind != "first"))
 
 
 def _by_name(option: str, given: Any, names: frozenset[str]) -> list[tuple[str, Any]]:

@@ -1,19 +1,34 @@
 """From text to statements, by recursive descent. Nothing here or later executes the text.
 
-statement = [product "*"] "d" name "/dt" "=" sum | name "[t+1]" "=" sum | name "=" sum
+statement = ([product "*"] rate | name ["[t+1]" | "(0)"]) "=" sum
+rate      = "d" name "/dt" | name "'"
 sum       = product {("+" | "-") product}
 product   = signed {("*" | "/") signed}
 signed    = ("+" | "-") signed | atom ["^" signed]
-atom      = number | name ["[t]"] | function "(" sum ")" | "(" sum ")"
+atom      = number | name ["[t]" | "(t" ["-" sum] ")"] | function "(" sum {"," sum} ")" | "(" sum ")"
 """
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterator
+from functools import reduce
 from typing import NamedTuple
 
 from sysid.common.errors import InputError
-from sysid.data.equations.tree import FUNCTIONS, Call, Node, Power, Product, Statement, Sum, fault
+from sysid.data.equations.tree import (
+    FUNCTIONS,
+    Call,
+    Kind,
+    Late,
+    Node,
+    Power,
+    Product,
+    Statement,
+    Sum,
+    fault,
+    literal,
+)
 
 MOST_CHARACTERS = 20_000
 MOST_DEPTH = 30  # of brackets, signs and powers
@@ -21,14 +36,18 @@ MOST_DEPTH = 30  # of brackets, signs and powers
 _TOKEN = re.compile(
     r"""(?P<space>\s+|\#.*)
       | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
-      | (?P<name>[^\W\d]\w*)
+      | (?P<raised>⁻?[⁰¹²³⁴-⁹]+)
+      | (?P<fraction>[¼-¾⅐-⅞])
+      | (?P<name>[^\W\d⁰¹²³⁴-⁹][^\W⁰¹²³⁴-⁹]*)
+      | (?P<prime>(?<=[\w"`])['′’](?=\s*(?:\(t\)\s*)?=))
       | (?P<quoted>"[^"]+"|'[^']+'|`[^`]+`)
       | (?P<index>\[[^\]]{0,20}\])
-      | (?P<sign>\*\*|[-+*/^()=;−·×])""",
+      | (?P<sign>\*\*|[-+*/^()=;,−·×])""",
     re.VERBOSE,
 )
 _SPELLINGS = {"**": "^", "−": "-", "·": "*", "×": "*"}
 _NOW, _NEXT = ("[t]", "[k]", "[n]"), ("[t+1]", "[k+1]", "[n+1]")
+_AT: dict[str, Kind] = {"0": "first", "t": "static", "t+1": "discrete"}
 _OPERATORS = ("+", "-", "*", "/", "^")
 
 
@@ -58,7 +77,7 @@ def _split(text: str) -> list[list[_Token]]:
     for number, line in enumerate(re.split(r"\r\n?|\n", text), start=1):
         for token in _tokens(line, number):
             last = statements[-1][-1] if statements[-1] else token
-            joined = last.kind in (*_OPERATORS, "(", "=") or token.kind in (*_OPERATORS, ")")
+            joined = last.kind in (*_OPERATORS, "(", "=", ",") or token.kind in (*_OPERATORS, ")")
             if token.kind == ";" or (last.line < number and not joined):
                 statements.append([])
             if token.kind != ";":
@@ -70,18 +89,33 @@ def _tokens(line: str, number: int) -> Iterator[_Token]:
     at = 0
     while at < len(line):
         if not (match := _TOKEN.match(line, at)):
-            raise fault(
-                number,
-                f"{line[at]!r} has no meaning here. Use numbers, names, + - * / ^ and round "
-                'brackets, and put a name that holds other characters in quotes, as "Flow (l/s)".',
-            )
+            raise fault(number, _stray(line, at))
         kind, text, at = str(match.lastgroup), match[0], match.end()
         if kind == "sign":
             yield _Token(_SPELLINGS.get(text, text), text, number)
         elif kind == "quoted":
             yield _Token("name", text[1:-1], number)
+        elif kind == "raised":
+            yield _Token("^", "^", number)
+            yield _Token("number", unicodedata.normalize("NFKC", text).replace("−", "-"), number)
+        elif kind == "fraction":
+            yield _Token("number", repr(unicodedata.numeric(text)), number)
+        elif kind == "name" and len(text) > 1 and text.startswith("π") and text[1].isalpha():
+            raise fault(number, f"write π*{text[1:]} for a product, or quote {text!r} as a name.")
         elif kind != "space":
             yield _Token(kind, "".join(text.split()), number)
+
+
+def _stray(line: str, at: int) -> str:
+    if line[at] in "'′’″" and line[:at].rstrip()[-1:].isalnum():
+        return (
+            "a prime can only be a first derivative on the left, as in x' = v. Write a second "
+            "derivative as two lines, and on a right side put in what it equals."
+        )
+    return (
+        f"{line[at]!r} has no meaning here. Use numbers, names, + - * / ^ and round brackets, and "
+        'put a name that holds other characters in quotes, as "Flow (l/s)".'
+    )
 
 
 def _statement(tokens: list[_Token]) -> Statement:
@@ -94,12 +128,20 @@ def _statement(tokens: list[_Token]) -> Statement:
         )
     at = kinds.index("=")
     right = _Parser(tokens[at + 1 :], tokens[-1].line).whole()
-    match [(token.kind, token.text) for token in tokens[:at]]:
+    pairs = [(token.kind, token.text) for token in tokens[:at]]
+    for place in range(len(pairs) - 3, 0, -1):  # x(t) is x
+        if [text for _, text in pairs[place : place + 3]] == ["(", "t", ")"] and pairs[0][1] != "d":
+            del pairs[place : place + 3]
+    match pairs:
         case [("name", name)]:
             return Statement(line, "static", name, right)
         case [("name", name), ("index", index)] if index in _NOW + _NEXT:
             return Statement(line, "discrete" if index in _NEXT else "static", name, right)
-        case [*left, ("/", _), ("name", "dt")] if derivative := _differentiated(left):
+        case [("name", name), ("(", _), *inside, (")", _)] if when := _AT.get(
+            "".join(text for _, text in inside).removesuffix(".0")
+        ):
+            return Statement(line, when, name, right)
+        case _ if derivative := _differentiated(pairs):
             name, before = derivative
             if not before:
                 return Statement(line, "continuous", name, right)
@@ -108,19 +150,21 @@ def _statement(tokens: list[_Token]) -> Statement:
                 return Statement(line, "continuous", name, Product((right,), (factor,)))
     raise fault(
         line,
-        "the left side must be dx/dt, C*dx/dt, x[t+1] or a single name. Write a second derivative "
+        "the left side must be dx/dt, C*dx/dt, x', x[t+1], x(0) or a single name. Write a second derivative "
         "as two lines, such as dx/dt = v and dv/dt = ...",
     )
 
 
 def _differentiated(left: list[tuple[str, str]]) -> tuple[str, int] | None:
-    """The x of a closing dx, d"x" or d(x), and the number of tokens before that."""
+    """The x of a closing x', dx/dt, d"x"/dt or d(x)/dt, and the number of tokens before that."""
     match left:
-        case [*before, ("name", "d"), ("name", name)]:
+        case [*before, ("name", name), ("prime", _)]:
             return name, len(before)
-        case [*before, ("name", "d"), ("(", _), ("name", name), (")", _)]:
+        case [*before, ("name", "d"), ("name", name), ("/", _), ("name", "dt")]:
             return name, len(before)
-        case [*before, ("name", word)] if word.startswith("d") and word != "d":
+        case [*before, ("name", "d"), ("(", _), ("name", name), (")", _), ("/", _), ("name", "dt")]:
+            return name, len(before)
+        case [*before, ("name", word), ("/", _), ("name", "dt")] if word[0] == "d" and word[1:]:
             return word[1:], len(before)
     return None
 
@@ -167,18 +211,16 @@ class _Parser:
             return self._bracketed(depth)
         name = self._expect("name", "a number, a name or '('")
         if self._take("("):
-            if name.text not in FUNCTIONS:
-                raise fault(
-                    name.line,
-                    f"{name.text!r} is not one of the functions {', '.join(FUNCTIONS)}. To "
-                    "multiply, write *.",
-                )
-            return Call(name.text, self._bracketed(depth))
+            arguments = [self._sum(depth + 1)]
+            while self._take(","):
+                arguments.append(self._sum(depth + 1))
+            self._expect(")", "an operator or ')'")
+            return _called(name, arguments)
         if (index := self._take("index")) and index.text not in _NOW:
             raise fault(
                 name.line,
                 f"a right side can use only [t], not {index.text!r}. For a late input give delay "
-                "(--delay), for an earlier state add a state that holds it, and put a name that "
+                "(--delay) or write u(t - L), for an earlier state add a state that holds it, and put a name that "
                 "has a unit in quotes.",
             )
         return name.text
@@ -196,6 +238,39 @@ class _Parser:
             found = repr(token.text[:40]) if token.text else "the end of the line"
             raise fault(token.line, f"expected {wanted}, but found {found}.")
         return token
+
+
+def _called(name: _Token, arguments: list[Node]) -> Node:
+    match name.text, arguments:
+        case "clip", [value, low, high]:
+            return Call("min", (Call("max", (value, low)), high))
+        case ("min" | "max") as function, [_, _, *_] if len(arguments) <= MOST_DEPTH:
+            return reduce(lambda one, other: Call(function, (one, other)), arguments)
+        case "clip" | "min" | "max", _:
+            example = "clip(x, 0, 1)" if name.text == "clip" else f"{name.text}(x, 0)"
+            raise fault(name.line, f"{name.text} takes its values as in {example}.")
+        case function, [_] if function in FUNCTIONS:
+            return Call(function, tuple(arguments))
+        case function, _ if function in FUNCTIONS:
+            raise fault(name.line, f"{function} takes one value. Write decimals with a point.")
+        case signal, ["t"]:
+            return signal
+        case signal, [Sum(("t", *rest))]:
+            lags = [_negated(term) for term in rest]
+            if len(lags) == 1 and (literal(lags[0]) or 0) < 0:
+                raise fault(name.line, f"{signal!r} cannot act before it is given. Write t - L.")
+            return Late(signal, Sum(tuple(lags)) if lags[1:] else lags[0])
+    raise fault(
+        name.line,
+        f"{name.text!r} is not one of the functions {', '.join(FUNCTIONS)} and clip. To multiply, "
+        "write *. For a late input write u(t - L), and for a first state x(0) = x0 and then x0.",
+    )
+
+
+def _negated(node: Node) -> Node:
+    if isinstance(node, Product) and node.factors[0] == -1.0 and not node.divisors:
+        return node.factors[1] if len(node.factors) == 2 else Product(node.factors[1:])
+    return Product((-1.0, node))
 
 
 def _with_sign(sign: _Token, node: Node) -> Node:

@@ -1,9 +1,9 @@
-"""The part that each name plays, and the proof that the equations are linear in their signals."""
+"""The part that each name plays, and whether the equations are linear in their signals."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from sysid.data.equations.tree import Call, Node, Power, Product, Statement, Sum, children, fault
+from sysid.data.equations.tree import Call, Late, Node, Power, Product, Statement, Sum, children
 
 
 @dataclass(frozen=True)
@@ -11,9 +11,12 @@ class Roles:
     """The names that an expression depends on, through definitions too."""
 
     signals: frozenset[str] = frozenset()
+    bent: frozenset[str] = frozenset()  # signals in terms that are not linear
     constants: frozenset[str] = frozenset()  # every other name
-    weights: frozenset[str] = frozenset()  # constants that multiply or divide a signal
+    weights: frozenset[str] = frozenset()  # constants that multiply, divide or bend a signal
     scales: frozenset[str] = frozenset()  # constants that divide, or lie under a power or a root
+    plain: frozenset[str] = frozenset()  # constants behind no minus and no function
+    lags: frozenset[str] = frozenset()  # constants in dead times
 
     def __or__(self, other: "Roles") -> "Roles":
         return Roles(
@@ -22,38 +25,43 @@ class Roles:
 
 
 def roles(statements: Sequence[Statement], signals: Collection[str]) -> dict[str, Roles]:
-    """Of each right side, by the name on its left. A definition must come before its uses."""
+    """Of each right side, by its left. A definition must come before its uses."""
     known = {name: Roles(signals=frozenset([name])) for name in signals}
     found = {}
     for statement in statements:
-        found[statement.name] = _roles(statement.right, known, statement.line)
+        own = _roles(statement.right, known)
+        first = Roles(weights=own.constants) if statement.kind == "first" else Roles()
+        found[statement.left] = own | first
         if statement.kind == "static":
-            known[statement.name] = found[statement.name]
+            known[statement.name] = own
     return found
 
 
-def _roles(node: Node, known: dict[str, Roles], line: int) -> Roles:
+def _roles(node: Node, known: dict[str, Roles]) -> Roles:
     if isinstance(node, str):
-        return known.get(node) or Roles(constants=frozenset([node]))
-    parts = [_roles(child, known, line) for child in children(node)]
+        return known.get(node) or Roles(constants=frozenset([node]), plain=frozenset([node]))
+    parts = [_roles(child, known) for child in children(node)]
     whole = sum_of(parts)
     if isinstance(node, float | Sum):
         return whole
+    if isinstance(node, Late):
+        return replace(whole, lags=parts[1].constants, plain=frozenset())
     factors = len(node.factors) if isinstance(node, Product) else 0
     carriers = [part for part in parts if part.signals]
     if len(carriers) > 1 or sum_of(parts[factors:]).signals:
-        culprits = " and ".join(dict.fromkeys(repr(min(part.signals)) for part in carriers[:2]))
-        raise fault(
-            line,
-            f"a term is not linear in {culprits}. A state or an input may only be multiplied or "
-            "divided by parameters and numbers. Linearise the term, or log it as an input.",
-        )
-    plain = sum_of([part for part in parts if not part.signals])
-    scaled = parts[:1] if isinstance(node, Power) else parts[factors:]
-    if isinstance(node, Call) and node.function not in ("sqrt", "log", "abs"):
+        inside = whole.constants - whole.lags if not factors else sum_of(parts[factors:]).constants
+        whole |= Roles(bent=whole.signals, weights=inside)
+    scaled = parts[factors:]
+    if isinstance(node, Power):
+        scaled = [] if parts[0].signals else parts[:1]
+    if isinstance(node, Call) and node.function not in ("sqrt", "log", "abs")[: 3 - bool(carriers)]:
         scaled = []
-    weights = plain.constants if carriers else frozenset()
-    return whole | Roles(weights=weights, scales=sum_of(scaled).constants)
+    whole |= Roles(
+        weights=sum_of([part for part in parts if carriers and not part.signals]).constants,
+        scales=frozenset().union(*(one.plain if one.signals else one.constants for one in scaled)),
+    )
+    kept = isinstance(node, Product) and node.factors[0] != -1.0
+    return whole if kept else replace(whole, plain=frozenset())
 
 
 def sum_of(parts: Collection[Roles]) -> Roles:

@@ -8,8 +8,11 @@ import numpy as np
 
 from sysid.common.errors import InputError
 
-FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    name: getattr(np, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tan", "tanh", "abs")
+_OF_ONE = ("sqrt", "exp", "log", "sin", "cos", "tan", "tanh", "abs", "sign")
+FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
+    **{name: getattr(np, name) for name in _OF_ONE},
+    "min": np.minimum,
+    "max": np.maximum,
 }
 
 
@@ -33,21 +36,33 @@ class Power:
 @dataclass(frozen=True)
 class Call:
     function: str
-    argument: "Node"
+    arguments: tuple["Node", ...]
 
 
-Node = float | str | Sum | Product | Power | Call  # text is a name
-Kind = Literal["continuous", "discrete", "static"]
+@dataclass(frozen=True)
+class Late:
+    """An input as it was so long before."""
+
+    name: str
+    lag: "Node"
+
+
+Node = float | str | Sum | Product | Power | Call | Late  # text is a name
+Kind = Literal["continuous", "discrete", "static", "first"]
 
 
 @dataclass(frozen=True)
 class Statement:
-    """d`name`/dt, `name`[t+1] or `name` itself equals `right`."""
+    """d`name`/dt, `name`[t+1], `name` itself or `name`(0) equals `right`."""
 
     line: int
     kind: Kind
     name: str
     right: Node
+
+    @property
+    def left(self) -> str:
+        return f"{self.name}(0)" if self.kind == "first" else self.name
 
 
 def children(node: Node) -> tuple[Node, ...]:
@@ -58,16 +73,31 @@ def children(node: Node) -> tuple[Node, ...]:
             return factors + divisors
         case Power(base, exponent):
             return base, exponent
-        case Call(_, argument):
-            return (argument,)
+        case Call(_, arguments):
+            return arguments
+        case Late(name, lag):
+            return name, lag
     return ()
 
 
-def names_in(node: Node) -> Iterator[str]:
-    if isinstance(node, str):
-        yield node
+def nodes_in(node: Node) -> Iterator[Node]:
+    yield node
     for child in children(node):
-        yield from names_in(child)
+        yield from nodes_in(child)
+
+
+def names_in(node: Node) -> Iterator[str]:
+    return (part for part in nodes_in(node) if isinstance(part, str))
+
+
+def literal(node: Node) -> float | None:
+    """The value of a number such as 2, −1 or 1/3."""
+    if not isinstance(node, Product):
+        return node if isinstance(node, float) else None
+    above, below = (
+        np.array([*map(literal, side)], float) for side in (node.factors, node.divisors)
+    )
+    return None if np.isnan(value := above.prod() / (below.prod() or np.nan)) else float(value)
 
 
 def fault(line: int, message: str) -> InputError:

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm, solve_continuous_lyapunov
 from scipy.signal import cont2discrete
 
-from sysid.plants.discretisation import discretise
+from sysid.kernel.discretisation import discretise
 
 
 @settings(max_examples=25)

@@ -1,0 +1,201 @@
+"""A fit's own plant, rebuilt from what its file holds: as a flow, or as its tangent anywhere."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sysid.common.checks import Array, finite_array
+from sysid.common.errors import InputError
+from sysid.data.equations.binding import Binding
+from sysid.data.equations.equations import suggestion
+from sysid.data.log import Log
+from sysid.data.model import Model
+from sysid.data.settings import Settings
+from sysid.fitting.findings import Findings, own_states
+from sysid.kernel.simulation import readings, simulate
+from sysid.kernel.system import System
+from sysid.likelihood.likelihood import Likelihood
+from sysid.likelihood.parameters import Parameters
+from sysid.likelihood.plant import Plant
+from sysid.plants.program import Course, Frame, carrying, matrix_program, written_program
+from sysid.plants.tangent import Tangent, middle
+from sysid.posing.posing import delays, pose
+from sysid.posing.problem import Problem
+from sysid.posing.scaling import level_and_spread
+
+
+class FittedFlow(Plant):
+    """θ is a change of the fit's parameters, or else of its matrices in continuous time. `own`
+    says which of the fit's runs each one is, or −1. The frame is for the samples' own level."""
+
+    flows = True
+
+    def __init__(
+        self,
+        fit: Findings,
+        runs: Sequence[Log],
+        own: Sequence[int],
+        problem: Problem,
+        frame: Frame,
+        prior: Array,
+    ) -> None:
+        assert fit._estimates
+        self._fit, self._own, self._drive, self.prior = fit, own, problem.drive.shape[1], prior
+        n, sensors, acting = (
+            len(prior),
+            problem.sensors,
+            delays(fit.settings, fit.model.input_names),
+        )
+        self.course, self._C, self.pinned = (
+            Course.of(runs),
+            np.zeros((sensors, n)),
+            np.zeros(n, bool),
+        )
+        self.lower = self.upper = np.zeros(len(fit._estimates.names) or fit._estimates.written.size)
+        self._frame, self._binding = frame, binding_of(fit)
+        if not (binding := self._binding):
+            self.computed = range(sensors)
+            self._program = matrix_program(n, sensors, frame, problem.guessed, acting, True)
+            return
+        self.read = [binding.sensors.index(name) for name in binding.measured]
+        self.computed = [k for k in range(sensors) if k not in self.read]
+        self._C[self.read, range(len(self.read))], self.pinned = (
+            1,
+            np.isin(binding.states, binding.firsts),
+        )
+        self._program = written_program(binding, frame, problem.guessed, acting)
+        fitted, count = run_values(fit), len(binding.parameters)
+        usual = np.append(np.median(fitted[:, : count + n], axis=0), np.full(len(acting), np.nan))
+        self.values = np.array([fitted[run] if run >= 0 else usual for run in own])
+        self.firsts = self.values[:, count : count + n]
+
+    def system(self, theta: Array, Q: Array, R: Array) -> System:
+        flow = self._program.flow(
+            self._moved(theta), self.pinned, self.course, (Q.trace() + R.sum()) / len(Q)
+        )
+        return carrying(flow, self._C, self._drive, Q, R, self.prior)
+
+    def _moved(self, change: Array) -> Array:
+        found = self._fit._estimates
+        assert found
+        if self._binding:
+            moved = [moved_values(self._binding, found.names, change, run) for run in self._own]
+            return self.values + np.array(moved)
+        (centre, unit), n = self._frame, len(self.prior)
+        M, rows = found.written + change.reshape(found.written.shape), len(found.written)
+        M[:, -1] += M[:, :-1] @ np.delete(centre, np.s_[n:rows])
+        M[n:, -1] -= centre[n:rows]
+        M[:n] *= self._fit.model.dt
+        M *= np.append(np.delete(unit, np.s_[n:rows]), 1) / unit[:rows, None]
+        return np.tile(M.ravel(), (len(self._own), 1))
+
+
+def free_run(fit: Findings, run: Log, begin: Array | None) -> Array:
+    """The sensors of the first run's plant, from these states or else as that run began."""
+    n, problem = own_states(fit), pose([run], Settings(stepped=True))
+    centre = np.zeros(n + problem.sensors + problem.m)
+    sizes = [level_and_spread(x, False)[1] for x in np.nan_to_num(fit.states[:, :n]).T]
+    plant = FittedFlow(
+        fit, [run], [0], problem, Frame(centre, np.append(sizes, 1 + centre[n:])), np.ones(n)
+    )
+    if fit.settings.equations and not np.array_equal(run.inputs[0], fit.logs[0].inputs[0]):
+        plant.values[:, plant.values.shape[1] - problem.m :] = np.nan
+    likelihood = Likelihood(problem, plant)
+    system = likelihood.system(Parameters(plant.lower, np.zeros(problem.sensors), np.zeros(n)))
+    first = (
+        None
+        if begin is None
+        else np.pad(begin / sizes, (0, len(system.A) - n)) * np.ones((len(run.states), 1))
+    )
+    states = simulate(system, likelihood.data, first)
+    states[:, :n] *= sizes
+    return readings(system, likelihood.data, states) + level_of(fit)
+
+
+def binding_of(fit: Findings) -> Binding | None:
+    equations = fit.settings.equations
+    return Binding(equations, fit.logs[0]) if equations else None
+
+
+def run_values(fit: Findings) -> Array:
+    """A row for each run, as the program of its equations takes them."""
+    assert fit._estimates
+    if fit._estimates.by_run is not None:
+        return fit._estimates.by_run
+    firsts = fit.states[Course.of(fit.logs).begins[:-1]]
+    others = np.append(fit._estimates.table[:, 0], np.full(len(fit.model.input_names), np.nan))
+    count = len(fit._estimates.names)
+    return np.array([np.insert(others, count, first) for first in firsts])
+
+
+def moved_values(binding: Binding, names: Sequence[str], change: Array, run: int) -> Array:
+    """What a change of the named parameters adds to that run's row."""
+    by_name = dict(zip(names, change, strict=True))
+    moved = [by_name.get(name, by_name.get(f"{name}[{run}]", 0.0)) for name in binding.parameters]
+    return np.pad(moved, (0, len(binding.states) + len(binding.inputs)))
+
+
+def level_of(fit: Findings) -> Array:
+    """The mean of baselines and drift, which the model holds and equations do not."""
+    if not (fit.settings.equations and fit._estimates):
+        return 0 * fit.model.sensor_offset
+    return fit.model.sensor_offset - fit._estimates.written[own_states(fit) :, -1]
+
+
+def tangent_of(fit: Findings, states: Any = None, inputs: Any = None) -> Tangent | None:
+    """What is not given is at the log's mean. None for a free model."""
+    model, n, binding = fit.model, own_states(fit), binding_of(fit)
+    point = middle(fit.states[:, :n], Course.of(fit.logs), model.dt)
+    _place("states", states, point[:n], model.state_names[:n], binding.states if binding else ())
+    _place("inputs", inputs, point[n:-1], model.input_names, binding.inputs if binding else ())
+    acting = delays(fit.settings, model.input_names)
+    return Tangent(binding, acting, point, run_values(fit)[0]) if binding else None
+
+
+def linearised(fit: Findings, states: Any, inputs: Any) -> Model:
+    tangent = tangent_of(fit, states, inputs)
+    if not tangent or (tangent.binding.linear and not tangent.binding.timed):
+        return fit.model
+    if not np.isfinite(joint := tangent.stepped(run_values(fit)[0])).all():
+        raise InputError(
+            "The equations have no finite slope at that point. Choose one inside the domain of "
+            "their functions."
+        )
+    joint[-len(fit.model.C) :, -1] += level_of(fit)
+    return tangent.model(joint)
+
+
+def _place(
+    what: str, given: Any, values: Array, names: Sequence[str], spellings: Sequence[str]
+) -> None:
+    if given is not None:
+        values[:] = named_row(what, given, names, values, spellings)
+
+
+def named_row(
+    what: str,
+    given: Mapping[str, float] | ArrayLike,
+    names: Sequence[str],
+    usual: Array,
+    spellings: Sequence[str] = (),
+) -> Array:
+    """From all the values in order, or from some by name."""
+    if hasattr(given, "keys"):
+        row, places = (
+            usual.copy(),
+            {name: k for known in (spellings, names) for k, name in enumerate(known)},
+        )
+        for name, value in dict(given).items():  # type: ignore[arg-type]
+            if name not in places:
+                raise InputError(
+                    f"{what} names {name!r}, which is not among {list(names)}."
+                    + suggestion(str(name), names)
+                )
+            row[places[name]] = named_row(f"{what}[{name!r}]", value, [name], usual[:1])[0]
+        return row
+    row = np.atleast_1d(finite_array(what, given))  # type: ignore[arg-type]
+    if row.shape != (len(names),):
+        raise InputError(f"{what} must hold a number for each of {list(names)}, not {row.shape}.")
+    return row

@@ -1,0 +1,299 @@
+"""Equations that constant matrices cannot hold: nonlinear ones, and those with dead times, first
+states, impulses or parameters for each run, or on a log with uneven stamps.
+
+A filter can only follow a nonlinear plant from near its path, so each run's first state is in θ.
+So is the value that a late input had before its run.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from sysid.common.checks import Array, Index, Mask
+from sysid.common.errors import InputError
+from sysid.common.pace import go_on
+from sysid.data.equations.tree import fault
+from sysid.data.log import Log
+from sysid.data.model import Model
+from sysid.data.parts import Estimates
+from sysid.data.settings import Settings
+from sysid.evidence.covariance import Spread
+from sysid.evidence.identifiability import Verdict
+from sysid.kernel.system import System
+from sysid.likelihood.coordinates import Coordinates
+from sysid.likelihood.parameters import Parameters
+from sysid.optimise.multistart import Field
+from sysid.optimise.refiner import Estimate, Refiner
+from sysid.plants.equations import Written
+from sysid.plants.kind import Account, Brief
+from sysid.plants.parametric import slopes_of
+from sysid.plants.program import Course, Frame, carrying, written_program
+from sysid.plants.tangent import MOST_HELD, Tangent, middle
+from sysid.posing.posing import delays, scaled_problem
+from sysid.posing.problem import Problem
+from sysid.posing.scaling import Scaling
+from sysid.starts.dead_times import first_lags, rescanned
+from sysid.starts.regression import interpolated
+from sysid.starts.scatter import Scatter
+from sysid.starts.sizes import natural_sizes
+
+_AGREEING = 3  # descents, which end the search
+_WARMING = 15  # iterations with disturbances, for a model that is to have none
+_RESCANS = 4
+
+
+class Nonlinear(Written):
+    flows = True
+    rounds, descents, at_a_time = 5, 4, 4
+
+    @classmethod
+    def implied(cls, log: Log, settings: Settings) -> Settings:
+        return replace(super().implied(log, settings), stepped=True)
+
+    @classmethod
+    def of(cls, runs: Sequence[Log], settings: Settings, lead_in: int | None = None) -> Self:
+        return cls(runs, settings, *scaled_problem(runs, settings))
+
+    def __init__(
+        self, runs: Sequence[Log], settings: Settings, problem: Problem, scaling: Scaling
+    ) -> None:
+        self._course, self._delays = Course.of(runs), delays(settings, runs[0].input_names)
+        super().__init__(runs[0], settings, problem, scaling)
+        binding, n = self.binding, len(self.units)
+        self.computed = [k for k in range(problem.sensors) if k not in self.read]
+        self._C, self._pinned = np.zeros((problem.sensors, n)), np.ones(n, dtype=bool)
+        self._C[self.read, range(len(self.read))] = 1
+        self.centre = np.pad(scaling.centre[self.read], (0, n - len(self.read)))
+        self._frame_states(
+            self.centre + self.units * (np.arange(n) >= len(self.read)) * (not binding.linear)
+        )
+        if not binding.linear:
+            self.suspects = (
+                "The parameters may be biased. Look for a missing state or term, or a wrong sign"
+            )
+
+    # Its θ. The program takes a row of values for each run, and an entry fills one column of them.
+
+    def _lay_out(self) -> None:
+        binding, runs = self.binding, len(self._course.begins) - 1
+        late = {node.name for node in binding.late} | {
+            name for name, steps in zip(binding.inputs, self._delays, strict=True) if steps
+        }
+        columns = [
+            *((name, name in binding.equations.per_run) for name in binding.parameters),
+            *(None if x in binding.firsts else (f"{x}(0)", True) for x in binding.states),
+            *(
+                (f"{u} before its run", True) if u in late and hold != "impulse" else None
+                for u, hold in zip(binding.inputs, binding.holds, strict=True)
+            ),
+        ]
+        entries = [
+            (f"{one[0]}[{run}]" if one[1] else one[0], column, run)
+            for column, one in enumerate(columns)
+            if one
+            for run in (range(runs) if one[1] else [-1])
+        ]
+        self._names = [name for name, _, _ in entries]
+        self._column, self._run = np.array([one[1:] for one in entries], np.intp).reshape(-1, 2).T
+        self._source = np.full((runs, len(columns)), -1)
+        for k, (_, column, run) in enumerate(entries):
+            self._source[run if run >= 0 else slice(None), column] = k
+
+    @property
+    def names(self) -> Sequence[str]:
+        return self._names
+
+    @property
+    def incidental(self) -> Mask:
+        return self._column >= len(self.binding.parameters)
+
+    @property
+    def own_runs(self) -> tuple[Index, Index]:
+        return self._run, np.searchsorted(self._column, self._column)
+
+    def natural(self, known: Mapping[str, float]) -> Callable[[float], Array]:
+        sizes, count = (
+            natural_sizes(self.binding, self.scaling, known).at,
+            len(self.binding.parameters),
+        )
+        n, inputs = len(self.binding.states), self.scaling.scale[self.problem.of_B]
+
+        def at(rate: float) -> Array:
+            every = np.append(sizes(rate), inputs)
+            every[count + np.arange(len(self.read))] = self.scaling.scale[self.read]
+            return np.append(every[self._column], every[count : count + n])
+
+        return at
+
+    def coordinates_for(self, sizes: Array) -> Coordinates:
+        binding, count = self.binding, len(self.binding.parameters)
+        own, named = (
+            Coordinates.of(binding, np.ones(count)),
+            np.where(self.incidental, -1, self._column),
+        )
+        signs, scales, offsets, least, most = (
+            np.append(part, other)[named]
+            for part, other in zip(
+                vars(own).values(), (1.0, False, True, -np.inf, np.inf), strict=False
+            )
+        )
+        state = self._column - count  # a nonlinear plant's hidden one may have any size
+        offsets &= binding.linear | ~((len(self.read) <= state) & (state < len(binding.states)))
+        return Coordinates(sizes * signs, scales, offsets, least, most, own.reach)
+
+    def _values(self, theta: Array) -> Array:
+        return np.append(self.coordinates.values(theta), np.nan)[self._source]
+
+    # How it becomes a system.
+
+    def _frame_states(self, mean: Array) -> None:
+        """After `centre` or `units` have changed."""
+        scaling, problem = self.scaling, self.problem
+        channels = np.r_[: problem.sensors, problem.of_B]
+        frame = Frame(
+            np.append(self.centre, scaling.centre[channels]),
+            np.append(self.units, scaling.scale[channels]),
+        )
+        self._program = written_program(self.binding, frame, problem.guessed, self._delays)
+        self._point = middle(mean[None], self._course, self.log.dt)
+        self._tangent = Tangent(
+            self.binding, self._delays, self._point, self._values(0 * self.lower)[0]
+        )
+
+    def system(self, theta: Array, Q: Array, R: Array) -> System:
+        noise = (Q.trace() + R.sum()) / len(Q)
+        flow = self._program.flow(self._values(theta), self._pinned, self._course, noise)
+        return carrying(flow, self._C, self.problem.drive.shape[1], Q, R, self.prior)
+
+    def matrices(self, values: Array) -> Array:
+        first_runs = np.append(values, np.full((*values.shape[:-1], 1), np.nan), -1)[
+            ..., self._source[0]
+        ]
+        return np.apply_along_axis(self._tangent.written, -1, first_runs)
+
+    def linear(self, theta: Array, Q: Array, R: Array) -> System:
+        return self.stepped(np.nan_to_num(self._written(theta)), Q, R)[0]
+
+    def _states(self, at: Parameters, states: Array, drive: Array) -> Array:
+        return self.centre + self.units * states
+
+    def _in_own_units(self, refiner: Refiner, at: Parameters) -> tuple[Self, Parameters]:
+        own, at = super()._in_own_units(refiner, at)
+        if own is not self:
+            assert own.centre is not None and self.centre is not None
+            mean, measured = own.centre.copy(), slice(len(self.read))
+            own.centre[measured] = self.centre[measured]
+            own._frame_states(mean)
+        return own, at
+
+    # Where it starts.
+
+    def scatter(self, refiner: Refiner) -> Scatter:
+        """Even a model with no disturbances starts with some, or the filter would lose the path."""
+        problem, count, n = self.problem, len(self.binding.parameters), len(self.units)
+        begun = np.full(self._source.shape, np.nan)
+        samples = self.scaling.unscale_states(interpolated(problem))[problem.first]
+        begun[:, count : count + len(self.read)] = samples[:, self.read]
+        begun[:, count + n :] = self._course.inputs[self._course.begins[:-1]]
+        begun[:, :count] = first_lags(self.binding, problem)
+        noise = "both" if self.settings.noise == "measurement" else self.settings.noise
+        found = replace(super().scatter(refiner), noise=noise, parts=self.own_runs[1])
+        return replace(found, given=begun[self._run, self._column])
+
+    def warmed(self, scatter: Scatter, runner: Estimate) -> Estimate:
+        runner, refiner = super().warmed(scatter, runner), scatter.refiner
+        if scatter.noise == self.settings.noise:
+            return runner
+        theta = refiner.maximum_likelihood(runner, _WARMING, rough=True).theta
+        return refiner.started(runner.start, theta, (1.0, 0.0))
+
+    def starts(self, field: Field, brief: Brief) -> Iterator[list[Estimate]]:
+        yield from super().starts(field, brief)
+        lags = np.append(self.binding.lags, False)[np.where(self.incidental, -1, self._column)]
+        strides = np.diag(self.log.dt / self.coordinates.sizes)[lags & self.free]
+        for _ in range(_RESCANS if len(strides) and brief.afresh and go_on() else 0):
+            if (better := rescanned(field.refiner, field.ends[0], strides)) is None:
+                return
+            yield [better]
+
+    def _settled(self, field: Field, account: Account) -> bool:
+        best = field.ends[0]
+        account.unconfirmed = field.votes < 2
+        if np.isfinite(best.value) and self.reproduces(field.refiner, best):
+            return True
+        return field.votes >= _AGREEING + field.rejected - self.binding.linear
+
+    def overflow(self, written: Array) -> InputError:
+        return (
+            super().overflow(written)
+            if np.isnan(written).any()
+            else fault(
+                self.binding.statements[-1].line,
+                "the equations leave a function's domain, or run off to infinity, for every value "
+                "that was tried. Give a guess (--guess) or bounds (--bounds), or a first state.",
+            )
+        )
+
+    def adapted(self, other: Self, theta: Array) -> list[Array]:
+        theirs = dict(zip(other.names, other.coordinates.values(theta), strict=True))
+        inputs = self._course.inputs[self._course.begins[:-1][self._run]]
+        values = [
+            theirs[name] if name in theirs else inputs[k, column - self._source.shape[1]]
+            for k, (name, column) in enumerate(zip(self.names, self._column, strict=True))
+        ]
+        return [self.coordinates.theta(np.array(values))]
+
+    # How it reports.
+
+    def about(self, theta: Array, states: Array) -> tuple[Self, Array]:
+        own, point = copy(self), middle(states, self._course, self.log.dt)
+        own._tangent = Tangent(self.binding, self._delays, point, self._values(theta)[0])
+        return own, np.hstack([states, own._tangent.past_inputs(self._course)])
+
+    def verdict(
+        self, problem: Problem, ends: Sequence[Estimate], errors: Spread, *, optimal: bool
+    ) -> Verdict:
+        named = replace(errors, undetermined=errors.undetermined & ~self.incidental)
+        found = super().verdict(problem, ends, named, optimal=optimal)
+        if Tangent(self.binding, self._delays, self._point, self._values(ends[0].theta)[0]).whole:
+            return found
+        shortened = (
+            f"fit.model cannot hold dead times that lie more than {MOST_HELD} steps apart in all, "
+            "so it gives each input its shortest, and so do the responses. The parameters, "
+            "fit.simulate and validate have them all. A longer step (dt, --dt) would mend it."
+        )
+        return replace(found, cautions=[*found.cautions, shortened])
+
+    def model(self, theta: Array, errors: Spread, level: Array) -> tuple[Model, Array]:
+        def joint(thetas: Array) -> Array:
+            return np.array([self._tangent.stepped(self._values(one)[0]) for one in thetas])
+
+        if errors.flat.size:
+            errors = errors.visible_in(slopes_of(self._responses, theta))
+        M, sensors = np.nan_to_num(joint(theta[None])[0]), len(level)
+        M[-sensors:, -1] += level * self.scaling.scale[:sensors]
+        return self._tangent.model(M), errors.carried(np.nan_to_num(slopes_of(joint, theta)))
+
+    def derived(self, thetas: Array) -> tuple[list[str], Array]:
+        binding, count = self.binding, len(self.binding.parameters)
+        values = binding.derive(np.array([self._values(theta)[:, :count] for theta in thetas]))
+        entries = [
+            (f"{name}[{run}]" if own else name, run, k)
+            for k, name in enumerate(binding.derived)
+            for own in [binding.roles[name].constants.intersection(binding.equations.per_run)]
+            for run in range(len(self._source) if own else 1)
+        ]
+        runs, columns = np.array([one[1:] for one in entries], np.intp).reshape(-1, 2).T
+        return [name for name, _, _ in entries], values[:, runs, columns]
+
+    def estimates(
+        self, ends: Sequence[Estimate], errors: Spread, spare: int, level: Array
+    ) -> Estimates:
+        return (
+            super()
+            .estimates(ends, errors, spare, level)
+            ._replace(by_run=self._values(ends[0].theta))
+        )

@@ -1,0 +1,165 @@
+"""The linear model that equations have about one point.
+
+A dead time becomes a whole delay of its input. What is left of it, which may differ from term to
+term, is exact too: further states hold the input's last few values.
+"""
+
+import math
+
+import numpy as np
+
+from sysid.common.checks import Array, Index
+from sysid.data.equations.binding import Binding
+from sysid.data.model import Model
+from sysid.kernel.discretisation import discretise
+from sysid.kernel.flow import BEGUN, COLUMN, HOLD, IMPULSE, LAG, RAMPS, STATES, VALUE
+from sysid.kernel.tape import evaluate
+from sysid.plants.program import Course, Frame, written_program
+
+MOST_HELD = 48  # states for the inputs' past; a covariance grows with the fourth power of these
+
+
+class Tangent:
+    """Its methods take one row of the program's values. `point` has the states, the inputs and the
+    time, and `like` fixes the size of the model."""
+
+    def __init__(self, binding: Binding, delays: Index, point: Array, like: Array) -> None:
+        self.binding, self.point, self.n, self.m = binding, point, len(binding.states), len(delays)
+        channels = self.n + len(binding.sensors) + self.m
+        frame = Frame(np.zeros(channels), np.ones(channels))
+        self._program, self._course = (
+            written_program(binding, frame, (), delays),
+            Course.of([binding.log]),
+        )
+        self._taps = self._program.flow(like[None], np.zeros(0, bool), self._course).taps
+        lags = self._evaluated(like)[-1]
+        own = [lags[self._taps[:, COLUMN] == j] for j in range(self.m)]
+        self.delay = np.array([math.floor(min(x, default=0) + 1e-9) for x in own], np.intp)
+        self.depth = (
+            np.array([math.ceil(max(x, default=0) - 1e-9) for x in own], np.intp) - self.delay
+        )
+        self.whole = self.depth.sum() <= MOST_HELD
+        self.depth = self.depth if self.whole else np.minimum(self.depth, 1)
+
+    def written(self, values: Array) -> Array:
+        """[[A B offset], [C D sensor_offset]] in the text's own time, with no dead times."""
+        on_states, on_taps, offsets, _ = self._evaluated(values)
+        impulses = self._taps[:, HOLD] == IMPULSE
+        on_taps[self.n :, impulses] = 0
+        on_taps[: self.n, impulses] *= self.binding.log.dt
+        joint = np.column_stack(
+            [on_states, on_taps @ np.eye(self.m)[self._taps[:, COLUMN]], offsets]
+        )
+        joint[: self.n] /= 1 if self.binding.discrete else self.binding.log.dt
+        return joint
+
+    def stepped(self, values: Array) -> Array:
+        """The same over one step, with the states for the inputs' past."""
+        (on_states, on_taps, offsets, lags), n = self._evaluated(values), self.n
+        size, A, C = n + int(self.depth.sum()), on_states[:n], on_states[n:]
+        joint = np.zeros((size + len(C), size + self.m + 1))
+        plant = np.r_[:n, size : len(joint)]
+        joint[plant, :n], joint[plant, -1] = on_states, offsets
+        if not self.binding.discrete:
+            step = discretise(A, 0 * A)
+            joint[:n, :n], joint[:n, -1] = step.Phi, step.held @ offsets[:n]
+        for j, (begin, depth) in enumerate(
+            zip(np.cumsum(self.depth) - self.depth, self.depth, strict=True)
+        ):
+            columns = np.r_[size + j, n + begin + np.arange(depth)]
+            joint[columns[1:], columns[:-1]] = 1
+            weights = np.zeros((depth + 3, len(plant)))  # on the next value, this one, and earlier
+            for k in np.flatnonzero(self._taps[:, COLUMN] == j):
+                whole, part = divmod(np.clip(lags[k] - self.delay[j], 0, depth), 1)
+                if np.isfinite(part):
+                    weights[int(whole) :][:3] += self._weights(
+                        A, on_taps[:, k], self._taps[k, HOLD], part
+                    )
+            # The state is then x less the next value's share, as `posing/direct.py` explains.
+            weights[1] += joint[plant, :n] @ weights[0, :n]
+            joint[np.ix_(plant, columns)] += weights[1:-1].T
+        return joint
+
+    def model(self, joint: Array) -> Model:
+        binding, log, n = self.binding, self.binding.log, self.n + int(self.depth.sum())
+        held = [
+            f"{name}[t-{self.delay[j] + back}]"
+            for j, name in enumerate(log.input_names)
+            for back in range(1, self.depth[j] + 1)
+        ]
+        return Model(
+            joint[:n, :n],
+            joint[:n, n:-1],
+            joint[:n, -1],
+            log.dt,
+            C=joint[n:, :n],
+            D=joint[n:, n:-1],
+            sensor_offset=joint[n:, -1],
+            delay=self.delay,
+            hidden=n - len(binding.measured),
+            state_names=[*binding.state_names, *held],
+            input_names=log.input_names,
+            sensor_names=log.state_names,
+        )
+
+    def past_inputs(self, course: Course) -> Array:
+        """The further states, at every row."""
+        rows, first = np.arange(len(course.run)), course.begins[course.run]
+        held = [
+            course.inputs[np.maximum(rows - self.delay[j] - back, first), j]
+            for j in range(self.m)
+            for back in range(1, self.depth[j] + 1)
+        ]
+        return np.reshape(held, (-1, len(rows))).T
+
+    def _weights(self, A: Array, slopes: Array, hold: int, part: float) -> Array:
+        """On three values of an input that is late by this part of a step, the newest first."""
+        n, weights = self.n, np.zeros((3, len(slopes)))
+        if hold != IMPULSE:
+            share = part if hold == RAMPS else part > 1e-9
+            weights[1:] = np.outer([1 - share, share], slopes)
+        if self.binding.discrete:
+            return weights
+        early, late, b = discretise(A, 0 * A, part), discretise(A, 0 * A, 1 - part), slopes[:n]
+        if hold == IMPULSE:
+            weights[1, :n] = late.Phi @ b
+            return weights
+        older, newer = late.Phi @ early.held @ b, late.held @ b
+        weights[:, :n] = 0 * b, newer, older
+        if hold == RAMPS:
+            onwards, back = late.ramped @ b, (1 - part) * older + late.Phi @ early.ramped @ b
+            weights[:, :n] += [onwards, back - onwards, -back]
+        return weights
+
+    def _evaluated(self, values: Array) -> tuple[Array, Array, Array, Array]:
+        """The slopes of the rates and the sensors in the states and in the taps, what is left of
+        their values, and the taps' lags."""
+        binding, n = self.binding, self.n
+        flow = self._program.flow(values[None], np.zeros(0, bool), self._course)
+        registers, x = flow.registers[0], self.point[:n]
+        u = self.point[n:][flow.taps[:, COLUMN]] * (flow.taps[:, HOLD] != IMPULSE)
+        registers[STATES : STATES + n], registers[flow.taps[:, VALUE]] = x, u
+        registers[BEGUN] = self.point[-1] / binding.log.dt
+        evaluate(flow.code, 0, len(flow.code), registers)
+        found = np.hstack([registers[flow.wires[:, : n + 1]], registers[flow.kicks].T])
+        found[:, 0] -= found[:, 1:] @ np.append(x, u)
+        computed, own = (
+            iter(found[n:]),
+            dict(zip(binding.states, np.eye(found.shape[1])[1:], strict=False)),
+        )
+        rows = np.vstack(
+            [found[:n], *(own[y] if y in own else next(computed) for y in binding.sensors)]
+        )
+        return (
+            rows[:, 1 : n + 1],
+            rows[:, n + 1 :],
+            rows[:, 0],
+            np.maximum(registers[flow.taps[:, LAG]], 0),
+        )
+
+
+def middle(states: Array, course: Course, dt: float) -> Array:
+    """The point of a log's mean."""
+    return np.concatenate(
+        [states.mean(axis=0), course.inputs.mean(axis=0), [dt * course.times.mean()]]
+    )
