@@ -190,19 +190,21 @@ def write_series(
 ) -> None:
     """A row a step and, for each of `names`, a column from each series. Keys are name suffixes.
 
-    Stamps come last, where every run has them.
+    A log's own times are written as they are. Stamps come last, where every run has them.
     """
     import numpy as np
     import pandas as pd
 
-    from sysid.data.log import row_stamps
+    from sysid.data.log import elapsed, row_stamps
 
     lengths = [len(log.states) for log in logs]
     runs = np.repeat(np.arange(1, len(logs) + 1), lengths)
     columns: list[tuple[str, np.ndarray]] = [("run", runs)] if len(logs) > 1 else []
     # Rounded, or else the third step of 0.1 would be at 0.30000000000000004.
-    times = np.concatenate([np.arange(length) for length in lengths]) * logs[0].dt
-    columns.append(("time", times.round(12 - math.ceil(math.log10(times.max())))))
+    times = np.concatenate([elapsed(log) if log.times is None else log.times for log in logs])
+    if logs[0].times is None:
+        times = times.round(12 - math.ceil(math.log10(times.max())))
+    columns.append(("time", times))
     for k, name in enumerate(names):
         columns += [(name + suffix, values[:, k]) for suffix, values in series.items()]
     if all(isinstance(log.start, datetime | time) for log in logs):

@@ -35,6 +35,11 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "help": "Step of the model, with a unit (50ms) or in that of the time column (seconds for "
         "dates and clocks). Irregular samples move onto this grid.",
     },
+    "exact_times": {
+        "is_flag": True,
+        "help": "Keep every sample at its own time, with no grid. --dt is then only the step of "
+        "the model.",
+    },
     "run": {"metavar": "COLUMN", "help": "Column that tells the runs of one file apart."},
     "long_form": {
         "metavar": "TAG,VALUE",
@@ -42,7 +47,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     },
     "max_gap": {
         "metavar": "S",
-        "help": "A longer time without rows ends a run.  [default: 100 typical intervals]",
+        "help": "A longer time without rows ends a run.  [default: 100 typical intervals, "
+        "or no limit at exact times]",
     },
     "missing": {
         "metavar": "VALUE",
@@ -54,8 +60,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "[C=]HOW",
         "multiple": True,
         "help": "What a hole in an input means: hold, backward if a row's value held since the "
-        "row before, zero, interpolate, or split to end the run. For all inputs, "
-        "or for one as in dose=zero. May be repeated.",
+        "row before, zero, interpolate, estimate to leave it to the fit, or split to end the run. "
+        "For all inputs, or for one as in dose=zero. May be repeated.",
     },
     "drop_repeats": {
         "metavar": "A,B",
@@ -66,6 +72,17 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "NAME=PERIOD",
         "multiple": True,
         "help": "A state or input that wraps around, as in heading=360. May be repeated.",
+    },
+    "accuracy": {
+        "metavar": "A=COLUMN",
+        "multiple": True,
+        "help": "Column of a state's standard deviations, as in c=c_sd. May be repeated.",
+    },
+    "limits": {
+        "metavar": "A=LOW:HIGH",
+        "multiple": True,
+        "help": "A state's limits, as in c=1: or c=:400. A sample at or beyond one, or a cell such "
+        "as BLQ, says only that it was beyond. May be repeated.",
     },
     "skip_empty_rows": {
         "is_flag": True,
@@ -137,7 +154,8 @@ def summary_lines(logs: "Sequence[Log]") -> list[str]:
     span = " to ".join(f"{length:,}" for length in sorted({min(lengths), max(lengths)}))
     runs = f" in {len(logs):,} runs of {span}" if len(logs) > 1 else ""
     width = max(map(len, first.state_names))
-    lines = [f"Read {sum(lengths):,} rows{runs}, dt = {first.dt:.6g}{_clock_text(logs)}"]
+    exact = " at exact times" * (first.times is not None)
+    lines = [f"Read {sum(lengths):,} rows{exact}{runs}, dt = {first.dt:.6g}{_clock_text(logs)}"]
     shares = [_percent(share) for share in measured]
     if len(shares) > _MOST_LINES and len(set(shares)) == 1:
         lines.append(f"  states {', '.join(first.state_names)}: each {shares[0]} measured")
@@ -156,11 +174,12 @@ def summary_lines(logs: "Sequence[Log]") -> list[str]:
 def _clock_text(logs: "Sequence[Log]") -> str:
     """The unit of dt, the time covered and when it began, as far as they are known."""
     from sysid.data.clock import duration_text, stamp_text
+    from sysid.data.log import elapsed
 
     start, unit = logs[0].start, logs[0].time_unit
     if unit is None:
         return ""
-    covered = duration_text(sum((len(log.states) - 1) * log.dt for log in logs), unit)
+    covered = duration_text(sum(elapsed(log)[-1] for log in logs), unit)
     since = f" from {stamp_text(start, unit)}" if isinstance(start, datetime | time) else ""
     return f" {unit}, covering {covered}{since}"
 

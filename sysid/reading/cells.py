@@ -17,6 +17,13 @@ UNIT = (
     r"°.?|%\w*|deg ?.|\w+/\w+|[mµu]?s|sec|min|h|[km]?[VAWg]|[CFK]|[cmk]?m|m?bar|[hk]?Pa|rpm|ppm|lx"
 )
 
+# Both are also read by Arrow, whose patterns cannot look ahead. The group is a number's start.
+BOUND = "(?:[<>]=?|[≤≥＜＞])[ \xa0\u202f]*([-+−]?[.,]?[0-9])"
+UNQUANTIFIED = (
+    r"(?i:(?:<=?|≤) ?(?:L?LO[DQ]|[MQ]?DL|RL)|(?:>=?|≥) ?U?LOQ|[AB](?:LO?Q|QL)|BDL|BLO?D|N\.D\.?)"
+    "|ND|nd"  # Nd is an element.
+)
+
 _EXPONENT = r"(?:[eEdD][+\-−]?\d+)?"
 _PLAIN = re.compile(rf"[+\-−]?(?:\d+(?:[.,]\d+|\.)?|[.,]\d+){_EXPONENT}")
 _GROUPED = re.compile(
@@ -34,9 +41,10 @@ CLOCK = (
 )
 YEARLESS = rf"\d\d?[-/.]\d\d?\.?|{_MONTH} +\d\d?|\d\d?[- ]{_MONTH}"
 _QUANTITY = re.compile(  # A digit in a unit is a power, so the tag 10TI101 has none.
-    r"([+\-−]?[\d.,]*\d(?:[eE][+-]?\d+)?)\s?"
+    r"(?:[<>≤≥]=? ?)?([+\-−]?[\d.,]*\d(?:[eE][+-]?\d+)?)\s?"
     r"((?:[^\W\d_]|[°%‰℃℉*])(?:[^\d:;,|\t]|[123](?!\d)){0,11})"
 )
+_BOUND, _UNQUANTIFIED = re.compile(BOUND), re.compile(UNQUANTIFIED)
 _ONLY_NUMBERS = re.compile(r"[\d.,e+-]*")
 _DATE = re.compile(DATE, re.IGNORECASE)
 _CLOCK = re.compile(CLOCK, re.IGNORECASE)
@@ -77,8 +85,19 @@ def is_time(cell: str) -> bool:
     return is_date(cell) or is_clock(cell) or _STAMP.fullmatch(cell) is not None
 
 
+def is_bound(cell: str) -> bool:
+    """Like <1.0."""
+    sign = _BOUND.match(cell)
+    return sign is not None and is_number(cell[sign.start(1) :])
+
+
+def is_unquantified(cell: str) -> bool:
+    """Like BLQ: beyond a limit that the cell does not give."""
+    return _UNQUANTIFIED.fullmatch(cell) is not None
+
+
 def is_value(cell: str) -> bool:
-    return is_number(cell) or is_time(cell) or cell == UNSAVED
+    return is_number(cell) or is_time(cell) or cell == UNSAVED or is_bound(cell)
 
 
 def unit_of(cell: str) -> str:

@@ -13,16 +13,17 @@ from sysid.data.log import Log
 from sysid.reading.columns.long_form import LongTable
 from sysid.reading.columns.selection import Plan, select
 from sysid.reading.formats.sources import open_tables, source_names
+from sysid.reading.grid.exact import at_stamps, has_stamps
 from sysid.reading.grid.false_samples import warn_of_suspects, without_repeats
-from sysid.reading.grid.filling import filled
+from sysid.reading.grid.filling import Run, filled
 from sysid.reading.grid.merging import merged
 from sysid.reading.grid.ordering import in_order
-from sysid.reading.grid.placing import Stretch, lay_out
+from sysid.reading.grid.placing import Stretch, exact_cure, lay_out
 from sysid.reading.grid.units import in_one_unit
 from sysid.reading.grid.unwrapping import unwrapped
 from sysid.reading.notes import Notes
 from sysid.reading.options import Column, Columns, Options, checked_options, option
-from sysid.reading.records import Record, read_records
+from sysid.reading.records import ACCURACY, SIDE, Record, read_records
 
 
 def read_log(
@@ -57,6 +58,7 @@ def read_logs(
     inputs: Columns | None = None,
     time: Columns | None = None,
     dt: float | str | timedelta | None = None,
+    exact_times: bool = False,
     run: Column | None = None,
     long_form: Columns | None = None,
     max_gap: float | str | timedelta | None = None,
@@ -65,6 +67,8 @@ def read_logs(
     fill_inputs: str | Sequence[str] | Mapping[Column, str] | None = None,
     drop_repeats: bool | Columns = False,
     unwrap: str | Sequence[str] | Mapping[Column, float] | None = None,
+    accuracy: str | Sequence[str] | Mapping[Column, Column] | None = None,
+    limits: str | Sequence[str] | Mapping[Column, tuple[float | None, float | None]] | None = None,
     skip_empty_rows: bool = False,
     dates: str | None = None,
     timezone: str | None = None,
@@ -85,16 +89,22 @@ def read_logs(
             default one that is plainly there is used. "none" takes each row as one step.
         dt: The grid's step, with a unit ("50ms") or in that of the time column (seconds for dates
             and clocks). By default it is the clock's own, and irregular samples are an error.
+        exact_times: Give each stamp a row, with no grid. `dt` is then only the model's step, by
+            default the median interval.
         run: The column that tells runs apart.
         long_form: The column of the tags and that of the values, where they are not found.
-        max_gap: A longer time without rows ends a run. By default 100 typical intervals.
+        max_gap: A longer time without rows ends a run. By default 100 typical intervals, or no
+            limit at exact times.
         missing: More values that mean not measured, such as -999.
         hold_inputs: Hold each input's last value across its holes, which are otherwise an error.
         fill_inputs: "hold", "backward" (a row's value held since the row before), "zero",
-            "interpolate" or "split" (a hole ends the run), for all inputs or by input, as in
-            {"dose": "zero"}.
+            "interpolate", "estimate" (a fit takes the holes as unknown) or "split" (a hole ends
+            the run), for all inputs or by input, as in {"dose": "zero"}.
         drop_repeats: States (True for all) whose repeated values count as not measured.
         unwrap: The period of each state or input that wraps around, as in {"heading": 360}.
+        accuracy: The column of each state's standard deviations, as in {"c": "c_sd"}.
+        limits: (lower, upper) by state, as in {"c": (1.0, None)}. A sample at or beyond one, or a
+            cell such as BLQ, says only that it was beyond. A cell such as <1.0 has its own limit.
         skip_empty_rows: With no time column, do not take an empty row for a step.
         dates: "day-first", "month-first", "year-first" or a `strptime` format.
         timezone: The zone of local time stamps, such as "Europe/Berlin".
@@ -118,11 +128,12 @@ def _logs(source: Any, options: Options) -> list[Log]:
     names = source_names(sources)
     notes = Notes(names)
     plan, records = _read(sources, names, options, notes)
+    plan = replace(plan, exact=plan.exact and has_stamps(records, plan, options))
     records = [without_repeats(in_order(record, plan, notes), plan, notes) for record in records]
     records, options, unit = in_one_unit(records, options, notes)
     warn_of_suspects(records, plan, notes)
     experiments = merged(records, plan, notes) if plan.merges else [[r] for r in records]
-    stretches, step = lay_out(experiments, plan, options, notes)
+    stretches, step = (at_stamps if plan.exact else lay_out)(experiments, plan, options, notes)
     _check_grid(stretches, plan)
     stretches = [unwrapped(stretch, plan, notes) for stretch in stretches]
     runs = filled(stretches, plan, options, notes)
@@ -135,6 +146,7 @@ def _logs(source: Any, options: Options) -> list[Log]:
         warnings.warn(warning, stacklevel=3)
     n, sentences = len(plan.states), notes.sentences()
     counted = all(stretch.step != step for stretch in stretches)  # The times only number the rows.
+    numbered = all(record.timebase.shows == "number" for record in records)
     del records, experiments, stretches  # Each log copies its grid, which is the peak of memory.
     return [
         Log(
@@ -146,9 +158,23 @@ def _logs(source: Any, options: Options) -> list[Log]:
             notes=sentences,
             start=None if counted else run.start,
             time_unit=unit,
+            times=run.times if numbered or run.times is None else run.times - run.times[0],
+            limits={plan.names[channel]: pair for channel, pair in plan.limits.items()},
+            unlogged=run.unlogged,
+            **_marked(run, options),
         )
         for run in runs
     ]
+
+
+def _marked(run: Run, options: Options) -> dict[str, Any]:
+    if run.marks is None:
+        return {}
+    accuracy, sides = run.marks[..., ACCURACY], run.marks[..., SIDE]
+    return {
+        "accuracy": accuracy if options.accuracy else None,
+        "beyond": sides if sides.any() else None,
+    }
 
 
 def _read(
@@ -171,11 +197,12 @@ def _read(
 def _check_grid(stretches: list[Stretch], plan: Plan) -> None:
     longest = max(stretches, key=lambda stretch: stretch.rows)
     record = longest.records[0]
+    size = sum(stretch.rows for stretch in stretches), len(plan.states), len(plan.inputs)
+    if plan.exact:
+        check_size(*size)
     check_size(
-        sum(stretch.rows for stretch in stretches),
-        len(plan.states),
-        len(plan.inputs),
+        *size,
         what=f"On a grid of step {record.span(longest.step)}, the log",
         cure=f"Give a larger {option('dt')} in the time column's unit, or check the times from "
-        f"{record.place(0)} to {record.place(-1)}.",
+        f"{record.place(0)} to {record.place(-1)}. {exact_cure(longest.records, plan)}",
     )

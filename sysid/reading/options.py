@@ -13,14 +13,21 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 from sysid.common.checks import one_of, positive_number, whole_number
 from sysid.common.errors import InputError
 from sysid.data.clock import checked_duration
+from sysid.data.sampling import checked_limits
 
 Column = str | int
 Columns = Column | Iterable[Column]
 
 DATE_ORDERS = ("day-first", "month-first", "year-first")
-FILLS = ("hold", "backward", "zero", "interpolate", "split")
+FILLS = ("hold", "backward", "zero", "interpolate", "estimate", "split")
 _FILL_END = re.compile("|".join(rf"(?<=\b{fill}),\s*" for fill in FILLS))
-_PERIOD_END = re.compile(r"(?<=[\d.]),\s*(?=.*=)")
+_NUMBER_END = re.compile(r"(?<=[\d.:]),\s*(?=.*=)")
+_NAME_END = re.compile(r",(?=\S.*=)")
+_FORMS = {
+    "unwrap": "a column and its period, as in unwrap={'heading': 360} (--unwrap heading=360)",
+    "accuracy": "a state and a column, as in accuracy={'c': 'c_sd'} (--accuracy c=c_sd)",
+    "limits": "a state and LOW:HIGH, as in limits={'c': (1.0, None)} (--limits c=1:)",
+}
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -53,6 +60,9 @@ class Options:
     ]  # an input, or None for all the others, and its fill
     drop_repeats: tuple[Column, ...]
     periods: tuple[tuple[Column, float], ...]
+    accuracy: tuple[tuple[Column, Column], ...]  # a state, and the column of its accuracy
+    limits: tuple[tuple[Column, Any], ...]
+    exact_times: bool
     skip_empty_rows: bool
     dates: str | None
     timezone: str | None
@@ -66,7 +76,12 @@ class Options:
     @property
     def names(self) -> list[str]:
         """Whatever may be a column's name, which helps to find the header, sheet or code page."""
-        return _names(self.states + self.inputs + self.time + self.run + self.long_form)
+        others = self.time + self.run + self.long_form + self.accuracy_columns
+        return _names(self.states + self.inputs + others)
+
+    @property
+    def accuracy_columns(self) -> tuple[Column, ...]:
+        return tuple(column for _, column in self.accuracy)
 
     @property
     def channel_names(self) -> list[str]:
@@ -113,6 +128,12 @@ def checked_options(**given: Any) -> Options:
         fills=(*held, *_fills(given["fill_inputs"])),
         drop_repeats=states if repeats is True else _columns("drop_repeats", repeats),
         periods=tuple(_periods(given["unwrap"])),
+        accuracy=tuple(
+            (state, _column(option("accuracy"), column))
+            for state, column in _named_rules("accuracy", given["accuracy"], _NAME_END)
+        ),
+        limits=tuple(_limits(given["limits"])),
+        exact_times=_switch("exact_times", given["exact_times"]),
         skip_empty_rows=_switch("skip_empty_rows", given["skip_empty_rows"]),
         **optional,
     )
@@ -152,6 +173,26 @@ def _rules(name: str, value: Any, end: re.Pattern[str]) -> list[tuple[Column | N
     return [(None if column is None else _column(name, column), how) for column, how in pairs]
 
 
+def _named_rules(keyword: str, value: Any, end: re.Pattern[str]) -> Iterator[tuple[Column, Any]]:
+    for column, how in _rules(option(keyword), value, end):
+        if column is None:
+            raise InputError(f"{option(keyword)} takes {_FORMS[keyword]}, not {how!r} alone.")
+        yield column, how
+
+
+def _limits(value: Any) -> Iterator[tuple[Column, Any]]:
+    for column, pair in _named_rules("limits", value, _NUMBER_END):
+        if isinstance(pair, str):
+            try:
+                low, high = (float(end) if end.strip() else None for end in pair.split(":"))
+            except ValueError:
+                raise InputError(
+                    f"{option('limits')} takes {_FORMS['limits']}, not {pair!r}."
+                ) from None
+            pair = low, high
+        yield column, checked_limits({str(column): pair}, [str(column)])[str(column)]
+
+
 def _fills(value: Any) -> Iterator[tuple[Column | None, str]]:
     name = option("fill_inputs")
     for column, fill in _rules(name, value, _FILL_END):
@@ -160,12 +201,7 @@ def _fills(value: Any) -> Iterator[tuple[Column | None, str]]:
 
 def _periods(value: Any) -> Iterator[tuple[Column, float]]:
     name = option("unwrap")
-    for column, period in _rules(name, value, _PERIOD_END):
-        if column is None:
-            raise InputError(
-                f"{name} takes a column and its period, as in unwrap={{'heading': 360}} "
-                f"(--unwrap heading=360), not {period!r} alone."
-            )
+    for column, period in _named_rules("unwrap", value, _NUMBER_END):
         with suppress(ValueError):
             period = float(period) if isinstance(period, str) else period
         yield column, positive_number(f"The period of {column!r} in {name}", period)

@@ -8,8 +8,9 @@ import pandas as pd
 
 from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
+from sysid.reading.columns.bounds import put_at_limits
 from sysid.reading.columns.dosing import unsampled_rows
-from sysid.reading.columns.floats import NumberParser
+from sysid.reading.columns.floats import NumberParser, Role
 from sysid.reading.columns.long_form import Labels, check_one_series
 from sysid.reading.columns.selection import Plan, Selection
 from sysid.reading.notes import Notes
@@ -18,6 +19,12 @@ from sysid.reading.table import Codes, Integers, Table, grouped
 from sysid.reading.time.calendar import Calendar
 from sysid.reading.time.parsing import TimeParser
 from sysid.reading.time.timebase import Timebase
+
+ACCURACY, SIDE = range(2)
+
+
+def no_marks(shape: tuple[int, ...]) -> Array:
+    return np.full((*shape, 2), [np.nan, 0.0])
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,8 @@ class Record:
     tables: tuple[Table, ...]
     owners: Integers  # which table each row came from, and its line there
     lines: Integers
+    # If the file says how samples were taken: (rows, len(channels), 2), by ACCURACY and SIDE.
+    marks: Array | None = None
 
     def __len__(self) -> int:
         return len(self.time)
@@ -48,7 +57,11 @@ class Record:
             values=self.values[rows],
             owners=self.owners[rows],
             lines=self.lines[rows],
+            marks=None if self.marks is None else self.marks[rows],
         )
+
+    def all_marks(self) -> Array:
+        return no_marks(self.values.shape) if self.marks is None else self.marks
 
     def place(self, row: int | np.integer) -> str:
         return self.tables[self.owners[row]].place(self.lines[row])
@@ -79,10 +92,13 @@ class _Parsed:
         self, selection: Selection, plan: Plan, calendar: Calendar, options: Options, notes: Notes
     ) -> None:
         self._selection, self._plan = selection, plan
-        table, channels, time = selection.table, list(selection.channels.values()), selection.time
-        numbers = [
-            NumberParser(table, column, plan.role(channel), options, notes)
-            for channel, column in selection.channels.items()
+        table, time = selection.table, selection.time
+        channels = [*selection.channels.values(), *selection.accuracy.values()]
+        roles: list[Role] = list(map(plan.role, selection.channels))
+        roles += ["accuracy"] * len(selection.accuracy)
+        self._numbers = numbers = [
+            NumberParser(table, column, role, options, notes)
+            for column, role in zip(channels, roles, strict=True)
         ]
         self._clock = TimeParser(table, time, calendar, options, notes) if time else None
         run = [] if selection.run is None else [selection.run]
@@ -112,7 +128,7 @@ class _Parsed:
             time, timebase = np.arange(len(lines), dtype=float), Timebase("rows")
         record = Record(
             time=time,
-            values=self._values,
+            values=self._values[:, : len(selection.channels)],
             channels=tuple(selection.channels),
             timebase=timebase,
             time_column=selection.time[0] if selection.time else None,
@@ -120,10 +136,12 @@ class _Parsed:
             tables=(table,),
             owners=np.broadcast_to(np.int64(0), len(lines)),
             lines=lines,
+            marks=self._marks(notes),
         )
         is_state = np.array(record.channels) < len(plan.states)
         if flags := {column: self._labels(column, record) for column in selection.flags}:
             record.values[np.ix_(unsampled_rows(table, flags, lines, notes), is_state)] = np.nan
+        self._check_accuracy(record)
         records = [_timed(record, plan, notes)]
         if selection.run is not None:
             records = _split(records[0], *self._labels(selection.run, records[0]), notes)
@@ -131,6 +149,38 @@ class _Parsed:
             channels, labels = list(selection.channels.values()), self._labels(column, run)
             check_one_series(table, channels, is_state, column, labels, run.time, run.values, notes)
         return records
+
+    def _marks(self, notes: Notes) -> Array | None:
+        selection, plan, channels = self._selection, self._plan, list(self._selection.channels)
+        sides = [parser.bounds.sides(self._lines) for parser in self._numbers]
+        if not selection.accuracy and all(found is None for found in sides):
+            return None
+        marks, place = no_marks((len(self._lines), len(channels))), (selection.table, self._lines)
+        for at, (channel, found) in enumerate(zip(channels, sides, strict=False)):
+            if found is not None:
+                limits = plan.limits.get(channel, (None, None))
+                put_at_limits(self._values[:, at], found, limits, place, plan.names[channel], notes)
+                marks[:, at, SIDE] = found
+        stated = list(map(channels.index, selection.accuracy))
+        marks[:, stated, ACCURACY] = self._values[:, len(channels) :]
+        return marks
+
+    def _check_accuracy(self, record: Record) -> None:
+        table, parsers = record.tables[0], self._numbers[len(record.channels) :]
+        for (channel, column), parser in zip(
+            self._selection.accuracy.items(), parsers, strict=True
+        ):
+            at = record.channels.index(channel)
+            sizes = record.all_marks()[:, at, ACCURACY]
+            foreign = parser.unit not in ("", self._numbers[at].unit)  # such as a percentage
+            bad = (sizes <= (np.inf if foreign else 0)) & ~np.isnan(record.values[:, at])
+            if bad.any():
+                raise InputError(
+                    f"{table.place(record.lines[bad.argmax()], column)} holds "
+                    f"{sizes[bad.argmax()]:g}{parser.unit}, but an accuracy is a positive standard "
+                    f"deviation in the unit of {self._plan.names[channel]!r}. Correct it, or leave "
+                    "the cell empty if it is not known."
+                )
 
     def _labels(self, column: int, record: Record) -> Codes:
         whole = len(record) == len(self._lines)

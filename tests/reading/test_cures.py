@@ -42,6 +42,7 @@ def workbook():
 
 
 T, U, NONE = range(4), {"inputs": "u"}, {"time": "none"}
+EXACT = {"exact_times": True}
 LONG = [*X] * 8
 CLOCKS = ["09:00:00", "09:00:01", "09:00:02", "09:00:03"]
 LOCAL = [f"2024-03-14 {clock}" for clock in CLOCKS]
@@ -89,6 +90,8 @@ CASES = [
         U,
         [{"missing": 0, "fill_inputs": "u=zero"}],
     ),
+    Case("give no number", timed(*T, x=["BLQ", 3, 2, 4]), {}, [{"limits": "x=1:"}]),
+    Case("give no number", timed(*T, x=[1, 3, 2, ">ULOQ"]), {}, [{"limits": "x=:4"}]),
     # Layout
     Case("no rows of numbers", "x!u\n1!5\n3!5\n2!5\n4!5\n", {}, [{"delimiter": "!"}]),
     Case(
@@ -129,6 +132,15 @@ CASES = [
         HOLED,
         {"inputs": "x", "run": "x"},
         [{"states": "x", "inputs": None, "run": None}],
+    ),
+    Case("chosen twice", rows("t,x,s", T, X, X), {"accuracy": "x=x"}, [{"accuracy": "x=s"}]),
+    Case(
+        "is not one column",
+        rows(
+            "t,tag,value,s", [0, 0, 1, 1, 2, 2, 3, 3], "xu" * 4, [1, 5, 3, 6, 2, 7, 4, 8], LONG[:8]
+        ),
+        {"accuracy": "x=u"},
+        [{"accuracy": "x=s"}],
     ),
     Case("takes one column", rows("a,b,x", "aaaa", "bbbb", X), {"run": "a,b"}, [{"run": "a"}]),
     Case(
@@ -257,8 +269,27 @@ CASES = [
         "not evenly",
         rows("t,x,u", [0, 1, 4.5, 6.9], X, X),
         U,
-        [{"dt": 1, "fill_inputs": "hold"}, NONE],
+        [{"dt": 1, "fill_inputs": "hold"}, NONE, EXACT],
     ),
+    Case(
+        "not evenly",
+        TAGGED.replace("2,", "4.5,").replace("3,", "6.9,"),
+        U,
+        [EXACT | {"fill_inputs": "hold"}],
+    ),
+    Case("at its own time", timed(0, 1, 4.5, 6.9), {"dt": 1}, [EXACT]),
+    Case("at its own time", timed(0, 1.2, 2, 3), {}, [EXACT]),
+    Case("at its own time", timed(0, 1, 9, 20), {"dt": 1}, [EXACT]),
+    Case("replicates", timed(0, 1, 1, 2, 3, x=[1, 2.5, 3.5, 2, 4]), {}, [EXACT]),
+    Case("were averaged", rows("t,r,x", [0, 0, 1, 1], "1212", [1, 2, 3, 4]), EXACT, [{"run": "r"}]),
+    Case(
+        "conflicting",
+        rows("t,u,x", [0, 1, 1, 2, 3], [0, 9, 0, 0, 0], [1, 0, 3, 2, 4]),
+        {**U, **EXACT, "fill_inputs": "zero"},
+        [{"missing": 0}],
+    ),
+    Case("taken for the time", rows("k,x", T, X), EXACT, [{"time": "k"}, {"exact_times": False}]),
+    Case("stand alone", timed(0, 1, 50, 99), {**EXACT, "max_gap": 9}, [{"max_gap": 60}]),
     Case("clock jitters", timed(0, 1.2, 2, 3), {}, [{"dt": 0.2, "time": "t"}]),
     Case("seems to count rows", timed(*T), {"dt": 0.5}, [{"time": "t"}]),
     Case("seems to count rows", timed(*T), {"model_dt": 0.5}, [NONE, {"time": "t", "dt": 0.5}]),
@@ -266,7 +297,7 @@ CASES = [
     Case("stores a step", {"x": X, "dt": 2}, {"model_dt": 1, "dt": 1}, [{"dt": None}]),
     Case("different steps", [{"x": X[:2], "dt": 1}, {"x": X[2:], "dt": 2}], {}, [{"dt": 1}]),
     Case("though other files", [timed(0, 1, x=X[:2]), rows("x", X[2:])], {}, [{"dt": 1}]),
-    Case("limit is", timed(*T), {"time": "t", "dt": 1e-8}, [{"dt": 1}]),
+    Case("limit is", timed(*T), {"time": "t", "dt": 1e-8}, [{"dt": 1}, EXACT]),
     Case("No run has two", rows("t,y,x", T, [""] * 4, X), {"states": "y"}, [{"states": "x"}]),
     Case("No run has two", timed(*T), {"dt": 50}, [{"dt": 1}]),
     Case("Outages longer", timed(0, 1, 500, 501), {}, [{"max_gap": 600}]),
@@ -274,7 +305,7 @@ CASES = [
         "rate of sampling",
         timed(0, 400, 800, 1200, *range(1201, 1229), x=LONG),
         {},
-        [{"dt": 1, "max_gap": 500}],
+        [{"dt": 1, "max_gap": 500}, EXACT],
         LONG,
     ),
     # Holes
@@ -284,11 +315,14 @@ CASES = [
         U,
         [
             {"hold_inputs": True},
-            *({"fill_inputs": fill} for fill in ("zero", "interpolate", "backward", "split")),
+            *(
+                {"fill_inputs": fill}
+                for fill in ("zero", "interpolate", "backward", "estimate", "split")
+            ),
         ],
     ),
     Case("Say what a hole", "x,u\n1,5\n,\n3,5\n2,6\n4,6\n", U, [{"skip_empty_rows": True}]),
-    Case("Say what a hole", rows("t,x,u", [0, 2, 4, 6], X, X), {**U, "dt": 1}, [{"dt": 2}]),
+    Case("Say what a hole", rows("t,x,u", [0, 2, 4, 6], X, X), {**U, "dt": 1}, [{"dt": 2}, EXACT]),
     Case("Empty rows kept", "x\n1\n\n3\n2\n4\n", {}, [{"skip_empty_rows": True}]),
     Case(
         "inputs throughout",
@@ -300,7 +334,14 @@ CASES = [
         "long gap",
         rows("t,x,u", [*range(16), *range(40, 56)], LONG, LONG),
         {**U, "fill_inputs": "hold"},
-        [{"fill_inputs": "u=split"}],
+        [{"fill_inputs": "u=split"}, {"fill_inputs": "u=estimate"}],
+        LONG,
+    ),
+    Case(
+        "long gap",
+        rows("t,x,u", [*range(16), *range(40, 56)], LONG, LONG),
+        {**U, **EXACT},
+        [{"max_gap": 10}],
         LONG,
     ),
     # Merging

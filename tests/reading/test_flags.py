@@ -62,3 +62,13 @@ def test_periods_are_given_by_name(write):
     output = CliRunner().invoke(show, [str(path), *flags]).output
     assert "Wraps of 'y' by 360" in output
     assert "Wraps of 'u' by 8" in output
+
+
+def test_exact_times_are_shown_and_written(write, tmp_path):
+    path = write("time (s),y,sd\n10,BLQ,1\n10.5,3,2\n70,4,3\n")
+    flags = ["--exact-times", "--accuracy", "y=sd", "--limits", "y=1:"]
+    first = CliRunner().invoke(show, [str(path), *flags]).output.splitlines()[0]
+    assert first == "Read 3 rows at exact times, dt = 30 s, covering 60 s"
+    log = sysid.Log([1, 2, 3], times=[10, 10.5, 70])
+    write_series(tmp_path / "out.csv", [log], ["x"], {"": log.states})
+    assert pd.read_csv(tmp_path / "out.csv")["time"].tolist() == [10, 10.5, 70]

@@ -27,11 +27,12 @@ from sysid.reading.cells import (
     unit_of,
     usual_unit,
 )
+from sysid.reading.columns.bounds import Bounds
 from sysid.reading.notes import Notes, quoted
 from sysid.reading.options import Options, option
 from sysid.reading.table import Cells, Integers, Table, Text, as_text, text_bytes
 
-Role = Literal["state", "input", "time"]
+Role = Literal["state", "input", "time", "accuracy"]
 
 _OTHER_MARK = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}
@@ -77,10 +78,16 @@ class NumberParser:
         self._gaps = pa.array(spellings(missing))
         self._unit: str | None = None
         self._is_switch, self._is_clean = False, True
+        self.bounds = Bounds()
         self._sentinels = []
         for word in missing:
             with suppress(ValueError):
                 self._sentinels.append(float(word.translate(_TO_PYTHON)))
+
+    @property
+    def unit(self) -> str:
+        """The one that was taken off the cells."""
+        return self._unit or ""
 
     def __call__(self, cells: Cells, lines: Integers) -> Array:
         if isinstance(cells, pd.Series):
@@ -133,7 +140,7 @@ class NumberParser:
             words = [word.lower() for word in encoded.dictionary.to_pylist()]
             if set(words) <= set(SWITCHES):
                 return np.array([SWITCHES[word] for word in words])[encoded.indices.to_numpy()]
-        text = self._bare(text)
+        text = self._bare(text, lines)
         if self._mark is None:
             self._mark = self._decimal_mark(text, lines)
             if self._mark == ",":
@@ -161,11 +168,13 @@ class NumberParser:
         except pa.ArrowInvalid:
             return None
 
-    def _bare(self, text: Text) -> Text:
+    def _bare(self, text: Text, lines: Integers) -> Text:
         """Without spaces and units, with 1 and 0 for on and off, and null for no measurement."""
         text = pc.utf8_trim_whitespace(text)
         if (gaps := pc.is_in(text, self._gaps)).true_count:
             text = pc.if_else(gaps, None, text)
+        if self._role == "state":
+            text = self.bounds.stripped(text, lines, self._words)
         if self._unit is None and (sample := text.drop_null()[:100].to_pylist()):
             self._unit, self._is_switch = usual_unit(sample), are_switches(sample)
             name = self._table.label(self._column)

@@ -47,8 +47,8 @@ class LongTable(StoredTable):
     def __init__(
         self, table: Table, labels: list[int], value: int, time: list[int], options: Options
     ) -> None:
-        run = lookup.columns_of(table, options.run)
-        super().__init__(table, list(dict.fromkeys([*labels, value, *time, *run])))
+        others = lookup.columns_of(table, options.run + options.accuracy_columns)
+        super().__init__(table, list(dict.fromkeys([*labels, value, *time, *others])))
         self.labels, self.value, self.time = labels, value, time
         self._missing = set(map(str.lower, options.missing))
         self._coders = {column: Labels() for column in labels}
@@ -125,7 +125,7 @@ def by_tags(table: Table, options: Options, notes: Notes) -> Table:
         or [c for c in passed_over(table, given) if not lookup.is_value_name(table.names[c])][:1]
     )
     time = [] if options.ignore_time else whole_clock(table, found, given)
-    others = time + lookup.columns_of(table, options.run)
+    others = time + lookup.columns_of(table, options.run + options.accuracy_columns)
     tags = given[:1] or _numeric_tags(table, requests, others)
     values = given[1:] or _value_columns(table, others + tags)
     labels = tags + label_columns(table, others + values[:1] + tags)

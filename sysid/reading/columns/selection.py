@@ -25,6 +25,7 @@ class Selection:
     run: int | None
     labels: list[int]  # columns of words, which may show that the rows are of several sensors
     flags: list[int]  # those of a dosing table, which tell its doses from its samples
+    accuracy: dict[int, int]  # the column of each state's standard deviations, if it has one
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Plan:
     repeating: list[int]  # the states whose repeats are to be dropped
     fills: dict[int, str]  # what to do with the holes of each input, if anything
     periods: dict[int, float]  # of the channels that wrap around
+    limits: dict[int, tuple[float | None, float | None]]
+    exact: bool  # whether each stamp has a row, and there is no grid
 
     @property
     def names(self) -> list[str]:
@@ -97,7 +100,38 @@ def select(tables: Sequence[Table], options: Options, notes: Notes) -> Plan:
         for column, period in options.periods
         for channel in _channels([column], selections, range(n + m), "unwrap", "a state or input")
     }
-    return Plan(selections, names["states"], names["inputs"], repeating, fills, periods)
+    limits = {
+        channel: pair
+        for column, pair in options.limits
+        for channel in _channels([column], selections, range(n), "limits", "a state")
+    }
+    for state, column in options.accuracy:
+        for channel in _channels([state], selections, range(n), "accuracy", "a state"):
+            for selection in (s for s in selections if channel in s.channels):
+                selection.accuracy[channel] = _accuracy_column(selection, column)
+    return Plan(
+        selections,
+        names["states"],
+        names["inputs"],
+        repeating,
+        fills,
+        periods,
+        limits,
+        options.exact_times,
+    )
+
+
+def _accuracy_column(selection: Selection, request: Column) -> int:
+    table = selection.table
+    columns = lookup.columns_of(table, [request])
+    if not columns:
+        raise lookup.not_found(request, "accuracy", [table])
+    if len(columns) > 1 or columns[0] in getattr(table, "tags", ()):
+        raise InputError(
+            f"In {table.source}, {request!r} is not one column, beside its state's samples, which "
+            f"is what {option('accuracy')} takes."
+        )
+    return columns[0]
 
 
 def _matches(
@@ -171,10 +205,11 @@ def _selections(
     """One for each tag of a long table, and for each time column of a wide one."""
     run = _run_column(table, options)
     taken = [*channels.values(), *([] if run is None else [run])]
+    taken += lookup.columns_of(table, options.accuracy_columns)
     if twice := [column for column in taken if taken.count(column) > 1]:
         raise InputError(
             f"In {table.source}, {table.label(twice[0])} is chosen twice. Name it once among "
-            f"{option('states')}, {option('inputs')} and {option('run')}."
+            f"{option('states')}, {option('inputs')}, {option('accuracy')} and {option('run')}."
         )
     times = _times(table, list(channels.values()), taken, options, notes)
     used = [*taken, *(column for time in times for column in time)]
@@ -191,7 +226,7 @@ def _selections(
                     f"read. If they belong to {table.label(column)}, spell it in one way."
                 )
         return [
-            Selection(table, {channel: column}, time, run, table.labels, [])
+            Selection(table, {channel: column}, time, run, table.labels, [], {})
             for (channel, column), time in zip(channels.items(), times, strict=True)
         ]
     flags = [column for column in dosing.flag_columns(table) if column not in used]
@@ -201,7 +236,9 @@ def _selections(
         parts.setdefault(tuple(time), {})[channel] = column
     if len(parts) > 1:
         table = StoredTable(table, sorted({*used, *labels, *flags}))
-    return [Selection(table, held, list(time), run, labels, flags) for time, held in parts.items()]
+    return [
+        Selection(table, held, list(time), run, labels, flags, {}) for time, held in parts.items()
+    ]
 
 
 def _times(

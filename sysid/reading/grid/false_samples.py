@@ -10,7 +10,7 @@ from sysid.reading.columns.floats import missing_cure
 from sysid.reading.columns.selection import Plan
 from sysid.reading.notes import Notes
 from sysid.reading.options import option
-from sysid.reading.records import Record
+from sysid.reading.records import SIDE, Record
 
 _USUAL_SENTINELS = {-999, -9999, -99999, -999.9, -999.25, 9999, 99999, -32768, 32767, 65535, 9.9e37}
 _ENOUGH_SAMPLES = 10
@@ -39,7 +39,8 @@ def warn_of_suspects(records: list[Record], plan: Plan, notes: Notes) -> None:
         parts = list(_samples(records, channel))
         samples = np.concatenate(parts) if len(parts) > 1 else parts[0]
         if channel < len(plan.states):
-            _check_state(samples, name, notes)
+            ends = [end for end in plan.limits.get(channel, ()) if end is not None]
+            _check_state(samples[~np.isin(samples, ends)] if ends else samples, name, notes)
         # A value that lies far from all others is the least or the greatest.
         for value in {samples.min(), samples.max()} & _USUAL_SENTINELS if len(samples) else ():
             others = samples[~np.isin(samples, list(_USUAL_SENTINELS))]
@@ -77,6 +78,8 @@ def _samples(records: list[Record], channel: int) -> Iterator[Array]:
         if channel in record.channels:
             values = record.values[:, record.channels.index(channel)]
             gaps = np.isnan(values)
+            if record.marks is not None:
+                gaps |= record.marks[:, record.channels.index(channel), SIDE] != 0
             yield values[~gaps] if gaps.any() else values
 
 

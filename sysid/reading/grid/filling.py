@@ -1,20 +1,21 @@
 """Filling one run's grid with samples."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sysid.common.checks import Array
+from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
 from sysid.data.clock import Stamp
 from sysid.reading.columns.selection import Plan
 from sysid.reading.grid.long_gaps import warn_of_long_gaps
-from sysid.reading.grid.placing import Stretch
+from sysid.reading.grid.placing import Stretch, exact_cure
 from sysid.reading.grid.step import is_regular
 from sysid.reading.notes import Notes
 from sysid.reading.options import Options, option
-from sysid.reading.records import Record
+from sysid.reading.records import Record, no_marks
 from sysid.reading.table import Integers
 
 _FAST = 0.75  # rows closer than this, in steps, are faster than the grid
@@ -24,6 +25,7 @@ _FILLED = {
     "backward": "held backward",
     "zero": "taken as zero",
     "interpolate": "interpolated",
+    "estimate": "not logged, and is left for the fit to estimate",
     "split": "not known, which ended a run",
 }
 _BULK = 0.05  # a larger share of a state's samples is not left out on a mere note
@@ -33,6 +35,9 @@ _BULK = 0.05  # a larger share of a state's samples is not left out on a mere no
 class Run:
     grid: Array  # states and inputs side by side
     start: Stamp | None
+    times: Array | None
+    marks: Array | None  # of the states
+    unlogged: Mask | None
 
 
 def filled(stretches: list[Stretch], plan: Plan, options: Options, notes: Notes) -> list[Run]:
@@ -53,7 +58,8 @@ def filled(stretches: list[Stretch], plan: Plan, options: Options, notes: Notes)
     lost = offered[:n] - sum(_counts(run.grid[:, :n]) for run in runs)
     worst = int(np.argmax(lost / np.maximum(offered[:n], 1)))
     if lost[worst] > max(1, _BULK * offered[worst]):
-        _warn_of_loss(plan.states[worst], lost[worst], offered[worst], notes)
+        records = [record for stretch in stretches for record in stretch.records]
+        _warn_of_loss(plan.states[worst], lost[worst], offered[worst], records, plan, notes)
     return runs
 
 
@@ -76,40 +82,85 @@ def _counts(values: Array) -> Integers:
     return np.array([len(column) - np.count_nonzero(np.isnan(column)) for column in values.T])
 
 
-def _warn_of_loss(name: str, lost: int, offered: int, notes: Notes) -> None:
+def _warn_of_loss(
+    name: str, lost: int, offered: int, records: list[Record], plan: Plan, notes: Notes
+) -> None:
     kinds = ("Outages", "Runs dropped", "Rows left out", "Values left out")
     causes = " ".join(sentence for sentence in notes.sentences() if sentence.startswith(kinds))
-    cure = f"Log the inputs throughout, or choose another {option('fill_inputs')}"
-    if "Outages" in causes or "Values left out" in causes:
+    cure = f"Log the inputs throughout, or choose another {option('fill_inputs')}."
+    if plan.exact and "Outages" in causes:
+        cure = f"To keep the samples that stand alone, give a larger {option('max_gap')}."
+    elif "Outages" in causes or "Values left out" in causes:
         cure = (
             f"If the rate of sampling changes, choose the step with {option('dt')}, and keep the "
-            f"slow samples with a larger {option('max_gap')}"
+            f"slow samples with a larger {option('max_gap')}. {exact_cure(records, plan)}"
         )
-    notes.warn(f"{lost:,} of the {offered:,} samples of {name!r} were left out. {causes} {cure}.")
+    notes.warn(f"{lost:,} of the {offered:,} samples of {name!r} were left out. {causes} {cure}")
 
 
 def _runs(grid: Array, stretch: Stretch, plan: Plan, options: Options, notes: Notes) -> list[Run]:
     n = len(plan.states)
     first, last = _usable_rows(grid, stretch, plan)
-    spans = [(first, last)]
+    spans, unlogged = [(first, last)], _unlogged(grid, first, stretch, plan, notes)
     if last > first and not np.isnan(grid[first : last + 1, :n]).all():
         for record, position in zip(stretch.records, stretch.positions, strict=True):
             before, until = np.searchsorted(position, [first - 0.5, last + 0.5])
             what = "Rows left out at the start or end, where an input is not known"
             outside = before + len(record) - until
             notes.count(what, outside, record.place(0 if before else min(until, len(record) - 1)))
-        _note_unmeasured(grid, first, last, stretch, notes)
+        if not plan.exact:
+            _note_unmeasured(grid, first, last, stretch, notes)
         spans = _between_holes(grid, first, last, plan)
         for channel in range(n, len(plan.names)):
             _close_holes(grid[: last + 1], first, channel, stretch, plan, options, notes)
+    beside: tuple[Any, ...] = stretch.times, _marks(stretch, n), unlogged
     runs = [
-        Run(grid[first : last + 1], stretch.stamp(first))
+        Run(
+            grid[first : last + 1],
+            stretch.stamp(first),
+            *(None if series is None else series[first : last + 1] for series in beside),
+        )
         for first, last in spans
         if last > first and not np.isnan(grid[first : last + 1, :n]).all()
     ]
     what = "Runs dropped as too short or without a measured state"
     notes.count(what, len(spans) - len(runs), stretch.records[0].place(0))
     return runs
+
+
+def _unlogged(grid: Array, first: int, stretch: Stretch, plan: Plan, notes: Notes) -> Mask | None:
+    """The holes that are to be estimated, and those before an input's first value."""
+    n = len(plan.states)
+    if not (plan.exact or "estimate" in plan.fills.values()):
+        return None
+    unlogged = np.isnan(grid[:, n:])
+    for channel, holes in enumerate(unlogged.T, start=n):
+        if (fill := plan.fills.get(channel)) != "estimate":
+            holes[holes.argmin() if fill not in (None, "zero", "split") else 0 :] = False
+            what = f"First rows, kept with {plan.names[channel]!r} left for the fit to estimate"
+            notes.count(what, holes[first:].sum(), stretch.records[0].place(0))
+    return unlogged if unlogged[first:].any() else None
+
+
+def _marks(stretch: Stretch, n: int) -> Array | None:
+    """Those of the samples that `_place` keeps."""
+    if all(record.marks is None for record in stretch.records):
+        return None
+    marks = no_marks((int(stretch.rows), n))
+    for record, position in zip(stretch.records, stretch.positions, strict=True):
+        steps = _nearest(position)
+        for at, channel in enumerate(record.channels):
+            if record.marks is not None and channel < n:
+                rows = np.flatnonzero(~np.isnan(record.values[:, at]))
+                ranked, kept = _best(rows, steps, np.abs(position - steps)[rows])
+                marks[steps[ranked[kept]], channel] = record.marks[ranked[kept], at]
+    return marks
+
+
+def _best(rows: Integers, steps: Integers, rank: np.ndarray) -> tuple[Integers, Mask]:
+    """The rows by step and then by rank, and which of them lead their step."""
+    ranked = rows[np.lexsort((rank, steps[rows]))]
+    return ranked, np.diff(steps[ranked], prepend=-1) > 0
 
 
 def _nearest(position: Array) -> Integers:
@@ -154,8 +205,7 @@ def _place(
             moved[rows] = True
             continue
         # A state keeps its nearest sample. An input keeps its last, which goes on acting.
-        ranked = rows[np.lexsort((shifts[rows] if channel < n else -rows, steps[rows]))]
-        kept = np.concatenate([[True], np.diff(steps[ranked]) > 0])
+        ranked, kept = _best(rows, steps, shifts[rows] if channel < n else -rows)
         grid[steps[ranked[kept]], channel] = values[ranked[kept]]
         moved[ranked[kept]] = True
         what = "Values left out because another one falls on the same step of the grid"
@@ -211,11 +261,22 @@ def _usable_rows(grid: Array, stretch: Stretch, plan: Plan) -> tuple[int, int]:
             continue
         if channel not in here:
             return 0, -1
+        if fill == "estimate":
+            continue
         begins, ends = _ends(known[:, channel])
         if (several or fill) and ends >= 0:
             first = max(first, begins)
         if (several or fill) and fill != "hold":
             last = min(last, ends + (fill != "backward"))
+    if (
+        plan.exact
+        and any(  # A first row with no sample is there to say when the run began.
+            position[0] == 0 and record.channels[0] < len(plan.states)
+            for record, position in zip(stretch.records, stretch.positions, strict=True)
+        )
+        and not known[0, : len(plan.states)].any()
+    ):
+        first = 0
     return first, last if known[last].any() else last - 1
 
 
@@ -275,25 +336,31 @@ def _close_holes(
         cure = (
             f"Say what a hole means: {option('hold_inputs', True)} for a setting that stays, "
             f"{option('fill_inputs', 'zero')} for doses and events, 'interpolate' for what moves "
-            "smoothly, 'backward' if a row's value held since the row before, "
-            "or 'split' to end the run there"
+            "smoothly, 'backward' if a row's value held since the row before, 'estimate' if it is "
+            "not known, or 'split' to end the run there"
         )
         if record.kind == "rows" and np.isnan(grid[row]).all():
             cure += f". Or give {option('skip_empty_rows', True)} if empty rows are not samples"
-        if options.dt and len(position) > 1 and (apart := np.median(np.diff(position))) > 1.5:
+        apart = np.median(np.diff(position)) if len(position) > 1 and not plan.exact else 0
+        if options.dt and apart > 1.5:
             spacing = record.span(apart * stretch.step)
             cure += (
                 f". Or give a larger {option('dt')}: by the time column, rows are {spacing} apart"
             )
+        logged = record.values[:, len(plan.states) :]
+        if apart and record.kind != "rows" and not plan.merges and not np.isnan(logged).any():
+            cure += f". Or give {option('exact_times', True)} for no steps but the log's own rows"
         raise InputError(
             f"Input {name!r} has no value at {where}, and is missing at {holes[first:].sum():,} of "
             f"{len(holes) - first:,} steps. Inputs must be known at every step. {cure}."
         )
     if fill == "zero":
         values[holes] = 0
-    elif fill == "interpolate":
+    elif fill in ("interpolate", "estimate"):
         samples = record.values[:, record.channels.index(channel)]
         known = ~np.isnan(samples)
-        values[holes] = np.interp(np.flatnonzero(holes), position[known], samples[known])
+        at, knots = stretch.elapsed(np.flatnonzero(holes)), stretch.elapsed(position[known])
+        values[holes] = np.interp(at, knots, samples[known])
     else:
-        values[:] = values[np.maximum.accumulate(np.where(holes, 0, np.arange(len(values))))]
+        rows = np.where(holes, holes.argmin(), np.arange(len(values)))
+        values[:] = values[np.maximum.accumulate(rows)]

@@ -15,11 +15,15 @@ _ENOUGH_SAMPLES = 10
 def warn_of_long_gaps(stretch: Stretch, plan: Plan, notes: Notes) -> None:
     for record, position in zip(stretch.records, stretch.positions, strict=True):
         for channel, values in zip(record.channels, record.values.T, strict=True):
-            name, fill = plan.names[channel], plan.fills.get(channel, "split")
-            if fill == "split" or len(rows := np.flatnonzero(~np.isnan(values))) < _ENOUGH_SAMPLES:
+            name, fill = plan.names[channel], plan.fills.get(channel)
+            hides = fill not in (None, "split", "estimate")
+            if plan.role(channel) == "state" or not (hides or plan.exact):
+                continue
+            if len(rows := np.flatnonzero(~np.isnan(values))) < _ENOUGH_SAMPLES:
                 continue
             end = stretch.rows - 1 if fill == "hold" else position[rows[-1]]
-            gaps = np.diff(position[rows], append=end)
+            ends = np.append(position[rows], end)
+            gaps = np.diff(stretch.elapsed(ends))
             if gaps.max() <= _LONG:
                 continue
             typical, usual = np.quantile(gaps[:-1], [0.5, 0.9], method="lower").clip(1)
@@ -27,15 +31,20 @@ def warn_of_long_gaps(stretch: Stretch, plan: Plan, notes: Notes) -> None:
                 continue
             if (worst := _outage(gaps, usual)) is None:
                 continue
-            cure = "cut that part out of the file"
-            if usual < 1.5:  # A slower input would end a run after each of its samples.
-                cure = f"end the run there with {option('fill_inputs', f'{name}=split')}"
+            cure = f"let the fit allow for that with {option('fill_inputs', f'{name}=estimate')}"
+            if ends[worst + 1] - ends[worst] == 1:  # At exact times, no row may lie in the gap.
+                cure = f"end the run there with a smaller {option('max_gap')}"
+            elif not hides:
+                continue
+            elif usual < 1.5 and not plan.exact:  # A slower input would end a run at each sample.
+                cure += f", or end the run there with {option('fill_inputs', f'{name}=split')}"
             notes.worst(
                 f"gap in {name}",
                 gaps[worst],
                 f"Input {name!r} has a long gap of {gaps[worst]:,.0f} steps after "
-                f"{record.place(rows[worst])}, which was filled ({fill}). A fit takes those values "
-                f"as known, so its intervals may be too narrow. If the input moved unseen, {cure}.",
+                f"{record.place(rows[worst])}, which was filled ({fill if hides else 'hold'}). "
+                f"A fit takes those values as known, so its intervals may be too narrow. If the "
+                f"input moved unseen, {cure}.",
                 warn=True,
             )
 

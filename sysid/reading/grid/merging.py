@@ -6,7 +6,7 @@ import numpy as np
 
 from sysid.common.errors import InputError
 from sysid.reading.columns.selection import Plan
-from sysid.reading.grid.ordering import without_duplicates
+from sysid.reading.grid.duplicates import without_duplicates
 from sysid.reading.notes import Notes, listed
 from sysid.reading.options import option
 from sysid.reading.records import Record
@@ -88,4 +88,6 @@ def _concatenated(parts: list[Record], plan: Plan, notes: Notes) -> Record:
         owners=np.repeat(np.arange(len(parts)), [len(part) for part in parts]),
         lines=np.concatenate([part.lines for part in parts]),
     )
+    if any(part.marks is not None for part in parts):
+        whole = replace(whole, marks=np.concatenate([part.all_marks() for part in parts]))
     return without_duplicates(whole.take(np.argsort(whole.time, kind="stable")), plan, notes)

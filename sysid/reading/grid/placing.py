@@ -25,23 +25,37 @@ from sysid.reading.records import Record
 from sysid.reading.time.timebase import DAY
 
 _NO_JITTER = 1e-3  # in steps
+_BENT = 0.1  # of a step: an interval that the grid changes by more may well have been exact
+_MOSTLY_ABSENT = 2  # rows of the grid for each of the log's
 _ENOUGH_INTERVALS = 20  # to judge a run's clock apart from those of the other runs
 
 
 @dataclass(frozen=True)
 class Stretch:
-    """One run. `positions` are the times of each record's rows, in steps from the grid's start."""
+    """One run. `positions` are the times of each record's rows, in steps from the grid's start.
+
+    A run that has its own `times` has no grid, and a position is the number of one of them.
+    """
 
     records: list[Record]
     positions: list[Array]
     step: float
+    times: Array | None = None
 
     @property
     def rows(self) -> float:
         return max(float(np.floor(position[-1] + 0.5)) for position in self.positions) + 1
 
+    def elapsed(self, positions: np.ndarray) -> np.ndarray:
+        """The time from the start, in steps."""
+        if self.times is None:
+            return positions
+        return (self.times[positions.astype(np.int64)] - self.times[0]) / self.step
+
     def stamp(self, row: int) -> Stamp | None:
         record, position = self.records[0], self.positions[0]
+        if self.times is not None:
+            return record.timebase.stamp(float(self.times[row]))
         near = min(int(np.searchsorted(position, row)), len(position) - 1)
         return record.timebase.stamp(float(record.time[near] + (row - position[near]) * self.step))
 
@@ -62,9 +76,9 @@ def lay_out(
         if group[0].kind == "rows":
             stretches.append(Stretch(group, [group[0].time], 1.0))
             continue
-        for records in _between_outages(group, limit, notes):
+        for records in between_outages(group, limit, notes):
             if plan.merges:
-                records = _with_held_inputs(records, group, plan)
+                records = with_held_inputs(records, group, plan)
             clock = _ticking(records[0])
             own = np.diff(clock.time)
             judged = len(own) < _ENOUGH_INTERVALS or (
@@ -75,6 +89,9 @@ def lay_out(
                 raise _irregular([clock], step, plan)
             positions = _positions(records, clock if ticks else clock.take(slice(1)), step, notes)
             stretches.append(Stretch(records, positions, step))
+    strained = dt == step and any(map(_is_strained, stretches))
+    if strained and not any(r.kind == "rows" or counts_rows(r) for r in leaders):
+        notes.add(exact_cure([record for group in experiments for record in group], plan))
     return stretches, dt
 
 
@@ -105,12 +122,11 @@ def _steps(
         )
     if options.dt and (options.time or plan.merges):
         return options.dt, options.dt
-    largest = max(np.abs(r.time[[0, -1]]).max() + DAY * (r.kind != "numbers") for r in records)
-    step = own_step(intervals, 2 * float(np.spacing(largest)))
+    step = own_step(intervals, resolution(records))
     wanted = options.dt or options.model_dt
     if step and wanted and abs(step / wanted - 1) >= 0.05 and not (options.time or plan.merges):
         timed = [record for record in records if record.kind != "rows"]
-        if all(_counts_rows(record, step, wanted) for record in timed):
+        if all(counts_rows(record, step, wanted) for record in timed):
             _note_counter(timed[0], wanted, options, notes)
             return step, wanted
         if options.dt:
@@ -122,6 +138,32 @@ def _steps(
     return options.dt, options.dt
 
 
+def resolution(records: list[Record]) -> float:
+    """The rounding error of a stamp."""
+    largest = max(np.abs(r.time[[0, -1]]).max() + DAY * (r.kind != "numbers") for r in records)
+    return 2 * float(np.spacing(largest))
+
+
+def exact_cure(records: list[Record], plan: Plan) -> str:
+    cure = f"To keep every sample at its own time, with no grid, give {option('exact_times', True)}"
+    unfilled = [c for c in range(len(plan.states), len(plan.names)) if c not in plan.fills]
+    if unfilled and (plan.merges or any(np.isnan(r.values[:-1, unfilled]).any() for r in records)):
+        cure += f", with {option('fill_inputs')} for the stamps that lack an input"
+    return cure + "."
+
+
+def _is_strained(stretch: Stretch) -> bool:
+    """Whether the grid moves or drops samples, or is mostly rows that the log does not have."""
+    for record, position in zip(stretch.records, stretch.positions, strict=True):
+        steps = np.rint(position)
+        counts = np.diff(steps)
+        if not counts.all() or np.abs(position - steps).max() > _NO_JITTER:
+            return True
+        if np.abs(np.diff(record.time) / stretch.step - counts).max(initial=0) > _BENT:
+            return True
+    return stretch.rows > _MOSTLY_ABSENT * sum(map(len, stretch.records))
+
+
 def _keep_stored_steps(records: list[Record], dt: float) -> None:
     for table in (record.tables[0] for record in records):
         if table.dt and not same_step(table.dt, dt):
@@ -131,7 +173,7 @@ def _keep_stored_steps(records: list[Record], dt: float) -> None:
             )
 
 
-def _counts_rows(record: Record, step: float, dt: float) -> bool:
+def counts_rows(record: Record, step: float = 1, dt: float = 1) -> bool:
     """Whether a column that was found only numbers the rows, so that dt is no grid on it."""
     table, column = record.tables[0], record.time_column
     if column is None or record.kind != "numbers" or np.any(record.time % 1):
@@ -179,11 +221,11 @@ def _irregular(records: list[Record], typical: float, plan: Plan) -> InputError:
     return InputError(
         f"The samples are not evenly spaced: they are typically {record.span(typical)} apart, but "
         f"{record.place(row)} comes {record.span(record.time[row] - record.time[row - 1])} after "
-        f"the row before. {cure}."
+        f"the row before. {cure}. {exact_cure(records, plan)}"
     )
 
 
-def _between_outages(group: list[Record], limit: float, notes: Notes) -> list[list[Record]]:
+def between_outages(group: list[Record], limit: float, notes: Notes) -> list[list[Record]]:
     times = (
         group[0].time
         if len(group) == 1
@@ -204,7 +246,7 @@ def _between_outages(group: list[Record], limit: float, notes: Notes) -> list[li
     return runs
 
 
-def _with_held_inputs(run: list[Record], group: list[Record], plan: Plan) -> list[Record]:
+def with_held_inputs(run: list[Record], group: list[Record], plan: Plan) -> list[Record]:
     """A file of inputs that are logged on change may have its last row long before this run."""
     start = min(record.time[0] for record in run)
     records = {record.channels: record for record in run}
@@ -255,7 +297,7 @@ def _note_jitter(record: Record, counts: Array, step: float, notes: Notes) -> No
             errors[row],
             f"The clock jitters. The largest shift of an interval onto the grid was "
             f"{record.span(float(f'{errors[row]:.3g}'))} ({errors[row] / step:.1%} of a step), at "
-            f"{record.place(row + 1)}.{doubt if errors[row] > step / 10 else ''}",
+            f"{record.place(row + 1)}.{doubt if errors[row] > _BENT * step else ''}",
         )
     pace = mean_step(intervals, step)
     if len(intervals) >= _ENOUGH_INTERVALS and abs(pace / step - 1) > 0.01:

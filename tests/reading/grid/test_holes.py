@@ -139,7 +139,7 @@ def logged_at(rows, fill):
 
 
 @pytest.mark.parametrize("fill", ["hold", "backward", "zero", "interpolate"])
-@pytest.mark.parametrize(("pace", "cure"), [(1, "--fill-inputs u=split"), (6, "cut that part")])
+@pytest.mark.parametrize(("pace", "cure"), [(1, "--fill-inputs u=split"), (6, "u=estimate")])
 def test_a_long_gap_that_is_filled_is_warned_of(fill, pace, cure):
     with pytest.warns(UserWarning, match=f"'u' has a long gap of {25 * pace} steps.*{cure}"):
         logged_at(pace * np.r_[0:30, 44:60, 84:99], fill)

@@ -8,7 +8,7 @@ from statistics import median_high
 
 from sysid.common.errors import InputError
 from sysid.common.files import unescaped
-from sysid.reading.cells import UNIT, is_missing, is_value
+from sysid.reading.cells import UNIT, is_missing, is_unquantified, is_value
 from sysid.reading.lookup import without_unit
 from sysid.reading.options import Options, option
 from sysid.reading.table import Row
@@ -198,7 +198,8 @@ class _Shape:
         return not words or mostly_values or (valued_first and values + 1 >= words)
 
     def _is_word(self, cell: str) -> bool:
-        return not (is_missing(cell) or cell.lower() in self._missing or is_value(cell))
+        blank = is_missing(cell) or cell.lower() in self._missing
+        return not (blank or is_value(cell) or is_unquantified(cell))
 
     def _tally(self, cells: list[str]) -> tuple[int, int]:
         """How many values and how many words stand where samples have values."""

@@ -33,6 +33,8 @@ _NAME_PATTERNS = (
     re.compile(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?'),
     _WORD,
 )
+# The space in "< 0.5" separates nothing. A > that leads a line or follows a stamp is a prompt.
+_LONE_SIGN = re.compile(r"((?<!\S)(?:[<≤≥]|[<>]=|[^\s:]+\s+>)) (?=[-+.]?\d)")
 _COMMENT_MARK = re.compile(r"\s*[#%]+")
 
 
@@ -51,6 +53,8 @@ class Dialect:
                 return next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True), [])
             except csv.Error:
                 return [line]
+        if "<" in line or ">" in line or not line.isascii():
+            line = _LONE_SIGN.sub(r"\1", line)
         if not self.joins_stamps and '"' not in line:
             return line.split()
         return _words(_STAMP_OR_WORD if self.joins_stamps else _WORD, line)
