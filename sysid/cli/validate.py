@@ -41,8 +41,8 @@ def command(
     """Check a saved fit against logs that it has not seen.
 
     FIT is the fit.nc that `sysid identify --out` wrote, or its folder. Columns are found by the
-    fit's channel names unless --states and --inputs say otherwise. The exit code is 1 if the fit
-    itself was not a success.
+    fit's channel names unless --states and --inputs say otherwise. A fit at exact times reads
+    them at exact times. The exit code is 1 if the fit itself was not a success.
     """
     import sysid
     from sysid.cli.json_fields import validation_fields
@@ -72,12 +72,16 @@ def command(
 
 def _read(files: Sequence[str], reading: dict[str, Any], fitted: "Log") -> "list[Log]":
     """The logs, with the fit's channels in the fit's order."""
-    from sysid.data.clock import converted
     from sysid.reading.lookup import ChannelNotFoundError
 
     try:
         logs = load_logs(
-            files, reading, model_dt=fitted.dt, states=fitted.state_names, inputs=fitted.input_names
+            files,
+            reading,
+            model_dt=fitted.dt,
+            states=fitted.state_names,
+            inputs=fitted.input_names,
+            exact_times=fitted.times is not None,
         )
     except ChannelNotFoundError as error:
         if {"states", "inputs"} <= set(reading):
@@ -89,23 +93,39 @@ def _read(files: Sequence[str], reading: dict[str, Any], fitted: "Log") -> "list
     first, notes = logs[0], list(logs[0].notes)
     states = _order("state", first.state_names, fitted.state_names, notes)
     inputs = _order("input", first.input_names, fitted.input_names, notes)
-    dt, unit = first.dt, first.time_unit or fitted.time_unit
-    if unit and fitted.time_unit:
-        dt, unit = converted(dt, unit, fitted.time_unit), fitted.time_unit
+    orders = dict.fromkeys(("states", "accuracy", "beyond"), states)
+    orders |= dict.fromkeys(("inputs", "unlogged"), inputs)
+    names = {
+        first.state_names[at]: name for at, name in zip(states, fitted.state_names, strict=True)
+    }
     return [
         replace(
-            log,
-            states=log.states[:, states],
-            inputs=log.inputs[:, inputs],
-            dt=dt,
-            time_unit=unit,
-            start=log.start * (dt / log.dt) if isinstance(log.start, float) else log.start,
+            _on_clock_of(fitted, log),
+            **{
+                k: getattr(log, k)[:, at] for k, at in orders.items() if getattr(log, k) is not None
+            },
+            limits={names[name]: pair for name, pair in log.limits.items()},
             state_names=fitted.state_names,
             input_names=fitted.input_names,
             notes=tuple(notes),
         )
         for log in logs
     ]
+
+
+def _on_clock_of(fitted: "Log", log: "Log") -> "Log":
+    """In the fit's unit of time, and with its step if the log has times of its own."""
+    from sysid.data.clock import converted
+
+    unit = fitted.time_unit or log.time_unit
+    dt = converted(log.dt, log.time_unit, unit) if log.time_unit and unit else log.dt
+    return replace(
+        log,
+        dt=dt if log.times is None else fitted.dt,
+        times=None if log.times is None else log.times * (dt / log.dt),
+        time_unit=unit,
+        start=log.start * (dt / log.dt) if isinstance(log.start, float) else log.start,
+    )
 
 
 def _order(kind: str, given: Sequence[str], wanted: Sequence[str], notes: list[str]) -> list[int]:

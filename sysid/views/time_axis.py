@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from sysid.common.checks import Array
 from sysid.common.errors import InputError
 from sysid.data import clock
-from sysid.data.log import Log
+from sysid.data.log import Log, elapsed, uneven
 from sysid.views.style import GREY, INK
 
 _BUCKETS = 1500  # about the width of a picture in pixels
@@ -28,15 +28,15 @@ class Timeline:
         if not isinstance(rows, slice) or rows.step not in (None, 1) or len(run[rows]) < 2:
             raise InputError(f"rows must be a slice of at least 2 of the {len(run):,} rows.")
         self._rows, self._run = rows, run[rows]
-        self._start = logs[0].start
+        self._start, self._uneven = logs[0].start, uneven(logs)
         days = _days(logs)
         self._dated = days is not None and np.ptp(days[rows]) * 86400 >= _SHORTEST_DATED
         if days is not None and self._dated:
             zone = getattr(self._start, "tzinfo", None)
             self._time, self.label = days[rows], f"time ({zone})" if zone else "time"
         else:
-            step, label = time_axis(logs[0].dt, len(run), logs[0].time_unit)
-            self._time = np.arange(len(run), dtype=np.float64)[rows] * step
+            times, label = _end_to_end(logs)
+            self._time = times[rows]
             self.label = label + ", runs end to end" * (len(logs) > 1)
 
     def frame(self, axes: Axes) -> None:
@@ -51,13 +51,13 @@ class Timeline:
 
     def line(self, axes: Axes, values: Array, **style: Any) -> None:
         values = values[self._rows]
-        kept = _extremes(values)
+        kept = self._with_sparse(_extremes(values))
         axes.plot(*self._broken(kept, values[kept]), **style)
 
     def dots(self, axes: Axes, values: Array, **style: Any) -> None:
         values = values[self._rows]
         seen = np.flatnonzero(np.isfinite(values))
-        typical = seen[:: 1 + len(seen) // (4 * _BUCKETS)]
+        typical = self._with_sparse(seen[:: 1 + len(seen) // (4 * _BUCKETS)], seen)
         kept = np.union1d(typical, seen[_extremes(values[seen])])
         size = 3.5 if len(kept) <= 300 else 2.5 if len(kept) <= 1500 else 1.5
         # A few dots lie over the lines, but a cloud would hide them.
@@ -75,13 +75,21 @@ class Timeline:
     def band(self, axes: Axes, centre: Array, half: Array, **style: Any) -> None:
         """The band leaves the limits alone: before a first sample it may be of any width."""
         low, high = (centre - half)[self._rows], (centre + half)[self._rows]
-        kept = np.arange(0, len(low), 1 + len(low) // (2 * _BUCKETS))
+        kept = self._with_sparse(np.arange(0, len(low), 1 + len(low) // (2 * _BUCKETS)))
         time, low, high = self._broken(
             kept, np.fmin.reduceat(low, kept), np.fmax.reduceat(high, kept)
         )
         limits = axes.get_ylim()
         axes.fill_between(time, low, high, linewidth=0, rasterized=len(kept) > _DENSE, **style)
         axes.set_ylim(limits)
+
+    def _with_sparse(self, kept: np.ndarray, among: np.ndarray | None = None) -> np.ndarray:
+        """Thinning goes by rows, which would empty a stretch where they lie far apart."""
+        if not self._uneven:
+            return kept
+        among = np.arange(len(self._time)) if among is None else among
+        pixels = (self._time[among] - self._time[0]) // (np.ptp(self._time) / _BUCKETS)
+        return np.union1d(kept, among[np.diff(pixels, prepend=-1) > 0])
 
     def _tick_dates(self, axes: Axes) -> None:
         zone = getattr(self._start, "tzinfo", None) or UTC
@@ -103,7 +111,7 @@ class Timeline:
         return [np.insert(values, breaks, np.nan) for values in (self._time[kept], *series)]
 
 
-def time_axis(dt: float, steps: int, unit: str | None = None) -> tuple[float, str]:
+def time_axis(dt: float, steps: float, unit: str | None = None) -> tuple[float, str]:
     """The length of a step on the axis, and its label. Nobody reads millions of seconds."""
     if unit:
         shown = clock.readable_unit(dt * steps, unit)
@@ -113,17 +121,28 @@ def time_axis(dt: float, steps: int, unit: str | None = None) -> tuple[float, st
     return dt, f"time (dt = {dt:.4g})"
 
 
+def _end_to_end(logs: Sequence[Log]) -> tuple[Array, str]:
+    """Each row's place on an axis of elapsed time, with a step between runs, and its label."""
+    dt, unit = logs[0].dt, logs[0].time_unit
+    intervals = [np.diff(elapsed(log) / log.dt, prepend=-1) for log in logs]
+    steps = np.cumsum(np.concatenate(intervals)) - 1
+    if not unit and logs[0].times is not None:
+        return steps * dt, "time"
+    step, label = time_axis(dt, steps[-1] + 1, unit)
+    return steps * step, label
+
+
 def _days(logs: Sequence[Log]) -> Array | None:
     """Each row's date for matplotlib, if the runs follow one another and fill half their span."""
     runs = []
     for log in logs:
         start = log.start
-        elapsed = np.arange(len(log.states)) * clock.converted(log.dt, log.time_unit or "d", "d")
-        if isinstance(start, time) and len(logs) == 1 and elapsed[-1] <= 1:
+        since = elapsed(log) * clock.converted(1.0, log.time_unit or "d", "d")
+        if isinstance(start, time) and len(logs) == 1 and since[-1] <= 1:
             start = datetime.combine(clock.ANY_DAY, start)
         if not isinstance(start, datetime):
             return None
-        runs.append(dates.date2num(start) + elapsed)
+        runs.append(dates.date2num(start) + since)
     days = np.concatenate(runs)
     filled = 2 * sum(map(np.ptp, runs)) >= np.ptp(days)
     return days if filled and np.all(np.diff(days) >= 0) else None
