@@ -11,7 +11,7 @@ import numpy as np
 
 from sysid.common.checks import Array, Mask
 from sysid.data.controller import Controller
-from sysid.data.log import Log
+from sysid.data.log import Log, censored
 from sysid.data.model import Model, joint_matrix
 from sysid.data.parts import Noise
 from sysid.data.settings import Settings
@@ -130,8 +130,15 @@ class _Units:
         return (states - self._x0) / self._x
 
     def scaled_log(self, log: Log) -> Log:
-        states, inputs = (log.states - self._y0) / self._y, (log.inputs - self._u0) / self._u
-        return replace(log, states=states, inputs=inputs)
+        samples, sides = censored(log)
+        return replace(
+            log,
+            states=(samples - self._y0) / self._y,
+            inputs=(log.inputs - self._u0) / self._u,
+            accuracy=None if log.accuracy is None else log.accuracy / self._y,
+            limits={},
+            beyond=sides if sides.any() else None,
+        )
 
     def scaled_changes(self, changes: Array) -> Array:
         changes = changes.copy()

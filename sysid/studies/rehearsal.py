@@ -3,7 +3,7 @@ A controller that was fitted runs again too, and answers that noise.
 """
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy.linalg import solve_discrete_are
@@ -11,7 +11,7 @@ from scipy.linalg import solve_discrete_are
 from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
 from sysid.data.controller import Controller
-from sysid.data.log import Log, by_run
+from sysid.data.log import BY_ROW, Log, by_run
 from sysid.data.model import Model, delayed
 from sysid.data.settings import Settings
 from sysid.fitting.fit import Fit
@@ -76,6 +76,8 @@ class Rehearsal:
         model, rows = self.model, len(run.states)
         pushes = _normal(self.process_covariance, rows, rng)
         noises = _normal(np.diag(self.sensor_variance), rows, rng)
+        if (stated := run.log.accuracy) is not None:
+            noises = np.where(np.isnan(stated), noises, stated * rng.standard_normal(noises.shape))
         # Until the delayed inputs begin to act, what drove the plant was never logged.
         begin, states = min(model.delay.max(initial=0), rows - 1), run.states.copy()
         if self.controller:
@@ -98,7 +100,11 @@ class Rehearsal:
             )
         log = replace(run.log, inputs=inputs)
         samples = readings(model, self.settings, log, states, run.levels) + noises
-        return Case(replace(log, states=samples), model, states)
+        beyond = log.beyond
+        if beyond is not None:  # A cell's own limit hides the new sample only if that is past it.
+            beyond = beyond * (beyond * (samples - log.states) >= 0)
+            samples = np.where(beyond, log.states, samples)
+        return Case(replace(log, states=samples, beyond=beyond), model, states)
 
 
 def _resized(run: Run, steps: int | None) -> Run:
@@ -106,12 +112,24 @@ def _resized(run: Run, steps: int | None) -> Run:
         rows = np.pad(np.arange(len(series)), (0, steps or 0), mode)
         return series[rows[:steps]]
 
-    inputs, samples = resized(run.log.inputs), resized(run.log.states)
-    if np.isnan(samples).all():
+    log = replace(run.log, times=None, accuracy=_accuracy_throughout(run.log))  # on an even grid
+    series: dict[str, Any] = {
+        name: resized(getattr(log, name)) for name in BY_ROW if getattr(log, name) is not None
+    }
+    if np.isnan(series["states"]).all():
         raise InputError(f"A run has no sample in its first {steps:,} rows. Use more steps.")
     # A drift turns back, since to start again would be a jump.
     levels = resized(run.levels, "symmetric")
-    return Run(replace(run.log, states=samples, inputs=inputs), resized(run.states), levels)
+    return Run(replace(log, **series), resized(run.states), levels)
+
+
+def _accuracy_throughout(log: Log) -> Array | None:
+    """A row that had no sample may get one, which is then of its sensor's usual accuracy."""
+    if log.accuracy is None:
+        return None
+    absent = np.isnan(log.states)
+    usual = np.ma.median(np.ma.masked_where(absent | np.isnan(log.accuracy), log.accuracy), axis=0)
+    return np.where(absent, np.ma.filled(usual, np.nan), log.accuracy)
 
 
 def _needs_feedback(fit: Fit, runs: tuple[Run, ...]) -> bool:

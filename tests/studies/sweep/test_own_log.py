@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -165,3 +167,17 @@ def test_a_file_is_not_resumed_with_another_log(tmp_path):
         sweep(logged(seed=1), out=tmp_path / "s.nc")
     with pytest.raises(sysid.InputError, match="delay was"):
         sweep(logged(), delay=2, out=tmp_path / "s.nc")
+
+
+def test_uneven_times_are_refused():
+    with pytest.raises(sysid.InputError, match="without exact_times"):
+        sweep(replace(logged(), times=np.arange(120) ** 2))
+
+
+def test_a_bound_is_no_value_to_score_against():
+    log = logged()
+    rows = np.isnan(thin([log], 0.25, "regular")[0][0].states) & (np.arange(120) % 8 == 1)[:, None]
+    bounded = replace(log, states=log.states + 50 * rows, beyond=-1 * rows)
+    plain, result = (sweep(own, seeds=1, patterns="regular") for own in (log, bounded))
+    assert result.error.item() < 1e-9
+    assert result.log_sha256 != plain.log_sha256

@@ -142,3 +142,16 @@ def test_a_file_resumes_with_the_same_fit_alone(fit, tmp_path):
 def test_bad_settings_are_refused(fit, options, message):
     with pytest.raises(sysid.InputError, match=message):
         sweep(fit, **options)
+
+
+def test_a_longer_rehearsal_keeps_how_the_samples_were_taken(fit):
+    log, rows = fit.logs[0], np.arange(200)[:, None]
+    accuracy, unlogged = np.where(np.isnan(log.states), 0, [np.nan, 3]), rows == 7
+    log = replace(log, times=rows[:, 0], accuracy=accuracy, unlogged=unlogged)
+    (case,) = rehearsed(replace(fit, logs=(replace(log, beyond=(rows >= 0) * [-1, 0]),)), 1000)
+    assert np.flatnonzero(case.log.unlogged).tolist() == [7, 207, 407, 607, 807]
+    assert np.std(case.log.states - case.states, axis=0)[1] == pytest.approx(3, rel=0.1)
+    above = case.log.states[:, 0] - np.tile(log.states[:, 0], 5)
+    np.testing.assert_array_equal(np.sign(above) - 1, case.log.beyond[:, 0])
+    with pytest.raises(sysid.InputError, match="not dt apart"):
+        sweep(replace(fit, logs=(replace(log, times=rows[:, 0] ** 2),)))

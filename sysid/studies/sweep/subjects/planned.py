@@ -22,6 +22,7 @@ from sysid.studies.sweep.subjects.subject import (
     digest,
     least_ratio,
     outcome_of,
+    sampling_of,
     thinned_columns,
     too_few,
 )
@@ -44,7 +45,9 @@ class Planned(Subject):
         model, rehearsal = fit.model, Rehearsal.of(fit, steps)
         numbers = [model.A, model.B, model.offset, model.C, model.D, fit.covariance, fit.states]
         numbers += [fit.process_covariance, fit.sensor_variance]
-        numbers += [series for log in fit.logs for series in (log.states, log.inputs)]
+        numbers += [
+            series for log in fit.logs for series in (log.states, log.inputs, *sampling_of(log))
+        ]
         distance = distance_from(model, fit.logs)
         known = (
             {"feedback": fit.controller.inputs} if fit.controller and fit.settings.refine else {}

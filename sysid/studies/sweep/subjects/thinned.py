@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sysid.common.checks import Array
+from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
-from sysid.data.log import Log, by_run, excerpt
+from sysid.data.log import Log, by_run, censored, excerpt
 from sysid.data.model import Model, delayed
 from sysid.studies.patterns import kept_cells
 from sysid.studies.sensors import as_logged, readings
@@ -19,6 +19,7 @@ from sysid.studies.sweep.subjects.subject import (
     digest,
     least_ratio,
     outcome_of,
+    sampling_of,
     thinned_columns,
     too_few,
 )
@@ -43,9 +44,12 @@ class Thinned(Subject):
         answer = estimate(cell.method, runs, self.request)
         with np.errstate(over="ignore", invalid="ignore"):
             estimated, simulated, possible = _read_again(answer, runs)
-        scored = np.where(np.isfinite(possible), held_out, np.nan)
+        scored = np.where(np.isfinite(possible) & ~_are_bounds(runs, held_out), held_out, np.nan)
         if np.isnan(scored).all():
-            raise InputError("Every sample held out lies within a delay or a window of its start.")
+            raise InputError(
+                "Every sample held out lies within a delay or a window of its start, or beyond a "
+                "limit."
+            )
         spread = np.nanstd(np.vstack([run.states for run in self.runs]), axis=0)
         kept = np.isfinite(self._thinned_samples(runs)).sum()
         return outcome_of(
@@ -85,12 +89,11 @@ class Thinned(Subject):
             staying=sum(int(np.isfinite(run.states).sum()) for run in runs) - samples,
         )
         sizes = self._attributes(n, m, sum(len(run.states) for run in runs), self.thin)
-        seal = digest(
-            part
-            for run in runs
-            for part in ((run.states.shape, run.inputs.shape), np.hstack([run.states, run.inputs]))
-        )
-        return {"source": "log", **sizes, **counts, "dt": runs[0].dt, "log_sha256": seal}
+        parts: list[Array | tuple] = []
+        for run in runs:
+            parts += [(run.states.shape, run.inputs.shape), np.hstack([run.states, run.inputs])]
+            parts += sampling_of(run)
+        return {"source": "log", **sizes, **counts, "dt": runs[0].dt, "log_sha256": digest(parts)}
 
     def _thinned_samples(self, runs: Sequence[Log]) -> Array:
         return np.vstack([run.states[:, thinned_columns(run, self.thin)] for run in runs])
@@ -121,6 +124,13 @@ def thin(
         thinned.append(excerpt(replace(run, states=left), begun))
         held_out.append(np.where(kept, np.nan, run.states)[begun])
     return thinned, np.vstack(held_out) if held_out else np.empty(0)
+
+
+def _are_bounds(runs: Sequence[Log], held_out: Array) -> Mask:
+    """Samples beyond a limit, which give no value to score against."""
+    pairs = zip(runs, by_run(runs, held_out), strict=True)
+    whole = (replace(run, states=np.fmax(run.states, taken)) for run, taken in pairs)
+    return np.vstack([censored(run)[1] for run in whole]) != 0
 
 
 def _sampled_rows(samples: Array) -> np.ndarray:
