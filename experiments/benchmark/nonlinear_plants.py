@@ -53,7 +53,9 @@ class Plant:
         samples = read + noise * read.std(axis=0) * rng.standard_normal(read.shape)
         samples[rng.random(samples.shape) > kept] = np.nan
         names = list(self.first)[: self.measured], [name for name, *_ in self.inputs]
-        return sysid.Log(samples, inputs, self.dt, state_names=names[0], input_names=names[1]), states
+        return sysid.Log(
+            samples, inputs, self.dt, state_names=names[0], input_names=names[1]
+        ), states
 
 
 def _reactor(x, u, k0, E, heat, UA):

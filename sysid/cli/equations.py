@@ -12,7 +12,8 @@ _EXAMPLES = {
     "--bounds": "'R=0:inf' or 'R=2:2'",
     "--known": "'R=0.5'",
     "--guess": "'C=1e6'",
-    "--sensor-noise": "0.1, 'T1=0.1' or equal",
+    "--sensor-noise": "0.1, 'T1=0.1', equal or relative",
+    "--hold": "linear or 'dose=impulse'",
 }
 
 
@@ -22,7 +23,8 @@ def read_equations(
     bounds: Sequence[str],
     known: Sequence[str],
     guess: Sequence[str],
-    hold: str | None,
+    hold: Sequence[str],
+    per_run: Sequence[str],
 ) -> Equations:
     limits: dict[str, tuple[float | None, float | None]] = {}
     for name, text in _by_name("--bounds", bounds).items():
@@ -35,13 +37,21 @@ def read_equations(
             raise InputError(f"{name!r} has both --known and --bounds. Drop one of them.")
         limits[name] = value, value
     return Equations(
-        _text(path), bounds=limits, guess=_numbers("--guess", guess), hold=hold or "zero"
+        _text(path),
+        bounds=limits,
+        guess=_numbers("--guess", guess),
+        hold=hold[-1]
+        if hold and not any("=" in rule for rule in hold)
+        else _by_name("--hold", hold) or "zero",
+        per_run=[name.strip() for names in per_run for name in names.split(",") if name.strip()],
     )
 
 
 def sensor_noise_of(rules: Sequence[str]) -> SensorAccuracy | None:
     if len(rules) == 1 and "=" not in rules[0]:
-        return "equal" if rules[0] == "equal" else _number("--sensor-noise", rules[0])
+        return (
+            rules[0] if rules[0] in ("equal", "relative") else _number("--sensor-noise", rules[0])
+        )
     return _numbers("--sensor-noise", rules) or None
 
 

@@ -59,7 +59,9 @@ class Request:
     process_covariance: str
     equations: Path | None
     guess: tuple[str, ...]
-    hold: str | None
+    hold: tuple[str, ...]
+    per_run: tuple[str, ...]
+    sparse: bool
     hidden: int | None
     orders: list[int]
     known: tuple[str, ...]
@@ -80,7 +82,9 @@ class Request:
     def physics(self) -> Equations | None:
         if self.equations is None:
             return None
-        rules = {name: getattr(self, name) for name in ("bounds", "known", "guess", "hold")}
+        rules = {
+            name: getattr(self, name) for name in ("bounds", "known", "guess", "hold", "per_run")
+        }
         return read_equations(self.equations, **rules)
 
     def _feedback(self, log: Log) -> bool | list[str] | None:
@@ -108,6 +112,7 @@ class Request:
             **self._form(log),
             "feedback": self._feedback(log),
             "robust": self.robust,
+            "sparse": self.sparse,
             "auto": self.auto,
             "sensor_noise": sensor_noise_of(self.sensor_noise),
             "process_covariance": self.process_covariance,
@@ -210,8 +215,10 @@ def _check(request: Request) -> None:
                 f"--{flag} is for a free model, so it cannot go with --equations. Drop it; "
                 "--guess, --known and --bounds say what is known of the parameters."
             )
-    if (request.guess or request.hold) and not request.physics:
-        raise InputError("--guess and --hold describe equations. Give those with --equations FILE.")
+    if (request.guess or request.hold or request.per_run) and not request.physics:
+        raise InputError(
+            "--per-run, --guess and --hold describe equations. Give those with --equations FILE."
+        )
     if request.matlab and not request.out:
         raise InputError("--matlab writes model.mat into the folder of --out. Give --out DIR.")
     if request.truth and (request.hidden or request.orders):

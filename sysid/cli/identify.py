@@ -52,8 +52,8 @@ def _orders(context: click.Context, option: click.Parameter, text: str | None) -
     "--sensor-noise",
     metavar="[NAME=]SIGMA",
     multiple=True,
-    help="A known standard deviation, of every sensor or of one; or 'equal' for one unknown level. "
-    "May be repeated.",
+    help="A known standard deviation, of every sensor or of one; 'equal' for one unknown level; "
+    "or 'relative' for an unknown share of each value. May be repeated.",
 )
 @click.option(
     "--process-covariance",
@@ -73,8 +73,16 @@ def _orders(context: click.Context, option: click.Parameter, text: str | None) -
 )
 @click.option(
     "--hold",
-    type=click.Choice(["zero", "linear"]),
-    help="For --equations: whether inputs stay or move in a line between rows.  [default: zero]",
+    metavar="[INPUT=]HOW",
+    multiple=True,
+    help="For --equations: an input stays between rows (zero), moves in a line (linear), or is an "
+    "amount given at once (impulse). May be repeated.  [default: zero]",
+)
+@click.option(
+    "--per-run",
+    metavar="NAMES",
+    multiple=True,
+    help="For --equations: the parameters that each run has its own value of.",
 )
 @click.option(
     "--hidden",
@@ -94,6 +102,9 @@ def _orders(context: click.Context, option: click.Parameter, text: str | None) -
 )
 @click.option("--no-feedback", is_flag=True, help="Take every input as given.")
 @click.option("--robust/--no-robust", default=True, show_default=True, help="Leave out glitches.")
+@click.option(
+    "--sparse", is_flag=True, help="Find which entries of A and B are zero, and fix them."
+)
 @click.option(
     "--orders",
     metavar="0-3",

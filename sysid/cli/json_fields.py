@@ -11,6 +11,7 @@ from sysid.data.model import Model
 from sysid.fitting.fit import Fit, load
 from sysid.fitting.validation import Validation
 from sysid.views.effects import baselines, drifts
+from sysid.views.steps import has_step_table
 from sysid.views.summary import all_warnings
 
 
@@ -40,6 +41,8 @@ def fit_fields(fit: Fit, check: Validation) -> dict[str, Any]:
         **model_fields(fit.model),
         "stderr": vars(fit.stderr),
         "parameters": fit.parameters.to_dict("index"),
+        "derived": fit.derived.to_dict("index"),
+        "steps": fit.step_table().reset_index().to_dict("records") if has_step_table(fit) else None,
         "poles": fit.pole_intervals().to_dict("records"),
         "gains": fit.model.gains,
         "kalman_gain": _kalman_gain(fit),

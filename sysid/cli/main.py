@@ -7,7 +7,7 @@ import click
 
 from sysid.common.errors import InputError
 
-_COMMANDS = ("identify", "validate", "simulate", "sweep", "qcqp")
+_COMMANDS = ("identify", "validate", "observe", "simulate", "sweep", "qcqp", "compile")
 _INTERRUPTED = 130  # as a shell reports Ctrl-C
 
 

@@ -30,15 +30,21 @@ _ROOM = 2**21  # bytes, which is more than any loop takes
 _names: set[str] = set()  # of our loops, since numba reports everyone's
 
 
-def compiled(function: Function) -> Function:
+def compiled(function: Function, **more: Any) -> Function:
     """Compile on first call. Beside a read-only install, numba caches in the user's own folder."""
     function.__qualname__ = f"{function.__name__}.{_digest(function)}"
     _names.add(function.__qualname__)
     with suppress(RuntimeError, OSError):  # with no usable cache, each process compiles anew
-        dispatcher = numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
+        dispatcher = numba.njit(nogil=True, cache=True, **_OPTIONS, **more)(function)
         _Files(dispatcher).prepare()
         return cast(Function, dispatcher)
-    return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(nogil=True, **_OPTIONS, **more)(function))
+
+
+def inner(function: Function) -> Function:
+    """For one that only other loops call, and that makes no array. It then counts no references,
+    which for small matrices would take longer than the arithmetic, and compiles sooner."""
+    return compiled(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 def _digest(function: Callable[..., Any]) -> str:

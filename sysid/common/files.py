@@ -171,7 +171,7 @@ def write_csv(path: FilePath, frame: "pd.DataFrame", *, index: bool = False) -> 
         table.columns = ["", *frame.columns]
     for position, dtype in enumerate(table.dtypes):
         if dtype.kind not in "biufcmM":
-            table.isetitem(position, table.iloc[:, position].map(_escaped_cell))
+            table.isetitem(position, table.iloc[:, position].map(escaped_cell))
     header = [_escaped_name(str(name)) for name in table.columns]
     with atomic_write(path) as temporary:
         table.to_csv(temporary, header=header, index=False, encoding="utf-8", lineterminator="\n")
@@ -182,7 +182,7 @@ def unescaped(name: str) -> str:
     return name[1:] if _escaped_name(name[1:]) == name else name
 
 
-def _escaped_cell(value: Any) -> Any:
+def escaped_cell(value: Any) -> Any:
     return "'" + value if isinstance(value, str) and _FORMULA.match(value) else value
 
 

@@ -163,7 +163,11 @@ def at_step(log: Log, dt: float) -> Log:
 
 def elapsed(log: Log) -> Array:
     """The time of each row since the first."""
-    return log.dt * np.arange(len(log.states)) if log.times is None else log.times - log.times[0]
+    return (
+        log.dt * np.arange(len(log.states), dtype=float)
+        if log.times is None
+        else log.times - log.times[0]
+    )
 
 
 def uneven(runs: Sequence[Log]) -> bool:

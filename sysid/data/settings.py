@@ -106,7 +106,7 @@ class Settings:
                     "out. Drop one of them."
                 )
         for name, asked in {
-            **{name: getattr(self, name) for name in ("average", "baselines", "drift")},
+            **{name: getattr(self, name) for name in ("average", "baselines", "drift", "sparse")},
             "feedback": self.feedback,
             "sensor_noise": of_sensors,
             "process_covariance": of_states,

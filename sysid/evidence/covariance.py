@@ -123,7 +123,7 @@ def _divided(matrix: Array, level: Array) -> Array:
     return matrix
 
 
-def directions(covariance: Array) -> Array:
+def directions(covariance: Array, most: int = _MOST_DIRECTIONS) -> Array:
     """Rows whose Gram matrix is the covariance, or for a large model is so on average."""
     variances = covariance.diagonal()
     if np.isinf(variances).any() or not (variances > 0).any():
@@ -131,10 +131,10 @@ def directions(covariance: Array) -> Array:
     unit = np.sqrt(np.where(variances > 0, variances, 1))
     factor, pivots, rank, _ = lapack.dpstrf(covariance / np.outer(unit, unit))
     rows = np.triu(factor)[:rank, np.argsort(pivots)] * unit
-    if rank <= _MOST_DIRECTIONS:
+    if rank <= most:
         return rows
-    signs = np.random.default_rng(0).choice([-1, 1], (_MOST_DIRECTIONS, rank))
-    return np.asarray(signs @ rows / np.sqrt(_MOST_DIRECTIONS))
+    signs = np.random.default_rng(0).choice([-1, 1], (most, rank))
+    return np.asarray(signs @ rows / np.sqrt(most))
 
 
 def jackknife_scatter(derivatives: Derivatives) -> Array:

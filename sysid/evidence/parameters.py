@@ -47,8 +47,8 @@ def derived_statistics(
     sides = (np.clip(theta + side * steps, *coordinates.limits()) for side in (-1, 1))
     local = [function(np.vstack([side, theta]))[own, own] for side in sides]
     inside = np.vstack([local, function(_plausible(coordinates, ends, errors, quantile))])
-    limits = np.fmin.reduce(inside), np.fmax.reduce(inside)
-    limits = np.where(np.isinf(stderr), np.c_[[-np.inf, np.inf]], limits)
+    hull = np.fmin.reduce(inside), np.fmax.reduce(inside)
+    limits = np.where(np.isinf(stderr), np.c_[[-np.inf, np.inf]], hull)
     return np.column_stack([function(theta[None])[0], stderr, *limits])
 
 

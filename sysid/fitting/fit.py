@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from sysid.common.checks import Array
 from sysid.common.printing import Printed
+from sysid.common.threads import cores
 from sysid.data.log import Log
 from sysid.data.model import Model
 from sysid.data.parts import STATISTICS
@@ -21,6 +22,8 @@ from sysid.fitting.storage import read_fields, write_fields
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+    from sysid.fitting.observer import Observer
 
 Named = Mapping[str, float] | ArrayLike
 
@@ -63,7 +66,9 @@ class Fit(Findings, Printed):
         """A row for each parameter of the `Equations`, if there are any: its `value`, its `stderr`,
         which is infinite if the log does not determine it, and its 95% limits `low` and `high`."""
         found = self._estimates
-        return _statistics(*(found[:2] if found else ((), None)), "parameter")
+        return _statistics(
+            found.names if found else (), found.table if found else None, "parameter"
+        )
 
     @property
     def derived(self) -> "pd.DataFrame":
@@ -73,7 +78,7 @@ class Fit(Findings, Printed):
 
     @property
     def parameter_covariance(self) -> "pd.DataFrame":
-        """Of the `parameters`. A file of an older format kept only its diagonal; the rest is NaN."""
+        """Of the `parameters`. From a file of format 2 it has only the diagonal, and NaN."""
         import pandas as pd
 
         table = self.parameters
@@ -141,6 +146,32 @@ class Fit(Findings, Printed):
 
         with np.errstate(all="ignore"):
             return linearised(self, states, inputs)
+
+    def step_table(self, *, level: float = 0.95) -> "pd.DataFrame":
+        """A row for each sensor and input, of the response to a unit step.
+
+        `gain`, `dead_time` and `time_constant`, which is from the dead time's end to 63% of the
+        way, each have the limits `_low` and `_high`. So has an integrator's `slope`. `overshoot`
+        is a share of the gain. Where a figure has no meaning it is NaN, and `note` says why.
+        """
+        from sysid.fitting.step_table import step_table
+
+        with np.errstate(all="ignore"):
+            return step_table(self, quantile(self, level))
+
+    def draws(self, count: int, seed: int | None = 0) -> list[Model]:
+        """Models drawn from the fit's uncertainty, within its bounds and with its known entries."""
+        from sysid.fitting.variations import draws
+
+        with np.errstate(all="ignore"):
+            return draws(self, count, seed)
+
+    def observer(self, *, memory: int = 500) -> "Observer":
+        """The fitted filter, with no samples yet. A sample may come up to `memory` rows late."""
+        from sysid.fitting.observer import Observer
+
+        with cores(), np.errstate(all="ignore"):
+            return Observer(self, memory)
 
     @property
     def kalman_gain(self) -> Array:

@@ -1,19 +1,18 @@
 """A fit's own plant, rebuilt from what its file holds: as a flow, or as its tangent anywhere."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from sysid.common.checks import Array, finite_array
+from sysid.common.checks import Array
 from sysid.common.errors import InputError
 from sysid.data.equations.binding import Binding
-from sysid.data.equations.equations import suggestion
 from sysid.data.log import Log
 from sysid.data.model import Model
 from sysid.data.settings import Settings
 from sysid.fitting.findings import Findings, own_states
+from sysid.fitting.rows import named_row
 from sysid.kernel.simulation import readings, simulate
 from sysid.kernel.system import System
 from sysid.likelihood.likelihood import Likelihood
@@ -148,8 +147,9 @@ def tangent_of(fit: Findings, states: Any = None, inputs: Any = None) -> Tangent
     """What is not given is at the log's mean. None for a free model."""
     model, n, binding = fit.model, own_states(fit), binding_of(fit)
     point = middle(fit.states[:, :n], Course.of(fit.logs), model.dt)
-    _place("states", states, point[:n], model.state_names[:n], binding.states if binding else ())
-    _place("inputs", inputs, point[n:-1], model.input_names, binding.inputs if binding else ())
+    spellings = (binding.states, binding.inputs) if binding else ((), ())
+    point[:n] = named_row("states", states, model.state_names[:n], point[:n], spellings[0])
+    point[n:-1] = named_row("inputs", inputs, model.input_names, point[n:-1], spellings[1])
     acting = delays(fit.settings, model.input_names)
     return Tangent(binding, acting, point, run_values(fit)[0]) if binding else None
 
@@ -165,37 +165,3 @@ def linearised(fit: Findings, states: Any, inputs: Any) -> Model:
         )
     joint[-len(fit.model.C) :, -1] += level_of(fit)
     return tangent.model(joint)
-
-
-def _place(
-    what: str, given: Any, values: Array, names: Sequence[str], spellings: Sequence[str]
-) -> None:
-    if given is not None:
-        values[:] = named_row(what, given, names, values, spellings)
-
-
-def named_row(
-    what: str,
-    given: Mapping[str, float] | ArrayLike,
-    names: Sequence[str],
-    usual: Array,
-    spellings: Sequence[str] = (),
-) -> Array:
-    """From all the values in order, or from some by name."""
-    if hasattr(given, "keys"):
-        row, places = (
-            usual.copy(),
-            {name: k for known in (spellings, names) for k, name in enumerate(known)},
-        )
-        for name, value in dict(given).items():  # type: ignore[arg-type]
-            if name not in places:
-                raise InputError(
-                    f"{what} names {name!r}, which is not among {list(names)}."
-                    + suggestion(str(name), names)
-                )
-            row[places[name]] = named_row(f"{what}[{name!r}]", value, [name], usual[:1])[0]
-        return row
-    row = np.atleast_1d(finite_array(what, given))  # type: ignore[arg-type]
-    if row.shape != (len(names),):
-        raise InputError(f"{what} must hold a number for each of {list(names)}, not {row.shape}.")
-    return row

@@ -1,5 +1,6 @@
 """What the sensors will read after the log ends, and the filter that would follow them."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,10 +12,12 @@ from sysid.common.checks import Array, finite_array, whole_number
 from sysid.common.errors import InputError
 from sysid.data.limits import check_size
 from sysid.data.log import Log, elapsed, excerpt
+from sysid.data.model import Model
 from sysid.evidence.covariance import directions
 from sysid.fitting.findings import Findings, own_states
-from sysid.fitting.fitted import free_run, named_row
+from sysid.fitting.fitted import free_run
 from sysid.fitting.replay import Replay
+from sysid.fitting.rows import named_row
 from sysid.kernel.kalman import run_filter
 from sysid.kernel.simulation import readings
 from sysid.likelihood.likelihood import Likelihood
@@ -27,7 +30,7 @@ _STEP = 1e-5  # of a standard error, for a forward difference
 
 def forecast(fit: Findings, inputs: ArrayLike) -> tuple[Array, Array]:
     """The means and the standard errors of new samples, in rows that follow the last run."""
-    future = _future_inputs(fit, inputs)
+    future = future_inputs(fit.model, inputs)
     run = _extended(blanked(fit.logs, fit.outliers)[-1], future, whole=fit.settings.stepped)
     replay, ahead = Replay(fit, [run], [len(fit.logs) - 1]), slice(-len(future), None)
     sensors = replay.problem.sensors
@@ -65,15 +68,15 @@ def forecast(fit: Findings, inputs: ArrayLike) -> tuple[Array, Array]:
 def simulated(fit: Findings, inputs: ArrayLike | Log, x0: Any) -> Array:
     """What the sensors would read of the plant alone."""
     model, n, first = fit.model, own_states(fit), fit.logs[0]
-    u = inputs.inputs if isinstance(inputs, Log) else _future_inputs(fit, inputs)
-    begin = named_row("x0", {} if x0 is None else x0, model.state_names[:n], fit.states[0, :n])
+    u = inputs.inputs if isinstance(inputs, Log) else future_inputs(fit.model, inputs)
+    begin = named_row("x0", x0, model.state_names[:n], fit.states[0, :n])
     if not (fit.settings.stepped or fit.settings.equations):
         return model.outputs(u, begin)
     # A log needs two rows and a sample, though nothing here looks at it.
-    u = np.vstack([_future_inputs(fit, u) if u.size else u, u[-1]])
+    u = np.vstack([future_inputs(fit.model, u) if u.size else u, u[-1]])
     times = elapsed(inputs) if isinstance(inputs, Log) else model.dt * np.arange(len(u) - 1)
     run = replace(
-        excerpt(first, slice(2)),
+        first,
         states=np.zeros((len(u), len(model.C))),
         inputs=u,
         times=np.append(times, times[-1] + model.dt),
@@ -100,15 +103,22 @@ def kalman_gain(fit: Findings) -> Array:
     return replay.gain_in_users_units(np.linalg.solve(C @ P @ C.T + R, C @ P @ A.T).T)
 
 
-def _future_inputs(fit: Findings, inputs: ArrayLike) -> Array:
-    names, sensors = list(fit.model.input_names), len(fit.model.C)
+def future_inputs(model: Model, inputs: ArrayLike) -> Array:
+    names, sensors = list(model.input_names), len(model.C)
     if np.isscalar(inputs) and not names:
         steps = whole_number("The number of steps to forecast", inputs, least=1)
         check_size(steps, sensors, 0, what="The forecast", cure="Forecast fewer steps.")
         return np.empty((steps, 0))
+    if isinstance(inputs, Mapping):
+        import pandas as pd
+
+        try:
+            inputs = pd.DataFrame(inputs)
+        except ValueError:
+            raise InputError("inputs by name must be lists of one length, a value a row.") from None
     columns = list(getattr(inputs, "columns", []))
     if names and set(names) <= set(columns):
-        inputs = inputs[names]  # type: ignore[index, call-overload]
+        inputs = inputs[names]  # type: ignore[index]
     elif set(names) & set(columns):
         raise InputError(f"inputs must have the columns {names}, not {columns}.")
     future = finite_array("inputs", inputs)

@@ -35,6 +35,7 @@ def identify(
     drift: bool | None = None,
     feedback: bool | str | Iterable[str] | None = None,
     robust: bool = True,
+    sparse: bool = False,
     auto: bool = False,
     relaxation: Parabolic | None = None,
     refine: bool = True,
@@ -47,8 +48,8 @@ def identify(
     Args:
         offset: estimate a constant term, as a log taken around an operating point needs.
         noise: "process" disturbs the states, "measurement" the sensors, and the default is "both".
-        sensor_noise: the known standard deviation of every sensor, or of some by name; or "equal"
-            for one unknown level that all share.
+        sensor_noise: the known standard deviation of every sensor, or of some by name; "equal" for
+            one unknown level that all share; or "relative" for an unknown share of each value.
         process_covariance: "diagonal", "full", or "auto" for whichever the log prefers.
         structure: known entries, bounds and stability; or the plant's `Equations`.
         hidden: the number of extra states that no sensor measures.
@@ -62,6 +63,7 @@ def identify(
         feedback: a controller set the inputs, or those listed, so it is fitted too. By default
             the log decides, input by input.
         robust: find glitches and leave them out.
+        sparse: find the entries of A and B, or the parameters, that are zero, and fix them.
         auto: choose hidden, direct, delay, baselines, drift and noise, except those given.
         relaxation: how to run the rounds of (57).
         refine: False runs the paper's rounds alone, with no other start and no polish.
@@ -90,6 +92,7 @@ def identify(
         average=stated_windows({} if average is None else average, runs),
         feedback=stated_feedback(feedback, runs),
         robust=robust,
+        sparse=sparse,
         process_covariance=process_covariance,
         **stated_sensor_noise(sensor_noise, runs),
         relaxation=Parabolic() if relaxation is None else relaxation,

@@ -40,7 +40,7 @@ def write_matlab(fit: Findings, path: FilePath) -> None:
     with suppress(InputError):
         rates = continuous(fit)
         variables["continuous"] = {name: M for name, M in vars(rates).items() if name != "stderr"}
-    if fit._estimates:
+    if fit._estimates and fit.settings.equations:
         columns = zip(STATISTICS, fit._estimates.table.T, strict=True)
         variables["parameters"] = {"name": tuple(fit._estimates.names), **dict(columns)}
     with atomic_write(path) as temporary:

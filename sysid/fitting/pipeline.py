@@ -37,6 +37,7 @@ from sysid.select.contest import Contest
 from sysid.select.feedback import Feedback, find_controller, unsaturated
 from sysid.select.form import Open, choose_form
 from sysid.select.glitches import without_glitches
+from sysid.select.links import sparsest
 from sysid.select.noise import best_simulator, with_correlations
 from sysid.select.pool import Pool
 from sysid.select.sampling import as_taken
@@ -46,6 +47,10 @@ _EFFORT = Effort(equations=6000, width=8, iterations=TO_THE_END, thorough=True)
 _CONTROL = Effort(equations=6000, width=2, iterations=30)
 _FOR_THE_FORM = 0.8  # of a time limit; the rest is for fitting the form that was chosen
 _SPELLINGS = {"refine": "refine=False (--no-refine)", "structure": "structure (--known, --bounds)"}
+_HIDDEN_LINKS = (
+    "The basis of hidden states is arbitrary, so sparse=True tested only the entries that no "
+    "change of it moves, such as the inputs' effects on measured states. Equations fix it."
+)
 _CUT_SHORT = (
     "The search was cut short, by the time limit or by Ctrl-C, and this is the best model so far. "
     "Allow more time (time_limit, --time-limit), or leave less to be found."
@@ -122,6 +127,8 @@ def _identified(
     likeliest = as_taken(contest.likeliest.finished(), sampling)
     upset = contest.winner is not contest.likeliest
     best = as_taken(contest.winner.finished(), sampling) if upset else unsaturated(likeliest)
+    best = sparsest(best) if settings.sparse else best
+    scored = likeliest if upset or not settings.sparse else best
 
     announce("standard errors")
     found = assess(best, account, feedback.undithered)
@@ -131,6 +138,7 @@ def _identified(
     wrapped = wrapping(runs) if found.noisy else []
     notes = [*wrapped, *account.warnings, *glitch_warnings(glitches, runs, settings)]
     notes += best.plant.objections(best.refiner, best.estimate, account) if found.noisy else ()
+    notes += [_HIDDEN_LINKS] * bool(settings.sparse and settings.hidden and kind.black_box)
     causes = []
     # A wrong form can leave parameters undetermined. A rival that only simulates well leaves
     # residuals that say little, so the likeliest is diagnosed.
@@ -150,8 +158,8 @@ def _identified(
         account,
         warnings=(*notes, *doubtful_options(runs, settings, form.intervals, unsettled.delays)),
         outliers=outliers,
-        log_likelihood=-likeliest.value,
-        bic=likeliest.bic,
+        log_likelihood=-scored.value,
+        bic=scored.bic,
         logs=tuple(logged),
         settings=settings,
         delay_intervals=form.intervals,

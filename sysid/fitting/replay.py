@@ -70,8 +70,8 @@ class Replay:
             Noise(fit.process_covariance, fit.sensor_variance, fit._expected.wander),
             fit._expected,
         ]
-        if flows and (found := fit._estimates):
-            assert found.intensities is not None and found.covariance is not None
+        if flows and (found := fit._estimates) and found.intensities is not None:
+            assert found.covariance is not None
             self.plant: Plant = self._flow(fit, runs, own)
             self.covariance = found.covariance
             noises = [

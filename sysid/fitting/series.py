@@ -10,6 +10,7 @@ from sysid.common.checks import Array, finite_array, whole_number
 from sysid.common.errors import InputError
 from sysid.common.threads import cores
 from sysid.data.limits import check_size
+from sysid.data.model import Model
 from sysid.evidence import responses
 from sysid.fitting.findings import Findings, longest_run
 from sysid.fitting.forecast import forecast
@@ -20,8 +21,12 @@ _FREQUENCIES = 200
 def forecast_series(fit: Findings, inputs: ArrayLike, quantile: float) -> xr.Dataset:
     with cores(), np.errstate(all="ignore"):  # an unstable model may overflow
         values, errors = forecast(fit, inputs)
-    times = fit.model.dt * np.arange(1, len(values) + 1)
-    return _dataset(fit, "time", times, _banded("value", "", values, errors, quantile))
+    return forecast_dataset(fit.model, values, errors, quantile)
+
+
+def forecast_dataset(model: Model, values: Array, errors: Array, quantile: float) -> xr.Dataset:
+    times = model.dt * np.arange(1, len(values) + 1)
+    return _dataset(model, "time", times, _banded("value", "", values, errors, quantile))
 
 
 def step_series(fit: Findings, steps: int, quantile: float) -> xr.Dataset:
@@ -37,7 +42,7 @@ def step_series(fit: Findings, steps: int, quantile: float) -> xr.Dataset:
     with np.errstate(all="ignore"):
         values = responses.step_responses(model, at)
         errors = responses.step_errors(model, covariance, at, responses.Channels.all_of(model))
-    return _dataset(fit, "time", model.dt * at, _banded("value", "", values, errors, quantile))
+    return _dataset(model, "time", model.dt * at, _banded("value", "", values, errors, quantile))
 
 
 def frequency_series(fit: Findings, frequencies: ArrayLike | None, quantile: float) -> xr.Dataset:
@@ -45,7 +50,9 @@ def frequency_series(fit: Findings, frequencies: ArrayLike | None, quantile: flo
     found = responses.bode(model, fit._joint_covariance, at, responses.Channels.all_of(model))
     arrays = _banded("magnitude", "magnitude_", *found[:2], quantile)
     arrays["magnitude_low"] = np.maximum(arrays["magnitude_low"], 0)
-    return _dataset(fit, "frequency", at, arrays | _banded("phase", "phase_", *found[2:], quantile))
+    return _dataset(
+        model, "frequency", at, arrays | _banded("phase", "phase_", *found[2:], quantile)
+    )
 
 
 def checked_frequencies(fit: Findings, frequencies: ArrayLike | None, count: int) -> Array:
@@ -73,9 +80,9 @@ def _banded(
 
 
 def _dataset(
-    fit: Findings, axis: str, points: np.ndarray, arrays: Mapping[str, Array]
+    model: Model, axis: str, points: np.ndarray, arrays: Mapping[str, Array]
 ) -> xr.Dataset:
-    names = {"state": fit.model.sensor_names, "input": fit.model.input_names}
+    names = {"state": model.sensor_names, "input": model.input_names}
     dims = [axis, *names][: next(iter(arrays.values())).ndim]
     labels = {dim: np.array(names[dim], dtype=str) for dim in dims[1:]}
     return xr.Dataset({name: (dims, x) for name, x in arrays.items()}, {axis: points, **labels})

@@ -213,8 +213,7 @@ def _fields(dataset: xr.Dataset) -> dict[str, Any]:
             state_names=model.sensor_names,
             input_names=model.input_names,
             notes=notes[noted],
-            **clock,
-            **{name: dataset.variables[name].to_numpy()[begin:end] for name in has},
+            **clock | {name: dataset.variables[name].to_numpy()[begin:end] for name in has},
             limits=limits,
         )
         for begin, end, dt, noted, clock, (has, limits) in zip(

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sysid.common.checks import Array
-from sysid.common.compiled import compiled
+from sysid.common.compiled import compiled, inner
 from sysid.kernel.updates import BLAS_FROM
 
 DRIFT, INTENSITY, SPARE, OTHER, FREE = range(5)  # A, W, two for scratch, and the first unused place
@@ -38,16 +38,21 @@ def discretise(A: Array, W: Array, h: float = 1.0) -> Step:
     A, W = np.broadcast_arrays(A, W)
     stacks = np.empty((*A.shape[:-2], FREE + len(Step._fields), *A.shape[-2:]))
     stacks[..., DRIFT, :, :], stacks[..., INTENSITY, :, :] = A, W
-    for M in stacks.reshape(-1, *stacks.shape[-3:]):
-        put_step(M, FREE, float(h), ROUNDING)
+    _put_steps(stacks.reshape(-1, *stacks.shape[-3:]), float(h))
     return Step(*np.moveaxis(stacks, -3, 0)[FREE:])
 
 
-@compiled
+@inner
 def product(M: Array, out: int, left: int, right: int) -> None:
     n = M.shape[1]
-    if n >= BLAS_FROM:
-        np.dot(M[left], M[right], M[out])
+    if n >= BLAS_FROM:  # in the order that vectorises
+        for i in range(n):
+            for j in range(n):
+                M[out, i, j] = 0.0
+            for k in range(n):
+                weight = M[left, i, k]
+                for j in range(n if weight else 0):
+                    M[out, i, j] += weight * M[right, k, j]
         return
     for i in range(n):
         for j in range(n):
@@ -57,7 +62,7 @@ def product(M: Array, out: int, left: int, right: int) -> None:
             M[out, i, j] = total
 
 
-@compiled
+@inner
 def carry(M: Array, noise: int, Phi: int, added: int) -> None:
     """noise ← Φ·noise·Φᵀ + added."""
     product(M, SPARE, Phi, noise)
@@ -70,6 +75,12 @@ def carry(M: Array, noise: int, Phi: int, added: int) -> None:
 
 
 @compiled
+def _put_steps(stacks: Array, h: float) -> None:
+    for M in stacks:
+        put_step(M, FREE, h, ROUNDING)
+
+
+@inner
 def put_step(M: Array, at: int, h: float, accuracy: float) -> None:
     """The series end once their terms are below `accuracy`."""
     n, norm = M.shape[1], 0.0

@@ -8,7 +8,7 @@ stays constant, and the smoother and all that wraps a plant work as they do for 
 import numpy as np
 
 from sysid.common.checks import Array, Index, Mask
-from sysid.common.compiled import compiled
+from sysid.common.compiled import compiled, inner
 from sysid.kernel.discretisation import INTENSITY
 from sysid.kernel.flow import (
     DISTURBANCE,
@@ -29,7 +29,7 @@ from sysid.kernel.system import Flow
 from sysid.kernel.updates import less_inputs, measure, noise_of, predict, refresh
 
 
-@compiled
+@inner
 def _derive(P: Array, wires: Index, registers: Array, n: int, size: int) -> None:
     """The readings' rows of P, from those of the `size` states that they read."""
     for k in range(n, len(wires)):

@@ -1,15 +1,15 @@
 """A plant that is stepped from stamp to stamp: dz/dt = f(z, u, t), with f on a tape.
 
 Each step is exact for the plant's tangent, and then corrected for what the tangent missed at three
-quarters of the way. That is the exponential Rosenbrock method of order 4 in Luan, Appl. Numer. Math.
-112 (2017). So a linear plant takes one exact step, and a stiff one no more than its curvature asks.
+quarters of the way. That is the exponential Rosenbrock method of order 4 of Luan (Appl. Numer.
+Math. 112, 2017). So a linear plant takes one exact step, and a stiff one what its curvature asks.
 The same exponentials carry the covariance. A step ends wherever an input changes, however late.
 """
 
 import numpy as np
 
 from sysid.common.checks import Array, Index
-from sysid.common.compiled import compiled
+from sysid.common.compiled import inner
 from sysid.kernel.discretisation import (
     DRIFT,
     FREE,
@@ -36,19 +36,19 @@ TRANSITION, DISTURBANCE, STEPS = FREE, FREE + 1, FREE + 2  # places in the stack
 KEPT = 5  # places for each step: its four, and the A that they are for
 
 MOST_STEPS = 4000  # in a row
-_EASY_STEPS = 16  # for each dt, after which the tolerance gives way, as friction that sticks needs
+_EASY_STEPS = 8  # for each dt, after which the tolerance gives way, as friction that sticks needs
 _AT_ONCE = 1e-10  # of a row: times that differ only by rounding
 _WILD = 1e12  # a state in scaled units
 _RATE, _TREND, _PUSH, _BEND, _MOVE, _MISSED, _NEXT = range(7)  # places in a stack of vectors
 VECTORS = 7
 
 
-@compiled
+@inner
 def run_section(flow: Flow, section: int, registers: Array) -> None:
     evaluate(flow.code, flow.sections[section], flow.sections[section + 1], registers)
 
 
-@compiled
+@inner
 def enter(flow: Flow, registers: Array, reached: Index, row: int) -> None:
     """Load the parameters of this row's run, and find the last row that each tap has `reached`."""
     run, now = flow.run[row], flow.times[row]
@@ -61,7 +61,7 @@ def enter(flow: Flow, registers: Array, reached: Index, row: int) -> None:
             reached[k] -= 1
 
 
-@compiled
+@inner
 def seek(flow: Flow, registers: Array, reached: Index, row: int, now: float, kick: bool) -> float:
     """Set the inputs as they act now, give any impulses if asked, and say when the next is due."""
     times, taps, run, due = flow.times, flow.taps, flow.run[row], np.inf
@@ -89,7 +89,7 @@ def seek(flow: Flow, registers: Array, reached: Index, row: int, now: float, kic
     return due
 
 
-@compiled
+@inner
 def _transform(M: Array, matrix: int, V: Array, vector: int, out: int, keep: float) -> None:
     """out ← matrix·vector + keep·out."""
     for i in range(V.shape[1]):
@@ -101,7 +101,7 @@ def _transform(M: Array, matrix: int, V: Array, vector: int, out: int, keep: flo
         V[out, i] = V[_NEXT, i]
 
 
-@compiled
+@inner
 def _attempt(flow: Flow, registers: Array, M: Array, V: Array, at: int, h: float) -> float:
     """From the tangent, and the matrices of a quarter step `at` that place. Leaves the move in V,
     and gives the size of its correction."""
@@ -139,9 +139,9 @@ def _attempt(flow: Flow, registers: Array, M: Array, V: Array, at: int, h: float
     return np.sqrt(error)
 
 
-@compiled
+@inner
 def _prepare(M: Array, lengths: Array, slot: int, h: float, accuracy: float) -> int:
-    """The place of a step's matrices. A linear plant on a grid finds them there from the last row."""
+    """The place of a step's matrices. A linear plant on a grid finds the last row's there."""
     at, same = STEPS + KEPT * slot, abs(lengths[slot] - h) < _AT_ONCE * h
     for i in range(M.shape[1]):
         for j in range(M.shape[1]):
@@ -153,7 +153,7 @@ def _prepare(M: Array, lengths: Array, slot: int, h: float, accuracy: float) -> 
     return at
 
 
-@compiled
+@inner
 def _append(M: Array, Phi: int, noise: int, first: bool) -> None:
     """One more step, to the row's transition and its disturbance."""
     if not first:
@@ -165,7 +165,7 @@ def _append(M: Array, Phi: int, noise: int, first: bool) -> None:
             M[DISTURBANCE, i, j] = M[noise if first else DISTURBANCE, i, j]
 
 
-@compiled
+@inner
 def advance(
     flow: Flow,
     registers: Array,

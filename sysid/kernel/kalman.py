@@ -19,7 +19,7 @@ again when the smoother comes to it.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -90,10 +90,8 @@ def run_filter(
     e, S = np.full(data.y.shape, np.nan), np.full(data.y.shape, np.nan)
     kept, length = (Kept.empty(data), max(steps, 1)) if keep else (_NOTHING, _BLOCK_ROWS)
     if system.flow:
-        tangents, given = (
-            np.zeros((steps * keep, n, n)),
-            np.empty((0, n)) if begin is None else np.array(begin, order="C"),
-        )
+        tangents = np.zeros((steps * keep, n, n))
+        given = _NOTHING.means if begin is None else np.array(begin, order="C")
         for part in kept:  # a flow can fail on the way
             part.fill(np.nan)
         found = e, S, *kept, tangents
@@ -107,6 +105,18 @@ def run_filter(
     return Filtered(
         value if np.isfinite(value) else np.inf, e, S, checkpoints, kept, system.A[None]
     )
+
+
+def filter_rows(system: System, data: Observations, *filled: Array) -> float:
+    """Goes on from x and P, and fills the innovations, their variances, the means and the
+    covariances. Those six are the arrays that are `filled`."""
+    nothing, no_stack, _ = _NOTHING
+    given: list[Any] = [*system.matrices]
+    if system.flow:
+        given += system.flow, *data, nothing, *filled, nothing, no_stack
+        return extended.forward(*given)[0]
+    given += *data[:4], *filled, nothing
+    return _forward(*given)
 
 
 def blocks(system: System, data: Observations, filtered: Filtered) -> Iterator[tuple[slice, Kept]]:

@@ -71,7 +71,7 @@ class System(NamedTuple):
 
     def contiguous(self) -> "System":
         """In the one memory layout that the loops are compiled for."""
-        return self._make(
+        return System._make(
             [*(np.array(M, dtype=float, order="C") for M in self.matrices), self.flow]
         )
 

@@ -9,7 +9,7 @@ from functools import reduce
 import numpy as np
 
 from sysid.common.checks import Array, Index
-from sysid.common.compiled import compiled
+from sysid.common.compiled import compiled, inner
 
 ADD, TIMES, OVER, SHARE, POWER, MAX, MIN, ABOVE = range(8)  # a SHARE of nothing is zero
 SQRT, EXP, LOG, SIN, COS, TAN, TANH, ABS, SIGN = range(8, 17)
@@ -96,6 +96,7 @@ class Tape:
             ADD: lambda: self.sum(da, db),
             TIMES: lambda: self.sum(times(da, b), times(a, db)),
             OVER: lambda: apply(OVER, self.difference(da, times(y, db)), b),
+            SHARE: lambda: apply(SHARE, self.difference(da, times(y, db)), b),
             POWER: of_power,
             MAX: either,
             MIN: either,
@@ -108,10 +109,17 @@ class Tape:
             TANH: lambda: times(self.difference(ONE, times(y, y)), da),
             ABS: lambda: times(apply(SIGN, a), da),
             SIGN: lambda: ZERO,
+            ABOVE: lambda: ZERO,
         }[operation]()
 
 
 @compiled
+def evaluated(code: Index, registers: Array) -> Array:
+    evaluate(code, 0, len(code), registers)
+    return registers
+
+
+@inner
 def evaluate(code: Index, begin: int, end: int, registers: Array) -> None:
     for line in range(begin, end):
         operation, a, b = code[line, 1], registers[code[line, 2]], registers[code[line, 3]]

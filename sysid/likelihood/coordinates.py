@@ -1,8 +1,8 @@
 """Coordinates θ in which parameters of any size move by steps of order 1.
 
 A *scale*, such as a resistance, keeps its sign and moves by factors: p = size·e^θ. An *offset* is
-linear: p = size·θ. Any other moves by factors while it is large and can still pass through zero:
-p = size·sinh(θ)/10.
+linear: p = origin + size·θ. Any other moves by factors while it is large and can still pass through
+zero: p = size·sinh(θ)/10.
 """
 
 from dataclasses import dataclass
@@ -25,6 +25,7 @@ class Coordinates:
     least: Array  # the bounds on the parameters
     most: Array
     reach: float = _REACH
+    origins: Array | float = 0.0  # of the offsets
 
     @classmethod
     def of(cls, binding: Binding, sizes: Array) -> "Coordinates":
@@ -47,12 +48,12 @@ class Coordinates:
     def values(self, theta: Array) -> Array:
         curved = np.where(self.offsets, 0, theta)
         curved = np.where(self.scales, np.exp(curved), _KNEE * np.sinh(curved))
-        values = self.sizes * np.where(self.offsets, theta, curved)
+        values = self.origins + self.sizes * np.where(self.offsets, theta, curved)
         return np.where(self.least < self.most, values, self.least)
 
     def theta(self, values: Array) -> Array:
         """The nearest that is in reach."""
-        shares = np.clip(values, self.least, self.most) / self.sizes
+        shares = (np.clip(values, self.least, self.most) - self.origins) / self.sizes
         logarithms = np.log(np.maximum(shares, np.exp(-self.reach)))
         curved = np.where(self.scales, logarithms, np.arcsinh(shares / _KNEE))
         return np.where(self.offsets, shares, np.clip(curved, -self.reach, self.reach))

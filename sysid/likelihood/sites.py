@@ -76,18 +76,23 @@ class Sampling:
             sizes = np.hypot(centre + scale * mean, scale * np.sqrt(variance))
             weights = relative_weights(sizes, values, self.settings, self.names)
             variance += problem.sensor_noise.tied(at.r) * weights * np.isnan(stated) + own
-            z = side * (mean - limit) / np.sqrt(variance)
-            hazard = np.sqrt(2 / np.pi) / erfcx(-z / np.sqrt(2))
-            lost = np.clip(hazard * (z + hazard), 1e-12, 1 - 1e-6)  # the share of the variance
-            wanted = np.fmax(lost / (1 - lost) / variance, 1 / _VAGUE)
-            position = np.nan_to_num(mean + side * np.sqrt(variance) * hazard / lost)
+            position, wanted = site(mean, variance, limit, side)
             precision += _DAMPING * (wanted - precision)
             pull += _DAMPING * (wanted * position - pull)
-        spread = variance + 1 / precision
+        z, spread = side * (mean - limit) / np.sqrt(variance), variance + 1 / precision
         as_site = (np.log(2 * np.pi * spread) + (pull / precision - mean) ** 2 / spread) / 2
         return replace(
             with_sites(), sites=np.where(cells, np.nan_to_num(log_ndtr(z) + as_site), np.nan)
         )
+
+
+def site(mean: Array, variance: Array, limit: Array, side: Array) -> tuple[Array, Array]:
+    """Its value and its precision, for a sample that was expected so and lay beyond the limit."""
+    z = side * (mean - limit) / np.sqrt(variance)
+    hazard = np.sqrt(2 / np.pi) / erfcx(-z / np.sqrt(2))
+    lost = np.clip(hazard * (z + hazard), 1e-12, 1 - 1e-6)  # the share of the variance
+    position = np.nan_to_num(mean + side * np.sqrt(variance) * hazard / lost)
+    return position, np.fmax(lost / (1 - lost) / variance, 1 / _VAGUE)
 
 
 def _from_the_others(likelihood: Likelihood, at: Parameters) -> tuple[Array, Array]:

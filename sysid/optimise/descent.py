@@ -35,8 +35,10 @@ def descend(
     *,
     good_enough: float = -np.inf,
     crawl: tuple[int, float] = CRAWL,
+    roughness: float = 0.0,
 ) -> Descent:
-    """Minimise until a step offers less than `tolerance` nats, or the value is good enough."""
+    """Minimise until a step offers less than `tolerance` nats, or the value is good enough. A step
+    that fails to gain less than the objective's `roughness` is no sign of more to come."""
     point, value = start, objective.value(start)
     if not np.isfinite(value):
         return Descent(point, np.inf, converged=False)
@@ -67,7 +69,8 @@ def descend(
         if not gained > tolerance:
             # Heavy damping also makes steps small, so ask what a lightly damped one would offer.
             light = min(damping, 1e-6)
-            settled = 0 <= _damped_step(model, point, light)[1] < 100 * tolerance
+            settled = 0 <= (offered := _damped_step(model, point, light)[1]) < 100 * tolerance
+            settled = settled or (not gained > 0 and 0 <= offered < roughness)
             if settled or not gained > 0:
                 return Descent(point, value, converged=settled)
     return Descent(point, value, converged=value <= good_enough)

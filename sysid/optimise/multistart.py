@@ -16,7 +16,8 @@ from sysid.posing.problem import Problem
 
 _FIRST_STAGE, _LONGER, _STAGES = 4, 4, 3  # iterations; how many times as many the next stage has
 _HOPELESS = 2.0  # nats a sample behind the best start: a misfit seven times larger
-TIE = 0.05  # nats; the earlier start keeps the lead, so that rounding does not pick the winner
+_TIE = 0.05  # nats; the earlier start keeps the lead, so that rounding does not pick the winner
+_DEARER = 3  # times fewer equations for a flow, whose derivatives are dear
 _SAME_THETA = 0.02  # relative
 _EQUATIONS_EACH = 20  # for each entry of θ, to tell which optimum is the best
 
@@ -97,7 +98,7 @@ class Field:
         order: list[Estimate] = []
         while field:
             best = min(scores[one] for one in field)
-            leader = next(one for one in field if not scores[one] > best + TIE)
+            leader = next(one for one in field if not scores[one] > best + _TIE)
             twins = [one for one in field if one is leader or _same(one, leader)]
             votes = sum(one.votes for one in twins)
             order.append(leader if len(twins) == 1 else replace(leader, votes=votes))
@@ -112,7 +113,8 @@ class Field:
 
     def _part(self, problem: Problem) -> Refiner:
         least = _EQUATIONS_EACH * self.whole.plant.lower.size * self.effort.thorough
-        return self.whole.on(problem.portion(max(self.effort.equations, least)))
+        equations = self.effort.equations // (_DEARER if self.whole.plant.flows else 1)
+        return self.whole.on(problem.portion(max(equations, least)))
 
 
 def _same(one: Estimate, other: Estimate) -> bool:

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from sysid.common.checks import Array
+from sysid.common.policy import ONE_ERROR
 from sysid.likelihood.derivatives import Derivatives
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.modes import spectral_radius
@@ -104,6 +105,8 @@ class Refiner:
         A `rough` descent ends near enough to compare models."""
         tolerance, crawl = _ROUGH if rough else (_TOLERANCE * max(estimate.theta.size, 1), CRAWL)
         descent = partial(descend, iterations=iterations, tolerance=tolerance, crawl=crawl)
+        # A flow is integrated to a tolerance, and may have kinks.
+        descent = partial(descent, roughness=ONE_ERROR * self.plant.flows)
         free = self._unconstrained(estimate, iterations, descent)
         if self.allows(free):
             return free

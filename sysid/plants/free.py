@@ -204,6 +204,12 @@ class Free(Kind):
         old, new = (delays(one.settings, self.log.input_names) for one in (other, self))
         return reshaped(other.problem, theta, self.problem, np.flatnonzero(new < old).tolist())
 
+    def links(self, theta: Array) -> Mask:
+        """Those of A and B that mean the same in any basis of the hidden states."""
+        fixed = np.linalg.norm(self.gauge(theta), axis=1).reshape(theta.shape) < CLEAN
+        allowed = self.free & (self.lower <= 0) & (self.upper >= 0)
+        return allowed & fixed & (np.arange(theta.shape[1]) < self.problem.of_B.stop)
+
     def twin(self, problem: Problem, theta: Array) -> Array | None:
         return slow_twin(problem, theta)
 

@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from sysid.common.checks import Array
+from sysid.common.checks import Array, Mask
 from sysid.common.threads import side_by_side
 from sysid.data.log import Log
 from sysid.data.model import Model
@@ -16,7 +16,7 @@ from sysid.data.settings import Settings
 from sysid.data.status import Status
 from sysid.evidence.covariance import Spread
 from sysid.evidence.identifiability import Verdict
-from sysid.likelihood.parameters import CLEAN, Parameters
+from sysid.likelihood.parameters import CLEAN, NEARLY_CLEAN, Parameters
 from sysid.likelihood.plant import Plant
 from sysid.optimise.multistart import Field
 from sysid.optimise.refiner import SHARES, Estimate, Refiner
@@ -60,6 +60,7 @@ class Kind(Plant):
     because = "Equations fix the form of the model"
     # Whether only its responses count, so that a model that simulates better is a better model.
     black_box: ClassVar[bool] = False
+    bent = False  # nonlinear: disturbances can then make up for a model that is far from right
     suspects = "The plant may not be linear, or an input may be missing"  # if nothing else fits
     unfinished = (
         "Fix or bound some parameters (bounds, --bounds), or give a guess (guess, --guess)."
@@ -86,6 +87,10 @@ class Kind(Plant):
     def adapted(self, other: Self, theta: Array) -> list[Array]:
         """Starts from the θ of another form."""
 
+    @abstractmethod
+    def links(self, theta: Array) -> Mask:
+        """The entries that may turn out to be zero, as θ is then too."""
+
     def twin(self, problem: Problem, theta: Array) -> Array | None:
         """A more plausible θ that the samples can hardly tell from this one."""
         return None
@@ -105,6 +110,8 @@ class Kind(Plant):
     def reproduces(self, refiner: Refiner, estimate: Estimate) -> bool:
         """Whether every sensor's typical prediction is right to rounding."""
         likelihood = refiner.likelihood
+        if self.flows and estimate.parameters.Q.max() > NEARLY_CLEAN**2:  # as behind a fine encoder
+            return False
         misses = likelihood.sensing.by_sensor(likelihood.filter(estimate.parameters).innovations)
         return all(np.median(np.abs(e[e == e])) < CLEAN for e in misses.T if (e == e).any())
 

@@ -15,6 +15,7 @@ import numpy as np
 from sysid.common.checks import Array, Index, Mask
 from sysid.common.errors import InputError
 from sysid.common.pace import go_on
+from sysid.common.policy import POLICY
 from sysid.data.equations.tree import fault
 from sysid.data.log import Log
 from sysid.data.model import Model
@@ -26,7 +27,7 @@ from sysid.kernel.system import System
 from sysid.likelihood.coordinates import Coordinates
 from sysid.likelihood.parameters import Parameters
 from sysid.optimise.multistart import Field
-from sysid.optimise.refiner import Estimate, Refiner
+from sysid.optimise.refiner import SHARES, Estimate, Refiner
 from sysid.plants.equations import Written
 from sysid.plants.kind import Account, Brief
 from sysid.plants.parametric import slopes_of
@@ -41,13 +42,14 @@ from sysid.starts.scatter import Scatter
 from sysid.starts.sizes import natural_sizes
 
 _AGREEING = 3  # descents, which end the search
-_WARMING = 15  # iterations with disturbances, for a model that is to have none
+_WARMING = 6  # iterations in each stage of a start
 _RESCANS = 4
 
 
 class Nonlinear(Written):
     flows = True
-    rounds, descents, at_a_time = 5, 4, 4
+    rounds = 5
+    centre: Array
 
     @classmethod
     def implied(cls, log: Log, settings: Settings) -> Settings:
@@ -61,6 +63,7 @@ class Nonlinear(Written):
         self, runs: Sequence[Log], settings: Settings, problem: Problem, scaling: Scaling
     ) -> None:
         self._course, self._delays = Course.of(runs), delays(settings, runs[0].input_names)
+        self._first_samples = scaling.unscale_states(interpolated(problem))[problem.first]
         super().__init__(runs[0], settings, problem, scaling)
         binding, n = self.binding, len(self.units)
         self.computed = [k for k in range(problem.sensors) if k not in self.read]
@@ -70,7 +73,9 @@ class Nonlinear(Written):
         self._frame_states(
             self.centre + self.units * (np.arange(n) >= len(self.read)) * (not binding.linear)
         )
-        if not binding.linear:
+        self.bent = not binding.linear
+        self.at_a_time = 4 if self.bent else 2
+        if self.bent:
             self.suspects = (
                 "The parameters may be biased. Look for a missing state or term, or a wrong sign"
             )
@@ -111,6 +116,11 @@ class Nonlinear(Written):
         return self._column >= len(self.binding.parameters)
 
     @property
+    def _named(self) -> Index:
+        """Each entry's parameter, or −1."""
+        return np.where(self.incidental, -1, self._column)
+
+    @property
     def own_runs(self) -> tuple[Index, Index]:
         return self._run, np.searchsorted(self._column, self._column)
 
@@ -130,19 +140,39 @@ class Nonlinear(Written):
 
     def coordinates_for(self, sizes: Array) -> Coordinates:
         binding, count = self.binding, len(self.binding.parameters)
-        own, named = (
-            Coordinates.of(binding, np.ones(count)),
-            np.where(self.incidental, -1, self._column),
-        )
+        own = Coordinates.of(binding, np.ones(count))
         signs, scales, offsets, least, most = (
-            np.append(part, other)[named]
+            np.append(part, other)[self._named]
             for part, other in zip(
                 vars(own).values(), (1.0, False, True, -np.inf, np.inf), strict=False
             )
         )
         state = self._column - count  # a nonlinear plant's hidden one may have any size
         offsets &= binding.linear | ~((len(self.read) <= state) & (state < len(binding.states)))
-        return Coordinates(sizes * signs, scales, offsets, least, most, own.reach)
+        return Coordinates(
+            sizes * signs, scales, offsets, least, most, own.reach, np.nan_to_num(self._begun)
+        )
+
+    @property
+    def _begun(self) -> Array:
+        """Where the log shows how a run began, and otherwise NaN."""
+        begun, count = np.full(self._source.shape, np.nan), len(self.binding.parameters)
+        begun[:, count : count + len(self.read)] = self._first_samples[:, self.read]
+        begun[:, count + len(self.binding.states) :] = self._course.inputs[self._course.begins[:-1]]
+        return begun[self._run, self._column]
+
+    @property
+    def curved(self) -> Mask:
+        return super().curved | self._lags
+
+    @property
+    def _lags(self) -> Mask:
+        return np.append(self.binding.lags, False)[self._named]
+
+    @property
+    def fenced(self) -> Mask:
+        """A fast state forgets its first value, which could then be anything."""
+        return np.isfinite(self._begun)
 
     def _values(self, theta: Array) -> Array:
         return np.append(self.coordinates.values(theta), np.nan)[self._source]
@@ -160,7 +190,7 @@ class Nonlinear(Written):
         self._program = written_program(self.binding, frame, problem.guessed, self._delays)
         self._point = middle(mean[None], self._course, self.log.dt)
         self._tangent = Tangent(
-            self.binding, self._delays, self._point, self._values(0 * self.lower)[0]
+            self.binding, self._delays, self._point, self._values(np.zeros(len(self.lower)))[0]
         )
 
     def system(self, theta: Array, Q: Array, R: Array) -> System:
@@ -183,7 +213,6 @@ class Nonlinear(Written):
     def _in_own_units(self, refiner: Refiner, at: Parameters) -> tuple[Self, Parameters]:
         own, at = super()._in_own_units(refiner, at)
         if own is not self:
-            assert own.centre is not None and self.centre is not None
             mean, measured = own.centre.copy(), slice(len(self.read))
             own.centre[measured] = self.centre[measured]
             own._frame_states(mean)
@@ -193,38 +222,44 @@ class Nonlinear(Written):
 
     def scatter(self, refiner: Refiner) -> Scatter:
         """Even a model with no disturbances starts with some, or the filter would lose the path."""
-        problem, count, n = self.problem, len(self.binding.parameters), len(self.units)
-        begun = np.full(self._source.shape, np.nan)
-        samples = self.scaling.unscale_states(interpolated(problem))[problem.first]
-        begun[:, count : count + len(self.read)] = samples[:, self.read]
-        begun[:, count + n :] = self._course.inputs[self._course.begins[:-1]]
-        begun[:, :count] = first_lags(self.binding, problem)
+        lags = np.append(first_lags(self.binding, self.problem), np.nan)[self._named]
         noise = "both" if self.settings.noise == "measurement" else self.settings.noise
-        found = replace(super().scatter(refiner), noise=noise, parts=self.own_runs[1])
-        return replace(found, given=begun[self._run, self._column])
+        given = np.where(self.incidental, self._begun, lags)
+        return replace(super().scatter(refiner), noise=noise, parts=self.own_runs[1], given=given)
 
     def warmed(self, scatter: Scatter, runner: Estimate) -> Estimate:
-        runner, refiner = super().warmed(scatter, runner), scatter.refiner
+        """Disturbances help it to the path. If the form is wrong they can lead away from it too."""
+        if self.binding.late and runner.start == "search":  # gains, which may have either sign
+            runner = scatter.best_signs(runner)
+        refiner, warm = scatter.refiner, scatter.keeping_signs(runner, _WARMING)
         if scatter.noise == self.settings.noise:
-            return runner
-        theta = refiner.maximum_likelihood(runner, _WARMING, rough=True).theta
-        return refiner.started(runner.start, theta, (1.0, 0.0))
+            return warm
+        onwards = refiner.maximum_likelihood(warm, _WARMING, rough=True)
+        thetas = onwards.theta, warm.theta, runner.theta
+        cold = (refiner.started(runner.start, theta, SHARES["measurement"]) for theta in thetas)
+        return min(cold, key=lambda one: one.value)
 
     def starts(self, field: Field, brief: Brief) -> Iterator[list[Estimate]]:
-        yield from super().starts(field, brief)
-        lags = np.append(self.binding.lags, False)[np.where(self.incidental, -1, self._column)]
-        strides = np.diag(self.log.dt / self.coordinates.sizes)[lags & self.free]
-        for _ in range(_RESCANS if len(strides) and brief.afresh and go_on() else 0):
-            if (better := rescanned(field.refiner, field.ends[0], strides)) is None:
-                return
-            yield [better]
+        strides = np.diag(self.log.dt / self.coordinates.sizes)[self._lags & self.free]
+        for heat in super().starts(field, brief):
+            known = field.ends[:1]
+            yield heat
+            for _ in range(
+                _RESCANS * bool(len(strides) and brief.afresh and field.ends[:1] != known)
+            ):
+                if not (go_on() and (better := rescanned(field.refiner, field.ends[0], strides))):
+                    break
+                yield [better]
 
     def _settled(self, field: Field, account: Account) -> bool:
         best = field.ends[0]
         account.unconfirmed = field.votes < 2
         if np.isfinite(best.value) and self.reproduces(field.refiner, best):
             return True
-        return field.votes >= _AGREEING + field.rejected - self.binding.linear
+        far = np.abs(self.coordinates.astray(best.theta))[~self.incidental] > POLICY.useless_share
+        doubts = field.rejected + (_AGREEING - 1 if self.bent else far.any())
+        account.unconfirmed &= bool(doubts)
+        return bool(field.votes > doubts)
 
     def overflow(self, written: Array) -> InputError:
         return (

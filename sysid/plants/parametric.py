@@ -33,7 +33,7 @@ from sysid.kernel.system import System
 from sysid.likelihood.coordinates import Coordinates
 from sysid.likelihood.parameters import Parameters
 from sysid.likelihood.plant import initial_variance, widened
-from sysid.optimise.multistart import TIE, Field
+from sysid.optimise.multistart import Field
 from sysid.optimise.refiner import Estimate, Refiner
 from sysid.plants.kind import Account, Brief, Kind
 from sysid.posing.posing import delays, state_names
@@ -42,7 +42,6 @@ from sysid.posing.scaling import Scaling
 from sysid.starts.release import release
 from sysid.starts.scatter import Scatter, typical_rate
 
-_MOST_SWAPS = 6
 _FINALISTS, _APART = 3, 0.5  # the most, and how far their θ lie from each other
 _UNSEEN = 10  # times a measured state's prior variance, since a hidden one's unit is a guess
 _LEAST_UNIT = 1e-6  # of the old one, for a hidden state that never moves
@@ -184,7 +183,7 @@ class Parametric(Kind):
             raise self.overflow(self._written(scatter.guessed("search", {}).theta))
         # The rates of hidden states can often change places, and then may fit as well or better.
         if brief.afresh and field.effort.thorough and len(self.units) > len(self.read) and go_on():
-            swaps = scatter.swapped(field.ends[0], self.log.dt)[:_MOST_SWAPS]
+            swaps = scatter.swapped(field.ends[0], self.log.dt)
             yield from [side_by_side(partial(self.warmed, scatter), swaps)] * bool(swaps)
 
     def scatter(self, refiner: Refiner) -> Scatter:
@@ -220,11 +219,17 @@ class Parametric(Kind):
     def adapted(self, other: Self, theta: Array) -> list[Array]:
         return [self.coordinates.theta(other.coordinates.values(theta))]
 
+    def links(self, theta: Array) -> Mask:
+        coordinates = self.coordinates
+        allowed = (coordinates.least <= 0) & (coordinates.most >= 0) & ~coordinates.scales
+        return self.free & allowed & ~self.incidental
+
     def doubt(self, problem: Problem, estimate: Estimate) -> float:
-        """A hidden state can change sign along with some parameters, which few would expect."""
+        """A hidden state can change sign along with some parameters, which few would expect.
+        And rates that only change places are no better than they were."""
         flipped = (estimate.theta < 0) & ~self.coordinates.scales & ~self.coordinates.offsets
         flipped &= ~self.incidental
-        return ONE_ERROR / 2 * int(flipped.sum())
+        return ONE_ERROR * (int(flipped.sum()) / 2 + (estimate.start == "swap"))
 
     def finalists(self, field: Field) -> tuple[Refiner, list[Estimate]]:
         """Only in their own units do optima compare fairly: a prior that is too wide for a hidden
@@ -243,8 +248,7 @@ class Parametric(Kind):
             return refiner, refiner.maximum_likelihood(start, effort.iterations, rough=effort.rough)
 
         finals = side_by_side(finished, distinct[: _FINALISTS if effort.thorough else 1])
-        lead = {finals[0][1]: TIE}
-        finals.sort(key=lambda f: f[1].value + self.doubt(self.problem, f[1]) - lead.get(f[1], 0))
+        finals.sort(key=lambda final: final[1].value + self.doubt(self.problem, final[1]))
         return finals[0][0], [end for _, end in finals]
 
     def _in_own_units(self, refiner: Refiner, at: Parameters) -> tuple[Self, Parameters]:
@@ -294,7 +298,7 @@ class Parametric(Kind):
             errors = errors.visible_in(slopes_of(self._responses, theta))
         M, n = joint(theta), len(self.units)
         M[n:, -1] += level * self.scaling.scale[: len(level)]
-        M[np.add(self.read, n, dtype=int), range(len(self.read))] = 1  # scaling can move a last bit
+        M[[n + k for k in self.read], range(len(self.read))] = 1  # scaling can move a last bit
         model = Model(
             M[:n, :n],
             M[:n, n:-1],

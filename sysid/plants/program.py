@@ -14,8 +14,9 @@ from sysid.data.log import Log, elapsed, uneven
 from sysid.kernel import tape as operations
 from sysid.kernel.flow import BEGUN, CLOCK, IMPULSE, RAMPS, STAYS, VALUE
 from sysid.kernel.system import Flow, System
-from sysid.kernel.tape import MAX, OVER, POWER, SQRT, ZERO, Tape
+from sysid.kernel.tape import ABS, MAX, OVER, POWER, SHARE, SIGN, SQRT, TANH, ZERO, Tape
 
+_SLIVER = 1e-3  # of a state's unit
 _MULTIPLIED = 8  # the highest whole power that is written out
 # A step errs by about its correction to the power of 5/3, which may be this share of the noise.
 _ERROR, _LEAST_NOISE = 1e-4, 1e-7
@@ -139,7 +140,7 @@ def matrix_program(
 
 
 def written_program(
-    binding: Binding, frame: Frame, guessed: Sequence[int], delays: Index
+    binding: Binding, frame: Frame, guessed: Sequence[int], delays: Index, *, softly: bool = True
 ) -> Program:
     """The values are the parameters, the first states that the text leaves open, and each input's
     value before the run, which is NaN if that is its first."""
@@ -180,6 +181,8 @@ def written_program(
                 operation, given = getattr(operations, function.upper()), map(value, arguments)
                 if operation == SQRT:
                     return tape.apply(SQRT, _not_negative(program, next(given)))
+                if operation == SIGN and softly:
+                    return _softened(program, next(given))
                 return tape.apply(operation, *given)
         return tape.number(node)
 
@@ -211,6 +214,22 @@ def _power(program: Program, base: int, exponent: int, stated: float | None) -> 
         return tape.apply(POWER, base, exponent)
     whole = tape.product(*[base] * int(abs(stated)))
     return whole if stated >= 0 else tape.apply(OVER, tape.number(1.0), whole)
+
+
+def _softened(program: Program, value: int) -> int:
+    """The sign of a state, over a sliver of its range. Friction then sticks and does not chatter,
+    and the likelihood has derivatives."""
+    tape = program.tape
+    reach = tape.sum(
+        *(
+            tape.apply(ABS, tape.slopes([value], z)[0])
+            for z in program.z
+            if value in tape.following([z])
+        )
+    )
+    if reach == ZERO:
+        return tape.apply(SIGN, value)
+    return tape.apply(TANH, tape.apply(SHARE, value, tape.product(tape.number(_SLIVER), reach)))
 
 
 def _not_negative(program: Program, value: int) -> int:

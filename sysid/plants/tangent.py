@@ -5,6 +5,7 @@ term, is exact too: further states hold the input's last few values.
 """
 
 import math
+from copy import copy
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from sysid.data.equations.binding import Binding
 from sysid.data.model import Model
 from sysid.kernel.discretisation import discretise
 from sysid.kernel.flow import BEGUN, COLUMN, HOLD, IMPULSE, LAG, RAMPS, STATES, VALUE
-from sysid.kernel.tape import evaluate
+from sysid.kernel.tape import evaluated
 from sysid.plants.program import Course, Frame, written_program
 
 MOST_HELD = 48  # states for the inputs' past; a covariance grows with the fourth power of these
@@ -28,18 +29,41 @@ class Tangent:
         channels = self.n + len(binding.sensors) + self.m
         frame = Frame(np.zeros(channels), np.ones(channels))
         self._program, self._course = (
-            written_program(binding, frame, (), delays),
+            written_program(binding, frame, (), delays, softly=False),
             Course.of([binding.log]),
         )
         self._taps = self._program.flow(like[None], np.zeros(0, bool), self._course).taps
-        lags = self._evaluated(like)[-1]
+        self._size_for(like)
+
+    def sized_for(self, values: Array) -> "Tangent":
+        other = copy(self)
+        other._size_for(values)
+        return other
+
+    def _size_for(self, values: Array) -> None:
+        lags = self._evaluated(values)[-1]
         own = [lags[self._taps[:, COLUMN] == j] for j in range(self.m)]
         self.delay = np.array([math.floor(min(x, default=0) + 1e-9) for x in own], np.intp)
         self.depth = (
             np.array([math.ceil(max(x, default=0) - 1e-9) for x in own], np.intp) - self.delay
         )
+        self.longest = self.delay + self.depth
         self.whole = self.depth.sum() <= MOST_HELD
         self.depth = self.depth if self.whole else np.minimum(self.depth, 1)
+        past = [
+            (j, self.delay[j] + back + 1) for j in range(self.m) for back in range(self.depth[j])
+        ]
+        self.past = np.array(past, np.intp).reshape(-1, 2)  # the input and the age in each state
+
+    def dead_times(self, values: Array) -> Array:
+        """In steps, from each input to each sensor: the shortest of the terms that lead there."""
+        on_states, on_taps, _, lags = self._evaluated(values)
+        n, acts = self.n, on_states != 0
+        paths = np.linalg.matrix_power(acts[:n] | np.eye(n, dtype=bool), n)
+        reached = (acts[n:] @ paths @ (on_taps[:n] != 0)) | (on_taps[n:] != 0)
+        own = reached[:, None] & (self._taps[:, COLUMN] == np.arange(self.m)[:, None])
+        shortest = np.where(own, lags, np.inf).min(axis=-1, initial=np.inf)
+        return np.where(np.isinf(shortest), self.delay, shortest)
 
     def written(self, values: Array) -> Array:
         """[[A B offset], [C D sensor_offset]] in the text's own time, with no dead times."""
@@ -82,11 +106,7 @@ class Tangent:
 
     def model(self, joint: Array) -> Model:
         binding, log, n = self.binding, self.binding.log, self.n + int(self.depth.sum())
-        held = [
-            f"{name}[t-{self.delay[j] + back}]"
-            for j, name in enumerate(log.input_names)
-            for back in range(1, self.depth[j] + 1)
-        ]
+        held = [f"{log.input_names[j]}[t-{age}]" for j, age in self.past]
         return Model(
             joint[:n, :n],
             joint[:n, n:-1],
@@ -104,13 +124,8 @@ class Tangent:
 
     def past_inputs(self, course: Course) -> Array:
         """The further states, at every row."""
-        rows, first = np.arange(len(course.run)), course.begins[course.run]
-        held = [
-            course.inputs[np.maximum(rows - self.delay[j] - back, first), j]
-            for j in range(self.m)
-            for back in range(1, self.depth[j] + 1)
-        ]
-        return np.reshape(held, (-1, len(rows))).T
+        rows, first = np.arange(len(course.run))[:, None], course.begins[course.run, None]
+        return course.inputs[np.maximum(rows - self.past[:, 1], first), self.past[:, 0]]
 
     def _weights(self, A: Array, slopes: Array, hold: int, part: float) -> Array:
         """On three values of an input that is late by this part of a step, the newest first."""
@@ -140,7 +155,7 @@ class Tangent:
         u = self.point[n:][flow.taps[:, COLUMN]] * (flow.taps[:, HOLD] != IMPULSE)
         registers[STATES : STATES + n], registers[flow.taps[:, VALUE]] = x, u
         registers[BEGUN] = self.point[-1] / binding.log.dt
-        evaluate(flow.code, 0, len(flow.code), registers)
+        registers = evaluated(flow.code, registers)
         found = np.hstack([registers[flow.wires[:, : n + 1]], registers[flow.kicks].T])
         found[:, 0] -= found[:, 1:] @ np.append(x, u)
         computed, own = (

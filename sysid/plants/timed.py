@@ -138,6 +138,9 @@ class Timed(Free):
             )
         )
 
+    def links(self, theta: Array) -> Mask:
+        return super().links(theta) & (np.eye(len(theta), theta.shape[1]) == 0)
+
     def twin(self, problem: Problem, theta: Array) -> Array | None:
         return None
 

@@ -50,7 +50,7 @@ def guessed_inputs(runs: Sequence[Log], acting: Index) -> tuple[Mask | None, Arr
         return None, None
     cells = [np.zeros(r.inputs.shape, bool) if r.unlogged is None else r.unlogged for r in runs]
     logged = np.where(np.vstack(cells), np.nan, np.vstack([run.inputs for run in runs]))
-    unlogged = np.vstack([delayed(1.0 * part, acting) for part in cells]) > 0
+    unlogged = np.vstack([delayed(part.astype(float), acting) for part in cells]) > 0
     return unlogged, np.array([_wobble(u) for u in logged.T])
 
 

@@ -18,7 +18,7 @@ def users_model(
     problem: Problem, scaling: Scaling, theta: Array, log: Log, settings: Settings
 ) -> Model:
     n, names = problem.n, state_names(log, problem.hidden)
-    theta = users_theta(problem, scaling, theta)
+    theta = users_theta(problem, scaling, theta) * (problem.free | (theta != 0))
     # Scaling there and back can move a known entry or a bound by its last bit.
     limits = entry_limits(settings.structure, names, log.input_names, problem.hidden)
     matrices = np.clip(theta[:, : n + problem.m], *limits)

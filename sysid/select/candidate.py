@@ -170,13 +170,24 @@ class Candidate:
         of rounded values has twice the variance, and a correlation of −½ with the one before."""
         if not self.coarse:
             return False
-        likelihood = self.refiner.likelihood
-        system, data = likelihood.system(self.estimate.parameters), likelihood.data
-        misses = data.y - readings(system, data, best_simulation(system, data))
-        misses = likelihood.sensing.by_sensor(misses)
+        misses = self._free_misses
         share = 1 + np.clip(np.nan_to_num(autocorrelation(misses)[0][0]), -0.5, 0)
         sizes = np.sqrt(share * np.nanmean(misses**2, axis=0))
         return bool((sizes < POLICY.rounding * self._steps).all())
+
+    @property
+    def strays(self) -> bool:
+        """Whether a free simulation misses much more than a prediction, and enough to matter."""
+        predicted = self.refiner.likelihood.filter(self.estimate.parameters).innovations
+        free, near = (np.sqrt(np.nanmean(e**2)) for e in (self._free_misses, predicted))
+        return bool(not free < max(POLICY.marked * near, POLICY.sizeable))
+
+    @cached_property
+    def _free_misses(self) -> Array:
+        likelihood = self.refiner.likelihood
+        system, data = likelihood.system(self.estimate.parameters), likelihood.data
+        misses = data.y - readings(system, data, best_simulation(system, data))
+        return likelihood.sensing.by_sensor(misses)
 
     @cached_property
     def _steps(self) -> Array:

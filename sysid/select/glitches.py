@@ -136,7 +136,7 @@ def _concentrate(
     quieter = level < NEARLY_CLEAN**2 or estimate.parameters.level < first_noise / POLICY.marked
     # Only later samples can test a run's first ones, and a model can bend to meet those.
     seen, run = whole.sampled, whole.run
-    count = np.cumsum(seen) - (np.cumsum(seen) - seen)[whole.first][run - 1]
+    count: np.ndarray = np.cumsum(seen) - (np.cumsum(seen) - seen)[whole.first][run - 1]
     opening = np.asarray((count <= _OPENING) & (np.bincount(run, seen) > POLICY.neighbours)[run])
     out = out | certain | (opening[:, None] & ~whole.unknown[:, : whole.sensors])
     doubtful = reported(out) if quieter else None

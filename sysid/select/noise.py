@@ -8,7 +8,7 @@ import numpy as np
 from sysid.common.policy import POLICY
 from sysid.common.threads import side_by_side
 from sysid.data.log import Log
-from sysid.likelihood.modes import runs_away
+from sysid.likelihood.modes import integrates, runs_away
 from sysid.optimise.multistart import Effort
 from sysid.plants.kind import Account, Brief
 from sysid.select.candidate import Candidate, search
@@ -64,8 +64,11 @@ def best_simulator(
     """Where the form may be wrong, other optima and its `twin` with sensor noise alone may
     simulate better. A plant under control has no such contest."""
     plant, problem, settings = likeliest.plant, likeliest.problem, likeliest.settings
+    astray = bool(
+        problem.m and plant.bent and not integrates(problem, likeliest.A) and likeliest.strays
+    )
     doubtful = plant.black_box and problem.m and (account.scattered or likeliest.rejected)
-    if not doubtful or settings.law or runs_away(problem, likeliest.A):
+    if not (doubtful or astray) or settings.law or runs_away(problem, likeliest.A):
         return Contest(likeliest, likeliest, {})
     close = likeliest.estimate.value + POLICY.sigmas * POLICY.unseen_luck * problem.equations
     owed = plant.doubt(problem, likeliest.estimate)
@@ -73,10 +76,10 @@ def best_simulator(
     rivals = [Candidate(likeliest.refiner, one) for one in others]
     if (
         twin
-        and likeliest.rejected
+        and (likeliest.rejected or astray)
         and (settings.noise, settings.process_covariance) == ("both", "auto")
     ):
-        brief = Brief([(plant, likeliest.estimate)], afresh=False, also=account.tried)
+        brief = Brief([(plant, likeliest.estimate)], afresh=astray, also=account.tried)
         alone = replace(settings, noise="measurement")
         rivals.insert(0, search(type(plant), runs, alone, brief, effort))
     judge = Judge(likeliest)

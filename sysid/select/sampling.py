@@ -1,4 +1,4 @@
-"""Refitting a candidate until it agrees with the weights and the sites that it gives its samples."""
+"""Refitting a candidate until it agrees with the weights and sites that it gives its samples."""
 
 from copy import copy
 from dataclasses import replace

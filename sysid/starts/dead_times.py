@@ -17,7 +17,7 @@ from sysid.starts.regression import interpolated
 
 LONGEST_SHARE = 3  # unless its range is given, a delay is sought up to a third of the longest run
 _PEAKS = 3
-_SHIFTS = (1, 2, 3, 5, 8, 13, 21)  # steps to either side of a fitted dead time
+_SHIFTS, _RUNGS = (-2, -1, 1, 2), 16  # steps from a fitted dead time; and other lengths to try
 
 
 def likely_delays(
@@ -53,8 +53,8 @@ def likely_delays(
 
 
 def first_lags(binding: Binding, problem: Problem) -> Array:
-    """For each parameter that is a dead time, its likeliest value; NaN for the others. It lies
-    between two steps, since the likelihood has a kink at each."""
+    """For each parameter that is a dead time, the shortest likely value; NaN for the others. It
+    lies between two steps, since the likelihood has a kink at each."""
     found, dt = np.full(len(binding.parameters), np.nan), binding.log.dt
     longest = max(int(problem.step_in_run.max()) // LONGEST_SHARE, 1)
     for late, statement in binding.late.items():
@@ -65,23 +65,23 @@ def first_lags(binding: Binding, problem: Problem) -> Array:
             span, j = (int(ends[0]), int(ends[1])), binding.inputs.index(late.name)
             sensors = binding.reaching(statement.name) or slice(None)
             peaks = likely_delays(problem, j, span, sensors) if problem.drive[:, j].any() else []
-            found[binding.parameters.index(late.lag)] = dt * (min(peaks[:1], default=span[0]) + 0.3)
+            found[binding.parameters.index(late.lag)] = dt * (min(peaks, default=span[0]) + 0.3)
     return found
 
 
 def rescanned(refiner: Refiner, best: Estimate, strides: Array) -> Estimate | None:
-    """With each dead time moved by the whole steps that gain most, if any do. A row of `strides`
+    """With each dead time at the length that gains most, if any does. A row of `strides`
     is one step of one of them, in θ."""
 
     def moved(change: Array) -> Estimate:
         theta = np.clip(start.theta + change, refiner.plant.lower, refiner.plant.upper)
         return refiner.unrefined(best.start, replace(start.parameters, theta=theta))
 
-    start = best
+    start, longest = best, max(refiner.problem.step_in_run.max() / LONGEST_SHARE, 2)
     for stride in strides:
-        tried = side_by_side(
-            moved, [side * steps * stride for steps in _SHIFTS for side in (-1, 1)]
-        )
+        now = start.theta @ stride / (stride @ stride)
+        shifts = np.append(_SHIFTS, np.geomspace(1, longest, _RUNGS) - 0.7 - now)
+        tried = side_by_side(moved, np.outer(shifts, stride))
         start = min([start, *tried], key=lambda one: one.value)
     return start if start.value < best.value - ONE_ERROR else None
 

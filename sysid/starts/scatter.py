@@ -15,6 +15,7 @@ from sysid.posing.problem import Problem
 
 _SLOWEST = 5  # time constants in a run
 _SCATTER = 1.0  # of the logarithm of a parameter about its natural size
+_MOST_RATES = 4  # that are tried in each other's places
 _SHAPES = 2  # tries for each rate
 _CLEAR_OF_ZERO = 0.5  # of θ: a twentieth of a parameter's natural size
 _SIGNED_STEPS = 20  # iterations, while the signs are kept
@@ -69,8 +70,8 @@ class Scatter:
         pure = np.isclose(np.abs(power), 1, atol=0.05) & (
             np.abs(np.log(fast * dt**power)) < _SCATTER
         )
-        found = []
-        for i, j in combinations(np.unique(self.parts[pure & self.refiner.plant.free]), 2):
+        found, rates = [], np.unique(self.parts[pure & self.refiner.plant.free])
+        for i, j in combinations(rates if len(rates) <= _MOST_RATES else (), 2):
             one, other = self.parts == i, self.parts == j
             if power[i] * power[j] > 0 and one.sum() == other.sum():
                 moved = values.copy()
@@ -78,19 +79,29 @@ class Scatter:
                 found.append(self._started("swap", moved, SHARES[self.noise], sizes))
         return sorted((one for one in found if np.isfinite(one.value)), key=lambda one: one.value)
 
-    def keeping_signs(self, runner: Estimate) -> Estimate:
+    def best_signs(self, runner: Estimate) -> Estimate:
+        """Each parameter that may be negative is tried so, one after another."""
+        plant, coordinates = self.refiner.plant, self.coordinates
+        for part in np.unique(self.parts[~coordinates.scales & ~coordinates.offsets]):
+            theta = np.where(self.parts == part, -runner.theta, runner.theta)
+            if ((plant.lower <= theta) & (theta <= plant.upper)).all():
+                other = self.refiner.unrefined(
+                    runner.start, replace(runner.parameters, theta=theta)
+                )
+                runner = other if other.value < runner.value else runner
+        return runner
+
+    def keeping_signs(self, runner: Estimate, iterations: int = _SIGNED_STEPS) -> Estimate:
         """A first stretch of its descent. While the rest is wrong a rate is easily driven to zero,
         which cuts off the states behind it for good."""
         plant, theta = self.refiner.plant, runner.theta
         signed = ~self.coordinates.scales & ~self.coordinates.offsets
-        if not signed.any():
+        if not (signed.any() or plant.flows):
             return runner
         edge = np.clip(theta, -_CLEAR_OF_ZERO, _CLEAR_OF_ZERO)
         lower = np.where(signed & (theta > 0), np.maximum(plant.lower, edge), plant.lower)
         upper = np.where(signed & (theta < 0), np.minimum(plant.upper, edge), plant.upper)
-        end = self.refiner.within(lower, upper).maximum_likelihood(
-            runner, _SIGNED_STEPS, rough=True
-        )
+        end = self.refiner.within(lower, upper).maximum_likelihood(runner, iterations, rough=True)
         return replace(end, converged=end.converged and not (signed & (end.theta == edge)).any())
 
     def _started(

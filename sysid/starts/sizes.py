@@ -123,7 +123,7 @@ class _Balance:
             case Power(_, argument) | Call(_, (argument,)):  # which must be a pure number
                 self.rows.append((size := self._size(argument)).form)
                 return _Size(0 * self._one, size.signal)
-        return _Size((np.log(abs(node)) if node else np.nan) * self._one, False)
+        return _Size(np.log(abs(literal(node) or np.nan)) * self._one, False)
 
     def _sum(self, terms: list[_Size]) -> _Size:
         """Beside signals a plain number is a level, which says nothing of how far they move."""

@@ -25,6 +25,17 @@ def effect_sections(fit: Fit, most: int | None = MOST) -> list[Section]:
             cells = np.vectorize(with_error, otypes=[object])(values, errors)
             heading = f"{title} (± standard error)"
             sections.append(grid(heading, runs, sensors, cells.item, most))
+    if settings.relative_noise:
+        shares = np.sqrt(fit.sensor_variance) / [settings.relative_noise[name] for name in sensors]
+        sections.append(
+            grid(
+                "Relative noise",
+                sensors,
+                ["of the value"],
+                lambda k, _: percent(100 * shares[k]),
+                most,
+            )
+        )
     return sections + _controller_sections(fit, most)
 
 
@@ -58,7 +69,8 @@ def choice_section(fit: Fit) -> list[Section]:
     ]
     rows = [row.flags or "(no flags)" for row in choice.tried]
     columns = ["unknowns and noises", "BIC above the least", "held-out fit"]
-    table = Table(rows, columns, cells, "tried")
+    shown = slice(2 + any(row[2] for row in cells))
+    table = Table(rows, columns[shown], [row[shown] for row in cells], "tried")
     repeat = f"To repeat it: {choice.flags}" if choice.flags else "To repeat it, leave out --auto."
     return [Section("Automatic choice", table, [choice.reason, repeat])]
 

@@ -1,10 +1,19 @@
 """A fit in an engineer's terms: its equations and parameters, continuous time, and oscillations."""
 
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from sysid.common.tables import Section, Table
+from sysid.data.log import uneven
 from sysid.fitting.fit import Fit
+from sysid.fitting.fitted import binding_of
 from sysid.views.display import MOST, interval, labels, matrix_sections, number, with_error
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def equation_sections(fit: Fit) -> list[Section]:
@@ -12,18 +21,43 @@ def equation_sections(fit: Fit) -> list[Section]:
     if not (equations := fit.settings.equations):
         return []
     lines = [line.strip() for line in equations.text.splitlines() if line.strip()]
-    hold = ["The inputs move in a line between rows."] * (equations.hold == "linear")
+    ways = {"linear": "moves in a line between rows", "impulse": "is an amount given at once"}
+    hold = equations.hold if isinstance(equations.hold, Mapping) else {}
+    lines += [f"{name} {ways[way]}." for name, way in hold.items() if way in ways]
+    lines += ["The inputs move in a line between rows."] * (equations.hold == "linear")
+    lines += ["The inputs are amounts given at once."] * (equations.hold == "impulse")
+    tables = {"Parameters": fit.parameters, "Derived": fit.derived}
+    found = (Section(title, _statistics(table)) for title, table in tables.items() if len(table))
+    return [Section("Equations", notes=lines), *found]
+
+
+def tangent_note(fit: Fit) -> list[str]:
+    """How `fit.model` differs from the plant that was fitted."""
+    notes, binding = [], binding_of(fit)
+    if binding and (binding.timed or not binding.linear):
+        notes.append(
+            "The plant is not linear. This model, its poles and its responses are its "
+            "linearisation at the log's mean; fit.linearize gives others."
+        )
+    if binding and binding.equations.per_run and len(fit.logs) > 1:
+        notes.append("It has the first run's parameters.")
+    if uneven(fit.logs):
+        notes.append("The plant was fitted in continuous time, at the samples' exact times.")
+    return notes
+
+
+def _statistics(table: "pd.DataFrame") -> Table:
     cells = [
         [number(value, 6), "fixed", ""]
         if stderr == 0
         else [number(value, 5), number(stderr, 2), _limits(low, high)]
         if np.isfinite(stderr)
         else [number(value, 5), "?", "undetermined"]
-        for value, stderr, low, high in fit.parameters.to_numpy()
+        for value, stderr, low, high in table.to_numpy()
     ]
-    rows = labels(list(fit.parameters.index), MOST)
-    table = Table(rows, ["value", "standard error", "95% interval"], cells)
-    return [Section("Equations", notes=lines + hold), *[Section("Parameters", table)] * bool(cells)]
+    return Table(
+        labels(list(table.index), MOST), ["value", "standard error", "95% interval"], cells
+    )
 
 
 def _limits(low: float, high: float) -> str:
@@ -34,7 +68,17 @@ def _limits(low: float, high: float) -> str:
 
 def continuous_sections(fit: Fit, most: int | None = MOST) -> list[Section]:
     rates = fit.continuous()
-    sections = matrix_sections(fit.model, vars(rates.stderr), most, instead=vars(rates))
+    n, model = len(rates.A), fit.model
+    own = replace(
+        model,
+        A=rates.A,
+        B=rates.B,
+        offset=rates.offset,
+        C=rates.C,
+        hidden=0,
+        state_names=model.state_names[:n],
+    )
+    sections = matrix_sections(own, vars(rates.stderr), most, instead=vars(rates))
     return [Section(f"Continuous time: {one.title}", one.table) for one in sections]
 
 

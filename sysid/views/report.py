@@ -20,10 +20,10 @@ from sysid.data.status import Status
 from sysid.fitting.findings import longest_run
 from sysid.fitting.fit import Fit
 from sysid.fitting.validation import Validation
-from sysid.views import diagnostics, display, responses, summary
+from sysid.views import diagnostics, display, responses, steps, summary
 from sysid.views.display import counted, number, percent
 from sysid.views.effects import choice_section, effect_sections
-from sysid.views.physics import continuous_sections
+from sysid.views.physics import continuous_sections, tangent_note
 from sysid.views.plots import plot_samples
 from sysid.views.style import any_script
 
@@ -61,7 +61,7 @@ def write_report(
     if not np.array_equal(validation.model.A, fit.model.A):
         raise InputError("The validation is of another model. Pass validate(fit, log).")
     other_log = validation.held_out
-    model = fit.model
+    model, signs = fit.model, steps.link_signs(fit)
     page = _template().render(
         title=title,
         version=__version__,
@@ -71,6 +71,10 @@ def write_report(
         equation=display.equation(model),
         dimensions=display.dimensions(model, fit.logs[0].time_unit),
         **_verdict(fit, validation, other_log),
+        step_table=steps.step_section(fit, None),
+        tangent=tangent_note(fit),
+        links=steps.link_section(fit, drawn=False),
+        link_picture=None if signs is None else _picture(steps.plot_links(fit, signs)),
         model_sections=summary.plant_sections(fit, None),
         more_matrices=_more_matrices(fit),
         effects=effect_sections(fit, None),
@@ -219,12 +223,20 @@ def _settings_section(fit: Fit) -> Section:
     accuracies = ", ".join(f"{name} {size:g}" for name, size in settings.sensor_noise.items())
     asked = {
         "noise": settings.noise,
-        "sensor noise": accuracies or ("equal" if settings.equal_noise else "estimated"),
+        "sensor noise": accuracies
+        or (
+            "equal"
+            if settings.equal_noise
+            else "relative"
+            if settings.relative_noise
+            else "estimated"
+        ),
         "process covariance": settings.process_covariance,
         "baselines": settings.baselines,
         "drift": settings.drift,
         "feedback": ", ".join(fit.controller.inputs) if fit.controller else False,
         "robust": settings.robust,
+        "sparse": settings.sparse,
     }
     of_a_free_model = {
         "offset": settings.offset,

@@ -25,7 +25,8 @@ from sysid.views.display import (
     with_error,
 )
 from sysid.views.effects import choice_section, effect_sections
-from sysid.views.physics import equation_sections, oscillation_section
+from sysid.views.physics import equation_sections, oscillation_section, tangent_note
+from sysid.views.steps import link_section, step_section
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,10 +52,15 @@ def fit_sections(fit: Fit, check: Validation | None = None) -> list[Section]:
     return [
         Section(f"Status: {fit.status}", notes=[fit.status.meaning]),
         *warning_section(all_warnings(fit, check) if check else fit.warnings),
+        *step_section(fit),
         Section(
             f"Model {equation(fit.model)}",
-            notes=[f"{dimensions(fit.model, fit.logs[0].time_unit)}; {evidence}"],
+            notes=[
+                f"{dimensions(fit.model, fit.logs[0].time_unit)}; {evidence}",
+                *tangent_note(fit),
+            ],
         ),
+        *link_section(fit),
         *plant_sections(fit),
         *effect_sections(fit),
         *choice_section(fit),

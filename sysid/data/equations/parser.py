@@ -5,7 +5,7 @@ rate      = "d" name "/dt" | name "'"
 sum       = product {("+" | "-") product}
 product   = signed {("*" | "/") signed}
 signed    = ("+" | "-") signed | atom ["^" signed]
-atom      = number | name ["[t]" | "(t" ["-" sum] ")"] | function "(" sum {"," sum} ")" | "(" sum ")"
+atom      = number | name ["[t]" | "(t" ["-" sum] ")"] | [function] "(" sum {"," sum} ")"
 """
 
 import math
@@ -150,8 +150,8 @@ def _statement(tokens: list[_Token]) -> Statement:
                 return Statement(line, "continuous", name, Product((right,), (factor,)))
     raise fault(
         line,
-        "the left side must be dx/dt, C*dx/dt, x', x[t+1], x(0) or a single name. Write a second derivative "
-        "as two lines, such as dx/dt = v and dv/dt = ...",
+        "the left side must be dx/dt, C*dx/dt, x', x[t+1], x(0) or a single name. Write a second "
+        "derivative as two lines, such as dx/dt = v and dv/dt = ...",
     )
 
 
@@ -220,8 +220,8 @@ class _Parser:
             raise fault(
                 name.line,
                 f"a right side can use only [t], not {index.text!r}. For a late input give delay "
-                "(--delay) or write u(t - L), for an earlier state add a state that holds it, and put a name that "
-                "has a unit in quotes.",
+                "(--delay) or write u(t - L), for an earlier state add a state that holds it, and "
+                "put a name that has a unit in quotes.",
             )
         return name.text
 

@@ -42,6 +42,9 @@ def test_the_house():
         "\ufeff# a lag\r\nd(x)/dt = 1 − x/tau  # decay\r\n  + k·u\r\n",
         "tau*dx/dt = tau*(1 + k*u) - x[t]",
         "d'x'/dt = flow - rate*x; flow = k*`u` + 1; rate = tau**-1",
+        "x' = -x(t)/tau + k*u(t) + ½*2*sin(π/2)",
+        "tau²*x′(t) = -tau*x + max(k, 1, -2)*u*tau²*clip(5, 0, 1) + sign(k)/tau⁻²",
+        "dx(t)/dt = min(k, 9)*u - x/tau + 1",
         "dx/dt = (-x*sqrt(1/tau^2) +\n exp(log(k))*u + 2*dt*sin(pi/2))",
     ],
 )
@@ -66,18 +69,24 @@ def test_a_sensor_reads_a_combination_and_measured_states_come_first():
 @pytest.mark.parametrize(
     ("second_line", "message"),
     [
-        ("dh/dt = x*h", "not linear in 'x' and 'h'"),
-        ("dh/dt = x*u", "not linear in 'x' and 'u'"),
-        ("dh/dt = 1/(1 + x)", "not linear in 'x'"),
-        ("dh/dt = x^2", "not linear"),
-        ("dh/dt = sin(x)", "not linear"),
+        ("dh/dt = x(t - 2)", "only an input can have a dead time"),
+        ("dh/dt = u(t + 2)", "cannot act before"),
+        ("dh/dt = u(t - x)", "cannot depend on 'x'"),
+        ("dh/dt = max(x)", r"as in max\(x, 0\)"),
+        ("dh/dt = sin(1,5*x)", "decimals with a point"),
+        ("dh/dt = πr*x", r"write π\*r"),
+        ("h'' = x", "second derivative as two lines"),
+        ("dh/dt = x' + 1", "put in what it equals"),
+        ("h' = x; z(0) = 1", "not a state"),
+        ("h' = x; h(0) = x", "cannot depend on the state 'x'"),
+        ("h' = x; h(0) = 1; h(0) = 2", "already has"),
+        ("h' = k*x; rate = 2*kk", "'kk', which the plant does not"),
         ("dh/dt = sqr(k)*x", "'sqr' is not one of the functions"),
         ("dh/dt = k x", "expected an operator"),
         ("dh/dt = (x", "found the end of the line"),
         ("dh/dt = k*(X - h)", "Did you mean 'x'"),
         ("dh/dt = -h + dx/dt", "cannot stand on a right side"),
         ("dh/dt = u[t-1]", "give delay"),
-        ("dh/dt = -h + t", "cannot depend on t"),
         ("dh/dt = 1e999*h", "too large"),
         ("d2h/dt2 = x", "second derivative"),
         ("h[t+1] = x", "cannot be mixed"),
@@ -110,6 +119,22 @@ def test_a_misspelt_channel_does_not_become_a_parameter(wrong, message):
         bound(wrong, ["Ti"], ["To", "P"])
 
 
+@pytest.mark.parametrize("term", ["x*u", "1/(1 + x)", "x²", "sin(x)", "t", "u(t - 1)", "max(u, 0)"])
+def test_what_matrices_cannot_hold_is_not_plain(term):
+    assert not bound(f"dx/dt = k*u - x + {term}").plain
+
+
+def test_t_is_a_parameter_if_it_has_a_guess():
+    binding = bound("dx/dt = u - x/t", guess={"t": 2})
+    assert binding.plain
+    assert binding.parameters == ["t"]
+
+
+def test_only_what_must_be_positive_keeps_its_sign():
+    binding = bound("x' = V*u/(K + x) - sqrt(g*x) + 1/(1 + exp((half - x)/width)) + (x - mid)^2")
+    assert np.compress(binding.scales, binding.parameters).tolist() == ["K", "g", "width"]
+
+
 def test_constant_terms_are_allowed():
     assert bound(HOUSE, ["Ti"], ["P"]).parameters == ["Ri", "Ci", "To", "Ro", "Cw"]
     assert "X" in bound("dx/dt = X - x + u", guess={"X": 1}).parameters
@@ -125,6 +150,8 @@ def test_constant_terms_are_allowed():
         ({"bounds": {"Ri": (0, 1)}, "guess": {"Ri": 2}}, "between its bounds"),
         ({"guess": [1]}, "must be a dict"),
         ({"hold": "cubic"}, "hold must be"),
+        ({"hold": {"P": "cubic"}}, "hold must be"),
+        ({"per_run": ["ci"]}, "Did you mean 'Ci'"),
     ],
 )
 def test_bad_options(options, message):
