@@ -7,11 +7,9 @@ it ended, and its lower bound. Gurobi's seconds are wall clock, and the others' 
 import math
 import time
 
-import casadi
 import numpy as np
 
 from sysid.qcqp.derivatives import symmetric
-from sysid.qcqp.local.ipopt import casadi_model
 from sysid.qcqp.scaling import box_centre, nearest_origin
 
 
@@ -27,6 +25,10 @@ def ipopt(problem, seconds, *, restarts=False):
 
     It refuses more equalities than variables, so there it minimises the sum of their squares.
     """
+    import casadi
+
+    from experiments.qplib.casadi_model import casadi_model
+
     problem = problem._flat
     nlp, derivatives = casadi_model(problem)
     limits = {"lbx": problem.lower, "ubx": problem.upper}

@@ -13,13 +13,16 @@ _POLL = 0.01  # seconds; far less than anyone takes to press a key
 
 
 @contextmanager
-def interruptible() -> Iterator[None]:
-    """For CasADi, which runs Python's handler but drops the exception that it raises."""
+def interruptible() -> Iterator[list[BaseException]]:
+    """For POUNCE, whose callbacks run Python's handler, but which drops what that raises.
+
+    Gives the list of those exceptions, so that a callback can tell the solver to stop.
+    """
+    raised: list[BaseException] = []
     handler = _handler()
     if handler is None:
-        yield
+        yield raised
         return
-    raised: list[BaseException] = []
 
     def recording(*arguments: Any) -> None:
         try:
@@ -30,7 +33,7 @@ def interruptible() -> Iterator[None]:
 
     signal.signal(signal.SIGINT, recording)
     try:
-        yield
+        yield raised
     finally:
         signal.signal(signal.SIGINT, handler)
         if raised:

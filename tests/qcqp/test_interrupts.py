@@ -4,14 +4,15 @@ import os
 import signal
 import subprocess
 import sys
+import time
 
-import casadi
 import numpy as np
 import pytest
 import scs
 
 from sysid.qcqp import bound, solve
 from sysid.qcqp.interrupts import keeping_handler
+from sysid.qcqp.local.callbacks import Callbacks
 
 pytestmark = pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
 
@@ -41,24 +42,25 @@ def test_inside_scs(random_problem, monkeypatch, press_soon):
         bound(random_problem(0, shape=(20,))[0], relaxation="sdp", backend="scs", accuracy=1e-300)
 
 
-def test_inside_ipopt(random_problem, monkeypatch, press_soon):
-    make = casadi.nlpsol
+@pytest.mark.parametrize("callback", ["objective", "jacobian", "hessian", "intermediate"])
+def test_inside_a_descent(random_problem, monkeypatch, press_soon, callback):
+    """The solver drops what a callback raises, and must not take another step."""
+    calls, steps = [], []
+    step = Callbacks.intermediate
+    monkeypatch.setattr(Callbacks, "intermediate", lambda *a, **k: steps.append(1) or step(*a, **k))
+    method = getattr(Callbacks, callback)
 
-    def stubborn(*arguments):
-        solver = make(*arguments)
-
-        def again_and_again(**inputs):
+    def stuck_once(*arguments, **keywords):
+        if len(steps) >= 2 and not calls:
+            calls.append(len(steps))
             press_soon()
-            while solver(**inputs) and solver.stats()["success"]:
-                pass
-            return solver(**inputs)
+            time.sleep(60)
+        return method(*arguments, **keywords)
 
-        again_and_again.stats = solver.stats
-        return again_and_again
-
-    monkeypatch.setattr(casadi, "nlpsol", stubborn)
+    monkeypatch.setattr(Callbacks, callback, stuck_once)
     with pytest.raises(KeyboardInterrupt):
         solve(random_problem(0, shape=(20,))[0], time_limit=None)
+    assert len(steps) <= calls[0] + 1
 
 
 def test_a_call_in_another_thread_gives_its_value_or_its_error():

@@ -10,7 +10,7 @@ from scipy import optimize, sparse
 from sysid.common.checks import Array
 from sysid.qcqp.derivatives import gradient
 from sysid.qcqp.local.descent import Box, Descender
-from sysid.qcqp.local.ipopt import Local
+from sysid.qcqp.local.interior import Local
 from sysid.qcqp.local.tabu import tabu_search
 from sysid.qcqp.problem import QCQP
 from sysid.qcqp.tightening import narrowed_or_none, with_implied_bounds

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sysid.common.checks import Array
-from sysid.qcqp.local.ipopt import ADAPTIVE, EXACT, LIGHT, NEARBY, Ipopt, Local, Options
+from sysid.qcqp.local.interior import ADAPTIVE, EXACT, LIGHT, NEARBY, InteriorPoint, Local, Options
 from sysid.qcqp.local.restoring import NEARLY_FEASIBLE, Restorer
 from sysid.qcqp.problem import QCQP
 from sysid.qcqp.scaling import Scaled
@@ -17,7 +17,7 @@ _EASY = 70  # steps; beyond this a light barrier takes two or three times as man
 _FAR = 1e3  # units: beyond this the scaling no longer fits, and the problem may be unbounded
 _HORIZONS = (1e2, 1e4, 1e6)  # units
 _SHARP = EXACT | NEARBY | {"max_iter": 50}
-_NUDGE = 1e-3  # units: beside a saddle, the slope is then far above Ipopt's tolerance
+_NUDGE = 1e-3  # units: beside a saddle, the slope is then far above the solver's tolerance
 _ZOOM = 1e-6  # of the units: far more than a sharp point has left to move
 _AT_BOUND = 1e-11  # units: what the barrier leaves between an entry and the bound that holds it
 
@@ -29,17 +29,18 @@ class Descender:
         self.problem, self.narrowed = problem, narrowed
         self.scaled = Scaled.to_order_one(narrowed)
         self.deadline = math.inf
-        self._ipopt, self._restorer = Ipopt(self.scaled.problem), Restorer(self.scaled.problem)
+        self._solver = InteriorPoint(self.scaled.problem)
+        self._restorer = Restorer(self.scaled.problem)
         self._barrier = ADAPTIVE
         self._rng = np.random.default_rng(0)
 
     def overdetermined(self, box: Box) -> bool:
-        return self._ipopt.overdetermined(*box)
+        return self._solver.overdetermined(*box)
 
     def descend(self, start: Array, box: Box) -> Local:
         if self.overdetermined(box):
             return self.restore(start, box)
-        found = self._minimise(self.scaled, self._ipopt, start, box, self._barrier)
+        found = self._minimise(self.scaled, self._solver, start, box, self._barrier)
         # The light barrier while descents are easy, and the other one after a failure.
         light = found.steps <= _EASY if found.converged else self._barrier is ADAPTIVE
         self._barrier = LIGHT if light else ADAPTIVE
@@ -55,29 +56,29 @@ class Descender:
             return restored
         if not self.problem._has_objective:
             return Local(restored.Y, True, np.zeros(len(self.problem._equality)))
-        found = self._minimise(scaled, self._ipopt, restored.Y, box, NEARBY)
+        found = self._minimise(scaled, self._solver, restored.Y, box, NEARBY)
         return found if found.converged else restored
 
     def nudge(self, Y: Array, box: Box) -> Local:
         """Descend from beside Y. That leads back to a minimum, and away from a saddle."""
         step = _NUDGE * self.scaled.units * self._rng.standard_normal(Y.shape)
-        return self._minimise(self.scaled, self._ipopt, Y + step, box, NEARBY)
+        return self._minimise(self.scaled, self._solver, Y + step, box, NEARBY)
 
     def sharpen(self, Y: Array, box: Box, tolerance: float) -> Local:
         """The last digits of a point that is nearly a solution."""
-        scaled, ipopt = self.scaled, self._ipopt
+        scaled, solver = self.scaled, self._solver
         units = scaled.units * abs(scaled.scale(Y)).max(axis=1, keepdims=True).clip(min=1)
         if self.is_far(Y):
             scaled = Scaled.of(self.problem, scaled.shift, units)
-            ipopt = Ipopt(scaled.problem)
+            solver = InteriorPoint(scaled.problem)
         if self.problem._has_objective:
-            found = self._minimise(scaled, ipopt, Y, box, _SHARP)
+            found = self._minimise(scaled, solver, Y, box, _SHARP)
         else:
             found = self.restore(Y, box)
         if self.problem.violation(found.Y) > tolerance:
             # In large units, even the last digit of a scaled constraint can be too coarse.
             zoomed = Scaled.of(self.problem, found.Y, _ZOOM * units)
-            closer = self._minimise(zoomed, Ipopt(zoomed.problem), found.Y, box, _SHARP)
+            closer = self._minimise(zoomed, InteriorPoint(zoomed.problem), found.Y, box, _SHARP)
             found = min(found, closer, key=lambda each: self.problem.violation(each.Y))
         return found._replace(Y=self._onto_bounds(found.Y, box, units))
 
@@ -91,7 +92,7 @@ class Descender:
             limits = (self.scaled.unscale(np.full(Y.shape, end)) for end in (-horizon, horizon))
             low, high = (np.clip(limit, *box) for limit in limits)
             start = self.scaled.unscale(y * horizon / max(abs(y).max(), 1))
-            found = self._minimise(self.scaled, self._ipopt, start, (low, high), EXACT)
+            found = self._minimise(self.scaled, self._solver, start, (low, high), EXACT)
             y = self.scaled.scale(found.Y)
             yield found.Y
 
@@ -105,9 +106,9 @@ class Descender:
         return snapped if feasible and after <= before + _AT_BOUND * abs(before) else Y
 
     def _minimise(
-        self, scaled: Scaled, ipopt: Ipopt, start: Array, box: Box, options: Options
+        self, scaled: Scaled, solver: InteriorPoint, start: Array, box: Box, options: Options
     ) -> Local:
         lower, upper = map(scaled.scale, box)
-        found = ipopt.minimise(scaled.scale(start), lower, upper, self.deadline, options)
+        found = solver.minimise(scaled.scale(start), lower, upper, self.deadline, options)
         tau = None if found.multipliers is None else scaled.unscale_multipliers(found.multipliers)
         return found._replace(Y=np.clip(scaled.unscale(found.Y), *box), multipliers=tau)

@@ -14,7 +14,7 @@ from tqdm import tqdm
 from sysid.common.checks import Array, whole_number
 from sysid.qcqp.local.binaries import LocalSearch
 from sysid.qcqp.local.claims import Claims
-from sysid.qcqp.local.ipopt import Local
+from sysid.qcqp.local.interior import Local
 from sysid.qcqp.local.starts import random_starts
 from sysid.qcqp.problem import QCQP, require_problem
 from sysid.qcqp.result import Entry, Ledger, Result, Status, deadline_after
@@ -47,7 +47,9 @@ def solve(
     rounds of (2), and random points: `starts` in all, or by default until they bring nothing new,
     and 60 at most. Stops early if the objective meets the bound. A point is feasible if it misses
     no constraint by more than `tolerance`. The same `seed` gives the same result unless the
-    `time_limit`, in seconds, cuts a stage short.
+    `time_limit`, in seconds, cuts a stage short. No solver is set up after that limit.
+
+    The rounds are centred on `start` if there is one.
     """
     require_problem(problem)
     deadline = deadline_after(time_limit)
@@ -180,7 +182,7 @@ class _Search:
         return sharp if trusted else self._best(found, sharp)
 
     def _past_saddles(self, found: Local) -> Local:
-        """Ipopt stops wherever the slope is zero, as at the centre of a symmetric problem."""
+        """A descent stops wherever the slope is zero, as at the centre of a symmetric problem."""
         ledger, continuous = self.ledger, self.local.continuous
         while found.converged and self._is_new_best(entry := self._judge(found)):
             beside = self._followed(continuous.nudge(found.Y, self.local.box(found.Y)))

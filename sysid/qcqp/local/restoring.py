@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from sysid.common.checks import Array
-from sysid.qcqp.local.ipopt import EXACT, LIGHT, NEARBY, Ipopt, Options
+from sysid.qcqp.local.interior import EXACT, LIGHT, NEARBY, InteriorPoint, Options
 from sysid.qcqp.problem import QCQP
 
 NEARLY_FEASIBLE = 1e-6  # in a scaled problem; a few Newton steps remove the rest
@@ -67,7 +67,7 @@ class _LeastSquares:
         residuals = -sparse.eye_array(count + 1, count, k=-1)
         aimless = flat._combined(sparse.diags_array(np.append(0, np.ones(count))), flat._equality)
         endless = np.full((size + count, 1), np.inf)
-        self._ipopt = Ipopt(
+        self._solver = InteriorPoint(
             aimless._with(
                 shape=(size + count,),
                 _pairs=np.hstack([flat._pairs, [size + r, size + r]]),
@@ -87,7 +87,7 @@ class _LeastSquares:
             np.where(self._problem._equality, q, q.clip(min=0)),
             np.full(len(q), np.inf),
         )
-        found = self._ipopt.minimise(
+        found = self._solver.minimise(
             np.append(start, misses),
             np.append(lower, -endless),
             np.append(upper, endless),
