@@ -18,7 +18,7 @@ def main(names):
     for name, problem, paper in instances(names):
         rows = []
         for relaxation in RELAXATIONS:
-            began = time.perf_counter()
+            began = time.process_time()
             found = qcqp.bound(problem, relaxation=relaxation)
             printed = paper.get(f"{relaxation}_bound", float("nan"))
             rows.append(
@@ -29,7 +29,7 @@ def main(names):
                     "bound": found.value,
                     "gap": -gap(found.value, paper.best_known),  # (49)
                     "from_paper": 0.0 if found.value == printed else abs(found.value / printed - 1),
-                    "seconds": round(time.perf_counter() - began, 2),
+                    "seconds": round(time.process_time() - began, 2),
                 }
             )
         save(RESULTS, rows)

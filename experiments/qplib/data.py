@@ -1,6 +1,7 @@
 """What the QPLIB experiments share: the instances, and result files that fill up piece by piece."""
 
 import os
+import time
 from pathlib import Path
 
 import click
@@ -81,6 +82,12 @@ def save_trace(name, method, points, ended, best_known):
     return best
 
 
-def feasible_points(result):
+def traced(method, problem, **options):
+    """The result, its feasible (seconds, objective) and its whole time, in CPU seconds."""
+    began, clock = time.process_time(), time.perf_counter()
+    result = method(problem, **options)
+    ended = time.process_time() - began
+    # The history is in wall-clock time, which includes any wait for a core.
+    share = ended / (time.perf_counter() - clock)
     history = result.history.to_dataframe().query("violation <= 1e-6")
-    return list(zip(history.elapsed, history.objective, strict=True))
+    return result, list(zip(share * history.elapsed, history.objective, strict=True)), ended

@@ -2,7 +2,7 @@
 
 import click
 
-from experiments.qplib.data import FIGURES, feasible_points, gap, instances, save_trace
+from experiments.qplib.data import FIGURES, gap, instances, save_trace, traced
 from experiments.results import load, save
 from sysid import qcqp
 from sysid.qcqp.penalisation.algorithms import TIGHT
@@ -14,10 +14,9 @@ RESULTS = FIGURES / "qplib-table2.csv"
 @click.argument("names", nargs=-1)
 def main(names):
     for name, problem, paper in instances(names):
-        result = qcqp.sequential(problem, eta=paper.eta)
+        result, points, seconds = traced(qcqp.sequential, problem, eta=paper.eta)
         history = result.history.to_dataframe()
-        seconds = history.elapsed.iloc[-1]
-        save_trace(name, "Algorithm 1", feasible_points(result), seconds, paper.best_known)
+        save_trace(name, "Algorithm 1", points, seconds, paper.best_known)
         searched = qcqp.sequential(problem, max_rounds=1).history.eta.item()
         own = result if searched == paper.eta else qcqp.sequential(problem, eta=searched)
         row = {

@@ -2,13 +2,12 @@
 
 import importlib.util
 import math
-import time
 from functools import partial
 
 import click
 
 from experiments.qplib import peers
-from experiments.qplib.data import FIGURES, feasible_points, gap, instances, save_trace
+from experiments.qplib.data import FIGURES, gap, instances, save_trace, traced
 from experiments.results import load, save
 from sysid import qcqp
 
@@ -26,12 +25,7 @@ PEER_TOLERANCE = 1e-5  # they measure their own 1e-6 on a rescaled problem
 def run(method, problem, seconds):
     """The feasible (seconds, objective), the time taken, the bound and the final violation."""
     if method == "solve":
-        began = time.process_time()
-        result = qcqp.solve(problem)
-        ended = time.process_time() - began
-        # The history is in wall-clock time, which includes any wait for a core.
-        share = min(ended / result.history.elapsed.max().item(), 1)
-        points = [(share * at, objective) for at, objective in feasible_points(result)]
+        result, points, ended = traced(qcqp.solve, problem)
         return points, ended, result.bound, result.violation
     found, ended, bound = PEERS[method][1](problem, seconds)
     found = [(at, x) for at, x in found if problem.violation(x) <= PEER_TOLERANCE]
