@@ -42,7 +42,8 @@ class Result:
 
     `multipliers` has a τ_k for each constraint and `bound_multipliers` has Y's shape, such that
     ∇q₀ + Σ τ_k ∇q_k + bound_multipliers = 0, with −q₀ for q₀ when maximising. Both are None unless
-    a descent or a round ended at Y, and Y is feasible.
+    a descent or a round ended at Y, and Y is feasible. An inequality has τ_k ≥ 0, and a lower bound
+    a negative multiplier. They are as accurate as Y is.
     """
 
     Y: Array = field(repr=False)

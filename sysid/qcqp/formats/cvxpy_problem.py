@@ -49,7 +49,11 @@ class CvxpyQCQP(QCQP):
     _source: _Source
 
     def unpack(self, result: Result) -> None:
-        """Set the problem's `value` and `status`, and every `value` and `dual_value` in it."""
+        """Set the problem's `value` and `status`, and every `value` and `dual_value` in it.
+
+        The status is "optimal_inaccurate" for `converged`, "user_limit" for `feasible` and
+        "infeasible_inaccurate" for `not_found`.
+        """
         if not isinstance(result, Result) or result.Y.shape != self.shape:
             raise InputError("unpack needs the Result of solve or sequential on this problem.")
         problem, entries, duals = self._source
@@ -80,6 +84,7 @@ def from_cvxpy(problem: cp.Problem) -> CvxpyQCQP:
 
     Parameters count at their present values, and the variables' values, if all have one, are the
     start. A constraint on one entry becomes its bound. `unpack` puts a result back.
+    Y holds the entries of each variable in turn, in C order.
     """
     if not isinstance(problem, cp.Problem):
         raise InputError(f"from_cvxpy needs a cvxpy.Problem, not {type(problem).__name__}.")

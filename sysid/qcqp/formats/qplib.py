@@ -20,7 +20,9 @@ def read_qplib(path: str | os.PathLike[str]) -> QCQP:
     """Read a .qplib file. Binaries become x² = x, and other integers are refused.
 
     A constraint with two different limits becomes two inequalities. The starting point is kept for
-    `solve`; the starting multipliers and the names are checked and not kept.
+    `solve`; the starting multipliers and the names are checked and not kept. A line `i j v` adds
+    ½·v·xᵢ·xⱼ and is not mirrored, as in the library's own instances. An integer within [0, 1] is a
+    binary, and a fixed one is allowed. A fault is reported with its line.
     """
     try:
         text = Path(path).read_text(encoding="utf-8-sig", errors="replace")

@@ -57,6 +57,9 @@ def sequential(
     `momentum` in (−1, 1) gives Algorithm 2: a positive one extrapolates, and a negative one is
     (14) as printed, with λ = −momentum. `weights` scales the penalty on each row of Y; by default
     they are the problem's, or else 1, and 0 on rows that are in no quadratic term.
+
+    (2) is compiled once, and only its cost changes. A symmetric problem can trap the rounds at its
+    centre, such as x = 0 for a sphere, so a trapped centre is moved by a small, seeded step.
     """
     require_problem(problem)
     deadline = deadline_after(time_limit)

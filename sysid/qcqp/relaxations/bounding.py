@@ -32,6 +32,9 @@ class Bound:
     The status is "solved"; "inexact" for a valid value that may be weaker than the relaxation's;
     "unbounded" or "failed", with an infinite value that says nothing; or "infeasible", which
     proves that the problem is. `Y` is the relaxation's solution, if it has one.
+
+    Finite bounds on Y cure "unbounded". A relaxation that is unbounded along a curve, with no ray,
+    ends "failed".
     """
 
     value: float

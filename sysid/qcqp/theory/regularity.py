@@ -21,7 +21,7 @@ class Regularity:
     distance: float  # (3): an upper bound, from a local search; exactly 0 at a feasible point
     quasi_binding: Indices  # (4): exact at a feasible point, and otherwise a superset
     singularity: float  # (7): exact at a feasible point, and otherwise a lower bound
-    rho1: float  # (9): upper bounds, exact if at most one constraint is quadratic
+    rho1: float  # (9): upper bounds, at most Σ‖A_k‖; exact with one quadratic constraint
     rho2: float
     eta: float  # (10) or (12): sufficient, and usually far from necessary; infinite if (11) fails
 
