@@ -1,7 +1,7 @@
 """A sparse interior-point method, with the exact derivatives of a QCQP.
 
-It is POUNCE, a port of Ipopt to Rust that keeps Ipopt's options. Its wheels are a third of the size
-of CasADi's, which carry Ipopt itself. Uno's are smaller still, but need macOS 15.
+It is POUNCE, a port of Ipopt to Rust that keeps Ipopt's options. It is under a third of the size
+of CasADi, which carries Ipopt itself. Uno is smaller still, but its wheels need macOS 15.
 """
 
 import importlib
@@ -65,6 +65,7 @@ NEARBY: Options = {
 # To the last digit, or until a few steps in a row bring no more.
 EXACT: Options = {
     "tol": 1e-13,
+    "mu_min": 1e-20,  # by default the barrier stops at 1e-11, whatever the tolerance
     "bound_relax_factor": 1e-15,
     "acceptable_tol": 1e-8,
     "acceptable_iter": 4,

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from sysid.qcqp import QCQP
+from sysid.qcqp import QCQP, solve
 from sysid.qcqp.derivatives import jacobian, pencil
 from sysid.qcqp.local.callbacks import Callbacks
 from sysid.qcqp.local.interior import InteriorPoint
@@ -52,3 +52,9 @@ def test_the_solver_prints_nothing_and_reads_no_stray_options(tmp_path):
         [sys.executable, "-c", NOISY], cwd=tmp_path, env=environment, capture_output=True
     )
     assert (ran.returncode, ran.stdout, ran.stderr) == (0, b"", b"")
+
+
+def test_the_barrier_leaves_no_gap_at_an_inequality():
+    budget = (None, [0.5, 0.5], -3)
+    problem = QCQP(([[0, -1], [0, 0]], None, 0), inequalities=[budget], lower=0, upper=2)
+    assert solve(problem, starts=1).objective == pytest.approx(-2.25, abs=1e-12, rel=0)
