@@ -25,17 +25,17 @@ BATCH_DRYER = {
 
 
 def available():
-    return _folder().is_dir()
+    return folder().is_dir()
 
 
-def _folder():
+def folder():
     return Path(os.environ.get("SYSID_DATA", "")) / "logs"
 
 
 def split(name, pattern):
     """The training log, thinned to "every K" or to "cells SEED", and the complete scoring log."""
     file, columns, cut = LOGS[name]
-    log = sysid.read_log(_folder() / file, **columns)
+    log = sysid.read_log(folder() / file, **columns)
     states = log.states[:cut].copy()
     kind, number = pattern.split()
     if kind == "every":
@@ -71,7 +71,7 @@ def with_gaps():
 
 
 def with_hidden_states():
-    batches = sysid.read_logs(_folder() / "batch-dryer.csv", **BATCH_DRYER)
+    batches = sysid.read_logs(folder() / "batch-dryer.csv", **BATCH_DRYER)
     for name, (train, test), orders in (
         ("building", split("building", "every 1"), range(3)),
         ("hair dryer", split("hair dryer", "every 2"), range(4)),

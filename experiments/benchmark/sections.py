@@ -7,6 +7,8 @@ from experiments.benchmark import (
     feedback_figure,
     glitches,
     hard,
+    in_use,
+    nonlinear,
     physical,
     plants,
     reading,
@@ -52,6 +54,16 @@ SECTIONS = {
     "real-loops": feedback.measured,
     "physical": physical.recovery,
     "physical-speed": physical.against_statsmodels,
+    "nonlinear": nonlinear.simulated,
+    "nonlinear-logs": nonlinear.measured,
+    "nonlinear-scipy": nonlinear.against_scipy,
+    "dead-times": nonlinear.dead_times,
+    "random-times": in_use.random_times,
+    "cycler": in_use.cycler,
+    "outages": in_use.outages,
+    "sparse": in_use.sparse,
+    "draws": in_use.draws,
+    "observer": in_use.observer,
     "reading": reading.against_pandas,
     "long-files": reading.long_files,
 }
@@ -67,4 +79,4 @@ def measured(name):
 
 def needs_data(name):
     of_logs = SECTIONS[name].__module__ in (real_logs.__name__, plants.__name__)
-    return of_logs or SECTIONS[name] is feedback.measured
+    return of_logs or SECTIONS[name] in (feedback.measured, nonlinear.measured, in_use.cycler)

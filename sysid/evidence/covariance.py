@@ -43,6 +43,12 @@ class Spread:
         covariance[moved, moved] = np.inf
         return covariance
 
+    def unwidened(self) -> "Spread":
+        """With the local standard errors, for whatever takes in the valley by itself."""
+        sizes = np.sqrt(self.covariance.diagonal())
+        shares = np.divide(self.local, sizes, out=np.ones(len(sizes)), where=sizes > 0)
+        return replace(self, covariance=self.covariance * np.outer(shares, shares))
+
     def visible_in(self, slopes: Array) -> "Spread":
         """With only the flat directions that move these quantities."""
         _, sizes, mixtures = np.linalg.svd(slopes @ self.flat, full_matrices=False)

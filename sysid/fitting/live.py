@@ -130,7 +130,7 @@ class LivePlant:
                 system.flow.registers[:, system.flow.taps[:, BEFORE]] = np.nan
 
     def unsettle(self, window: Window, row: int, miss: float) -> None:
-        """A filter that has lost a nonlinear plant's path is too sure of itself to find it again."""
+        """A filter that has lost a nonlinear plant's path is too sure of itself to find it."""
         own = np.arange(len(self._least) * self._bent)
         window.covariances[:, row - 1, own, own] += miss**2
 

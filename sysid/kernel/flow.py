@@ -36,7 +36,7 @@ TRANSITION, DISTURBANCE, STEPS = FREE, FREE + 1, FREE + 2  # places in the stack
 KEPT = 5  # places for each step: its four, and the A that they are for
 
 MOST_STEPS = 4000  # in a row
-_EASY_STEPS = 8  # for each dt, after which the tolerance gives way, as friction that sticks needs
+_EASY_STEPS = 32  # for each dt, after which the tolerance gives way, so that a wild trial ends
 _AT_ONCE = 1e-10  # of a row: times that differ only by rounding
 _WILD = 1e12  # a state in scaled units
 _RATE, _TREND, _PUSH, _BEND, _MOVE, _MISSED, _NEXT = range(7)  # places in a stack of vectors

@@ -53,8 +53,13 @@ class Likelihood:
 
     def residuals(self, at: Parameters) -> Array:
         """Each sample's innovation over its standard deviation; NaN where there is no sample."""
-        residuals, sites = self.sensing.by_sensor(self.filter(at).residuals), self.problem.sites
-        return residuals if sites is None else np.where(np.isnan(sites), residuals, np.nan)
+        filtered, noise, sites = self.filter(at), self.problem.noise, self.problem.sites
+        residuals = self.sensing.by_sensor(filtered.residuals)
+        if sites is None or noise is None:
+            return residuals
+        # Beyond a limit it is the residual to be expected there, or the rest would seem biased.
+        own = 1 - noise[..., 1] / self.sensing.by_sensor(filtered.variances)
+        return residuals * np.where(np.isnan(sites), 1, np.sqrt(np.abs(own)))
 
     def command_residuals(self, at: Parameters) -> Array:
         """The same for the inputs that a controller set."""

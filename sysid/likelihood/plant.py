@@ -26,6 +26,7 @@ class Plant(ABC):
     copies = False
     flows = False  # whether its system has a `Flow`, whose derivatives are found by differences
     computed: Sequence[int] = ()  # the sensors whose readings that flow gives
+    feeds_through = False  # an input acts on those at once
 
     @abstractmethod
     def system(self, theta: Array, Q: Array, R: Array) -> System:

@@ -67,6 +67,8 @@ class Nonlinear(Written):
         super().__init__(runs[0], settings, problem, scaling)
         binding, n = self.binding, len(self.units)
         self.computed = [k for k in range(problem.sensors) if k not in self.read]
+        read = (binding.roles[binding.sensors[k]].signals for k in self.computed)
+        self.feeds_through = any(signals.intersection(binding.inputs) for signals in read)
         self._C, self._pinned = np.zeros((problem.sensors, n)), np.ones(n, dtype=bool)
         self._C[self.read, range(len(self.read))] = 1
         self.centre = np.pad(scaling.centre[self.read], (0, n - len(self.read)))

@@ -42,6 +42,7 @@ from sysid.posing.scaling import Scaling
 from sysid.starts.release import release
 from sysid.starts.scatter import Scatter, typical_rate
 
+_AFTER_A_SWAP = 30  # iterations
 _FINALISTS, _APART = 3, 0.5  # the most, and how far their θ lie from each other
 _UNSEEN = 10  # times a measured state's prior variance, since a hidden one's unit is a guess
 _LEAST_UNIT = 1e-6  # of the old one, for a hidden state that never moves
@@ -172,6 +173,12 @@ class Parametric(Kind):
                 if attempt and 2 * field.votes > sum(end.votes for end in field.ends):
                     return
 
+        def settled(swap: Estimate) -> Estimate:
+            """Its gains are still wrong, so it would lose any race."""
+            return field.refiner.maximum_likelihood(
+                self.warmed(scatter, swap), _AFTER_A_SWAP, rough=True
+            )
+
         if brief.near:
             yield self.heat(field.refiner, [], brief)
         for heat in filter(None, heats()) if brief.afresh or not brief.near else ():
@@ -182,9 +189,9 @@ class Parametric(Kind):
         if not (field.ends and np.isfinite(field.ends[0].value)):
             raise self.overflow(self._written(scatter.guessed("search", {}).theta))
         # The rates of hidden states can often change places, and then may fit as well or better.
-        if brief.afresh and field.effort.thorough and len(self.units) > len(self.read) and go_on():
-            swaps = scatter.swapped(field.ends[0], self.log.dt)
-            yield from [side_by_side(partial(self.warmed, scatter), swaps)] * bool(swaps)
+        hidden = brief.afresh and field.effort.thorough and len(self.units) > len(self.read)
+        if hidden and go_on() and (swaps := scatter.swapped(field.ends[0], self.log.dt)):
+            yield side_by_side(settled, swaps)
 
     def scatter(self, refiner: Refiner) -> Scatter:
         given, parts = np.full(len(self.names), np.nan), np.arange(len(self.names))
@@ -338,7 +345,8 @@ class Parametric(Kind):
         )
         matrices = written(theta)
         variances = errors.carried(slopes_of(written, theta)).diagonal()
-        covariance = errors.carried(np.diag(self.coordinates.slopes(theta))[named])
+        local = errors.unwidened()
+        covariance = local.carried(np.diag(self.coordinates.slopes(theta))[named])
         return Estimates(
             tuple(compress(self.names, named)),
             statistics(self.coordinates, ends, errors, quantile)[named],
@@ -347,7 +355,7 @@ class Parametric(Kind):
             covariance,
             tuple(self.derived(theta[None])[0]),
             derived_statistics(
-                derived, slopes_of(derived, theta), self.coordinates, ends, errors, quantile
+                derived, slopes_of(derived, theta), self.coordinates, ends, local, quantile
             ),
         )
 

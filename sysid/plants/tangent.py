@@ -17,6 +17,7 @@ from sysid.kernel.flow import BEGUN, COLUMN, HOLD, IMPULSE, LAG, RAMPS, STATES, 
 from sysid.kernel.tape import evaluated
 from sysid.plants.program import Course, Frame, written_program
 
+_LONGEST = 1e9  # steps
 MOST_HELD = 48  # states for the inputs' past; a covariance grows with the fourth power of these
 
 
@@ -41,7 +42,7 @@ class Tangent:
         return other
 
     def _size_for(self, values: Array) -> None:
-        lags = self._evaluated(values)[-1]
+        lags = np.clip(np.nan_to_num(self._evaluated(values)[-1]), 0, _LONGEST)
         own = [lags[self._taps[:, COLUMN] == j] for j in range(self.m)]
         self.delay = np.array([math.floor(min(x, default=0) + 1e-9) for x in own], np.intp)
         self.depth = (

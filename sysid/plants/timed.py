@@ -63,7 +63,7 @@ class Timed(Free):
             Course.of(runs),
             np.zeros(problem.n, dtype=bool),
         )
-        self.computed = range(problem.sensors * problem.direct)
+        self.computed, self.feeds_through = range(problem.sensors * problem.direct), problem.direct
         channels = np.r_[: problem.n, : problem.sensors, problem.of_B]
         frame = Frame(scaling.centre[channels], scaling.scale[channels])
         acting = delays(settings, self.log.input_names)

@@ -46,7 +46,7 @@ def find_controller(pool: Pool, best: Candidate) -> Feedback:
         return Feedback(inputs)
     base = pool.fit(best.settings, best, afresh=False)
     complete = problem.counts.min() == len(problem.samples)
-    reading = bool(complete and base.rejected) and problem.noise is None
+    reading = bool(complete and base.rejected) and _can_read(base)
     closed = _best_law(pool, base, modelled, reading=reading)
     if not compare(base, closed) > -2 * np.log(POLICY.odds) * bool(stated):
         return Feedback(inputs)
@@ -133,6 +133,12 @@ def _suspects(best: Candidate) -> list[int]:
     return sorted(found + more) or (restless or every) * bool(stated)
 
 
+def _can_read(base: Candidate) -> bool:
+    """Noise that a law shares with the samples is a state, and so cannot differ between them. And a
+    law must not read its own input."""
+    return base.problem.noise is None and not base.plant.feeds_through
+
+
 def _best_law(pool: Pool, base: Candidate, inputs: tuple[int, ...], *, reading: bool) -> Candidate:
     """One part of the law is changed at a time, for as long as that wins. A memory begins as a lag,
     whose pole finds its own way to 1. A large model gets one only if its residuals show it. If it
@@ -145,9 +151,9 @@ def _best_law(pool: Pool, base: Candidate, inputs: tuple[int, ...], *, reading: 
     best = fitted(pool, Law(inputs, reading))
     while law := best.settings.law:
         at, likelihood = best.estimate.parameters, best.refiner.likelihood
-        # Noise that a law shares with the samples is a state, and so cannot differ between them.
-        shared = at.r.any() and base.problem.noise is None
-        laws = [replace(law, reads=not law.reads)] * bool(shared and not reading)
+        laws = [replace(law, reads=not law.reads)] * bool(
+            at.r.any() and _can_read(base) and not reading
+        )
         hopeful = not (law.lag or law.integral) or best.bic < base.bic
         if hopeful and (
             not best.refiner.large or whiteness(likelihood.command_residuals(at)) < POLICY.suspicion

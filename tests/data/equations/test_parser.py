@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import sysid
 from sysid.data.equations.binding import Binding
+from sysid.plants.tangent import Tangent
 
 HOUSE = """dTi/dt = (Tw - Ti)/(Ri*Ci) + P/Ci
            dTw/dt = (To - Tw)/(Ro*Cw) + (Ti - Tw)/(Ri*Cw)"""
@@ -186,6 +187,7 @@ def test_arithmetic_agrees_with_python(text):
     assert found == pytest.approx(expected, rel=1e-9, abs=1e-9)
 
 
+@np.errstate(all="ignore")
 def test_mangled_text_gives_matrices_or_an_input_error():
     rng, accepted = random.Random(0), 0
     pieces = [*"()[]+-*/^=;#'\"`.,\n\0 edt09²µ\udce9", "Ti", "P", "/dt", "[t+1]", "sqrt(", "1e9"]
@@ -198,7 +200,13 @@ def test_mangled_text_gives_matrices_or_an_input_error():
             binding = bound(text, ["Ti"], ["To", "P"])
         except sysid.InputError:
             continue
-        with np.errstate(all="ignore"):
-            assert binding.matrices(np.ones(len(binding.parameters))).shape[1] >= 4
+        values = np.ones(len(binding.parameters) + len(binding.states) + len(binding.inputs))
+        point = np.ones(len(binding.states) + len(binding.inputs) + 1)
+        written = Tangent(binding, np.zeros(len(binding.inputs), int), point, values).written(
+            values
+        )
+        assert written.shape[1] >= 4
+        if binding.plain and np.isfinite(written).all():
+            assert_allclose(binding.matrices(values[: len(binding.parameters)]), written, atol=1e-9)
         accepted += 1
     assert 100 < accepted < 2000
