@@ -108,12 +108,13 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def reading_options(command: Callable[..., Any]) -> Callable[..., Any]:
+def reading_options(command: Callable[..., Any], but: str = "") -> Callable[..., Any]:
     """Add every reading flag. The command gets those that were given as one dict, `reading`."""
+    names = [name for name in _OPTIONS if name != but]
 
     @functools.wraps(command)
     def with_reading(*args: Any, **values: Any) -> Any:
-        flags = {name: values.pop(name) for name in _OPTIONS}
+        flags = {name: values.pop(name) for name in names}
         given = {
             name: value
             for name, value in flags.items()
@@ -121,8 +122,8 @@ def reading_options(command: Callable[..., Any]) -> Callable[..., Any]:
         }
         return command(*args, reading=given, **values)
 
-    for name, settings in reversed(_OPTIONS.items()):
-        click.option("--" + name.replace("_", "-"), **settings)(with_reading)
+    for name in reversed(names):
+        click.option("--" + name.replace("_", "-"), **_OPTIONS[name])(with_reading)
     return with_reading
 
 

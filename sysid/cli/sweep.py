@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -77,9 +78,11 @@ def _seeds(context: click.Context, option: click.Parameter, text: str) -> int | 
 @click.option("--plot", metavar="FILE.png", help="Also draw the sweep, as PNG, SVG or PDF.")
 @click.option(
     "--accuracy",
-    type=float,
+    "accuracies",
     metavar="ERROR",
-    help="Name the lowest ratio whose median error is at most this.",
+    multiple=True,
+    help="Name the lowest ratio whose median error is at most this. With A=COLUMN it names the "
+    "column of a state's standard deviations, as for `sysid identify`.",
 )
 @click.option(
     "--thin",
@@ -121,12 +124,12 @@ def _seeds(context: click.Context, option: click.Parameter, text: str) -> int | 
 @click.option("--workers", type=int, help="Local processes.  [default: one for each core]")
 @click.option("--scheduler", metavar="ADDRESS", help="Work on this Dask cluster instead.")
 @click.option("--quiet", is_flag=True, help="Show no progress.")
-@reading_options
+@partial(reading_options, but="accuracy")
 def command(
     files: tuple[str, ...],
     out: str,
     plot: str | None,
-    accuracy: float | None,
+    accuracies: tuple[str, ...],
     thin: tuple[str, ...],
     quiet: bool,
     form: dict[str, Any],
@@ -141,6 +144,10 @@ def command(
     wrote, or its folder: that model is then simulated, with its inputs and noise, and fitted again.
     The exit code is 1 if every cell failed.
     """
+    columns, accuracy = tuple(rule for rule in accuracies if "=" in rule), None
+    reading |= {"accuracy": columns} if columns else {}
+    for rule in (rule for rule in accuracies if rule not in columns):
+        accuracy = click.FLOAT(rule)
     if reading and not files:
         raise InputError(f"{_first_flag(reading)} needs a FILE to read.")
     if plot and (Path(plot).suffix.lower() not in _PICTURES or _same_place(plot, out)):

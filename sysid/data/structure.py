@@ -88,8 +88,10 @@ def _limits(
     shape = (len(rows), len(columns))
 
     def expanded(label: str, matrix: Array, free: float) -> Array:
-        if matrix.shape == (shape[0] - hidden[0], shape[1] - hidden[1]):
-            return np.pad(matrix, [(0, extra) for extra in hidden], constant_values=free)
+        for left_out in range(1, hidden[0] + 1):
+            more = left_out, min(left_out, hidden[1])
+            if matrix.shape == (shape[0] - more[0], shape[1] - more[1]):
+                return np.pad(matrix, [(0, extra) for extra in more], constant_values=free)
         if matrix.shape not in ((), shape):
             raise InputError(
                 f"Structure's {label} has shape {matrix.shape}, but {name} has shape {shape}: give "

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from sysid.common.checks import Array, Mask
-from sysid.common.policy import ONE_ERROR, POLICY
+from sysid.common.policy import POLICY
 from sysid.evidence.covariance import SINGULAR, Spread
 from sysid.evidence.identifiability import listed
 from sysid.likelihood.coordinates import Coordinates
@@ -109,10 +109,10 @@ def ambiguous(
     errors: Spread,
     named: Mask,
 ) -> list[str]:
-    """A second optimum that is as likely, as when two time constants can swap."""
+    """A second optimum that is about as likely, as when two time constants can swap."""
     best, apart = ends[0], POLICY.sigmas * errors.local + _ROUNDING
     for rival in ends[1:]:
-        tied = rival.converged and abs(rival.value - best.value) < ONE_ERROR
+        tied = rival.converged and rival.value < best.value + POLICY.plausible
         differing = np.abs(_upright(coordinates, rival.theta, best.theta) - best.theta) > apart
         if tied and (differing := differing & named).any():
             values = coordinates.values(rival.theta)

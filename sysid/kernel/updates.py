@@ -3,7 +3,7 @@
 import numpy as np
 
 from sysid.common.checks import Array, Mask
-from sysid.common.compiled import compiled
+from sysid.common.compiled import compiled, inner
 
 BLAS_FROM = 8  # states; below this a call to BLAS costs more than the product itself
 
@@ -23,7 +23,7 @@ def multiply(left: Array, right: Array, product: Array) -> None:
             product[i, j] = total
 
 
-@compiled
+@inner
 def refresh(x: Array, P: Array, prior: Array, fresh: Mask, t: int) -> None:
     for i in range(len(x)):
         if fresh[t, i]:
@@ -32,7 +32,7 @@ def refresh(x: Array, P: Array, prior: Array, fresh: Mask, t: int) -> None:
             x[i], P[i, i] = 0.0, prior[i]
 
 
-@compiled
+@inner
 def measure(
     x: Array, P: Array, K: Array, C: Array, k: int, y: float, noise: float
 ) -> tuple[float, float]:
@@ -94,7 +94,7 @@ def predict(
             P[i, j] = P[j, i] = P[i, j] + Q[i, j]
 
 
-@compiled
+@inner
 def less_inputs(y: Array, D: Array, u: Array, t: int, k: int) -> float:
     sample = y[t, k]
     for j in range(u.shape[1]):
@@ -102,6 +102,6 @@ def less_inputs(y: Array, D: Array, u: Array, t: int, k: int) -> float:
     return sample
 
 
-@compiled
+@inner
 def noise_of(R: Array, noise: Array, t: int, k: int) -> float:
     return R[k] * noise[t, k, 0] + noise[t, k, 1] if len(noise) else R[k]

@@ -103,7 +103,8 @@ class Loop:
         """What each gain of the k-th input multiplies in its command, block by block."""
         now = np.ascontiguousarray(np.hstack([signal, self.known]))
         fresh, size = np.repeat(self._begins[:, [k]], now.shape[1], axis=1), np.eye(now.shape[1])
-        return np.hstack([now, *(run_forward(pole * size, now, fresh, 0 * now) for pole in poles)])
+        steady = np.clip(poles, -1, 1)  # the filter can hold a lag that would overflow here
+        return np.hstack([now, *(run_forward(pole * size, now, fresh, 0 * now) for pole in steady)])
 
     def metric(
         self, system: System, at: Parameters, states: Array, kappa: Array

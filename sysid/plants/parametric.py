@@ -236,7 +236,7 @@ class Parametric(Kind):
         And rates that only change places are no better than they were."""
         flipped = (estimate.theta < 0) & ~self.coordinates.scales & ~self.coordinates.offsets
         flipped &= ~self.incidental
-        return ONE_ERROR * (int(flipped.sum()) / 2 + (estimate.start == "swap"))
+        return ONE_ERROR / 2 * int(flipped.sum()) + POLICY.plausible * (estimate.start == "swap")
 
     def finalists(self, field: Field) -> tuple[Refiner, list[Estimate]]:
         """Only in their own units do optima compare fairly: a prior that is too wide for a hidden

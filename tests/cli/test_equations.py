@@ -34,6 +34,25 @@ def test_from_a_file_to_every_output(run, files):
     assert min(run("validate out/fit.nc log.csv --json")["simulation_fit"]) > 95
 
 
+def test_nonlinear_equations_at_exact_times_from_files(run):
+    for name, V in (("a", 20), ("b", 40)):
+        t = np.array([0, 0.3, 0.7, 1, 2, 3.5, 5, 8, 12, 17, 24])
+        c = 1 / (0.02 * t + V / 100) * (1 + 0.01 * np.random.default_rng(V).normal(size=11))
+        cells = ["", *(f"{x:.5f}" if x > 1.3 else "<1.3" for x in c[1:])]
+        rows = [f"{when},{cell},{100 * (when == 0)}" for when, cell in zip(t, cells, strict=True)]
+        Path(f"{name}.csv").write_text("\n".join(["time,c,dose", *rows]))
+    Path("body.txt").write_text("c' = dose/V - k*c²; c(0) = 0; twice = 2*k", "utf-8")
+    flags = "--exact-times --hold dose=impulse --per-run V --sensor-noise relative --out out"
+    result = run(
+        f"identify a.csv b.csv --states c --inputs dose --equations body.txt {flags} --json"
+    )
+    found = {name: row["value"] for name, row in (result["parameters"] | result["derived"]).items()}
+    assert found == pytest.approx({"V[0]": 20, "V[1]": 40, "k": 0.02, "twice": 0.04}, rel=0.03)
+    assert "linearisation" in Path("out/report.html").read_text("utf-8")
+    assert run("validate out/fit.nc a.csv --json")["simulation_fit"][0] > 95
+    assert "dt apart" in run("sweep out --ratios 0.5 --out s.nc", code=2)
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

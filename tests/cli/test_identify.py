@@ -10,7 +10,6 @@ import pytest
 
 import sysid
 from sysid.cli import identify
-from sysid.data.equations.equations import HOLDS
 from sysid.data.settings import BACKENDS, COVARIANCES, NOISE_MODELS
 
 IDENTIFY = "identify log.csv --states T1,T2 --inputs Q"
@@ -80,7 +79,7 @@ def test_every_option_reaches_the_estimator(run, monkeypatch):
     run(
         f"{IDENTIFY} --no-offset --noise process --hidden 1 --stable --no-refine --backend scs "
         "--plain-penalty --momentum 0 --max-rounds 3 --known A[T1,hidden1]=2 --no-robust "
-        "--sensor-noise equal --process-covariance full",
+        "--sensor-noise equal --process-covariance full --sparse",
         code=2,
     )
     structure = seen.pop("structure")
@@ -93,6 +92,7 @@ def test_every_option_reaches_the_estimator(run, monkeypatch):
         "process_covariance": "full",
         "hidden": 1,
         "robust": False,
+        "sparse": True,
         "auto": False,
         "refine": False,
         "relaxation": sysid.Parabolic(backend="scs", balanced=False, momentum=0, max_rounds=3),
@@ -102,7 +102,7 @@ def test_every_option_reaches_the_estimator(run, monkeypatch):
     }
     flags = {flag.name: flag.type for flag in identify.command.params}
     assert (flags["backend"].choices, flags["noise"].choices) == (BACKENDS, NOISE_MODELS)
-    assert (flags["process_covariance"].choices, flags["hold"].choices) == (COVARIANCES, HOLDS)
+    assert flags["process_covariance"].choices == COVARIANCES
 
 
 def test_known_entries_and_bounds_hold(run, table):

@@ -22,6 +22,30 @@ def test_compilation_is_announced_and_paid_once(tmp_path):
     assert (first.stdout, first.stderr.strip(), second.stderr) == ("", NOTICE, "")
 
 
+@pytest.mark.slow
+def test_after_the_compile_command_no_fit_compiles(tmp_path):
+    script = """
+import numpy as np, sysid
+from experiments.benchmark import in_use, nonlinear_plants
+plant = nonlinear_plants.PLANTS["pendulum, speed hidden"]
+for log, options in [
+    (sysid.read_log("docs/tank.csv", states=["jacket", "broth"], inputs=["heater"]), {"auto": True}),
+    (sysid.lqr_case(n=3, m=2, steps=201, process_noise=0.01).log, {"drift": True}),
+    (in_use.network(0, 12, 20)[0], {"sparse": True}),
+    (in_use.house_with_outages(0), {"structure": in_use.HOUSE}),
+    (in_use.at_random_times(0), {}),
+    (plant.logged(0)[0], {"structure": plant.equations()}),
+]:
+    fit = sysid.identify(log, **options)
+    str(fit), sysid.validate(fit, log), fit.simulate(log), fit.observer().forecast(log.inputs[:2])
+"""
+    options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "check": True, "text": True}
+    subprocess.run([sys.executable, "-m", "sysid", "compile"], capture_output=True, **options)
+    assert (
+        subprocess.run([sys.executable, "-c", script], capture_output=True, **options).stderr == ""
+    )
+
+
 def double(x):
     return 2 * x
 

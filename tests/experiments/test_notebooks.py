@@ -8,7 +8,9 @@ from nbclient import NotebookClient
 import sysid
 
 NOTEBOOKS = Path(__file__).parents[2] / "notebooks"
-each_notebook = pytest.mark.parametrize("name", ["identify", "physics", "figure4", "sweep"])
+each_notebook = pytest.mark.parametrize(
+    "name", ["identify", "physics", "nonlinear", "soft-sensor", "figure4", "sweep"]
+)
 
 
 def read(name):

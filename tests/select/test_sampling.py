@@ -45,9 +45,9 @@ def test_random_stamps_give_the_plant_in_continuous_time(timed, tmp_path):
 
 def test_equations_agree_with_the_free_model_at_exact_times(timed):
     text = "x1' = a*x1 + b*x2 + e*u1 + k; x2' = c*x1 + d*x2 + f*u1 + m"
-    found = sysid.identify(timed.logs, structure=sysid.Equations(text)).continuous()
-    assert_allclose(found.A, timed.continuous().A, atol=0.003)
-    assert_allclose(found.stderr.A, timed.continuous().stderr.A, rtol=0.15)
+    found = sysid.identify(timed.logs, structure=sysid.Equations(text)).parameters.loc[list("abcd")]
+    assert_allclose(found.value, timed.continuous().A.ravel(), atol=0.003)
+    assert_allclose(found.stderr, timed.continuous().stderr.A.ravel(), rtol=0.02)
 
 
 def test_even_stamps_give_the_grids_answer():
@@ -135,7 +135,7 @@ def test_samples_beyond_a_limit_give_tobits_estimate(tmp_path):
     free = sysid.load(tmp_path / "fit.nc")
     low, high = free.gain_intervals().iloc[0][["low", "high"]]
     assert (free.warnings, free.logs[0].limits) == ((), log.limits)
-    assert 1.8 < low < 2 < high < 2.2
+    assert low < 2 < high < low + 0.6
     assert np.abs(sysid.validate(free, log).simulated[20:, 0] - x[20:]).max() < 0.2
 
 

@@ -35,8 +35,8 @@ def page(fit, check, tmp_path_factory):
 def test_the_verdict_comes_first_and_the_numbers_are_the_fits(page, fit, check):
     order = [
         "verdict",
-        "model",
         "samples",
+        "model",
         "residuals",
         "poles",
         "steps",

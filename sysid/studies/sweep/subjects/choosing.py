@@ -58,6 +58,12 @@ def _thinned(runs: tuple[Log, ...], given: Mapping[str, Any]) -> Subject:
 def _planned(fit: Fit, given: Mapping[str, Any]) -> Subject:
     _refuse(given, ("n", "m", "noises", *_FORM, *_SETTINGS), "is taken from the fit")
     _refuse_uneven(fit.logs)
+    if fit.settings.stepped or fit.settings.relative_noise:
+        raise InputError(
+            "A sweep simulates a fit's matrices with constant noise, and they do not hold all of "
+            "this one: its equations are nonlinear or have dead times, first states, impulses or "
+            "parameters for each run, or its noise is relative. Sweep a free fit of the log."
+        )
     if (steps := given.get("steps")) is not None:
         rows = whole_number("steps", steps, least=2) * len(fit.logs)
         check_size(rows, *fit.model.B.shape, what="Each simulated log", cure="Use fewer steps.")
