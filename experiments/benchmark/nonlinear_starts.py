@@ -103,6 +103,7 @@ def against_the_rounds():
         starts = [
             {k: v * 10 ** rng.uniform(-1, 1) for k, v in plant.truth.items()} for _ in range(STARTS)
         ]
+        by_filter(plant, log, plant.truth)  # which compiles
         for method, fit, what in (("rounds", by_rounds, name), ("filter", by_filter, plant)):
             begin, ends = time.process_time(), [fit(what, log, start) for start in starts]
             good = (all(abs(end[k] / v - 1) < 0.2 for k, v in plant.truth.items()) for end in ends)

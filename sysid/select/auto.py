@@ -50,7 +50,9 @@ def select(pool: Pool, start: Candidate, options: Collection[str], delays: Spans
         # Drift is no rival, since a simulation would be given each new stretch's own trend.
         trend = likeliest.settings.drift and "drift" in options
         forms = [one for one in seen.values() if not (one.settings.drift and "drift" in options)]
-        rivals = [one for one in forms if one.size < likeliest.size]
+        # Nor can a simulation fault drift that leaves white residuals.
+        sound = trend and not likeliest.rejected
+        rivals = [one for one in forms if one.size < likeliest.size and not sound]
         if simulated and (rivals or likeliest.rejected) and "noise" in options and not changed:
             twins = _with_sensor_noise_alone(pool, likeliest, forms, options, delays)
             twins = [one for one in twins if likeliest.rejected or one.size < likeliest.size]

@@ -17,56 +17,56 @@ from sysid.common.pace import announce, go_on
 from sysid.common.policy import POLICY
 from sysid.evidence.information import information_on_theta
 from sysid.likelihood.parameters import CLEAN
-from sysid.optimise.refiner import Refiner
+from sysid.optimise.refiner import Estimate, Refiner
 from sysid.select.candidate import Candidate
 from sysid.select.compare import logger
 from sysid.starts.survey import least_squares
 
+_PASSES = 3
 _AT_A_TIME = 4  # of the links that fail, the weakest one in so many goes
 _RIDGE = 1e-9  # relative
 
 
-def sparsest(best: Candidate) -> Candidate:
-    """Twice, since the noise is better known once most of the zeros are."""
-    links = best.plant.links(best.estimate.theta).ravel()
-    for _ in range(2 if links.any() and go_on() else 0):
+def sparsest(dense: Candidate) -> Candidate:
+    """Each pattern is tested anew at its own optimum, where the quadratic is nearer the truth."""
+    plant, best, shape = dense.plant, dense, dense.estimate.theta.shape
+    links, free = plant.links(dense.estimate.theta).ravel(), plant.free.ravel()
+    for _ in range(_PASSES if links.any() else 0):
         announce("finding the zeros")
-        estimate, free = best.estimate, best.plant.free.ravel()
-        theta, zero = estimate.theta.flatten(), np.zeros(len(free), dtype=bool)
-        if estimate.rms < CLEAN or best.exact:
-            zero = links & free & (np.abs(theta) < CLEAN**0.75)
-        else:
-            information = information_on_theta(best.refiner, estimate, estimate.parameters)
-            given = information[np.ix_(free, free)], theta[free], links[free], int(links.sum())
-            zero[free], theta[free] = _pattern(*given)
-            best = replace(best, estimate=replace(estimate, derivatives=None))
-        if not zero.any():
+        at, before = best.estimate.parameters, free & ~best.plant.free.ravel()
+        theta, zero = at.theta.flatten(), before.copy()
+        if best.estimate.rms < CLEAN or dense.exact:
+            zero |= links & (np.abs(theta) < CLEAN**0.75)
+        elif go_on():
+            known = dense.estimate.derivatives if best is dense else None
+            derivatives = known or dense.refiner.likelihood.derivatives(at)
+            information = information_on_theta(dense.refiner, replace(best.estimate, derivatives=derivatives), at)
+            pull = information @ theta - derivatives.gradient[: len(theta)]
+            pull -= information[:, ~free] @ theta[~free]
+            zero[free], theta[free] = _pattern(information[np.ix_(free, free)], pull[free], theta[free], links[free], ~before[free])
+        if np.array_equal(zero, before):
             break
         logger.info("%d entries cannot be told from zero: refitting", zero.sum())
-        best = _without(
-            best, zero.reshape(estimate.theta.shape), theta.reshape(estimate.theta.shape)
-        )
-    estimate = best.estimate
-    if estimate.derivatives or estimate.by_least_squares:
-        return best
-    return replace(best, estimate=best.refiner.maximum_likelihood(estimate))
+        best = _without(dense, best.estimate, zero.reshape(shape), theta.reshape(shape))
+    return best
 
 
-def _pattern(information: Array, theta: Array, links: Mask, tested: int) -> tuple[Mask, Array]:
-    """The zeros among the `links`, and θ given those."""
+def _pattern(information: Array, pull: Array, near: Array, links: Mask, kept: Mask) -> tuple[Mask, Array]:
+    """The zeros among the `links`, and θ given those, where log L is pull·θ − θ·information·θ/2.
+    What that leaves open stays `near`."""
     unit = (np.abs(information.diagonal()) + 1) ** -0.5
     H = np.nan_to_num(information * np.outer(unit, unit)) + _RIDGE * np.eye(len(unit))
-    pull, kept, seen = H @ (theta / unit), np.ones(len(theta), dtype=bool), set()
+    pull, seen = np.nan_to_num(pull * unit) + _RIDGE * near / unit, set()
     while True:
         inverse = cho_solve(cho_factor(H[np.ix_(kept, kept)]), np.eye(kept.sum()))
-        moved, sizes, shared = np.zeros(len(theta)), np.zeros(len(theta)), H[np.ix_(~kept, kept)]
+        moved, sizes, shared = np.zeros(len(near)), np.zeros(len(near)), H[np.ix_(~kept, kept)]
         moved[kept] = inverse @ pull[kept]
         sizes[kept] = np.abs(moved[kept]) / np.sqrt(inverse.diagonal())
         left = H.diagonal()[~kept] - np.sum(shared @ inverse * shared, axis=1)
         sizes[~kept] = np.abs(pull[~kept] - shared @ moved[kept]) / np.sqrt(
             np.maximum(left, _RIDGE)
         )
-        needed = -ndtri(POLICY.suspicion * max(int(np.sum(kept & links)), 1) / tested / 2)
+        needed = -ndtri(POLICY.suspicion * max(int(np.sum(kept & links)), 1) / links.sum() / 2)
         weak = np.flatnonzero(kept & links & (sizes < needed))
         missed = np.flatnonzero(~kept & (sizes > needed))
         if not (len(weak) or (len(missed) and kept.tobytes() not in seen)):
@@ -78,10 +78,10 @@ def _pattern(information: Array, theta: Array, links: Mask, tested: int) -> tupl
             kept[missed[sizes[missed].argmax()]] = True
 
 
-def _without(best: Candidate, zero: Mask, theta: Array) -> Candidate:
-    plant, estimate = copy(best.plant), best.estimate
+def _without(dense: Candidate, estimate: Estimate, zero: Mask, theta: Array) -> Candidate:
+    plant = copy(dense.plant)
     plant.lower, plant.upper = (np.where(zero, 0.0, side) for side in (plant.lower, plant.upper))
-    problem = best.problem
+    problem = dense.problem
     if plant.black_box:
         plant.problem, problem = (
             replace(one, lower=plant.lower, upper=plant.upper) for one in (plant.problem, problem)

@@ -44,6 +44,9 @@ def switch(name: str, options: Collection[str] = (), delays: Spans | None = None
         fitted = pool.fit(switched, best, afresh=not settings.hidden)
         if name == "direct" and on and fits_a_controller(best, fitted):
             return
+        # Drift settles slowly, so an addition may win just by having gone on for longer.
+        if on and settings.drift and pool.compare(best, fitted) > 0:
+            pool.retry(best, fitted)
         yield fitted
         if name == "direct" and not on and delays:
             for channel in settings.delay.keys() & delays:
@@ -104,7 +107,7 @@ def fits_a_controller(plain: Candidate, direct: Candidate) -> bool:
     input that a law could describe is left to compete with that."""
     opposed = opposing(direct) & ~direct.problem.commanded.any(axis=0)
     if looped := bool(
-        plain.settings.feedback != () and opposed.any() and opposed[plain.answering(1)].any()
+        plain.settings.feedback != () and opposed.any() and opposed[direct.answering(1)].any()
     ):
         logger.info("%s: only describes a controller", direct.name)
     return looped

@@ -55,6 +55,13 @@ class Pool:
         self._fitted[key] = candidate.refined(iterations)
         return self._fitted[key]
 
+    def retry(self, candidate: Candidate, near: Candidate) -> None:
+        """From that start too. The better of the two is kept."""
+        key = flags_of(candidate.settings), candidate.settings.law, candidate.lead_in
+        kept = self._fitted.pop(key, candidate)
+        again = self.fit(candidate.settings, near, lead_in=candidate.lead_in, afresh=False)
+        self._fitted[key] = min(kept, again, key=lambda one: one.value)
+
     def aligned(self, old: Candidate, new: Candidate) -> list[Candidate]:
         """Both on the rows that both can use."""
         lead_in = self.lead_in(old.settings, new.settings)

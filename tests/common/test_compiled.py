@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numba
 import pytest
@@ -40,7 +41,9 @@ for log, options in [
     str(fit), sysid.validate(fit, log), fit.simulate(log), fit.observer().forecast(log.inputs[:2])
 """
     options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "check": True, "text": True}
-    subprocess.run([sys.executable, "-m", "sysid", "compile"], capture_output=True, **options)
+    subprocess.run(
+        [Path(sys.executable).with_name("sysid"), "compile"], capture_output=True, **options
+    )
     assert (
         subprocess.run([sys.executable, "-c", script], capture_output=True, **options).stderr == ""
     )
