@@ -43,6 +43,9 @@ class Deviations:
         system = likelihood.system(replace(at, r=np.maximum(at.r, CLEAN**2)))
         wider = np.where(np.arange(len(system.prior)) < likelihood.n, _ANY_START, 1)
         system = system._replace(prior=wider * system.prior)
+        if flow := system.flow:  # whose first states are in θ, and must not seem certain either
+            prior = np.where(wider > 1, _ANY_START * at.level, system.prior)
+            system = system._replace(prior=prior, flow=flow._replace(pinned=flow.pinned & False))
         unseen = out[:, sensing.sensor_of]
         data = likelihood.data._replace(y=np.where(unseen, np.nan, y))
         smoothed = run_smoother(system, data, watched=system.C if out.any() else None)

@@ -101,4 +101,9 @@ class Written(Parametric):
     ) -> Verdict:
         found, unused = super().verdict(problem, ends, errors, optimal=optimal), self.binding.unused
         notes = [f"The equations do not use the log's input {listed(unused)}."] * bool(unused)
+        binding = self.binding
+        if found.faults and (
+            free := [x for x in binding.states[len(self.read) :] if x not in binding.firsts]
+        ):
+            notes.append(f"If you know how a hidden state begins, say so, as in {free[0]}(0) = 0.")
         return replace(found, cautions=[*found.cautions, *notes])

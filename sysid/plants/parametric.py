@@ -254,7 +254,16 @@ class Parametric(Kind):
             start = refiner.unrefined(end.start, at)
             return refiner, refiner.maximum_likelihood(start, effort.iterations, rough=effort.rough)
 
-        finals = side_by_side(finished, distinct[: _FINALISTS if effort.thorough else 1])
+        distinct = distinct[: _FINALISTS if effort.thorough else 1]
+        # Over several runs that prior can lead a descent far from a guess that was right.
+        several = self.problem.first.sum() > 1 and len(self.units) > len(self.read)
+        if self.guess and several and effort.thorough and not self.flows:
+            guessed = self.scatter(field.refiner).guessed("guess", self.guess)
+            held = field.refiner.within(guessed.theta, guessed.theta)
+            distinct += [held.maximum_likelihood(guessed, rough=True)] * bool(
+                np.isfinite(guessed.value)
+            )
+        finals = side_by_side(finished, distinct)
         finals.sort(key=lambda final: final[1].value + self.doubt(self.problem, final[1]))
         return finals[0][0], [end for _, end in finals]
 

@@ -40,10 +40,14 @@ def sparsest(dense: Candidate) -> Candidate:
         elif go_on():
             known = dense.estimate.derivatives if best is dense else None
             derivatives = known or dense.refiner.likelihood.derivatives(at)
-            information = information_on_theta(dense.refiner, replace(best.estimate, derivatives=derivatives), at)
+            information = information_on_theta(
+                dense.refiner, replace(best.estimate, derivatives=derivatives), at
+            )
             pull = information @ theta - derivatives.gradient[: len(theta)]
             pull -= information[:, ~free] @ theta[~free]
-            zero[free], theta[free] = _pattern(information[np.ix_(free, free)], pull[free], theta[free], links[free], ~before[free])
+            zero[free], theta[free] = _pattern(
+                information[np.ix_(free, free)], pull[free], theta[free], links[free], ~before[free]
+            )
         if np.array_equal(zero, before):
             break
         logger.info("%d entries cannot be told from zero: refitting", zero.sum())
@@ -51,7 +55,9 @@ def sparsest(dense: Candidate) -> Candidate:
     return best
 
 
-def _pattern(information: Array, pull: Array, near: Array, links: Mask, kept: Mask) -> tuple[Mask, Array]:
+def _pattern(
+    information: Array, pull: Array, near: Array, links: Mask, kept: Mask
+) -> tuple[Mask, Array]:
     """The zeros among the `links`, and θ given those, where log L is pull·θ − θ·information·θ/2.
     What that leaves open stays `near`."""
     unit = (np.abs(information.diagonal()) + 1) ** -0.5

@@ -15,7 +15,7 @@ from sysid.fitting.fit import Fit
 from sysid.fitting.validation import Validation, validate
 from sysid.views.display import percent
 from sysid.views.style import BLUE, COLOURS, GREY, INK, ORANGE, PINK, SKY, literal, new_figure, tidy
-from sysid.views.summary import hardest_test
+from sysid.views.summary import shown_test
 from sysid.views.time_axis import Timeline
 
 _STACKED = 4  # up to this many states, and as many inputs, are drawn in one column
@@ -31,7 +31,7 @@ def plot_samples(
     model. `states` picks states by name, and `rows` a stretch of the runs laid end to end.
     """
     if isinstance(result, Validation):
-        smoothed, stderr, test = result.smoothed, result.smoothed_stderr, hardest_test(result)
+        smoothed, stderr, test = result.smoothed, result.smoothed_stderr, shown_test(result)
     elif isinstance(result, Fit) and _reads_bare_states(result):
         smoothed, stderr, test = result.states, result.states_stderr, None
     elif isinstance(result, Fit):

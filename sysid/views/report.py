@@ -117,7 +117,7 @@ def _picture(figure: Figure) -> str:
 
 
 def _verdict(fit: Fit, check: Validation, other_log: bool) -> dict[str, Any]:
-    test, model = summary.hardest_test(check), fit.model
+    test, model = summary.shown_test(check), fit.model
     score = summary.mean_fit(test.fit)
     warnings = summary.all_warnings(fit, check)
     headline = _HEADLINES[fit.status]

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_ENTRIES = 2000  # of a model whose table is quick enough to print unasked: 30 states or so
-_MOST_PAIRS = 60  # in a report
+_MOST_PAIRS = 24  # in a report
 _MOST_DRAWN = 60  # states, in text
 
 
@@ -27,6 +27,9 @@ def step_section(fit: Fit, most: int | None = MOST) -> list[Section]:
     if not has_step_table(fit):
         return []
     whole, unit = fit.step_table(), fit.logs[0].time_unit
+    title = "Response to a unit step (95% intervals)"
+    if (whole.note == "unstable").all():
+        return [Section(title, notes=["None settles, since the model is unstable."])]
     table = whole[whole.note != "no effect"]
     shown = (
         table
@@ -61,7 +64,6 @@ def step_section(fit: Fit, most: int | None = MOST) -> list[Section]:
     rows = [f"{cause} → {effect}" for cause, effect in zip(*pairs, strict=True)]
     notes = [f"The clearest {len(shown)} of {len(table)} are shown; fit.step_table() has them all."]
     cells = list(zip(*columns.values(), strict=True))
-    title = "Response to a unit step (95% intervals)"
     return [
         Section(title, Table(rows, list(columns), cells), notes * (len(shown) < len(table)))
     ] * bool(rows)

@@ -137,6 +137,14 @@ def hardest_test(check: Validation) -> Trial:
     return Trial("free simulation", check.simulated, check.simulation_fit)
 
 
+def shown_test(check: Validation) -> Trial:
+    """The hardest, unless even a right model's disturbances would swamp its forecast."""
+    test = hardest_test(check)
+    if check.runaway and not mean_fit(test.fit) > 0 and not is_poor(check):
+        return Trial("1-step prediction", check.predicted, check.prediction_fit)
+    return test
+
+
 def mean_fit(fits: Array) -> float:
     """Over the states that have a fit."""
     scored = fits[~np.isnan(fits)]

@@ -181,6 +181,32 @@ def test_pooled_doses_reach_the_same_optimum_with_or_without_a_tight_bound(share
     assert loose.log_likelihood > tight.log_likelihood - 0.5
 
 
+def test_a_right_guess_is_not_lost_over_runs_whose_first_states_are_open(shared_data):
+    runs = []
+    for _, one in pd.read_csv(shared_data / "nonlinear" / "theophylline.csv").groupby("Subject"):
+        c, dose = np.full(252, np.nan), 10 * one.Dose.iloc[0] * (np.arange(252) == 0)
+        c[np.rint(10 * one.Time).astype(int)] = one.conc
+        runs.append(sysid.Log(c, dose, 0.1, state_names=["c"], input_names=["dose"]))
+    text, guess = "g' = dose - ka*g; c' = ka*g/V - ke*c", {"ka": 1.5, "ke": 0.08, "V": 0.5}
+    loose, tight = (
+        sysid.identify(runs, structure=sysid.Equations(text, guess=guess, bounds=bounds))
+        for bounds in ({}, {"ka": (1, 2), "V": (0.3, 0.7)})
+    )
+    assert loose.log_likelihood > tight.log_likelihood - 0.5
+    assert off_by(loose.parameters, guess) < 2
+
+
+def test_the_first_sample_of_a_decay_is_no_glitch():
+    rng, t = np.random.default_rng(0), 0.5 * np.arange(25)
+    runs = [
+        sysid.Log(1 / (1 / rng.uniform(1, 5) + 0.3 * t) + 0.03 * rng.normal(size=25), dt=0.5)
+        for _ in range(40)
+    ]
+    fit = sysid.identify(runs, structure=sysid.Equations("x1' = -k*x1^n"))
+    assert fit.warnings == ()
+    assert off_by(fit.parameters, {"k": 0.3, "n": 2}) < 3
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("form", "most"), [("square roots", 0.68), ("overflow", 0.42)])
 def test_cascaded_tanks(shared_data, form, most):
