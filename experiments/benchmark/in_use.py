@@ -65,10 +65,8 @@ def random_times(seeds=40):
 
 
 def cycler():
-    path, channels = (
-        real_logs.folder() / "field" / "leaf-raw.csv",
-        {"states": ["V"], "inputs": ["I"]},
-    )
+    path = real_logs.folder().parent / "field" / "leaf-raw.csv"
+    channels = {"states": ["V"], "inputs": ["I"]}
     for name, options in {"exact times": {"exact_times": True}, "grid": {"dt": 0.1}}.items():
         log = sysid.read_log(path, fill_inputs="backward", **channels, **options)
         for hidden in (0, 1):

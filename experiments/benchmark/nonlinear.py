@@ -103,7 +103,7 @@ def _covered(fit, truth):
 
 
 def measured():
-    data = real_logs.folder()
+    data = real_logs.folder().parent
     for name in LEAST_SQUARES:
         (fit, squares, least), seconds = _timed(least_squares_fit, data, name)
         found = f"sum of squares {squares:.6g}, for {least}"
@@ -163,11 +163,9 @@ class _OutOfTimeError(Exception):
 def _shot(plant, log, states, rng, seconds):
     """SciPy's least sum of squares from one start, over that at the truth. It is told each sign,
     the true first state to start from, and each size to within a factor of 10."""
-    truth, seen, count = (
-        np.array([*plant.truth.values()]),
-        log.states == log.states,
-        len(plant.truth),
-    )
+    truth = np.array([*plant.truth.values()])
+    seen = log.states == log.states
+    count = len(plant.truth)
     spread, deadline, least = np.nanstd(log.states, axis=0), time.process_time() + seconds, [np.inf]
 
     def rates(x, u, *values):

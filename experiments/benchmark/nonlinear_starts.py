@@ -52,10 +52,8 @@ def by_rounds(name, log, start):
     ]
     for i, rate in enumerate(rates):
         for t in range(rows - 1):
-            linear, products = (
-                [(place[i,][t], 1), (place[i,][t + 1], -1), (place["slack", i][t], SLACK)],
-                [],
-            )
+            linear = [(place[i,][t], 1), (place[i,][t + 1], -1), (place["slack", i][t], SLACK)]
+            products = []
             for number, parameter, states in rate:
                 weight = number * log.dt / 2 * unit[list(states)].prod() / unit[i]
                 for k in place[states][t : t + 2]:
@@ -67,15 +65,11 @@ def by_rounds(name, log, start):
 
     weights, target, first = np.zeros(size), np.zeros(size), np.ones(size)
     for i, y in enumerate(log.states.T / unit[:, None]):
-        weights[place[i,]], weights[place["slack", i]], target[place[i,]] = (
-            y == y,
-            1,
-            np.nan_to_num(y),
-        )
-        first[place[i,]], first[place["slack", i]] = (
-            np.interp(range(rows), np.flatnonzero(y == y), y[y == y]),
-            0,
-        )
+        weights[place[i,]] = y == y
+        weights[place["slack", i]] = 1
+        target[place[i,]] = np.nan_to_num(y)
+        first[place[i,]] = np.interp(range(rows), np.flatnonzero(y == y), y[y == y])
+        first[place["slack", i]] = 0
     for i, j in pairs:
         first[place[i, j]] = first[place[i,]] * first[place[j,]]
     objective = coo_array((weights, np.diag_indices(size))), -target, target @ target

@@ -92,10 +92,8 @@ class Settings:
                 "baselines=True gives each run an offset, which contradicts offset=False "
                 "(--no-offset). Drop one of them."
             )
-        of_sensors, of_states = (
-            self.sensor_noise or self.equal_noise or self.relative_noise,
-            self.process_covariance != "auto",
-        )
+        of_sensors = self.sensor_noise or self.equal_noise or self.relative_noise
+        of_states = self.process_covariance != "auto"
         for name, stated, without in (
             ("sensor_noise", of_sensors, "process"),
             ("process_covariance", of_states, "measurement"),

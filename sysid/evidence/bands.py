@@ -79,11 +79,9 @@ def band(
     reads gets this allowance. The band also takes in what the models along a flat `valley` give.
     A flow has few parameters, so in place of leverage each of its θ's `errors` is followed.
     """
-    problem, system, smoothed = (
-        likelihood.problem,
-        likelihood.system(at),
-        likelihood.smooth(at, watched),
-    )
+    problem = likelihood.problem
+    system = likelihood.system(at)
+    smoothed = likelihood.smooth(at, watched)
     means, variances = smoothed.states @ watched.T, smoothed.variances
     spreads = likelihood.sensing.by_sensor(smoothed.filtered.variances)
     base = smoothed.filtered if errors else None
@@ -149,10 +147,8 @@ def _positive_mean(precision: Array, pull: Array) -> Array:
         centre = (mean / variance - nu) / cavity
         z = np.maximum(centre * np.sqrt(cavity), -30)
         hazard = np.sqrt(2 / np.pi) / erfcx(-z / np.sqrt(2))
-        cut_mean, cut_precision = (
-            (z + hazard) / np.sqrt(cavity),
-            cavity / (1 - hazard * (z + hazard)),
-        )
+        cut_mean = (z + hazard) / np.sqrt(cavity)
+        cut_precision = cavity / (1 - hazard * (z + hazard))
         tau += _DAMPING * (cut_precision - cavity - tau)
         nu += _DAMPING * (cut_mean * cut_precision - centre * cavity - nu)
     return cut_mean

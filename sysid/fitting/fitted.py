@@ -42,16 +42,12 @@ class FittedFlow(Plant):
     ) -> None:
         assert fit._estimates
         self._fit, self._own, self._drive, self.prior = fit, own, problem.drive.shape[1], prior
-        n, sensors, acting = (
-            len(prior),
-            problem.sensors,
-            delays(fit.settings, fit.model.input_names),
-        )
-        self.course, self._C, self.pinned = (
-            Course.of(runs),
-            np.zeros((sensors, n)),
-            np.zeros(n, bool),
-        )
+        n = len(prior)
+        sensors = problem.sensors
+        acting = delays(fit.settings, fit.model.input_names)
+        self.course = Course.of(runs)
+        self._C = np.zeros((sensors, n))
+        self.pinned = np.zeros(n, bool)
         self.lower = self.upper = np.zeros(len(fit._estimates.names) or fit._estimates.written.size)
         self._frame, self._binding = frame, binding_of(fit)
         if not (binding := self._binding):
@@ -60,10 +56,8 @@ class FittedFlow(Plant):
             return
         self.read = [binding.sensors.index(name) for name in binding.measured]
         self.computed = [k for k in range(sensors) if k not in self.read]
-        self._C[self.read, range(len(self.read))], self.pinned = (
-            1,
-            np.isin(binding.states, binding.firsts),
-        )
+        self._C[self.read, range(len(self.read))] = 1
+        self.pinned = np.isin(binding.states, binding.firsts)
         self._program = written_program(binding, frame, problem.guessed, acting)
         fitted, count = run_values(fit), len(binding.parameters)
         usual = np.append(np.median(fitted[:, : count + n], axis=0), np.full(len(acting), np.nan))

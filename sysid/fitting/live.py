@@ -55,10 +55,8 @@ class LivePlant:
         self.controlled = list(likelihood.loop.law.inputs) if likelihood.loop else []
         self._memories = likelihood.loop.shape[0] - 1 if likelihood.loop else 0
         self._sensed, self._guessed = sensed, problem.guessed
-        self._acting, self._first_inputs = (
-            delays(replay.settings, model.input_names),
-            fit.logs[0].inputs[0],
-        )
+        self._acting = delays(replay.settings, model.input_names)
+        self._first_inputs = fit.logs[0].inputs[0]
         self._own, self._state_units = np.arange(len(self._acting)), replay.state_units
 
         stated = [
@@ -93,10 +91,8 @@ class LivePlant:
         t, m = window.add_row(), len(inputs)
         window.inputs[t], window.times[t] = inputs, window.times[t - 1] + 1 if t else 0.0
         acting = window.inputs[np.maximum(t - self._acting, 0), self._own]
-        window.u[t, :m], window.u[t, m:] = (
-            (acting - self.input_units.centre) / self.input_units.unit,
-            1,
-        )
+        window.u[t, :m] = (acting - self.input_units.centre) / self.input_units.unit
+        window.u[t, m:] = 1
         if self._guessed:
             errors = len(self._least) + np.arange(len(self._guessed))
             window.fresh[t, errors] = True if missing is None else ~missing[self._guessed]

@@ -203,11 +203,9 @@ class Observer:
         plant, window = self._plant, self._window
         t, usable = window.last, (values == values) & (late + plant.windows <= self._rows)
         sensors = usable.nonzero()[0]
-        rows, columns, begin = (
-            t - late[sensors],
-            sensors,
-            t - int(late.max(where=usable, initial=0)),
-        )
+        rows = t - late[sensors]
+        columns = sensors
+        begin = t - int(late.max(where=usable, initial=0))
         if len(plant.sums):
             columns = np.array([self._column(*one) for one in zip(sensors, rows, strict=True)], int)
             begin = int(np.min(rows - plant.windows[sensors] + 1, initial=t))
@@ -237,11 +235,9 @@ class Observer:
         if plant.windows[k] == 1:
             return k
         own = np.flatnonzero(plant.sums[:, 0] == k)
-        turn, first, shift = (
-            own[self._summing[own].argmin()],
-            row - plant.windows[k] + 1,
-            self._rows - 1 - window.last,
-        )
+        turn = own[self._summing[own].argmin()]
+        first = row - plant.windows[k] + 1
+        shift = self._rows - 1 - window.last
         _, column, state = plant.sums[turn]
         window.y[first : window.last + 1, column] = np.nan
         window.fresh[first, state], self._summing[turn] = True, row + shift
@@ -255,10 +251,8 @@ class Observer:
         (centre, unit), window.weighted = np.array(plant.sensor_units)[:, sensors], True
         stated = (self._nothing if sizes is None else sizes)[sensors] / unit
         low, high = plant.limits[:, sensors]
-        side, limit = (
-            1.0 * (values >= high) - (values <= low),
-            (np.clip(values, low, high) - centre) / unit,
-        )
+        side = 1.0 * (values >= high) - (values <= low)
+        limit = (np.clip(values, low, high) - centre) / unit
         window.noise[cells] = 0.0, plant.VAGUE
         window.filter(begin)
         mean = window.y[cells] - window.innovations[_LIKELIEST][cells]
@@ -277,10 +271,8 @@ class Observer:
         `POLICY.burst` of rows is the plant's own doing, and comes back."""
         window, shift = self._window, self._rows - 1 - self._window.last
         while len(sensors):
-            e, S = (
-                window.innovations[_LIKELIEST][rows, columns],
-                window.variances[_EXPECTED][rows, columns],
-            )
+            e = window.innovations[_LIKELIEST][rows, columns]
+            S = window.variances[_EXPECTED][rows, columns]
             squares = np.where(self._outliers[sensors], 0, e * e / S)
             if not squares.max() > _GLITCH**2:
                 break

@@ -1,7 +1,7 @@
 """Checking a fit against a log, best one that it has not seen."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -140,7 +140,10 @@ def _unknown_states(replay: Replay) -> int:
 
 
 def _simulated(replay: Replay) -> Array:
-    whole = Likelihood(replay.problem, replay.plant)
+    # What stands in for the samples beyond a limit holds the first state too.
+    whole = Likelihood(
+        replace(replay.problem, samples=replay.likelihood.problem.samples), replay.plant
+    )
     system = whole.system(replay.at)
     read = readings(system, whole.data, best_simulation(system, whole.data))
     return whole.sensing.averaged(read[:, : replay.problem.sensors])

@@ -46,10 +46,8 @@ class Variations:
         if not fit.settings.equations:
             given = model.state_names, model.input_names, model.hidden
             limits[:, : len(model.A), :-1] = entry_limits(fit.settings.structure, *given)
-        self._values, self._limits = (
-            joint.ravel()[: len(self.covariance)],
-            tuple(limits.reshape(2, -1)[:, : len(self.covariance)]),
-        )
+        self._values = joint.ravel()[: len(self.covariance)]
+        self._limits = tuple(limits.reshape(2, -1)[:, : len(self.covariance)])
         self._scales = np.zeros(len(self._values), dtype=bool)
 
     def model(self, change: Array, *, resized: bool = False) -> Model:

@@ -122,7 +122,7 @@ def put_step(M: Array, at: int, h: float, accuracy: float) -> None:
         if doubled == doublings:
             return
         carry(M, Q, Phi, Q)
-        for part in (ramped, held, change + 0 * at):
+        for part in (ramped, held, change):
             product(M, SPARE, change, part)
             weight = h * (part == ramped)
             for i in range(n):

@@ -26,7 +26,7 @@ from sysid.kernel.flow import (
     seek,
 )
 from sysid.kernel.system import Flow
-from sysid.kernel.updates import less_inputs, measure, noise_of, predict, refresh
+from sysid.kernel.updates import predict, refresh, take_samples
 
 
 @inner
@@ -71,10 +71,11 @@ def forward(
     A, At, Q = A.copy(), A.T.copy(), Q.copy()
     AP, K = np.zeros((total, total)), np.zeros(total)
     registers, reached = np.zeros(flow.registers.shape[1]), np.zeros(len(flow.taps), np.intp)
-    lengths, V = np.zeros(len(flow.taps) + 1), np.zeros((VECTORS + 2, size))
+    lengths, V = np.zeros(len(flow.taps) + 1), np.zeros((VECTORS, size))
     M = np.zeros((STEPS + KEPT * len(lengths), size, size))
     cuts = flow.cuts if len(flow.cuts) else np.zeros(len(y) + 2 * MOST_STEPS)
     value, cell, used, spread = 0.0, 0, 0, 0.0
+    kept = innovations, variances, means, covariances, gains
     for i in range(n):
         spread += Q[i, i] / n
         for j in range(n):
@@ -119,19 +120,9 @@ def forward(
                     transitions[t - 1, i, j] = 0.0 if fresh[t, i] else A[i, j]
             _derive(transitions[t - 1], wires, registers, n, size)
 
-        for k in range(len(C)):
-            if not np.isnan(y[t, k]):
-                own = noise_of(R, noise, t, k) + spread * opening
-                e, S = measure(x, P, K, C, k, less_inputs(y, D, u, t, k), own)
-                innovations[t, k], variances[t, k] = e, S
-                value += (np.log(2 * np.pi * S) + e * e / S) / 2
-                for i in range(total if len(gains) else 0):
-                    gains[cell, i] = K[i]
-                cell += 1
-        for i in range(total if len(means) else 0):
-            means[t, i] = x[i]
-            for j in range(total):
-                covariances[t, i, j] = P[i, j]
+        doubt = spread * opening
+        added, cell = take_samples(x, P, K, (C, D, R), (y, u, noise), t, doubt, cell, kept)
+        value += added
         if t + 1 == len(y) or fresh[t + 1, 0]:
             continue
 

@@ -39,8 +39,9 @@ MOST_STEPS = 4000  # in a row
 _EASY_STEPS = 32  # for each dt, after which the tolerance gives way, so that a wild trial ends
 _AT_ONCE = 1e-10  # of a row: times that differ only by rounding
 _WILD = 1e12  # a state in scaled units
-_RATE, _TREND, _PUSH, _BEND, _MOVE, _MISSED, _NEXT = range(7)  # places in a stack of vectors
-VECTORS = 7
+# Places in a stack of vectors: f, its slope in time, a quarter step's move and how that grows, the
+# whole move, what the tangent missed, scratch, z, and the move at three quarters.
+_RATE, _TREND, _PUSH, _BEND, _MOVE, _MISSED, _NEXT, _START, _STAGE = range(VECTORS := 9)
 
 
 @inner
@@ -106,7 +107,7 @@ def _attempt(flow: Flow, registers: Array, M: Array, V: Array, at: int, h: float
     """From the tangent, and the matrices of a quarter step `at` that place. Leaves the move in V,
     and gives the size of its correction."""
     n, size, quarter, error = len(flow.firsts), V.shape[1], h / 4, 0.0
-    z, before = V[VECTORS], V[VECTORS + 1]
+    z, before = V[_START], V[_STAGE]
     _transform(M, at + HELD, V, _TREND, _BEND, 0.0)
     for i in range(size):
         V[_MOVE, i], V[_MISSED, i], z[i] = V[_PUSH, i], 0.0, registers[STATES + i]

@@ -27,7 +27,7 @@ from sysid.common.checks import Array, Mask
 from sysid.common.compiled import compiled
 from sysid.kernel import extended
 from sysid.kernel.system import Flow, Observations, System
-from sysid.kernel.updates import less_inputs, measure, multiply, noise_of, predict, refresh
+from sysid.kernel.updates import multiply, predict, refresh, take_samples
 
 _BLOCK_ROWS = 2**16
 
@@ -200,22 +200,11 @@ def _forward(
     """Advances x and P, and fills the arrays after them unless they are empty."""
     n, At = len(A), A.T.copy()
     AP, K = np.zeros((n, n)), np.zeros(n)
-    value, cell = 0.0, 0
+    value, cell, kept = 0.0, 0, (innovations, variances, means, covariances, gains)
     for t in range(len(y)):
         refresh(x, P, prior, fresh, t)
-        for k in range(len(C)):
-            if not np.isnan(y[t, k]):
-                own = noise_of(R, noise, t, k)
-                e, S = measure(x, P, K, C, k, less_inputs(y, D, u, t, k), own)
-                innovations[t, k], variances[t, k] = e, S
-                value += (np.log(2 * np.pi * S) + e * e / S) / 2
-                for i in range(n if len(gains) else 0):
-                    gains[cell, i] = K[i]
-                cell += 1
-        for i in range(n if len(means) else 0):
-            means[t, i] = x[i]
-            for j in range(n):
-                covariances[t, i, j] = P[i, j]
+        added, cell = take_samples(x, P, K, (C, D, R), (y, u, noise), t, 0.0, cell, kept)
+        value += added
         predict(x, P, AP, A, At, B, Q, u, t)
     return value
 

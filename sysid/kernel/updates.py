@@ -103,5 +103,38 @@ def less_inputs(y: Array, D: Array, u: Array, t: int, k: int) -> float:
 
 
 @inner
+def take_samples(
+    x: Array,
+    P: Array,
+    K: Array,
+    sensors: tuple[Array, Array, Array],
+    data: tuple[Array, Array, Array],
+    t: int,
+    doubt: float,
+    cell: int,
+    kept: tuple[Array, Array, Array, Array, Array],
+) -> tuple[float, int]:
+    """All of row t's, each with so much `doubt` beyond its noise. Fills whichever of the `kept`
+    arrays are not empty, and gives the row's −log L and the number of cells so far."""
+    (C, D, R), (y, u, noise), n, value = sensors, data, len(x), 0.0
+    innovations, variances, means, covariances, gains = kept
+    for k in range(len(C)):
+        if not np.isnan(y[t, k]):
+            e, S = measure(
+                x, P, K, C, k, less_inputs(y, D, u, t, k), noise_of(R, noise, t, k) + doubt
+            )
+            innovations[t, k], variances[t, k] = e, S
+            value += (np.log(2 * np.pi * S) + e * e / S) / 2
+            for i in range(n if len(gains) else 0):
+                gains[cell, i] = K[i]
+            cell += 1
+    for i in range(n if len(means) else 0):
+        means[t, i] = x[i]
+        for j in range(n):
+            covariances[t, i, j] = P[i, j]
+    return value, cell
+
+
+@inner
 def noise_of(R: Array, noise: Array, t: int, k: int) -> float:
     return R[k] * noise[t, k, 0] + noise[t, k, 1] if len(noise) else R[k]

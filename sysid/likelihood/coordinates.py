@@ -39,10 +39,8 @@ class Coordinates:
         scales = binding.scales & ~either_sign & (least < most)
         scales &= ~binding.lags
         least = np.where(binding.lags & np.isinf(least) & (most >= 0), 0, least)
-        offsets, reach = (
-            (binding.offsets | binding.lags) & ~scales,
-            _REACH if binding.linear else _BENT_REACH,
-        )
+        offsets = (binding.offsets | binding.lags) & ~scales
+        reach = _REACH if binding.linear else _BENT_REACH
         return cls(sizes * signs, scales, offsets, least, most, reach)
 
     def values(self, theta: Array) -> Array:

@@ -78,10 +78,8 @@ class Sensing:
             A[levels, slopes], prior[slopes] = 1 / span, trend
             Q[levels, levels], Q[slopes, slopes] = walk / span, trend / span
 
-        sums, windows = (
-            self._first_sum + np.arange(len(summed)),
-            self._problem.windows[summed, None],
-        )
+        sums = self._first_sum + np.arange(len(summed))
+        windows = self._problem.windows[summed, None]
         A[sums] += C[summed]
         B[sums] = plant.D[summed]
         C[sensors:] = A[sums] / windows

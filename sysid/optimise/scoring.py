@@ -69,10 +69,8 @@ class Scoring:
         plant, variances = self._likelihood.plant, at.variances
         lowest = np.clip(at.floor, variances / _STEEPEST_FALL, variances)
         lower = np.full(len(point), -np.inf)
-        lower[: at.theta.size], lower[at.coefficients :][: len(lowest)] = (
-            plant.lower.ravel(),
-            lowest,
-        )
+        lower[: at.theta.size] = plant.lower.ravel()
+        lower[at.coefficients :][: len(lowest)] = lowest
         upper = np.append(plant.upper, np.full(len(point) - at.theta.size, np.inf))
         if len(curved := np.flatnonzero(plant.curved)):
             # Each is damped at least as a typical one is, or else one that matters little would run

@@ -24,9 +24,11 @@ from sysid.starts.sizes import natural_sizes
 
 
 class Written(Parametric):
-    def __init__(self, log: Log, settings: Settings, problem: Problem, scaling: Scaling) -> None:
+    def __init__(
+        self, runs: Sequence[Log], settings: Settings, problem: Problem, scaling: Scaling
+    ) -> None:
         assert settings.equations
-        binding = self.binding = Binding(settings.equations, log)
+        binding = self.binding = Binding(settings.equations, runs[0])
         self.guess, self.discrete = settings.equations.guess, binding.discrete
         self._ramps = set(binding.holds) == {"linear"}
         self._lay_out()
@@ -39,7 +41,7 @@ class Written(Parametric):
             + ', inputs that move between rows (hold="linear", --hold linear)' * between_rows
             + ", or a delay (delay, --delay)"
         )
-        super().__init__(log, settings, problem, scaling)
+        super().__init__(runs, settings, problem, scaling)
 
     @classmethod
     def implied(cls, log: Log, settings: Settings) -> Settings:

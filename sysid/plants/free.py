@@ -46,8 +46,10 @@ class Free(Kind):
         "(--auto) choose. To go on from here, pass start=fit.model (--start fit.nc)."
     )
 
-    def __init__(self, log: Log, settings: Settings, problem: Problem, scaling: Scaling) -> None:
-        super().__init__(log, settings, problem, scaling)
+    def __init__(
+        self, runs: Sequence[Log], settings: Settings, problem: Problem, scaling: Scaling
+    ) -> None:
+        super().__init__(runs, settings, problem, scaling)
         self.lower, self.upper, self.prior = problem.lower, problem.upper, initial_variance(problem)
         self.units, self._C = scaling.scale[: problem.n], np.eye(problem.sensors, problem.n)
 
@@ -57,7 +59,7 @@ class Free(Kind):
         if problem.hidden and problem.structured:
             scaling = with_hidden_units(scaling, problem)
             problem = scaling.apply(pose(runs, settings, lead_in=lead_in))
-        plant = cls(runs[0], settings, problem, scaling)
+        plant = cls(runs, settings, problem, scaling)
         if (
             problem.stable
             and stable_start(plant, problem.clip(np.zeros(problem.free.shape))) is None

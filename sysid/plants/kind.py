@@ -67,8 +67,10 @@ class Kind(Plant):
     )
     units: Array  # of its states
 
-    def __init__(self, log: Log, settings: Settings, problem: Problem, scaling: Scaling) -> None:
-        self.log, self.settings, self.problem, self.scaling = log, settings, problem, scaling
+    def __init__(
+        self, runs: Sequence[Log], settings: Settings, problem: Problem, scaling: Scaling
+    ) -> None:
+        self.log, self.settings, self.problem, self.scaling = runs[0], settings, problem, scaling
 
     @classmethod
     def implied(cls, log: Log, settings: Settings) -> Settings:
@@ -77,7 +79,7 @@ class Kind(Plant):
 
     @classmethod
     def of(cls, runs: Sequence[Log], settings: Settings, lead_in: int | None = None) -> Self:
-        return cls(runs[0], settings, *scaled_problem(runs, settings, lead_in=lead_in))
+        return cls(runs, settings, *scaled_problem(runs, settings, lead_in=lead_in))
 
     @abstractmethod
     def starts(self, field: Field, brief: Brief) -> Iterator[list[Estimate]]:

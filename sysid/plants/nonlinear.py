@@ -30,10 +30,11 @@ from sysid.optimise.multistart import Field
 from sysid.optimise.refiner import SHARES, Estimate, Refiner
 from sysid.plants.equations import Written
 from sysid.plants.kind import Account, Brief
+from sysid.plants.layout import Layout
 from sysid.plants.parametric import slopes_of
 from sysid.plants.program import Course, Frame, carrying, written_program
 from sysid.plants.tangent import MOST_HELD, Tangent, middle
-from sysid.posing.posing import delays, scaled_problem
+from sysid.posing.posing import delays
 from sysid.posing.problem import Problem
 from sysid.posing.scaling import Scaling
 from sysid.starts.dead_times import first_lags, rescanned
@@ -55,16 +56,12 @@ class Nonlinear(Written):
     def implied(cls, log: Log, settings: Settings) -> Settings:
         return replace(super().implied(log, settings), stepped=True)
 
-    @classmethod
-    def of(cls, runs: Sequence[Log], settings: Settings, lead_in: int | None = None) -> Self:
-        return cls(runs, settings, *scaled_problem(runs, settings))
-
     def __init__(
         self, runs: Sequence[Log], settings: Settings, problem: Problem, scaling: Scaling
     ) -> None:
         self._course, self._delays = Course.of(runs), delays(settings, runs[0].input_names)
         self._first_samples = scaling.unscale_states(interpolated(problem))[problem.first]
-        super().__init__(runs[0], settings, problem, scaling)
+        super().__init__(runs, settings, problem, scaling)
         binding, n = self.binding, len(self.units)
         self.computed = [k for k in range(problem.sensors) if k not in self.read]
         read = (binding.roles[binding.sensors[k]].signals for k in self.computed)
@@ -82,86 +79,57 @@ class Nonlinear(Written):
                 "The parameters may be biased. Look for a missing state or term, or a wrong sign"
             )
 
-    # Its θ. The program takes a row of values for each run, and an entry fills one column of them.
+    # Its θ.
 
     def _lay_out(self) -> None:
-        binding, runs = self.binding, len(self._course.begins) - 1
-        late = {node.name for node in binding.late} | {
-            name for name, steps in zip(binding.inputs, self._delays, strict=True) if steps
-        }
-        columns = [
-            *((name, name in binding.equations.per_run) for name in binding.parameters),
-            *(None if x in binding.firsts else (f"{x}(0)", True) for x in binding.states),
-            *(
-                (f"{u} before its run", True) if u in late and hold != "impulse" else None
-                for u, hold in zip(binding.inputs, binding.holds, strict=True)
-            ),
-        ]
-        entries = [
-            (f"{one[0]}[{run}]" if one[1] else one[0], column, run)
-            for column, one in enumerate(columns)
-            if one
-            for run in (range(runs) if one[1] else [-1])
-        ]
-        self._names = [name for name, _, _ in entries]
-        self._column, self._run = np.array([one[1:] for one in entries], np.intp).reshape(-1, 2).T
-        self._source = np.full((runs, len(columns)), -1)
-        for k, (_, column, run) in enumerate(entries):
-            self._source[run if run >= 0 else slice(None), column] = k
+        self._layout = Layout(self.binding, self._delays, len(self._course.begins) - 1)
 
     @property
     def names(self) -> Sequence[str]:
-        return self._names
+        return self._layout.names
 
     @property
     def incidental(self) -> Mask:
-        return self._column >= len(self.binding.parameters)
-
-    @property
-    def _named(self) -> Index:
-        """Each entry's parameter, or −1."""
-        return np.where(self.incidental, -1, self._column)
+        return self._layout.incidental
 
     @property
     def own_runs(self) -> tuple[Index, Index]:
-        return self._run, np.searchsorted(self._column, self._column)
+        return self._layout.run, self._layout.parts
 
     def natural(self, known: Mapping[str, float]) -> Callable[[float], Array]:
-        sizes, count = (
-            natural_sizes(self.binding, self.scaling, known).at,
-            len(self.binding.parameters),
-        )
+        sizes = natural_sizes(self.binding, self.scaling, known).at
+        count = len(self.binding.parameters)
         n, inputs = len(self.binding.states), self.scaling.scale[self.problem.of_B]
 
         def at(rate: float) -> Array:
             every = np.append(sizes(rate), inputs)
             every[count + np.arange(len(self.read))] = self.scaling.scale[self.read]
-            return np.append(every[self._column], every[count : count + n])
+            return np.append(every[self._layout.column], every[count : count + n])
 
         return at
 
     def coordinates_for(self, sizes: Array) -> Coordinates:
-        binding, count = self.binding, len(self.binding.parameters)
-        own = Coordinates.of(binding, np.ones(count))
-        signs, scales, offsets, least, most = (
-            np.append(part, other)[self._named]
-            for part, other in zip(
-                vars(own).values(), (1.0, False, True, -np.inf, np.inf), strict=False
-            )
-        )
-        state = self._column - count  # a nonlinear plant's hidden one may have any size
-        offsets &= binding.linear | ~((len(self.read) <= state) & (state < len(binding.states)))
+        binding, spread = self.binding, self._layout.by_entry
+        own = Coordinates.of(binding, np.ones(len(binding.parameters)))
+        state = self._layout.column - len(binding.parameters)
+        hidden = (len(self.read) <= state) & (state < len(binding.states))
         return Coordinates(
-            sizes * signs, scales, offsets, least, most, own.reach, np.nan_to_num(self._begun)
+            sizes * spread(own.sizes, 1.0),
+            spread(own.scales, False),
+            spread(own.offsets, True) & (binding.linear | ~hidden),  # which may have any size
+            spread(own.least, -np.inf),
+            spread(own.most, np.inf),
+            own.reach,
+            np.nan_to_num(self._begun),
         )
 
     @property
     def _begun(self) -> Array:
         """Where the log shows how a run began, and otherwise NaN."""
-        begun, count = np.full(self._source.shape, np.nan), len(self.binding.parameters)
-        begun[:, count : count + len(self.read)] = self._first_samples[:, self.read]
-        begun[:, count + len(self.binding.states) :] = self._course.inputs[self._course.begins[:-1]]
-        return begun[self._run, self._column]
+        binding, inputs = self.binding, self._course.inputs[self._course.begins[:-1]]
+        unknown = (0, 0), (len(binding.parameters), len(binding.states) - len(self.read))
+        states = np.pad(self._first_samples[:, self.read], unknown, constant_values=np.nan)
+        return self._layout.entries(np.hstack([states, inputs]))
 
     @property
     def curved(self) -> Mask:
@@ -169,7 +137,7 @@ class Nonlinear(Written):
 
     @property
     def _lags(self) -> Mask:
-        return np.append(self.binding.lags, False)[self._named]
+        return self._layout.by_entry(self.binding.lags, False)
 
     @property
     def fenced(self) -> Mask:
@@ -177,7 +145,7 @@ class Nonlinear(Written):
         return np.isfinite(self._begun)
 
     def _values(self, theta: Array) -> Array:
-        return np.append(self.coordinates.values(theta), np.nan)[self._source]
+        return self._layout.rows(self.coordinates.values(theta))
 
     # How it becomes a system.
 
@@ -201,10 +169,7 @@ class Nonlinear(Written):
         return carrying(flow, self._C, self.problem.drive.shape[1], Q, R, self.prior)
 
     def matrices(self, values: Array) -> Array:
-        first_runs = np.append(values, np.full((*values.shape[:-1], 1), np.nan), -1)[
-            ..., self._source[0]
-        ]
-        return np.apply_along_axis(self._tangent.written, -1, first_runs)
+        return np.apply_along_axis(self._tangent.written, -1, self._layout.rows(values)[..., 0, :])
 
     def linear(self, theta: Array, Q: Array, R: Array) -> System:
         return self.stepped(np.nan_to_num(self._written(theta)), Q, R)[0]
@@ -224,7 +189,7 @@ class Nonlinear(Written):
 
     def scatter(self, refiner: Refiner) -> Scatter:
         """Even a model with no disturbances starts with some, or the filter would lose the path."""
-        lags = np.append(first_lags(self.binding, self.problem), np.nan)[self._named]
+        lags = self._layout.by_entry(first_lags(self.binding, self.problem), np.nan)
         noise = "both" if self.settings.noise == "measurement" else self.settings.noise
         given = np.where(self.incidental, self._begun, lags)
         return replace(super().scatter(refiner), noise=noise, parts=self.own_runs[1], given=given)
@@ -264,23 +229,17 @@ class Nonlinear(Written):
         return bool(field.votes > doubts)
 
     def overflow(self, written: Array) -> InputError:
-        return (
-            super().overflow(written)
-            if np.isnan(written).any()
-            else fault(
-                self.binding.statements[-1].line,
-                "the equations leave a function's domain, or run off to infinity, for every value "
-                "that was tried. Give a guess (--guess) or bounds (--bounds), or a first state.",
-            )
+        if np.isnan(written).any():
+            return super().overflow(written)
+        return fault(
+            self.binding.statements[-1].line,
+            "the equations leave a function's domain, or run off to infinity, for every value "
+            "that was tried. Give a guess (--guess) or bounds (--bounds), or a first state.",
         )
 
     def adapted(self, other: Self, theta: Array) -> list[Array]:
         theirs = dict(zip(other.names, other.coordinates.values(theta), strict=True))
-        inputs = self._course.inputs[self._course.begins[:-1][self._run]]
-        values = [
-            theirs[name] if name in theirs else inputs[k, column - self._source.shape[1]]
-            for k, (name, column) in enumerate(zip(self.names, self._column, strict=True))
-        ]
+        values = [theirs.get(name, x) for name, x in zip(self.names, self._begun, strict=True)]
         return [self.coordinates.theta(np.array(values))]
 
     # How it reports.
@@ -321,7 +280,7 @@ class Nonlinear(Written):
             (f"{name}[{run}]" if own else name, run, k)
             for k, name in enumerate(binding.derived)
             for own in [binding.roles[name].constants.intersection(binding.equations.per_run)]
-            for run in range(len(self._source) if own else 1)
+            for run in range(values.shape[1] if own else 1)
         ]
         runs, columns = np.array([one[1:] for one in entries], np.intp).reshape(-1, 2).T
         return [name for name, _, _ in entries], values[:, runs, columns]

@@ -64,8 +64,10 @@ class Parametric(Kind):
     discrete = True  # or else `matrices` are rates, and `stepped` must take a step
     rounds, descents, at_a_time = 3, 4, 2  # of scattering; from each round; in a heat
 
-    def __init__(self, log: Log, settings: Settings, problem: Problem, scaling: Scaling) -> None:
-        super().__init__(log, settings, problem, scaling)
+    def __init__(
+        self, runs: Sequence[Log], settings: Settings, problem: Problem, scaling: Scaling
+    ) -> None:
+        super().__init__(runs, settings, problem, scaling)
         sizes = self.natural({})(typical_rate(problem))
         self.coordinates = self.coordinates_for(sizes[: len(self.names)])
         self.lower, self.upper = self.coordinates.limits()
@@ -190,7 +192,11 @@ class Parametric(Kind):
             raise self.overflow(self._written(scatter.guessed("search", {}).theta))
         # The rates of hidden states can often change places, and then may fit as well or better.
         hidden = brief.afresh and field.effort.thorough and len(self.units) > len(self.read)
-        if hidden and go_on() and (swaps := scatter.swapped(field.ends[0], self.log.dt)):
+        if (
+            hidden
+            and go_on()
+            and (swaps := scatter.swapped(field.ends[0], self.log.dt, bent=self.bent))
+        ):
             yield side_by_side(settled, swaps)
 
     def scatter(self, refiner: Refiner) -> Scatter:
@@ -233,10 +239,11 @@ class Parametric(Kind):
 
     def doubt(self, problem: Problem, estimate: Estimate) -> float:
         """A hidden state can change sign along with some parameters, which few would expect.
-        And rates that only change places are no better than they were."""
+        And rates that only change places must not oust a guess, or in a linear plant anything."""
         flipped = (estimate.theta < 0) & ~self.coordinates.scales & ~self.coordinates.offsets
         flipped &= ~self.incidental
-        return ONE_ERROR / 2 * int(flipped.sum()) + POLICY.plausible * (estimate.start == "swap")
+        twin = estimate.start == "swap" and (bool(self.guess) or not self.bent)
+        return ONE_ERROR / 2 * int(flipped.sum()) + POLICY.plausible * twin
 
     def finalists(self, field: Field) -> tuple[Refiner, list[Estimate]]:
         """Only in their own units do optima compare fairly: a prior that is too wide for a hidden
@@ -347,11 +354,9 @@ class Parametric(Kind):
         def derived(thetas: Array) -> Array:
             return self.derived(thetas)[1]
 
-        theta, quantile, named = (
-            ends[0].theta,
-            two_sided(POLICY.confidence, spare),
-            ~self.incidental,
-        )
+        theta = ends[0].theta
+        quantile = two_sided(POLICY.confidence, spare)
+        named = ~self.incidental
         matrices = written(theta)
         variances = errors.carried(slopes_of(written, theta)).diagonal()
         local = errors.unwidened()

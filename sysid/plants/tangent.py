@@ -29,10 +29,8 @@ class Tangent:
         self.binding, self.point, self.n, self.m = binding, point, len(binding.states), len(delays)
         channels = self.n + len(binding.sensors) + self.m
         frame = Frame(np.zeros(channels), np.ones(channels))
-        self._program, self._course = (
-            written_program(binding, frame, (), delays, softly=False),
-            Course.of([binding.log]),
-        )
+        self._program = written_program(binding, frame, (), delays, softly=False)
+        self._course = Course.of([binding.log])
         self._taps = self._program.flow(like[None], np.zeros(0, bool), self._course).taps
         self._size_for(like)
 
@@ -159,10 +157,8 @@ class Tangent:
         registers = evaluated(flow.code, registers)
         found = np.hstack([registers[flow.wires[:, : n + 1]], registers[flow.kicks].T])
         found[:, 0] -= found[:, 1:] @ np.append(x, u)
-        computed, own = (
-            iter(found[n:]),
-            dict(zip(binding.states, np.eye(found.shape[1])[1:], strict=False)),
-        )
+        computed = iter(found[n:])
+        own = dict(zip(binding.states, np.eye(found.shape[1])[1:], strict=False))
         rows = np.vstack(
             [found[:n], *(own[y] if y in own else next(computed) for y in binding.sensors)]
         )

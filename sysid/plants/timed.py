@@ -6,7 +6,7 @@ of units acts on those as it does on a step's, so all that the free model knows 
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 from scipy.linalg import logm
@@ -25,7 +25,7 @@ from sysid.plants.free import Free
 from sysid.plants.kind import Brief, Kind
 from sysid.plants.parametric import slopes_of
 from sysid.plants.program import Course, Frame, carrying, matrix_program
-from sysid.posing.posing import delays, scaled_problem
+from sysid.posing.posing import delays
 from sysid.posing.problem import Problem
 from sysid.posing.scaling import Scaling
 
@@ -50,19 +50,13 @@ class Timed(Free):
     def implied(cls, log: Log, settings: Settings) -> Settings:
         return replace(settings, stepped=True)
 
-    @classmethod
-    def of(cls, runs: Sequence[Log], settings: Settings, lead_in: int | None = None) -> Self:
-        return cls(runs, settings, *scaled_problem(runs, settings))
-
     def __init__(
         self, runs: Sequence[Log], settings: Settings, problem: Problem, scaling: Scaling
     ) -> None:
-        super().__init__(runs[0], settings, problem, scaling)
-        self._runs, self._course, self._pinned = (
-            runs,
-            Course.of(runs),
-            np.zeros(problem.n, dtype=bool),
-        )
+        super().__init__(runs, settings, problem, scaling)
+        self._runs = runs
+        self._course = Course.of(runs)
+        self._pinned = np.zeros(problem.n, dtype=bool)
         self.computed, self.feeds_through = range(problem.sensors * problem.direct), problem.direct
         channels = np.r_[: problem.n, : problem.sensors, problem.of_B]
         frame = Frame(scaling.centre[channels], scaling.scale[channels])

@@ -40,11 +40,9 @@ class Scaling:
 
     def apply(self, problem: Problem) -> Problem:
         n, issued, of_B = self.n, problem.issued, problem.of_B
-        noise, wobble, of_sensors = (
-            problem.noise,
-            problem.wobble,
-            self.scale[: problem.sensors] ** -2,
-        )
+        noise = problem.noise
+        wobble = problem.wobble
+        of_sensors = self.scale[: problem.sensors] ** -2
         return replace(
             problem,
             issued=None if issued is None else (issued - self.centre[of_B]) / self.scale[of_B],

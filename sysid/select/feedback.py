@@ -78,10 +78,8 @@ def unsaturated(best: Candidate) -> Candidate:
     ]
     top, bottom = (1 * end * (end.sum(axis=0) >= POLICY.burst) for end in ends)
     for _ in range(_IMPUTATIONS if (side := top - bottom).any() else 0):
-        filtered, asked = (
-            best.refiner.likelihood.filter(best.estimate.parameters),
-            best.problem.commands.copy(),
-        )
+        filtered = best.refiner.likelihood.filter(best.estimate.parameters)
+        asked = best.problem.commands.copy()
         e, S = (part[:, -len(law.inputs) :] for part in (filtered.innovations, filtered.variances))
         mean = asked[:, law.inputs] - e
         beyond = np.sqrt(2 * S / np.pi) / erfcx(side * (logged - mean) / np.sqrt(2 * S))

@@ -80,10 +80,8 @@ class LeastSquares:
 
     def response(self, theta: Array, direction: Array) -> Array:
         """How the residuals move with θ, after the states have adapted: the Jacobian's product."""
-        z, direction = (
-            self.problem.regressors(self.states(theta)),
-            fold_change(self.problem, theta, direction),
-        )
+        z = self.problem.regressors(self.states(theta))
+        direction = fold_change(self.problem, theta, direction)
         return self._absorb(theta[:, : len(theta)], -z @ direction.T * self._weights.rr)[1]
 
     def _implicit(self, theta: Array) -> Implicit:

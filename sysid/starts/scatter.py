@@ -62,14 +62,14 @@ class Scatter:
         found = side_by_side(lambda one: self._started("search", *one), tries)
         return sorted((one for one in found if np.isfinite(one.value)), key=lambda one: one.value)
 
-    def swapped(self, best: Estimate, dt: float) -> list[Estimate]:
+    def swapped(self, best: Estimate, dt: float, *, bent: bool) -> list[Estimate]:
         """With two parameters exchanged that are both rates, or both time constants."""
         natural, values = self.natural({}), self.coordinates.values(best.theta)
         fast, sizes = natural(1.0)[: len(values)], natural(typical_rate(self.refiner.problem))
         power = np.log(natural(np.e)[: len(values)] / fast)
-        pure = np.isclose(np.abs(power), 1, atol=0.05) & (
-            np.abs(np.log(fast * dt**power)) < _SCATTER
-        )
+        # In a nonlinear plant a rate's unit may hold a state's, and then its size says nothing.
+        alone = (np.abs(np.log(fast * dt**power)) < _SCATTER) | bent
+        pure = np.isclose(np.abs(power), 1, atol=0.05) & alone & ~self.refiner.plant.incidental
         found, rates = [], np.unique(self.parts[pure & self.refiner.plant.free])
         for i, j in combinations(rates if len(rates) <= _MOST_RATES else (), 2):
             one, other = self.parts == i, self.parts == j

@@ -38,10 +38,8 @@ def equation(model: Model) -> str:
     dynamics = (
         "x[t+1] = A x[t]" + f" + B {u}" * bool(model.B.size) + " + offset" * _has_offset(model)
     )
-    direct, bias = (
-        f" + D {u}" * bool(model.D.any()),
-        " + sensor offset" * bool(model.sensor_offset.any()),
-    )
+    direct = f" + D {u}" * bool(model.D.any())
+    bias = " + sensor offset" * bool(model.sensor_offset.any())
     return dynamics + f", y[t] = C x[t]{direct}{bias}" * bool(
         direct or bias or _mixes_states(model)
     )

@@ -29,8 +29,9 @@ def test_after_the_compile_command_no_fit_compiles(tmp_path):
 import numpy as np, sysid
 from experiments.benchmark import in_use, nonlinear_plants
 plant = nonlinear_plants.PLANTS["pendulum, speed hidden"]
+tank = sysid.read_log("docs/tank.csv", states=["jacket", "broth"], inputs=["heater"])
 for log, options in [
-    (sysid.read_log("docs/tank.csv", states=["jacket", "broth"], inputs=["heater"]), {"auto": True}),
+    (tank, {"auto": True}),
     (sysid.lqr_case(n=3, m=2, steps=201, process_noise=0.01).log, {"drift": True}),
     (in_use.network(0, 12, 20)[0], {"sparse": True}),
     (in_use.house_with_outages(0), {"structure": in_use.HOUSE}),

@@ -110,9 +110,7 @@ def test_on_a_grid_a_linear_flow_is_the_linear_filter(form):
         def system(self, theta, Q, R):
             return timed.linear(theta, Q, R)
 
-    linear = Likelihood(
-        timed.problem, Stepped(timed.log, timed.settings, timed.problem, timed.scaling)
-    )
+    linear = Likelihood(timed.problem, Stepped(runs, timed.settings, timed.problem, timed.scaling))
     assert flowing.value(at) == pytest.approx(linear.value(at), rel=1e-9)
     assert_allclose(flowing.smooth(at).states[:, :3], linear.smooth(at).states[:, :3], atol=1e-8)
 

@@ -155,10 +155,8 @@ def _by_name(option: str, given: Any, names: frozenset[str]) -> list[tuple[str, 
 
 def _limits(name: str, pair: Any) -> tuple[float, float]:
     if isinstance(pair, tuple | list) and len(pair) == 2:
-        low, high = (
-            -math.inf if pair[0] is None else pair[0],
-            math.inf if pair[1] is None else pair[1],
-        )
+        low = -math.inf if pair[0] is None else pair[0]
+        high = math.inf if pair[1] is None else pair[1]
         if _is_number(low) and _is_number(high) and math.inf > low <= high > -math.inf:
             return float(low), float(high)
     raise InputError(

@@ -83,10 +83,8 @@ class _LeastSquares:
     ) -> Array:
         start = np.clip(start, lower, upper)
         q = self._problem._values(start)[1:]
-        misses, endless = (
-            np.where(self._problem._equality, q, q.clip(min=0)),
-            np.full(len(q), np.inf),
-        )
+        misses = np.where(self._problem._equality, q, q.clip(min=0))
+        endless = np.full(len(q), np.inf)
         found = self._solver.minimise(
             np.append(start, misses),
             np.append(lower, -endless),

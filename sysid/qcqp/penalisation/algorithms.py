@@ -155,10 +155,8 @@ class _Descent:
                 return Status.FEASIBLE, f"Round {len(ledger.entries) + 1} failed: {solved.failure}."
             step = float(np.linalg.norm(solved.Y - self.Y))
             self.Y, self.gap = solved.Y, solved.gap
-            Y, tau = (
-                self.scaled.unscale(solved.Y),
-                self.scaled.unscale_multipliers(solver.multipliers),
-            )
+            Y = self.scaled.unscale(solved.Y)
+            tau = self.scaled.unscale_multipliers(solver.multipliers)
             now = ledger.add(Y, "round", tau, solved.gap, solver.eta)
             objective = ledger.problem._sign * now.objective
             self.bar.set_postfix(objective=objective, violation=now.violation, refresh=False)

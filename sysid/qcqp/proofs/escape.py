@@ -50,10 +50,8 @@ def _escapes(problem: QCQP, curve: Curve, tolerance: float) -> bool:
     varies = np.zeros(len(leading), dtype=bool)
     for p in sorted(series):
         coefficient = cancelled(series[p], terms[p])
-        leading, power = (
-            np.where(coefficient, coefficient, leading),
-            np.where(coefficient, p, power),
-        )
+        leading = np.where(coefficient, coefficient, leading)
+        power = np.where(coefficient, p, power)
         varies |= (coefficient != 0) & (p != 0)
     equality = np.append(False, problem._equality)
     # A constraint that does not vary is judged as at any point. One that does gets no tolerance.

@@ -58,11 +58,9 @@ def regularity(problem: QCQP, Y: ArrayLike, *, tolerance: float = 1e-7) -> Regul
         norm1, norm2 = _one_norm(symmetric(problem, _row(problem, 0))), curvatures[0]
         pull = slopes[0] + norm2 * d
         eta = norm1 + norm2 + (2 * rho1 * norm1 * d + 2 * (2 * rho1 + rho2) * pull) / room  # (12a)
-        slack, slope, curvature = (
-            -expanded[~binding],
-            slopes[1:][~binding],
-            curvatures[1:][~binding],
-        )
+        slack = -expanded[~binding]
+        slope = slopes[1:][~binding]
+        curvature = curvatures[1:][~binding]
         nearness = np.sqrt(curvature / slack) + (slope + 2 * curvature * d) / slack
         eta = max(eta, norm2 + pull * nearness.max(initial=0))  # (12b); with d = 0 these are (10)
     return Regularity(d, np.flatnonzero(binding), s, rho1, rho2, float(eta))
