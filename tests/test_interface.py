@@ -3,6 +3,8 @@
 import re
 from pathlib import Path
 
+import pytest
+
 import sysid
 
 ROOT = Path(__file__).parents[1]
@@ -14,6 +16,17 @@ def test_the_public_names_are_these_and_all_resolve():
         compare_orders identify lift load lqr_case model_error plot_bode plot_errors plot_samples
         plot_steps plot_sweep qcqp read_log read_logs sweep validate write_report""".split()  # noqa: SIM905
     )
+
+
+@pytest.mark.slow
+def test_the_guides_example_runs(capsys, monkeypatch):
+    (example,) = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/guide.md").read_text("utf-8"), re.S
+    )
+    monkeypatch.chdir(ROOT)
+    exec(example, {})
+    low, middle, high = map(float, re.findall(r"[\d.]+", capsys.readouterr().out))
+    assert 30 < low < middle < high < 90
 
 
 def test_the_readmes_example_runs(capsys, monkeypatch):

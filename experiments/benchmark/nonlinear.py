@@ -104,6 +104,7 @@ def _covered(fit, truth):
 
 def measured():
     data = real_logs.folder().parent
+    least_squares_fit(data, "gasoil")  # which compiles
     for name in LEAST_SQUARES:
         (fit, squares, least), seconds = _timed(least_squares_fit, data, name)
         found = f"sum of squares {squares:.6g}, for {least}"

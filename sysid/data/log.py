@@ -192,6 +192,13 @@ def censored(log: Log) -> tuple[Array, sampling.Sides]:
     return samples, sides * (samples == samples)
 
 
+def beyond_limits(runs: Sequence[Log]) -> Mask:
+    """The samples of the runs, end to end, that say only that."""
+    if all(run.beyond is None and not run.limits for run in runs):
+        return np.zeros((sum(len(run.states) for run in runs), len(runs[0].state_names)), bool)
+    return np.vstack([censored(run)[1] != 0 for run in runs])
+
+
 def same_step(one: float, other: float) -> bool:
     """Steps estimated from jittery clocks never agree exactly, so allow 1%."""
     return abs(one - other) <= 0.01 * max(one, other)

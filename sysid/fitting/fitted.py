@@ -48,7 +48,9 @@ class FittedFlow(Plant):
         self.course = Course.of(runs)
         self._C = np.zeros((sensors, n))
         self.pinned = np.zeros(n, bool)
-        self.lower = self.upper = np.zeros(len(fit._estimates.names) or fit._estimates.written.size)
+        self.lower = self.upper = np.zeros(
+            len(fit._estimates.names) if fit.settings.equations else fit._estimates.written.size
+        )
         self._frame, self._binding = frame, binding_of(fit)
         if not (binding := self._binding):
             self.computed = range(sensors)

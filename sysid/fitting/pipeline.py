@@ -9,7 +9,7 @@ from sysid.common.errors import InputError
 from sysid.common.pace import announce, go_on, limited, progress_bar
 from sysid.common.threads import cores
 from sysid.data.equations.binding import Binding
-from sysid.data.log import Log, censored, check_orientation, uneven
+from sysid.data.log import Log, beyond_limits, check_orientation, uneven
 from sysid.data.model import Model
 from sysid.data.settings import Settings
 from sysid.data.status import Status
@@ -98,7 +98,7 @@ def _identified(
     kind: type[Kind], runs: Sequence[Log], settings: Settings, unsettled: Open, brief: Brief
 ) -> Fit:
     # Until there is a model, a sample beyond a limit has no value to give.
-    logged, runs = runs, blanked(runs, np.vstack([censored(run)[1] != 0 for run in runs]))
+    logged, runs = runs, blanked(runs, beyond_limits(runs))
     with limited(share=_FOR_THE_FORM):
         form = choose_form(kind, runs, settings, unsettled)
     settings = replace(form.candidate.settings, law=None) if form.candidate else settings

@@ -8,7 +8,7 @@ import numpy as np
 from sysid.common.checks import Array, Mask
 from sysid.common.policy import POLICY
 from sysid.data.controller import Controller
-from sysid.data.log import Log, by_run, censored
+from sysid.data.log import Log, beyond_limits, by_run
 from sysid.data.model import joint_matrix
 from sysid.data.parts import Noise
 from sysid.data.settings import Settings
@@ -83,7 +83,7 @@ class Replay:
         self.likelihood = Likelihood(cut_at_long_gaps(self.problem, model.A), self.plant)
         if isinstance(self.plant, FittedFlow) and asked.equations and min(own) < 0:
             self._find_first_states(self.plant, np.less(own, 0))
-        if not (sampling := Sampling.of(blanked(runs, self.outliers), self.settings)).plain:
+        if sampling := Sampling.of(blanked(runs, self.outliers), self.settings):
             weighed = sampling.weighed(self.likelihood, self.at, self.scaling)
             self.likelihood = Likelihood(weighed, self.plant)
         if fit.controller:
@@ -169,7 +169,7 @@ def _renamed(run: Log, like: Log) -> Log:
 
 
 def _measured(runs: Sequence[Log], outliers: Mask) -> Sequence[Log]:
-    return blanked(runs, outliers | np.vstack([censored(run)[1] != 0 for run in runs]))
+    return blanked(runs, outliers | beyond_limits(runs))
 
 
 def _outliers(fit: Findings, runs: Sequence[Log], same: Sequence[int]) -> Mask:

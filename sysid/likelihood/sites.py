@@ -13,8 +13,8 @@ from typing import Self
 import numpy as np
 from scipy.special import erfcx, log_ndtr
 
-from sysid.common.checks import Array
-from sysid.data.log import Log, by_run, censored
+from sysid.common.checks import Array, Mask
+from sysid.data.log import Log, beyond_limits, by_run, censored
 from sysid.data.settings import Settings
 from sysid.kernel.simulation import readings
 from sysid.likelihood.likelihood import Likelihood
@@ -39,21 +39,20 @@ class Sampling:
     stated: Array  # the samples' own standard deviations, or NaN
 
     @classmethod
-    def of(cls, runs: Sequence[Log], settings: Settings, clipped: np.ndarray | None = None) -> Self:
-        """`clipped` samples lie at the end of their sensor's range."""
+    def of(
+        cls, runs: Sequence[Log], settings: Settings, clipped: Mask | bool = False
+    ) -> Self | None:
+        """None if all samples count as they stand. `clipped` ones lie at the end of a range."""
+        if not (settings.relative_noise or np.any(clipped) or beyond_limits(runs).any()):
+            return None
         values, sides = map(np.vstack, zip(*map(censored, runs), strict=True))
-        if clipped is not None and clipped.any():
-            sides = np.where(clipped, np.sign(values - np.nanmean(values, axis=0)), sides)
+        sides = np.where(clipped, np.sign(values - np.nanmean(values, axis=0)), sides)
         late = delays(settings, names := runs[0].state_names)
         values, sides, stated = (
             np.vstack([shifted(1.0 * part, -late) for part in by_run(runs, series)])
             for series in (values, sides, np.vstack([accuracy(run) for run in runs]))
         )
         return cls(settings, names, values, np.nan_to_num(sides), stated)
-
-    @property
-    def plain(self) -> bool:
-        return not (self.settings.relative_noise or self.sides.any())
 
     def weighed(self, likelihood: Likelihood, at: Parameters, scaling: Scaling) -> Problem:
         """The likelihood's problem, with the weights and the sites that this model gives."""

@@ -233,8 +233,9 @@ class Nonlinear(Written):
             return super().overflow(written)
         return fault(
             self.binding.statements[-1].line,
-            "the equations leave a function's domain, or run off to infinity, for every value "
-            "that was tried. Give a guess (--guess) or bounds (--bounds), or a first state.",
+            "the equations leave a function's domain, run off to infinity or move too fast to "
+            "follow, for every value that was tried. Check them against the samples and the unit "
+            "of dt, or give a guess (--guess), bounds (--bounds) or a first state.",
         )
 
     def adapted(self, other: Self, theta: Array) -> list[Array]:

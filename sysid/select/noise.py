@@ -9,6 +9,7 @@ from sysid.common.policy import POLICY
 from sysid.common.threads import side_by_side
 from sysid.data.log import Log
 from sysid.likelihood.modes import integrates, runs_away
+from sysid.likelihood.parameters import CLEAN
 from sysid.optimise.multistart import Effort
 from sysid.plants.kind import Account, Brief
 from sysid.select.candidate import Candidate, search
@@ -64,9 +65,8 @@ def best_simulator(
     """Where the form may be wrong, other optima and its `twin` with sensor noise alone may
     simulate better. A plant under control has no such contest."""
     plant, problem, settings = likeliest.plant, likeliest.problem, likeliest.settings
-    astray = bool(
-        problem.m and plant.bent and not integrates(problem, likeliest.A) and likeliest.strays
-    )
+    summing = integrates(problem, likeliest.A, CLEAN)  # whose simulation piles up any bias
+    astray = bool(problem.m and plant.bent and not summing and likeliest.strays)
     doubtful = plant.black_box and problem.m and (account.scattered or likeliest.rejected)
     if not (doubtful or astray) or settings.law or runs_away(problem, likeliest.A):
         return Contest(likeliest, likeliest, {})

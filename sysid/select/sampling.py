@@ -15,8 +15,8 @@ from sysid.select.candidate import Candidate
 _ROUNDS, _SETTLED = 12, 0.02  # the most, and the nats that the last may still gain
 
 
-def as_taken(best: Candidate, sampling: Sampling) -> Candidate:
-    if sampling.plain or best.estimate.by_least_squares or best.exact:
+def as_taken(best: Candidate, sampling: Sampling | None) -> Candidate:
+    if not sampling or best.estimate.by_least_squares or best.exact:
         return best
     whole, estimate = cut_at_long_gaps(best.plant.problem, best.A), best.estimate
     for _ in range(_ROUNDS):

@@ -32,6 +32,11 @@ def test_bounds_on_every_state_leave_room_for_a_diagnosis_to_add_one():
     assert "misses something" in " ".join(sysid.identify(log, hidden=1, structure=known).warnings)
 
 
+def test_a_law_with_an_unstable_lag_overflows_nothing():
+    case = field_case("direct", 31006)
+    assert sysid.model_error(sysid.identify(case.logs, direct=True).model, case.truth) < 0.1
+
+
 def test_a_noise_too_large_to_square_is_refused(log):
     with pytest.raises(sysid.InputError, match="too large"):
         sysid.identify(log, sensor_noise=1e300)

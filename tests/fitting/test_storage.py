@@ -60,6 +60,21 @@ def test_version_3_stays_readable(tmp_path):
     assert_round_trip(fit, tmp_path)
 
 
+def test_a_flow_of_version_3_stays_readable(tmp_path):
+    """Two runs of a tank with a root, a late pump, uneven times and a limit."""
+    fit = sysid.load(VERSION_1.with_name("fit-v3-flow.nc"))
+    np.testing.assert_allclose(
+        fit.parameters.value[["L", "k", "a[0]", "a[1]"]],
+        [1.279188689, 0.4962528244, 0.397017266, 0.5953762079],
+        rtol=1e-8,
+    )
+    np.testing.assert_allclose(fit.derived.value, [1.249952753, 0.8335113459], rtol=1e-8)
+    np.testing.assert_allclose(fit.simulate(fit.logs[0])[-1], [2.272315091], rtol=1e-6)
+    assert [run.limits for run in fit.logs] == [{"h": (None, 4.5)}, {}]
+    assert sysid.validate(fit, fit.logs).simulation_fit[0] > 95
+    assert_round_trip(fit, tmp_path)
+
+
 def test_version_2_stays_readable(tmp_path):
     """Two runs of 2/((10s + 1)(3s + 1)), one step late, with baselines and a glitch."""
     fit = sysid.load(VERSION_2)

@@ -151,6 +151,18 @@ def test_equations_with_no_value_anywhere_are_refused(right):
         sysid.identify(log, structure=sysid.Equations(f"x' = {right}"))
 
 
+def test_equations_with_no_parameters_only_estimate_the_noise():
+    u = np.random.default_rng(0).normal(size=(80, 1))
+    x = sysid.Model([[np.exp(-1)]], [[1 - np.exp(-1)]]).simulate(u, [0])
+    fit = sysid.identify(
+        sysid.Log(x + 0.05 * u[::-1], u), structure=sysid.Equations("x1' = u1 - x1; x1(0) = 0")
+    )
+    assert_allclose(sysid.validate(fit, fit.logs).simulated, x, atol=1e-9)
+    assert fit.step_table().time_constant.item() == pytest.approx(1)
+    assert fit.observer().forecast(u[:2]).stderr.max() < 1
+    assert_allclose(fit.draws(1)[0].A, fit.model.A)
+
+
 def test_sensors_that_read_no_state_as_it_is():
     u = np.random.default_rng(0).normal(size=(100, 1))
     y = sysid.Model([[0.8]], [[1.5]]).simulate(u, [0]) + 0.01 * u[::-1]
