@@ -33,14 +33,15 @@ def glitch_warnings(glitches: Glitches, runs: Sequence[Log], settings: Settings)
         if settings.robust
         else "They were kept, which can ruin the fit; robust=True (--robust) leaves them out."
     )
+    beyond = fate.replace("were left out", "count only as lying beyond it")
     kinds = (
-        (glitches.spikes, "Some samples are outliers, or glitches", False),
-        (glitches.frozen, "A sensor froze, and repeated its last value", True),
-        (glitches.clipped, "A sensor clipped at the end of its range", True),
+        (glitches.spikes, "Some samples are outliers, or glitches", False, fate),
+        (glitches.frozen, "A sensor froze, and repeated its last value", True, fate),
+        (glitches.clipped, "A sensor clipped at the end of its range", True, beyond),
     )
     return [
-        f"{fault}: {_places(cells, runs, lasting)}. {fate}"
-        for cells, fault, lasting in kinds
+        f"{fault}: {_places(cells, runs, lasting)}. {outcome}"
+        for cells, fault, lasting, outcome in kinds
         if cells.any()
     ] + [
         "More glitches seem to be left than could be singled out, and they still bend the model. "

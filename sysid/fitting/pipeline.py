@@ -151,7 +151,7 @@ def _identified(
         if not (cause and cause.cure) or cause.cure.answering() or settings.feedback:
             causes = advice.unmodelled(feedback, best) + causes
     notes += [*found.verdict.faults, *advice.hopeless(form.selection), *found.verdict.doubts]
-    notes += [*causes, *found.verdict.cautions, *advice.outcome(contest) * found.usable]
+    notes += [*causes, *found.verdict.cautions, *advice.outcome(contest) * (found.usable or upset)]
     return report(
         best,
         found,
