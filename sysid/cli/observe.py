@@ -21,7 +21,12 @@ import click
     show_default=True,
     help="The greatest age of a late sample.",
 )
-def command(fit: Path, time: str | None, memory: int) -> None:
+@click.option(
+    "--run",
+    type=click.IntRange(min=0),
+    help="The run whose --per-run parameters hold, counted from 0.  [default: their medians]",
+)
+def command(fit: Path, time: str | None, memory: int, run: int | None) -> None:
     """Estimate every state of a saved fit, a row at a time.
 
     \b
@@ -36,4 +41,4 @@ def command(fit: Path, time: str | None, memory: int) -> None:
     from sysid.cli.streams import observe
     from sysid.fitting.fit import load
 
-    observe(load(fit), sys.stdin.buffer, time, memory)
+    observe(load(fit), sys.stdin.buffer, time, memory, run)

@@ -16,10 +16,13 @@ from sysid.fitting.fit import Fit
 from sysid.reading.lookup import folded, without_unit
 
 _NO_SAMPLE = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
+_SIDES = {"<": -1, "≤": -1, ">": 1, "≥": 1}
 _SEPARATORS = ",;\t"
 
 
-def observe(fit: Fit, source: Iterable[bytes], time: str | None, memory: int) -> None:
+def observe(
+    fit: Fit, source: Iterable[bytes], time: str | None, memory: int, run: int | None
+) -> None:
     model, lines = fit.model, _lines(source)
     if (first := next(lines, None)) is None:
         raise InputError("Standard input is empty. Send a line of column names, and then the rows.")
@@ -39,7 +42,10 @@ def observe(fit: Fit, source: Iterable[bytes], time: str | None, memory: int) ->
     if not fit.status.success:
         click.echo(f"Warning: the fit's status is {fit.status}. {fit.status.meaning}", err=True)
 
-    observer, out = fit.observer(memory=memory), csv.writer(sys.stdout, lineterminator="\n")
+    observer, out = (
+        fit.observer(memory=memory, run=run),
+        csv.writer(sys.stdout, lineterminator="\n"),
+    )
     names = [name + end for name in model.state_names for end in ("", " stderr")]
     out.writerow(map(escaped_cell, [*(header[k] for k in others), *names, "surprise"]))
     sys.stdout.flush()
@@ -48,12 +54,16 @@ def observe(fit: Fit, source: Iterable[bytes], time: str | None, memory: int) ->
             cells = _cells(line, separator)
             if len(cells) != len(header):
                 raise InputError(f"it has {len(cells)} cells, and the first line {len(header)}.")
+            beyond = {n: _SIDES[cells[k][0]] for n, k in sensors.items() if cells[k][:1] in _SIDES}
+            for k in map(sensors.__getitem__, beyond):
+                cells[k] = cells[k][1:].removeprefix("=")
             samples, acting, late = (
                 {name: _number(cells[k], name, separator) for name, k in columns.items()}
                 for columns in (sensors, inputs, ages)
             )
             age = {name[:-4]: int(x) if x % 1 == 0 else x for name, x in late.items() if x == x}
-            observer.update(samples, acting, time=clock.of(cells, separator), age=age)  # type: ignore[arg-type]
+            now = clock.of(cells, separator)
+            observer.update(samples, acting, time=now, age=age, beyond=beyond or None)  # type: ignore[arg-type]
         except (InputError, csv.Error) as error:
             click.echo(f"Line {number} was skipped: {error}", err=True)
             if clock.column is None:  # its step has passed all the same

@@ -20,7 +20,7 @@ from sysid.select.candidate import Candidate
 
 _UNCONFIRMED = (
     "The starts led to many different optima, so a better one may have been missed. If the "
-    "log has no noise, this model is wrong. Measure more often, or give a start (--start)."
+    "log has no noise, this model is wrong. Measure more often, or {}."
 )
 
 
@@ -88,7 +88,8 @@ def assess(best: Candidate, account: Account, undithered: Sequence[int]) -> Asse
     if status is not Status.FAILED and faults:
         status = Status.UNIDENTIFIABLE
     elif status is not Status.FAILED and not (clean or exact):
-        cautions += _cautions(best, errors) + [_UNCONFIRMED] * account.unconfirmed
+        cure = "give a start (--start)" if best.plant.black_box else "give a guess (--guess)"
+        cautions += _cautions(best, errors) + [_UNCONFIRMED.format(cure)] * account.unconfirmed
     verdict = Verdict(faults, own.doubts, cautions)
     return Assessment(status, verdict, noisy, expected, errors, paths, problem.equations)
 

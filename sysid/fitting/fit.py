@@ -166,12 +166,15 @@ class Fit(Findings, Printed):
         with np.errstate(all="ignore"):
             return draws(self, count, seed)
 
-    def observer(self, *, memory: int = 500) -> "Observer":
-        """The fitted filter, with no samples yet. A sample may come up to `memory` rows late."""
+    def observer(self, *, memory: int = 500, run: int | None = None) -> "Observer":
+        """The fitted filter, with no samples yet. A sample may come up to `memory` rows late.
+
+        Parameters that are `per_run` are those of that `run`, or else their medians.
+        """
         from sysid.fitting.observer import Observer
 
         with cores(), np.errstate(all="ignore"):
-            return Observer(self, memory)
+            return Observer(self, memory, run)
 
     @property
     def kalman_gain(self) -> Array:

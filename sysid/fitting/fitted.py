@@ -125,6 +125,13 @@ def run_values(fit: Findings) -> Array:
     return np.array([np.insert(others, count, first) for first in firsts])
 
 
+def longest_lags(fit: Findings) -> Array:
+    """In steps, of each input's dead times in the equations, beside its delay."""
+    if not (binding := binding_of(fit)):
+        return np.zeros(len(fit.model.input_names))
+    return np.max([binding.longest_lags(row) for row in run_values(fit)], axis=0)
+
+
 def moved_values(binding: Binding, names: Sequence[str], change: Array, run: int) -> Array:
     """What a change of the named parameters adds to that run's row."""
     by_name = dict(zip(names, change, strict=True))

@@ -16,7 +16,7 @@ from sysid.data.model import Model
 from sysid.evidence.covariance import directions
 from sysid.fitting.findings import Findings, own_states
 from sysid.fitting.fitted import free_run
-from sysid.fitting.replay import Replay
+from sysid.fitting.replay import Replay, matched
 from sysid.fitting.rows import named_row
 from sysid.kernel.kalman import run_filter
 from sysid.kernel.simulation import readings
@@ -68,6 +68,8 @@ def forecast(fit: Findings, inputs: ArrayLike) -> tuple[Array, Array]:
 def simulated(fit: Findings, inputs: ArrayLike | Log, x0: Any) -> Array:
     """What the sensors would read of the plant alone."""
     model, n, first = fit.model, own_states(fit), fit.logs[0]
+    if isinstance(inputs, Log):
+        matched(fit, (inputs,), sensors=False)
     u = inputs.inputs if isinstance(inputs, Log) else future_inputs(fit.model, inputs)
     begin = named_row("x0", x0, model.state_names[:n], fit.states[0, :n])
     if not (fit.settings.stepped or fit.settings.equations):

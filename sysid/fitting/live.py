@@ -7,9 +7,11 @@ import numpy as np
 from sysid.common.checks import Array, Index, Mask
 from sysid.common.policy import POLICY
 from sysid.data.equations.equations import is_discrete
+from sysid.data.log import Log, beyond_limits
 from sysid.evidence.covariance import directions
+from sysid.evidence.screening import screen
 from sysid.fitting.findings import Findings
-from sysid.fitting.fitted import binding_of, tangent_of
+from sysid.fitting.fitted import binding_of, longest_lags, tangent_of
 from sysid.fitting.replay import Replay
 from sysid.fitting.window import Window
 from sysid.kernel.discretisation import discretise
@@ -17,7 +19,7 @@ from sysid.kernel.flow import BEFORE
 from sysid.kernel.system import System
 from sysid.plants.program import Course, Frame
 from sysid.posing.doubts import relative_weights
-from sysid.posing.posing import delays
+from sysid.posing.posing import blanked, delays
 
 _NUDGE = 1e-5  # of a standard error
 
@@ -25,7 +27,7 @@ _NUDGE = 1e-5  # of a standard error
 class LivePlant:
     VAGUE = 1e4  # a variance in scaled units that says nothing
 
-    def __init__(self, fit: Findings) -> None:
+    def __init__(self, fit: Findings, run: int | None) -> None:
         replay, model, asked = Replay(fit, fit.logs), fit.model, fit.settings
         likelihood, problem, scaling = replay.likelihood, replay.problem, replay.scaling
         sensors, sensing, equations = problem.sensors, likelihood.sensing, asked.equations
@@ -39,14 +41,14 @@ class LivePlant:
         self.lead_in = int(problem.step_in_run[problem.lead_in].max(initial=-1)) + 1
 
         self.systems = [
-            _for_a_new_run(likelihood.system(at)) for at in (replay.at, replay.expected)
+            _for_a_new_run(likelihood.system(at), run) for at in (replay.at, replay.expected)
         ]
         finite = np.isfinite(replay.covariance.diagonal()).all()
         moved = (
             replace(replay.at, theta=replay.moved(_NUDGE * row))
             for row in directions(replay.covariance)
         )
-        self.nearby = [(_for_a_new_run(likelihood.system(at)), _NUDGE) for at in moved]
+        self.nearby = [(_for_a_new_run(likelihood.system(at), run), _NUDGE) for at in moved]
         self.unbounded = 0.0 if finite else np.inf
 
         sensed, summed = sensing.data.fresh.shape[1], sensing.sensor_of[sensors:]
@@ -56,14 +58,11 @@ class LivePlant:
         self._memories = likelihood.loop.shape[0] - 1 if likelihood.loop else 0
         self._sensed, self._guessed = sensed, problem.guessed
         self._acting = delays(replay.settings, model.input_names)
-        self._first_inputs = fit.logs[0].inputs[0]
+        self._first_inputs = fit.logs[run or 0].inputs[0]
+        self._lingering = np.ceil(longest_lags(fit)).astype(int)
         self._own, self._state_units = np.arange(len(self._acting)), replay.state_units
 
-        stated = [
-            [run.limits.get(name, (None, None)) for name in model.sensor_names] for run in fit.logs
-        ]
-        ends = np.array(stated[-1], dtype=float).T
-        self.limits = np.where(np.isnan(ends), np.c_[[-np.inf, np.inf]], ends)
+        self.limits = _limits(fit, fit.logs[-1 if run is None else run])
         self.weighted = bool(asked.relative_noise or np.isfinite(self.limits).any())
         self._relative = (
             replay.settings,
@@ -77,25 +76,26 @@ class LivePlant:
 
         n, binding, tangent = likelihood.n, binding_of(fit), tangent_of(fit)
         self._least = np.nan_to_num(fit.states_stderr[:, :n]).min(axis=0)  # the model's own error
-        self._bent = bool(binding and not binding.linear)
         self._past = tangent.past if tangent and asked.stepped else np.empty((0, 2), int)
         self._ramp = np.zeros((n, problem.m))
         if fit._estimates and binding and set(binding.holds) == {"linear"} and not asked.stepped:
             A, B = np.hsplit(model.dt * fit._estimates.written[:n, :-1], [n])
             self._ramp = discretise(A, 0 * A).ramped @ B
-        lags = [*self._acting, *(tangent.longest if tangent else [])]
+        lags = self._acting + self._lingering
         self.reach = int(max(*lags, *(self.late + self.windows), POLICY.burst)) + 2
 
-    def append(self, window: Window, inputs: Array, missing: Mask | None = None) -> int:
+    def append(self, window: Window, inputs: Array, missing: Mask | bool = False) -> int:
         """A row with these inputs, one step on. Gives its place."""
         t, m = window.add_row(), len(inputs)
         window.inputs[t], window.times[t] = inputs, window.times[t - 1] + 1 if t else 0.0
         acting = window.inputs[np.maximum(t - self._acting, 0), self._own]
         window.u[t, :m] = (acting - self.input_units.centre) / self.input_units.unit
         window.u[t, m:] = 1
-        if self._guessed:
-            errors = len(self._least) + np.arange(len(self._guessed))
-            window.fresh[t, errors] = True if missing is None else ~missing[self._guessed]
+        window.missing[t] = missing
+        for error, j in enumerate(self._guessed, len(self._least)):
+            newest = max(t - self._acting[j], 0)
+            felt = window.missing[max(newest - self._lingering[j], 0) : newest + 1, j]
+            window.fresh[t, error] = not felt.any()
         return t
 
     def command(self, window: Window, missing: Mask, closed: bool) -> None:
@@ -114,7 +114,9 @@ class LivePlant:
         """With these inputs and no samples. Nothing filters them there."""
         known = min(self.reach, window.last + 1)
         rows = Window(window.systems[:1], known + len(future), future.shape[1], filtered=False)
-        for inputs in (*window.inputs[window.last + 1 - known : window.last + 1], *future):
+        for t in range(window.last + 1 - known, window.last + 1):
+            self.append(rows, window.inputs[t], window.missing[t])
+        for inputs in future:
             self.append(rows, inputs)
         rows.times += window.times[window.last] - rows.times[known - 1]
         return rows.without_first(known)
@@ -126,8 +128,8 @@ class LivePlant:
                 system.flow.registers[:, system.flow.taps[:, BEFORE]] = np.nan
 
     def unsettle(self, window: Window, row: int, miss: float) -> None:
-        """A filter that has lost a nonlinear plant's path is too sure of itself to find it."""
-        own = np.arange(len(self._least) * self._bent)
+        """A filter that has lost the plant's path is too sure of itself to find it."""
+        own = np.arange(len(self._least))
         window.covariances[:, row - 1, own, own] += miss**2
 
     def users_states(self, means: Array, inputs: Array) -> Array:
@@ -165,12 +167,22 @@ class LivePlant:
         return system.C[: len(self._noise)] * (np.arange(len(system.A)) < self._sensed)
 
 
-def _for_a_new_run(system: System) -> System:
-    """Like the usual one of those that were fitted, and with none of their inputs."""
+def _limits(fit: Findings, like: Log) -> Array:
+    """Each sensor's lowest and highest reading, as stated or where it was found to clip."""
+    stated = np.array([like.limits.get(name, (None, None)) for name in like.state_names], float).T
+    samples = np.vstack([run.states for run in blanked(fit.logs, beyond_limits(fit.logs))])
+    clipped = np.where(screen(fit.logs).clipped & fit.outliers, samples, np.nan)
+    ends = np.array([np.fmin.reduce(samples), np.fmax.reduce(samples)])
+    found = np.where((clipped == ends[:, None]).any(axis=1), ends, np.c_[[-np.inf, np.inf]])
+    return np.where(np.isnan(stated), found, stated)
+
+
+def _for_a_new_run(system: System, run: int | None) -> System:
+    """Like that one of those that were fitted, or the usual one, and with none of their inputs."""
     if not (flow := system.flow):
         return system
     course = Course._make(
         np.array(part[:0]) for part in (flow.inputs, flow.times, flow.run, flow.begins)
     )
-    usual = np.median(flow.registers, axis=0, keepdims=True)
+    usual = np.median(flow.registers if run is None else flow.registers[[run]], 0, keepdims=True)
     return system._replace(flow=flow._replace(registers=usual, **course._asdict()))

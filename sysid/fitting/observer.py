@@ -13,6 +13,7 @@ from scipy.special import chdtrc, ndtri
 from sysid.common.checks import Array, Mask, whole_number
 from sysid.common.errors import InputError
 from sysid.common.policy import POLICY
+from sysid.data.limits import check_size
 from sysid.evidence.intervals import two_sided
 from sysid.fitting.findings import Findings
 from sysid.fitting.forecast import future_inputs
@@ -39,11 +40,22 @@ class Observer:
     Its memory does not grow, and it can be pickled.
     """
 
-    def __init__(self, fit: Findings, memory: int) -> None:
-        self._plant = plant = LivePlant(fit)
+    def __init__(self, fit: Findings, memory: int, run: int | None) -> None:
+        if run is not None and whole_number("run", run, least=0) >= len(fit.logs):
+            raise InputError(f"run must be below {len(fit.logs)}, the fit's runs, not {run}.")
+        self._plant = plant = LivePlant(fit, run)
         self._memory = max(whole_number("memory", memory, least=1), plant.reach) + 2
         m, sensors = len(plant.model.input_names), len(plant.model.sensor_names)
-        self._window = Window(plant.systems, self._memory, m, weighted=plant.weighted)
+        kept = self._memory + plant.reach  # with the inputs that act on the oldest row
+        check_size(
+            kept,
+            sensors,
+            m,
+            cells=kept * plant.systems[0].A.size,
+            what="The memory",
+            cure="Ask for less.",
+        )
+        self._window = Window(plant.systems, kept, m, weighted=plant.weighted)
         self._rows, self._recent = 0, deque[float](maxlen=_RECENT)
         self._held, self._nothing = plant.input_units.centre.copy(), np.full(sensors, np.nan)
         self._residuals, self._outliers = self._nothing, np.zeros(sensors, dtype=bool)
@@ -59,6 +71,7 @@ class Observer:
         time: float | None = None,
         age: Mapping[str, int] | None = None,
         accuracy: Row = None,
+        beyond: Row = None,
     ) -> None:
         """Take in the next row, as arrays with NaN or as dicts by name.
 
@@ -66,19 +79,21 @@ class Observer:
             inputs: they act from this row on. One that is missing stays as it was.
             time: since the first row, if that is not one step more than the last.
             age: for a sample that comes late, by name, the rows since it was taken. The fit's own
-                delays are added to it.
+                delays are added to it. It replaces that sensor's sample of that row.
             accuracy: the samples' standard deviations, where they are known.
+            beyond: −1 for a sample that says only "below this", and 1 for "above this".
         """
         plant = self._plant
         values = named_row("samples", samples, plant.model.sensor_names, self._nothing)
         given = named_row("inputs", inputs, plant.model.input_names, self._held * np.nan)
         sizes = None if accuracy is None else self._accuracies(accuracy)
+        limits = None if beyond is None else self._limits(beyond, values)
         late = self._ages(age) if age else plant.late
         for _ in range(self._skipped(time) if time is not None else 0):
             self.update()
         self._add_row(self._window, given, time)
         self._rows += 1
-        self._take(values, late, sizes)
+        self._take(values, late, sizes, limits)
 
     @property
     def states(self) -> Array:
@@ -121,7 +136,7 @@ class Observer:
         """As `Fit.forecast`, for the rows that would follow the latest."""
         begun, plant = self._begun(), self._plant
         future, quantile = future_inputs(plant.model, inputs), two_sided(level, plant.spare)
-        window, back = begun._window, max(_LOOK_BACK, plant.reach)
+        window, back = begun._window, min(max(_LOOK_BACK, plant.reach), self._memory - 1)
         rows = plant.rows_after(window, future)
         u = np.vstack(
             [window.u[max(window.last - back, 0) : window.last + 1], rows.u[: len(future)]]
@@ -169,6 +184,10 @@ class Observer:
             raise InputError("accuracy must be a positive standard deviation, or NaN.")
         return sizes
 
+    def _limits(self, beyond: Row, values: Array) -> Array:
+        sides = named_row("beyond", beyond, self._plant.model.sensor_names, self._nothing)
+        return np.where([sides < 0, sides > 0], values, self._plant.limits)
+
     def _skipped(self, time: float) -> int:
         """The rows of a grid that lie before this one."""
         window, dt = self._window, self._plant.model.dt
@@ -198,7 +217,9 @@ class Observer:
         if plant.controlled:
             plant.command(window, missing, self._closed)
 
-    def _take(self, values: Array, late: np.ndarray, sizes: Array | None) -> None:
+    def _take(
+        self, values: Array, late: np.ndarray, sizes: Array | None, limits: Array | None
+    ) -> None:
         """Each sample goes to the row that it describes, and the filter runs from the earliest."""
         plant, window = self._plant, self._window
         t, usable = window.last, (values == values) & (late + plant.windows <= self._rows)
@@ -212,8 +233,9 @@ class Observer:
         window.y[rows, columns] = ((values - plant.sensor_units.centre) / plant.sensor_units.unit)[
             sensors
         ]
-        if plant.weighted or sizes is not None:
-            self._weigh(begin, sensors, (rows, columns), values[sensors], sizes)
+        if window.weighted or sizes is not None or limits is not None:
+            limits = plant.limits if limits is None else limits
+            self._weigh(begin, sensors, (rows, columns), values[sensors], sizes, limits)
         window.filter(begin)
         z = window.innovations[_LIKELIEST][rows, columns] / np.sqrt(
             window.variances[_EXPECTED][rows, columns]
@@ -244,13 +266,19 @@ class Observer:
         return int(column)
 
     def _weigh(
-        self, begin: int, sensors: np.ndarray, cells: tuple, values: Array, sizes: Array | None
+        self,
+        begin: int,
+        sensors: np.ndarray,
+        cells: tuple,
+        values: Array,
+        sizes: Array | None,
+        limits: Array,
     ) -> None:
         """As `likelihood/sites.py` does, but from the earlier samples alone."""
         plant, window = self._plant, self._window
         (centre, unit), window.weighted = np.array(plant.sensor_units)[:, sensors], True
         stated = (self._nothing if sizes is None else sizes)[sensors] / unit
-        low, high = plant.limits[:, sensors]
+        low, high = limits[:, sensors]
         side = 1.0 * (values >= high) - (values <= low)
         limit = (np.clip(values, low, high) - centre) / unit
         window.noise[cells] = 0.0, plant.VAGUE

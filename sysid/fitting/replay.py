@@ -6,20 +6,24 @@ from dataclasses import replace
 import numpy as np
 
 from sysid.common.checks import Array, Mask
+from sysid.common.errors import InputError
 from sysid.common.policy import POLICY
 from sysid.data.controller import Controller
-from sysid.data.log import Log, beyond_limits, by_run
+from sysid.data.equations.equations import is_discrete
+from sysid.data.log import Log, at_step, beyond_limits, by_run, same_step, uneven
 from sysid.data.model import joint_matrix
+from sysid.data.names import channel_names
 from sysid.data.parts import Noise
 from sysid.data.settings import Settings
 from sysid.fitting.findings import Findings, own_states
-from sysid.fitting.fitted import FittedFlow, binding_of, level_of
+from sysid.fitting.fitted import FittedFlow, binding_of, level_of, longest_lags
 from sysid.likelihood.likelihood import Likelihood
 from sysid.likelihood.modes import cut_at_long_gaps
 from sysid.likelihood.parameters import Parameters
 from sysid.likelihood.plant import Entries, Plant, initial_variance
 from sysid.likelihood.sites import Sampling
 from sysid.plants.program import Frame
+from sysid.posing.doubts import lingering
 from sysid.posing.posing import blanked, pose
 from sysid.posing.scaling import Scaling, level_and_spread
 
@@ -56,6 +60,8 @@ class Replay:
         trained = pose(_measured(fit.logs, fit.outliers), self.settings)
         self.scaling = Scaling.of(trained)
         posed = replace(pose(_measured(runs, self.outliers), self.settings), drift=trained.drift)
+        if flows and posed.guessed:
+            posed = replace(posed, unlogged=lingering(posed.unlogged, longest_lags(fit)))
         self.problem = self.scaling.apply(posed)
 
         s, n = posed.n, own_states(fit) if flows else len(model.A)
@@ -157,6 +163,34 @@ class Replay:
             self.moved(0.0), noise.sensors / self._y**2, Q.diagonal(), wander.ravel()
         )
         return independent.with_covariance(Q)
+
+
+def matched(fit: Findings, runs: tuple[Log, ...], *, sensors: bool = True) -> tuple[Log, ...]:
+    """If they have the fit's channels and step. A fit in continuous time takes any stamps."""
+    model, log, equations = fit.model, runs[0], fit.settings.equations
+    for kind, fitted, given in (
+        ("state", model.sensor_names, log.state_names),
+        ("input", model.input_names, log.input_names),
+    )[not sensors :]:
+        unnamed = channel_names(kind, None, len(given)) in (fitted, given)
+        if len(fitted) != len(given) or (fitted != given and not unnamed):
+            raise InputError(
+                f"The model has the {kind}s {list(fitted)}, but the log has {list(given)}. Give "
+                "the same channels in the same order, or arrays without names."
+            )
+    if fit.settings.stepped and not (equations and is_discrete(equations)):
+        return tuple(run if run.dt == model.dt else at_step(run, model.dt) for run in runs)
+    if uneven(runs):
+        raise InputError(
+            "The model was fitted on a grid, but the log has uneven times. Read it on that grid, "
+            f"with dt={model.dt:g} (--dt) and without exact_times (--exact-times)."
+        )
+    if not same_step(model.dt, log.dt):
+        raise InputError(
+            f"The model has dt={model.dt:g} but the log has dt={log.dt:g}. Give the log the "
+            "model's step with dt (--dt)."
+        )
+    return runs
 
 
 def _renamed(run: Log, like: Log) -> Log:

@@ -9,15 +9,13 @@ from sysid.common.checks import Array, Mask, whole_number
 from sysid.common.errors import InputError
 from sysid.common.printing import Printed
 from sysid.common.threads import cores
-from sysid.data.equations.equations import is_discrete
-from sysid.data.log import Log, as_runs, at_step, same_step, uneven
+from sysid.data.log import Log, as_runs
 from sysid.data.model import Model
-from sysid.data.names import channel_names
 from sysid.data.settings import Settings
 from sysid.evidence.bands import band, leverages
 from sysid.fitting.fit import Fit
 from sysid.fitting.fitted import FittedFlow, binding_of
-from sysid.fitting.replay import Replay
+from sysid.fitting.replay import Replay, matched
 from sysid.fitting.resources import check_memory
 from sysid.kernel.simulation import (
     best_simulation,
@@ -70,7 +68,7 @@ def validate(fit: Fit, log: Log | Iterable[Log], *, horizon: int = 10) -> Valida
         raise InputError("validate needs the Fit that identify or load gave, and then a Log.")
     runs, model = as_runs(log), fit.model
     horizon = whole_number("horizon", horizon, least=1)
-    runs = _matched(fit, runs)
+    runs = matched(fit, runs)
     check_memory(runs, Settings(hidden=max(len(model.A) - len(model.C), 0)))
     # The model's own error shows in a new log's residuals, and must not count against it.
     fitted = {run.states.tobytes() for run in fit.logs}
@@ -177,34 +175,6 @@ def _smoothed(replay: Replay, fit: Fit) -> tuple[Array, Array]:
     found = band(likelihood, replay.expected, read, leverages(fit.unknowns, counts))
     means = found.means + likelihood.data.u @ system.D[:sensors].T
     return replay.in_users_units(means), replay.spread_in_users_units(found.variances)
-
-
-def _matched(fit: Fit, runs: tuple[Log, ...]) -> tuple[Log, ...]:
-    """A plant that was fitted in continuous time takes any stamps."""
-    model, log, equations = fit.model, runs[0], fit.settings.equations
-    for kind, fitted, given in (
-        ("state", model.sensor_names, log.state_names),
-        ("input", model.input_names, log.input_names),
-    ):
-        unnamed = channel_names(kind, None, len(given)) in (fitted, given)
-        if len(fitted) != len(given) or (fitted != given and not unnamed):
-            raise InputError(
-                f"The model has the {kind}s {list(fitted)}, but the log has {list(given)}. Give "
-                "the same channels in the same order, or arrays without names."
-            )
-    if fit.settings.stepped and not (equations and is_discrete(equations)):
-        return tuple(run if run.dt == model.dt else at_step(run, model.dt) for run in runs)
-    if uneven(runs):
-        raise InputError(
-            "The model was fitted on a grid, but the log has uneven times. Read it on that grid, "
-            f"with dt={model.dt:g} (--dt) and without exact_times (--exact-times)."
-        )
-    if not same_step(model.dt, log.dt):
-        raise InputError(
-            f"The model has dt={model.dt:g} but the log has dt={log.dt:g}. Give the log the "
-            "model's step with dt (--dt)."
-        )
-    return runs
 
 
 def _runaway_warning(horizon: int) -> str:

@@ -8,7 +8,7 @@ from sysid.common.checks import Array
 from sysid.kernel.kalman import filter_rows
 from sysid.kernel.system import Observations, System
 
-_BY_ROW = "y", "u", "fresh", "noise", "inputs", "times"
+_BY_ROW = "y", "u", "fresh", "noise", "inputs", "missing", "times"
 
 
 class Window:
@@ -28,6 +28,7 @@ class Window:
         self.y, self.u = np.zeros((rows, columns)), np.zeros((rows, systems[0].B.shape[1]))
         self.fresh, self.noise = np.zeros((rows, states), bool), np.zeros((rows, columns, 2))
         self.inputs, self.times = np.zeros((rows, inputs)), np.zeros(rows)  # as a flow has them
+        self.missing = np.zeros((rows, inputs), bool)
         systems = systems if filtered else []
         self.innovations, self.variances = np.zeros((2, len(systems), rows, columns))
         self.means = np.zeros((len(systems), rows, states))
@@ -83,7 +84,7 @@ class Window:
         """What a system would know from so many rows back, from the k-th one's checkpoint there,
         through the rows of a future that has no samples."""
         begin, end, more = max(self.last - back, 0), self.last + 1, future.last + 1
-        y, u, fresh, noise, inputs, times = (
+        y, u, fresh, noise, inputs, _, times = (
             np.concatenate([getattr(self, name)[:end], getattr(future, name)[:more]])
             for name in _BY_ROW
         )

@@ -16,6 +16,7 @@ from sysid.common.checks import Array, Index, Mask
 from sysid.common.errors import InputError
 from sysid.common.pace import go_on
 from sysid.common.policy import POLICY
+from sysid.data.equations.binding import Binding
 from sysid.data.equations.tree import fault
 from sysid.data.log import Log
 from sysid.data.model import Model
@@ -34,6 +35,7 @@ from sysid.plants.layout import Layout
 from sysid.plants.parametric import slopes_of
 from sysid.plants.program import Course, Frame, carrying, written_program
 from sysid.plants.tangent import MOST_HELD, Tangent, middle
+from sysid.posing.doubts import lingering
 from sysid.posing.posing import delays
 from sysid.posing.problem import Problem
 from sysid.posing.scaling import Scaling
@@ -61,6 +63,11 @@ class Nonlinear(Written):
     ) -> None:
         self._course, self._delays = Course.of(runs), delays(settings, runs[0].input_names)
         self._first_samples = scaling.unscale_states(interpolated(problem))[problem.first]
+        if problem.guessed and settings.equations:
+            # The dead times are yet to be found, and a doubt had better last too long.
+            stated = Binding(settings.equations, runs[0])
+            lags = stated.longest_lags(POLICY.marked * first_lags(stated, problem))
+            problem = replace(problem, unlogged=lingering(problem.unlogged, lags))
         super().__init__(runs, settings, problem, scaling)
         binding, n = self.binding, len(self.units)
         self.computed = [k for k in range(problem.sensors) if k not in self.read]

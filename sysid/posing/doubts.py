@@ -54,6 +54,14 @@ def guessed_inputs(runs: Sequence[Log], acting: Index) -> tuple[Mask | None, Arr
     return unlogged, np.array([_wobble(u) for u in logged.T])
 
 
+def lingering(unlogged: Mask | None, lags: Array) -> Mask | None:
+    """A guess goes on acting for its input's longest dead time, which is in steps."""
+    if unlogged is None:
+        return None
+    rows = np.arange(len(unlogged))[:, None]
+    return np.asarray(rows - np.maximum.accumulate(np.where(unlogged, rows, -np.inf)) < lags + 1)
+
+
 def _wobble(u: Array) -> float:
     """That of a random walk which is as far off by the middle of a gap as a line is, where it is
     drawn across as many logged rows."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sysid.common.policy import POLICY
+from sysid.common.policy import ONE_ERROR, POLICY
 from sysid.common.threads import side_by_side
 from sysid.data.log import Log
 from sysid.likelihood.modes import integrates, runs_away
@@ -81,7 +81,11 @@ def best_simulator(
     ):
         brief = Brief([(plant, likeliest.estimate)], afresh=astray, also=account.tried)
         alone = replace(settings, noise="measurement")
-        rivals.insert(0, search(type(plant), runs, alone, brief, effort))
+        rivals.insert(0, other := search(type(plant), runs, alone, brief, effort))
+        if other.value < likeliest.value - ONE_ERROR:  # which its own form includes
+            brief = Brief([(other.plant, other.estimate)], afresh=False)
+            anew = search(type(plant), runs, settings, brief, effort)
+            likeliest = anew if compare(likeliest, anew) > 0 else likeliest
     judge = Judge(likeliest)
     rivals = side_by_side(Candidate.refined, list(judge.promising(rivals))[:_MOST_RIVALS])
     return judge.contest([one for one in rivals if one.estimate.converged])

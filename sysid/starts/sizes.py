@@ -3,7 +3,8 @@
 Terms that are added are of like size, and a state changes by about its own size over a time that
 the log can show. In logarithms a product is a sum, so these are linear equations in the sizes of
 the parameters and the hidden states. Least squares solves them for every rate of change at once.
-A linear plant feels how far its signals move, and a nonlinear one how far they are from zero.
+A linear plant feels how far its signals move, and a nonlinear one how far they are from zero, or
+from what is subtracted from them.
 """
 
 from collections.abc import Mapping
@@ -33,6 +34,8 @@ class Sizes(NamedTuple):
 class _Size(NamedTuple):
     form: Array  # the logarithm's coefficients on the unknowns, log(rate) and 1; NaN for a zero
     signal: bool
+    mean: float = np.nan  # where the log or the text shows it
+    spread: float = np.nan
 
 
 def natural_sizes(binding: Binding, scaling: Scaling, known: Mapping[str, float]) -> Sizes:
@@ -73,10 +76,17 @@ class _Balance:
             self._known[name] = _Size(
                 np.log(size) * self._one - self._dt * (hold == "impulse"), True
             )
+        self._moves: dict[str, Array] = {}  # the logarithm of a state's spread over its size
+        for k, name in [*enumerate(binding.sensors), *enumerate(binding.inputs, scaling.n)]:
+            self._moves[name] = np.log(spreads[k] / sizes[k]) * self._one
+            if name in self._known:
+                self._known[name] = self._known[name]._replace(
+                    mean=scaling.centre[k], spread=spreads[k]
+                )
         if binding.timed:
             self._known["t"] = _Size(self._dt - rate, True)
         per_time = 0 if binding.discrete else rate - self._dt
-        shares = dict(zip(binding.sensors, np.log(spreads / sizes), strict=False))
+        rates = {}
         for statement in binding.statements:
             size, name = self._size(statement.right), statement.name
             if statement.kind == "static":
@@ -84,8 +94,9 @@ class _Balance:
             elif statement.kind == "first":
                 self.rows.append(size.form - self._known[name].form)
             else:
-                moves = shares.get(name, 0) * self._one * (not binding.discrete)
-                self.rows.append(size.form - self._known[name].form - moves - per_time)
+                rates[name] = size.form - self._known[name].form - per_time
+        for name, form in rates.items():
+            self.rows.append(form - self._moves.get(name, 0) * (not binding.discrete))
         for name, size in zip(binding.sensors, sizes, strict=False):
             self.pin(name, size, _FIRM if name in binding.states else 1.0)
 
@@ -96,6 +107,8 @@ class _Balance:
         match node:
             case str():
                 return self._known[node]
+            case Sum((left, Product((-1.0, right), ()))) if not self._linear:
+                return self._difference(left, right)
             case Sum(terms):
                 return self._sum([self._size(term) for term in terms])
             case Product(factors, divisors):
@@ -123,7 +136,21 @@ class _Balance:
             case Power(_, argument) | Call(_, (argument,)):  # which must be a pure number
                 self.rows.append((size := self._size(argument)).form)
                 return _Size(0 * self._one, size.signal)
-        return _Size(np.log(abs(literal(node) or np.nan)) * self._one, False)
+        return _Size(np.log(abs(literal(node) or np.nan)) * self._one, False, literal(node) or 0, 0)
+
+    def _difference(self, *nodes: Node) -> _Size:
+        """A level that both share cancels, as in kelvin. An unknown is taken to share it."""
+        left, right = sides = [self._size(node) for node in nodes]
+        mean, spread = left.mean - right.mean, np.hypot(left.spread, right.spread)
+        if spread > 0:
+            return _Size(np.log(np.hypot(mean, spread)) * self._one, True, mean, spread)
+        whole = self._sum(sides)
+        for known, other in zip(sides, nodes[::-1], strict=True):
+            if known.spread > 0 and isinstance(other, str):
+                share = np.log(known.spread / np.hypot(known.mean, known.spread)) * self._one
+                self._moves.setdefault(other, share)
+                return whole._replace(form=whole.form + share)
+        return whole
 
     def _sum(self, terms: list[_Size]) -> _Size:
         """Beside signals a plain number is a level, which says nothing of how far they move."""

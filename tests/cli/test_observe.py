@@ -33,6 +33,15 @@ def test_rows_in_and_states_out_with_bad_rows_skipped(observe, table, flags):
     assert np.abs(errors[errors.index > 30]).max() < 0.03
 
 
+def test_a_cell_may_be_a_bound(observe):
+    def last(cell):
+        text = "T1,T2,Q\n" + f"{cell},,1\n" * 3
+        return pd.read_csv(io.StringIO(observe(text).stdout)).iloc[-1]
+
+    assert last("<1").T1 < 1 < last(">= 1").T1
+    assert last("<1")["T1 stderr"] > 10 * last("1")["T1 stderr"]
+
+
 @pytest.mark.parametrize(
     ("text", "message"), [("", "is empty"), ("T1,T2\n1,2", "inputs ['Q']"), ("Q\n1", "sensors")]
 )

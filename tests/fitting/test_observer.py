@@ -133,6 +133,73 @@ def test_a_glitch_is_left_out_and_a_lasting_jump_is_followed(fit):
     assert observer.states[1] == pytest.approx(y[-1, 1], abs=0.4)
 
 
+@pytest.mark.parametrize(
+    "late", [{"delay": 6}, {"structure": "u1(t - 6)"}, {"structure": "u1(t - L)"}]
+)
+def test_an_outage_of_a_late_input_is_doubted_until_it_has_passed(late):
+    rng, rows = np.random.default_rng(6), np.arange(250)
+    u, lost = 0.3 * rng.normal(size=250).cumsum(), (rows // 50 == 2) | (rows > 230)
+    x = sysid.Model([[0.9]], [[0.2]], delay=[6]).simulate(u[:, None], [0])
+    filled = np.interp(rows, rows[~lost], u[~lost])
+    log = sysid.Log(x + 0.03 * rng.normal(size=x.shape), filled, unlogged=lost[:, None])
+    if "structure" in late:
+        late = {"structure": sysid.Equations(f"tau*x1' = K*{late['structure']} - x1")}
+    fit = sysid.identify(log, **late)
+    observer, misses = fit.observer(), []
+    for t in rows:
+        observer.update(log.states[t], [np.nan if lost[t] else u[t]])
+        misses.append((observer.states[0] - x[t, 0]) / observer.stderr[0])
+    assert np.abs(misses[10:]).max() < 5
+    assert_allclose(fit.step_table().gain, 2, rtol=0.01)
+    for ahead in (fit.forecast(u[-6:]), observer.forecast(u[-6:])):
+        assert ahead.stderr[-1] > 2 * ahead.stderr[0]
+
+
+def test_a_short_memory_keeps_the_inputs_that_act_on_it():
+    make, options = CASES["dead time"]
+    fit = sysid.identify(log := make(), **options)
+    short, long = fit.observer(memory=1), fit.observer()
+    for samples, inputs in zip(log.states[:60], log.inputs, strict=False):
+        found = []
+        for observer in (short, long):
+            observer.update(samples, inputs)
+            found.append(observer.forecast(log.inputs[:3]).value)
+        assert_allclose(*found, atol=1e-6)
+
+
+def test_each_run_has_its_own_parameters_and_another_plant_is_still_followed():
+    rng, runs = np.random.default_rng(0), []
+    for gain in (0.1, 0.2, 0.4):
+        x = sysid.Model([[0.9]], [[gain]]).simulate(u := rng.normal(1, 0.3, (80, 1)), [0])
+        runs.append(sysid.Log(x + 0.02 * rng.normal(size=x.shape), u))
+    fit = sysid.identify(runs, structure=sysid.Equations("x1[t+1] = a*x1 + b*u1", per_run=["b"]))
+    own, usual = fit.observer(run=2), fit.observer()
+    for samples, inputs in zip(runs[2].states, u, strict=True):
+        own.update(samples, inputs), usual.update(samples, inputs)
+    assert own.surprise < 3 < usual.surprise
+    assert_allclose(own.states, x[-1], atol=0.03)
+    assert_allclose(usual.states, x[-1], rtol=0.3)  # the median gain alone is half of it
+    for options, message in (({"run": 3}, "below 3"), ({"memory": 10**12}, "Ask for less")):
+        with pytest.raises(sysid.InputError, match=message):
+            fit.observer(**options)
+
+
+def test_a_clip_that_the_fit_found_counts_as_a_limit():
+    rng = np.random.default_rng(1)
+    u = rng.normal(size=(15, 1)).repeat(20, axis=0)
+    x = sysid.Model([[0.9]], [[0.2]]).simulate(u + 0.2 * rng.normal(size=u.shape), [0])
+    top = np.quantile(x, 0.8)
+    log = sysid.Log(np.minimum(x + 0.03 * rng.normal(size=x.shape), top), u)
+    found, told = sysid.identify(log).observer(), sysid.identify(replace(log, states=x)).observer()
+    for t, samples in enumerate(log.states):
+        (
+            found.update(samples, u[t]),
+            told.update(samples, u[t], accuracy=[0.03], beyond=samples >= top),
+        )
+        for observer in (found, told):
+            assert abs(observer.states - x[t]) < 5 * observer.stderr
+
+
 def test_a_sample_below_the_limit_says_only_that():
     log = replace(logged()[0], limits={"x1": (9.0, None)})
     fit = sysid.identify(log)

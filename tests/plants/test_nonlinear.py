@@ -1,9 +1,12 @@
 """Equations that are stepped from stamp to stamp, as a user meets them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import sysid
@@ -161,6 +164,36 @@ def test_equations_with_no_parameters_only_estimate_the_noise():
     assert fit.step_table().time_constant.item() == pytest.approx(1)
     assert fit.observer().forecast(u[:2]).stderr.max() < 1
     assert_allclose(fit.draws(1)[0].A, fit.model.A)
+
+
+@pytest.mark.parametrize("level", [0, 100, 300, 101325])
+def test_the_origin_of_a_state_changes_nothing(level):
+    rng, x = np.random.default_rng(0), [0.0]
+    for u in (inputs := rng.normal(size=15).repeat(10)):
+        x.append(
+            solve_ivp(lambda _, x, u=u: u / 2 - 0.1 * x - 0.3 * x**3, (0, 1), x[-1:], rtol=1e-8).y[
+                0, -1
+            ]
+        )
+    log = sysid.Log(level + np.array(x[:-1]) + 0.02 * rng.normal(size=150), inputs)
+    text = f"x1' = b*u1 - a*(x1 - {level}) - c*(x1 - {level})^3"
+    fit = sysid.identify(log, structure=sysid.Equations(text))
+    assert (fit.status, fit.warnings) == ("converged", ())
+    assert_allclose(fit.parameters.value[["a", "b", "c"]], [0.1, 0.5, 0.3], rtol=0.1)
+
+
+def test_an_impulse_under_a_power_is_refused():
+    equations = sysid.Equations("x1' = b*u1^2 - a*x1", hold={"u1": "impulse"})
+    with pytest.raises(sysid.InputError, match="'u1' takes no time"):
+        sysid.identify(sysid.Log(np.arange(9.0), np.arange(9.0)), structure=equations)
+
+
+def test_a_log_to_simulate_must_have_the_fits_inputs_and_step():
+    log = sysid.lqr_case(n=2, m=2, steps=41).log
+    fit = sysid.identify(replace(log, input_names=["a", "b"]))
+    for change, message in (({"input_names": ["b", "a"]}, "same order"), ({"dt": 5}, "dt=1")):
+        with pytest.raises(sysid.InputError, match=message):
+            fit.simulate(replace(log, **change))
 
 
 def test_sensors_that_read_no_state_as_it_is():

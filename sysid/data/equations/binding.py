@@ -85,6 +85,7 @@ class Binding:
         self._check_parameters(stated)
         self._check_hidden_states()
         self._check_timing()
+        self._check_impulses()
 
         signals = np.eye(len(self.states) + len(self.inputs) + 1)
         self._one = signals[-1]
@@ -99,11 +100,16 @@ class Binding:
 
     def derive(self, values: Array) -> Array:
         """The lines that hold only parameters, which lie along the last axis."""
-        known = self._with(values)
-        for one in self.statements:
-            if one.kind == "static" and not self.roles[one.name].signals:
-                known[one.name] = self._value(one.right, known)
+        known = self._constant_lines(values)
         return np.concatenate([values[..., :0], *(known[name] for name in self.derived)], axis=-1)
+
+    def longest_lags(self, values: Array) -> Array:
+        """Of each input, in steps, for one set of parameters. A NaN among them counts for none."""
+        known, longest = self._constant_lines(values), np.zeros(len(self.inputs))
+        for late in self.late:
+            j = self.inputs.index(late.name)
+            longest[j] = np.fmax(longest[j], self._value(late.lag, known).item() / self.log.dt)
+        return longest
 
     def matrices(self, values: Array) -> Array:
         """[[A B offset], [C D sensor_offset]] as written, for parameters along the last axis."""
@@ -137,6 +143,13 @@ class Binding:
 
     def _with(self, values: Array) -> dict[str, Array]:
         return self._known | {name: values[..., k, None] for k, name in enumerate(self.parameters)}
+
+    def _constant_lines(self, values: Array) -> dict[str, Array]:
+        known = self._with(values)
+        for one in self.statements:
+            if one.kind == "static" and not self.roles[one.name].signals:
+                known[one.name] = self._value(one.right, known)
+        return known
 
     def _value(self, node: Node, known: Mapping[str, Array]) -> Array:
         """A signal is a row of coefficients along the last axis, and a constant has length 1."""
@@ -244,6 +257,19 @@ class Binding:
                     f"a first state cannot depend on the state {other!r}. Write {other}(0) = "
                     f"{other}0, and use {other}0 here.",
                 )
+
+    def _check_impulses(self) -> None:
+        doses = {
+            name for name, hold in zip(self.inputs, self.holds, strict=True) if hold == "impulse"
+        }
+        for one in self.statements if doses and not self.discrete else ():
+            for node in (node for node in nodes_in(one.right) if isinstance(node, Power | Call)):
+                for name in sorted(doses.intersection(names_in(node))):
+                    raise fault(
+                        one.line,
+                        f"the impulse {name!r} takes no time, so it cannot lie under a power or a "
+                        "function. Apply that to its column in the log.",
+                    )
 
     def _holds(self) -> list[str]:
         """Of each input."""
