@@ -326,10 +326,11 @@ class Observer:
         """Inputs that no longer follow the law that was fitted tell nothing of the states."""
         window, columns = self._window, slice(-len(self._plant.controlled), None)
         cells = window.last, columns
-        squares = window.innovations[_LIKELIEST][cells] ** 2 / window.variances[_EXPECTED][cells]
         if (seen := window.y[cells] == window.y[cells]).any():
-            self._strain += (min(squares[seen].mean(), _GLITCH**2) - self._strain) / _RECENT
+            misses = window.innovations[_LIKELIEST][cells][seen]
+            squares = misses**2 / window.variances[_EXPECTED][cells][seen]
+            self._strain += (min(squares.mean(), _GLITCH**2) - self._strain) / _RECENT
             self._closed = self._strain < POLICY.marked**2
-            if not (self._closed and squares[seen].max() < _GLITCH**2):
+            if not (self._closed and squares.max() < _GLITCH**2):
                 window.y[cells] = np.nan
                 window.filter(window.last)

@@ -7,6 +7,8 @@ import numpy as np
 from sysid.common.checks import Array, Mask
 from sysid.posing.problem import Problem
 
+_DEGREE = 4  # of a trend: enough for one swing up and down, which a slow pole would otherwise draw
+
 
 def steadied(problem: Problem) -> Problem:
     """An average moves to the middle of its window. Each run loses its means, or its trends."""
@@ -30,7 +32,12 @@ def _trends(problem: Problem, series: Array, seen: Mask) -> Array:
         totals = np.add.reduceat(np.where(seen, values, 0), begins)
         return (totals / np.maximum(np.add.reduceat(1 * seen, begins), 1))[problem.run - 1]
 
-    if not problem.drift:
-        return mean(series)
-    time = problem.step_in_run[:, None] - mean(1.0 * problem.step_in_run[:, None])
-    return mean(series) + time * mean(time * series) / np.maximum(mean(time**2), 1)
+    trends, time = mean(series), 1.0 * problem.step_in_run[:, None]
+    shapes = [np.ones(series.shape)]  # orthogonal polynomials, on each run's own samples
+    for _ in range(_DEGREE * bool(problem.drift)):
+        shape = time * shapes[-1]
+        for other in shapes:
+            shape -= other * mean(shape * other)
+        shapes.append(shape / np.sqrt(np.maximum(mean(shape**2), 1)))
+        trends += shapes[-1] * mean(shapes[-1] * series)
+    return trends

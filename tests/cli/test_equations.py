@@ -2,9 +2,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from scipy.io import loadmat
 
 import sysid
+from sysid.cli.main import main
 
 TEXT = "# <script>\nT1[t+1] = a*T1 + b*Q + c\nT2[t+1] = d*T1 + e*T2 + g*Q + f\n"
 LINE = "identify log.csv --states T1,T2 --inputs Q"
@@ -50,7 +52,8 @@ def test_nonlinear_equations_at_exact_times_from_files(run):
     assert found == pytest.approx({"V[0]": 20, "V[1]": 40, "k": 0.02, "twice": 0.04}, rel=0.03)
     assert "linearisation" in Path("out/report.html").read_text("utf-8")
     assert run("validate out/fit.nc a.csv --json")["simulation_fit"][0] > 95
-    assert "dt apart" in run("sweep out --ratios 0.5 --out s.nc", code=2)
+    refused = CliRunner().invoke(main, "sweep out --ratios 0.5 --out s.nc")
+    assert (refused.exit_code, "dt apart" in refused.stderr) == (2, True)
 
 
 @pytest.mark.parametrize(

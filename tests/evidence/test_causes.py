@@ -186,3 +186,9 @@ def test_a_coarse_sensors_rounding_is_no_fault_of_the_model_but_a_delay_still_is
     y = np.round(sysid.Model([[0.98]], [[0.06]]).simulate(u, [0]) / 0.4) * 0.4
     assert "misses something" not in " ".join(sysid.identify(sysid.Log(y, u)).warnings)
     assert "misses something" in " ".join(sysid.identify(sysid.Log(y[:-12], u[12:])).warnings)
+
+
+@pytest.mark.slow
+def test_a_drift_that_swings_is_mostly_named():
+    cases = [field_case("drift", seed) for seed in range(52002, 52042, 4)]  # with three sensors
+    assert sum(advice(sysid.identify(case.logs)) == {"drift": True} for case in cases) >= 9

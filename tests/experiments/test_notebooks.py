@@ -26,7 +26,8 @@ def check_outputs(notebook):
 
 @pytest.mark.slow
 @each_notebook
-def test_it_runs_and_draws(name, tmp_path):
+def test_it_runs_and_draws(name, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")  # so that the kernel draws inline, as a user's does
     notebook = read(name)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     check_outputs(notebook)

@@ -24,8 +24,10 @@ def test_a_structure_that_leaves_out_the_hidden_states_is_saved(log, tmp_path):
 
 
 def test_bounds_on_every_state_leave_room_for_a_diagnosis_to_add_one():
-    (log,) = field_case(None, 0, hidden=3).logs[:1]
-    n, m = log.states.shape[1] + 1, log.inputs.shape[1]
+    rng, n, m = np.random.default_rng(0), 2, 1
+    plant = sysid.Model([[0.8, 0.4, 0], [0, 0.6, 0.6], [0, -0.6, 0.6]], [[0], [0], [1]])
+    x = plant.simulate(u := rng.normal(size=(400, m)), np.zeros(3))
+    log = sysid.Log(x[:, 0] + 0.02 * rng.normal(size=400), u)
     known = sysid.Structure(
         A_bounds=(np.full((n, n), -50), None), B_bounds=(np.full((n, m), -50), None)
     )

@@ -26,7 +26,7 @@ CASES = {
 
 
 def free_likelihood(problem):
-    return Likelihood(problem, Free(None, Settings(), problem, Scaling.of(problem)))
+    return Likelihood(problem, Free([None], Settings(), problem, Scaling.of(problem)))
 
 
 def random_problem(seed, n, hidden, correlated, **changes):
