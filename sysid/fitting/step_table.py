@@ -1,5 +1,6 @@
 """What a step in each input does to each sensor, in a process engineer's terms."""
 
+import math
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -30,7 +31,7 @@ def step_table(fit: Findings, quantile: float) -> "pd.DataFrame":
     integrating, unstable = _lasting_modes(fit, quantile)
     steps = _steps(model)
     left = 1 - step_responses(_prompt(model), steps) / _gains(model)
-    after = np.argmax(left <= 1 / np.e, axis=0)
+    after = np.argmax(left <= 1 / math.e, axis=0)
     crossing, place = np.unique(steps[[np.maximum(after - 1, 0), after]], return_inverse=True)
     binding, place = binding_of(fit), place.reshape(2, *after.shape)
     # Under a linear hold a model's step has begun to rise a row before.
@@ -97,7 +98,7 @@ def _gains(model: Model) -> Array:
 
 def _crossed(steps: np.ndarray, left: Array) -> Array:
     """When 1/e of the way is left, between two steps: along an exponential, if it can be one."""
-    straight = (left[0] - 1 / np.e) / (left[0] - left[1])
+    straight = (left[0] - 1 / math.e) / (left[0] - left[1])
     curved = (np.log(left[0]) + 1) / np.log(left[0] / left[1])
     return steps[0] + (steps[1] - steps[0]) * np.nan_to_num(np.where(left[1] > 0, curved, straight))
 

@@ -1,5 +1,6 @@
 """Starts for named parameters: scattered about their natural sizes, the likeliest first."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -66,7 +67,7 @@ class Scatter:
         """With two parameters exchanged that are both rates, or both time constants."""
         natural, values = self.natural({}), self.coordinates.values(best.theta)
         fast, sizes = natural(1.0)[: len(values)], natural(typical_rate(self.refiner.problem))
-        power = np.log(natural(np.e)[: len(values)] / fast)
+        power = np.log(natural(math.e)[: len(values)] / fast)
         # In a nonlinear plant a rate's unit may hold a state's, and then its size says nothing.
         alone = (np.abs(np.log(fast * dt**power)) < _SCATTER) | bent
         pure = np.isclose(np.abs(power), 1, atol=0.05) & alone & ~self.refiner.plant.incidental
