@@ -1,11 +1,13 @@
 """What outside programs rely on."""
 
+import json
 import re
 from pathlib import Path
 
 import pytest
 
 import sysid
+from experiments.benchmark import page
 
 ROOT = Path(__file__).parents[1]
 
@@ -34,3 +36,12 @@ def test_the_readmes_example_runs(capsys, monkeypatch):
     monkeypatch.chdir(ROOT)
     exec(example, {})
     assert capsys.readouterr().out == "converged --delay heater=7\n"
+
+
+def test_the_benchmarks_page_shows_the_tables_that_were_measured():
+    results = json.loads((page.FIGURES / "benchmark.json").read_text())
+    text = page.PAGE.read_text("utf-8")
+    assert set(re.findall(r"<!-- (\S+) -->", text)) <= set(results)
+    assert page.with_tables(text, results) == text
+    results["hard"][0]["method"] = "another"
+    assert "| another |" in page.with_tables(text, results)

@@ -1,4 +1,4 @@
-"""Run the benchmark, print its tables as Markdown, and keep them in figures/benchmark/."""
+"""Run the benchmark, print its tables, and keep them in figures/benchmark/ and in its page."""
 
 import json
 import traceback
@@ -7,22 +7,16 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import click
-import pandas as pd
 
 from experiments.benchmark import real_logs
+from experiments.benchmark.page import FIGURES, PAGE, markdown, with_tables
 from experiments.benchmark.sections import ALONE, PICTURES, SECTIONS, measured, needs_data
 from sysid.common.files import atomic_write
 
 
-def markdown(rows):
-    table = pd.DataFrame(rows).map(lambda cell: f"{cell:.3g}" if isinstance(cell, float) else cell)
-    lines = [table.columns, ["---"] * table.shape[1], *table.replace("nan", "").values]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
-
-
 @click.command()
 @click.argument("sections", nargs=-1, type=click.Choice(list(SECTIONS)))
-@click.option("--out", type=Path, default=Path(__file__).parents[2] / "figures" / "benchmark")
+@click.option("--out", type=Path, default=FIGURES)
 @click.option("--jobs", default=2, show_default=True, help="Sections to run at a time.")
 def main(sections, out, jobs):
     """Measure these SECTIONS, or all."""
@@ -56,6 +50,8 @@ def _run(names, jobs, path):
             with atomic_write(path) as temporary:
                 ordered = {name: results[name] for name in SECTIONS if name in results}
                 temporary.write_text(json.dumps(ordered, indent=1) + "\n")
+            if path.parent == FIGURES:
+                PAGE.write_text(with_tables(PAGE.read_text("utf-8"), results), "utf-8")
             if name in PICTURES:
                 PICTURES[name](done.result(), path.with_name(f"{name}.png"))
     return failed
