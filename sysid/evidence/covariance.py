@@ -88,7 +88,7 @@ def spread(
     # Among hidden states of a free basis, a valley would mostly be a change of that.
     if estimate.derivatives and not (refiner.large or basis.size):
         valley = followed(refiner.likelihood, at, covariance)
-        covariance = widened(covariance, at.theta, valley)
+        covariance = widened(covariance, flat, at.theta, valley)
     covariance = add_gram(np.asfortranarray(covariance.T), [biases]).T if free.size else covariance
     return Spread(covariance, flat, undetermined.reshape(at.theta.shape), local, valley)
 

@@ -44,18 +44,27 @@ def followed(likelihood: Likelihood, at: Parameters, covariance: Array) -> Valle
     return side_by_side(lambda side: list(profile(likelihood, at, side * step)), (-1, 1))
 
 
-def widened(covariance: Array, theta: Array, valley: Valley) -> Array:
-    """θ's covariance with the valley taken in."""
-    wider, among = covariance.copy(), np.ix_(*[covariance.diagonal() > 0] * 2)
+def widened(covariance: Array, flat: Array, theta: Array, valley: Valley) -> Array:
+    """θ's covariance with the valley taken in, but for what it moves along the `flat` columns."""
+    varies = covariance.diagonal() > 0
+    wider, among = covariance.copy(), np.ix_(varies, varies)
+    flat = flat[varies] * np.sqrt(covariance.trace())
     for point in (point for path in valley for point in path):
         change = (point.at.theta - theta).ravel() / point.deviations
         with suppress(np.linalg.LinAlgError, ValueError):
             wanted = np.outer(change, change) + point.left * point.across
-            wider[among] = _covering(wider[among], wanted[among])
+            wider[among] += _excess(wider[among], wanted[among], flat)
     return wider
 
 
-def _covering(one: Array, other: Array) -> Array:
-    """The larger of two covariances along each of the axes that they share."""
-    ratios, axes = eigh(other, one)
-    return one + one @ axes * np.maximum(ratios - 1, 0) @ axes.T @ one
+def _excess(one: Array, other: Array, flat: Array) -> Array:
+    """By how much `other` is the larger, along each of the axes that two covariances share.
+
+    `one` is singular if there are flat directions, so it is filled in along them, and `other` is
+    projected off them.
+    """
+    filled = one + flat @ flat.T
+    off = np.eye(len(one)) - flat @ np.linalg.solve(filled, flat).T
+    ratios, axes = eigh(off @ other @ off.T, filled)
+    root = filled @ axes * np.sqrt(np.maximum(ratios - 1, 0))
+    return np.asarray(root @ root.T)
