@@ -112,7 +112,8 @@ print(outer(10), bool(outer.stats.cache_hits))
 """
 
 
-def test_an_edit_to_a_callee_or_a_constant_in_another_file_is_never_missed(tmp_path):
+def test_an_edit_to_a_callee_or_a_constant_in_another_file_is_never_missed(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
     (tmp_path / "caller.py").write_text(CALLER)
 
     def run(factor, step):

@@ -56,6 +56,7 @@ def test_the_best_so_far_is_kept_and_a_wide_limit_changes_nothing(monkeypatch):
 
 
 def test_ctrl_c_saves_the_best_so_far(monkeypatch, tmp_path):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     monkeypatch.setenv("SYSID_THREADS", "1")
     np.savetxt(tmp_path / "log.csv", np.hstack([LOGS[0].states, LOGS[0].inputs]), delimiter=",")
     ticking(monkeypatch, lambda tick: tick == 30 and signal.raise_signal(signal.SIGINT))
