@@ -3,6 +3,8 @@ BIN := .venv/bin
 READY := .venv/.ready
 # Each worker of pytest has a core to itself.
 PYTEST := SYSID_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4
+# Without cached bytecode, each process that a test starts would compile its libraries anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 LOWEST := build/lowest
 PLATFORMS := x86_64-apple-darwin aarch64-apple-darwin x86_64-pc-windows-msvc x86_64-manylinux_2_28
@@ -11,7 +13,8 @@ PLATFORMS := x86_64-apple-darwin aarch64-apple-darwin x86_64-pc-windows-msvc x86
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv pip install --quiet --python .venv --editable ".[dev]"
 	touch $@
 
 demo: $(READY)

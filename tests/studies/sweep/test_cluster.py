@@ -15,6 +15,7 @@ import sysid
 from sysid.studies.sweep import cluster
 from sysid.studies.sweep.grid import Outcome
 
+dask_config = pytest.importorskip("dask.config")
 distributed = pytest.importorskip("distributed")
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -80,6 +81,8 @@ def test_a_neighbour_of_a_cell_that_kills_its_worker_is_not_blamed(tmp_path):
 
     local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
     with (
+        # Or else the cluster gives up on a worker that is slow to restart.
+        dask_config.set({"distributed.deploy.lost-worker-timeout": "10 minutes"}),
         distributed.LocalCluster(
             n_workers=1, threads_per_worker=2, scheduler_kwargs={"allowed_failures": 0}, **local
         ) as machines,
