@@ -51,7 +51,8 @@ def _run(names, jobs, path):
                 ordered = {name: results[name] for name in SECTIONS if name in results}
                 temporary.write_text(json.dumps(ordered, indent=1) + "\n")
             if path.parent == FIGURES:
-                PAGE.write_text(with_tables(PAGE.read_text("utf-8"), results), "utf-8")
+                with atomic_write(PAGE) as temporary:
+                    temporary.write_text(with_tables(PAGE.read_text("utf-8"), results), "utf-8")
             if name in PICTURES:
                 PICTURES[name](done.result(), path.with_name(f"{name}.png"))
     return failed
