@@ -66,8 +66,14 @@ def _best_supported(
     ]
 
     def winners(pool: Pool, move: moves.Move) -> dict[Candidate, float]:
-        gains = {one: pool.compare(base, one) for one in move(pool, base)}
-        return {one: gain for one, gain in gains.items() if gain > 0}
+        """Also those that beat a winner: two changes at once are judged better one at a time."""
+        gains = {base: 0.0}
+        for one in move(pool, base):
+            for rival, lead in gains.items():
+                if (gain := pool.compare(rival, one)) > 0:
+                    gains[one] = lead + gain
+                    break
+        return {one: gain for one, gain in gains.items() if one is not base}
 
     # Over short runs a slow pole passes for baselines in every test, so they are always tried.
     gains = winners(pool, moves.switch("baselines")) if "baselines" in unused else {}

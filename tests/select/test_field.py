@@ -94,8 +94,8 @@ def test_an_angle_that_wraps_is_named(turn, least, text):
     assert "wraps" not in said(sysid.identify(sysid.Log(heading, u), hidden=1))
 
 
-def test_a_dead_time_in_a_loop_with_a_slow_load_is_no_hidden_state():
-    rng = np.random.default_rng(0)
+def loop_with_a_slow_load(seed):
+    rng = np.random.default_rng(seed)
     wanted, load = steps(rng, 1500, 150), lfilter([0.012], [1, -0.99], rng.standard_normal(1500))
     x, total, (y, u) = 0.0, 0.0, np.zeros((2, 1500))
     for t in range(1500):
@@ -103,7 +103,19 @@ def test_a_dead_time_in_a_loop_with_a_slow_load_is_no_hidden_state():
         total += 0.02 * (wanted[t] - y[t])
         u[t] = 0.35 * (wanted[t] - y[t]) + total
         x = 0.88 * x + 0.2 * u[max(t - 6, 0)]
-    assert advice(sysid.identify(sysid.Log(y, u))) == {"delay": {"u1": 6}}
+    return sysid.Log(y, u)
+
+
+def test_a_dead_time_in_a_loop_with_a_slow_load_is_no_hidden_state():
+    assert advice(sysid.identify(loop_with_a_slow_load(0))) == {"delay": {"u1": 6}}
+
+
+@pytest.mark.slow
+def test_a_hidden_state_alone_is_never_advised_for_a_loops_dead_time():
+    logs = map(loop_with_a_slow_load, range(20))
+    found = [advice(sysid.identify(log, feedback=True)) for log in logs]
+    assert {"hidden": 1} not in found
+    assert found.count({"delay": {"u1": 6}}) >= 18
 
 
 @pytest.mark.parametrize("differenced", [False, True])
