@@ -1,5 +1,9 @@
 """`sysid compile`: every inner loop at once, so that no later fit waits for one."""
 
+import io
+from collections.abc import Callable
+from contextlib import redirect_stderr
+
 import click
 
 
@@ -12,10 +16,15 @@ def command() -> None:
     """
     from loky import ProcessPoolExecutor, cpu_count
 
+    click.echo("Compiling the inner loops.", err=True)
     with ProcessPoolExecutor(min(cpu_count(), 2)) as pool:
-        for job in [pool.submit(_fit_equations), pool.submit(_fit_matrices)]:
-            job.result()
+        list(pool.map(_without_notice, [_fit_equations, _fit_matrices]))
     click.echo("The inner loops are compiled.")
+
+
+def _without_notice(fit: Callable[[], None]) -> None:
+    with redirect_stderr(io.StringIO()):
+        fit()
 
 
 def _fit_matrices() -> None:

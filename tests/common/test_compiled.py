@@ -42,9 +42,10 @@ for log, options in [
     str(fit), sysid.validate(fit, log), fit.simulate(log), fit.observer().forecast(log.inputs[:2])
 """
     options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "check": True, "text": True}
-    subprocess.run(
+    ahead = subprocess.run(
         [Path(sys.executable).with_name("sysid"), "compile"], capture_output=True, **options
     )
+    assert ahead.stderr == "Compiling the inner loops.\n"
     assert (
         subprocess.run([sys.executable, "-c", script], capture_output=True, **options).stderr == ""
     )
