@@ -11,7 +11,7 @@ from experiments.benchmark import peers
 from experiments.benchmark.field import glitched
 from experiments.benchmark.measure import open_loop_case, timed
 
-FIRST_SEED = 50000  # the estimator was developed on other seeds
+FIRST_SEED = 50000  # the estimator was developed on other seeds, but for one fix
 SHARES = (0.005, 0.02, 0.05, 0.1)
 RECOVERED = 1e-6
 _OF_ROUNDS = 4

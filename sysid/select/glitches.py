@@ -113,7 +113,7 @@ def _concentrate(
         for cells in (left_out, suspects.far, suspects.frozen, suspects.clipped)
     )
     found = deviations(out)
-    first_noise = estimate.parameters.level
+    first_noise, first_level = estimate.parameters.level, float(np.nanmedian(found.misses**2))
     frozen, clipped = (cells & _unlike(found, cells, resolution, suspects.noisy) for cells in stuck)
     certain, level = found.beyond(resolution) & ~(stuck[0] | stuck[1]), np.inf
     visited = {certain.tobytes()}
@@ -133,7 +133,9 @@ def _concentrate(
         if settled or level < NEARLY_CLEAN**2:  # below which only least squares can go on
             break
         visited.add(certain.tobytes())
-    quieter = level < NEARLY_CLEAN**2 or estimate.parameters.level < first_noise / POLICY.marked
+    # One state that is still bent can hold up the mean noise, but not the median miss.
+    quieter = level < max(NEARLY_CLEAN**2, first_level / POLICY.marked)
+    quieter |= estimate.parameters.level < first_noise / POLICY.marked
     # Only later samples can test a run's first ones, and a model can bend to meet those.
     seen, run = whole.sampled, whole.run
     count: np.ndarray = np.cumsum(seen) - (np.cumsum(seen) - seen)[whole.first][run - 1]

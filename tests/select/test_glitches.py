@@ -165,6 +165,15 @@ def test_small_glitches_that_lead_to_a_wrong_optimum_are_overcome(n, steps, shar
 
 
 @pytest.mark.slow
+def test_one_state_that_stays_bent_does_not_prevent_a_new_search():
+    case = sysid.lqr_case(seed=50018)
+    log, hit = glitched(case.log, 0.05, 3, 50018)
+    fit = sysid.identify(log)
+    assert sysid.model_error(fit.model, case.truth) < 1e-10
+    assert np.array_equal(fit.outliers, hit)
+
+
+@pytest.mark.slow
 def test_a_recovery_that_fails_mostly_says_so():
     failed = []
     for seed in range(100, 130):
