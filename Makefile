@@ -29,10 +29,11 @@ benchmark: $(READY)
 	$(BIN)/pip install --quiet --editable ".[peers]"
 	$(BIN)/python -m experiments.benchmark
 
+# Compiling beside mypy fills the idle core, and spares each worker its own compilation.
 test: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(BIN)/mypy & $(BIN)/sysid compile && wait $$!
 	$(PYTEST)
 
 slow: $(READY)
