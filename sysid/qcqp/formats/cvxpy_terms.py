@@ -222,7 +222,7 @@ def _numbered(expression: cp.Expression) -> Indices:
 
 def _exponent(e: cp.Expression) -> float | None:
     """None unless the expression is a power."""
-    return _constant(e.p).value if isinstance(e, _POWER) else None
+    return np.asarray(_constant(e.p).value).item() if isinstance(e, _POWER) else None
 
 
 def _constant(e: cp.Expression) -> cp.Constant:
