@@ -78,6 +78,7 @@ def test_a_state_that_never_moves_is_named(plants):
     assert said(fit, "effect of 'x4'")
 
 
+@pytest.mark.slow
 def test_fitting_the_controller_reduces_the_bias_of_feedback_from_unlogged_states():
     cases = [
         sysid.lqr_case(n=4, m=2, process_noise=0.01, sensor_noise=0.02, seed=seed)

@@ -18,6 +18,7 @@ def forbid_solving(monkeypatch):
     monkeypatch.setattr(sysid, "identify", lambda *_, **__: pytest.fail("it solved a system"))
 
 
+@pytest.mark.slow
 def test_the_quick_size_converges_and_leaves_the_full_size_alone(tmp_path):
     shutil.copy(COMMITTED, tmp_path)
     assert run(tmp_path, "--quick").exit_code == 0

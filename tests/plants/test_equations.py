@@ -88,6 +88,7 @@ def test_no_guess_reaches_the_optimum_of_a_start_at_the_truth(family):
     assert fit.log_likelihood > from_the_truth(plant, log).log_likelihood - 0.5
 
 
+@pytest.mark.slow
 def test_statsmodels_finds_the_same_parameters():
     pytest.importorskip("statsmodels")
     plant, log = physical_case("motors", 0, 2)
