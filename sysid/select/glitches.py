@@ -113,12 +113,13 @@ def _concentrate(
         for cells in (left_out, suspects.far, suspects.frozen, suspects.clipped)
     )
     found = deviations(out)
-    first_noise, first_level = estimate.parameters.level, float(np.nanmedian(found.misses**2))
+    first_noise = estimate.parameters.level
     frozen, clipped = (cells & _unlike(found, cells, resolution, suspects.noisy) for cells in stuck)
     certain, level = found.beyond(resolution) & ~(stuck[0] | stuck[1]), np.inf
     visited = {certain.tobytes()}
     # In a short log, many glitches can hide each other from every test.
     begun = certain.any() or found.spiky
+    first_level = _median_square(found) if begun else 0.0
     for _ in range(_MOST_PASSES if begun and estimate.rms >= CLEAN and go_on() else 0):
         out = found.beyond(
             resolution, POLICY.sigmas
@@ -128,7 +129,7 @@ def _concentrate(
         estimate = first.refiner.on(kept).maximum_likelihood(estimate, _ITERATIONS)
         found = deviations(out)
         certain = found.beyond(resolution) & ~(frozen | clipped)
-        previous, level = level, float(np.nanmedian(found.misses**2))
+        previous, level = level, _median_square(found)
         settled = certain.tobytes() in visited and not level < _SETTLED * previous
         if settled or level < NEARLY_CLEAN**2:  # below which only least squares can go on
             break
@@ -149,11 +150,15 @@ def _concentrate(
         found = deviations(certain | frozen | clipped)
         # Unless the rest now fit exactly, the model's own noise has the last word. A wrong model
         # also makes large misses of its own.
-        if np.nanmedian(found.misses**2) > CLEAN**2:
+        if _median_square(found) > CLEAN**2:
             margin = POLICY.if_wrong if rejected(whole, found.residuals) else 1.0
             certain &= found.beyond(resolution, margin=margin, least_scale=1.0)
         certain &= ~found.echoed(certain) & ~found.with_inputs(certain | far)
     return Glitches(reported(certain), reported(frozen), reported(clipped)), estimate, doubtful
+
+
+def _median_square(found: Deviations) -> float:
+    return float(np.nanmedian(found.misses**2))
 
 
 def _unlike(found: Deviations, cells: Mask, resolution: np.ndarray, noisy: Mask) -> Mask:
