@@ -6,8 +6,8 @@ import sysid
 from experiments.benchmark import peers
 from experiments.benchmark.measure import timed
 from sysid.data.settings import Settings
+from sysid.estimate.starts.origins import STARTS
 from sysid.fitting.pipeline import identify_with
-from sysid.starts.origins import STARTS
 
 FIRST_SEED = 5000  # the estimator was developed on other seeds
 KINDS = {

@@ -13,8 +13,8 @@ from scipy.sparse import coo_array
 from experiments.benchmark.nonlinear_plants import PLANTS
 from sysid import qcqp
 from sysid.data.settings import Settings
-from sysid.optimise.refiner import Refiner
-from sysid.plants.nonlinear import Nonlinear
+from sysid.estimate.refiner import Refiner
+from sysid.kinds.nonlinear import Nonlinear
 
 ROWS, STARTS, SLACK = 120, 8, 0.1  # the last is a step's disturbance, over a sensor's noise
 # Each rate's terms: a number, a parameter or None, and the states that they multiply.

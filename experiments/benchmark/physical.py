@@ -8,8 +8,8 @@ import numpy as np
 import sysid
 from experiments.benchmark.measure import timed
 from experiments.benchmark.physical_plants import FAMILIES, NOISE, physical_case, sampled
-from sysid.evidence import covariance
-from sysid.plants.parametric import Parametric
+from sysid.kinds.parametric import Parametric
+from sysid.uncertainty import covariance
 
 FIRST_SEED = 1000
 SAME_OPTIMUM = 0.5  # nats

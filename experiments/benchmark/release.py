@@ -18,7 +18,7 @@ import sysid
 from experiments.benchmark import plants, real_logs
 from experiments.benchmark.measure import in_fresh_process, open_loop_case, timed
 from experiments.benchmark.speed import syrk_rate
-from sysid.likelihood.derivatives import Derivatives
+from sysid.estimate.derivatives import Derivatives
 
 RELEASE = "db62606"
 ROOT = Path(__file__).parents[2]

@@ -1,4 +1,4 @@
-"""A fitted controller, in the log's units. `likelihood/loop.py` has its law."""
+"""A fitted controller, in the log's units. `model/controller.py` has its law."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from sysid.common.checks import Array
 from sysid.data.model import Model
-from sysid.data.settings import Law
+from sysid.data.settings import ControlLaw
 
 Units = tuple[Array, Array]  # x = centre + scale·x̃
 
@@ -23,12 +23,12 @@ class Controller:
     Ki: Array  # on each sensor's running sum
     feedforward: Array  # on the other inputs, such as a logged set point
     dither: Array  # the standard deviation of what is added to each input
-    _law: Law
+    _law: ControlLaw
     _gains: Array
     _variances: Array
 
     @classmethod
-    def of(cls, model: Model, law: Law, gains: Array, variances: Array) -> "Controller":
+    def of(cls, model: Model, law: ControlLaw, gains: Array, variances: Array) -> "Controller":
         (n, m), rows = model.B.shape, list(law.inputs)
         signals = len(model.C) if law.reads else n
         now, summed = np.zeros((2, m, gains.shape[2]))
@@ -52,7 +52,7 @@ class Controller:
 
 
 def unscaled(
-    law: Law, gains: Array, variances: Array, signal: Units, inputs: Units
+    law: ControlLaw, gains: Array, variances: Array, signal: Units, inputs: Units
 ) -> tuple[Array, Array]:
     rows, gains = list(law.inputs), gains.copy()
     centre, scale = (np.append(s, np.delete(u, rows)) for s, u in zip(signal, inputs, strict=True))

@@ -1,7 +1,7 @@
 """Channel names."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from sysid.common.errors import InputError
 
@@ -17,3 +17,8 @@ def channel_names(kind: str, names: Sequence[str] | None, count: int) -> tuple[s
     if repeated := [name for name, uses in Counter(given).items() if uses > 1]:
         raise InputError(f"The {kind} name {repeated[0]!r} is used twice; make the names differ.")
     return given
+
+
+def listed(names: Iterable[str]) -> str:
+    quoted = [repr(name) for name in names]
+    return ", ".join(quoted if len(quoted) <= 8 else [*quoted[:6], f"and {len(quoted) - 6} more"])

@@ -38,8 +38,8 @@ class Parabolic:
 
 
 @dataclass(frozen=True)
-class Law:
-    """The form of a controller, as `likelihood/loop.py` describes it."""
+class ControlLaw:
+    """The form of a controller, as `model/controller.py` describes it."""
 
     inputs: tuple[int, ...]  # that it sets
     reads: bool = False  # the sensors with their noise, or else the states themselves
@@ -66,14 +66,16 @@ class Settings:
     baselines: bool = False
     drift: bool = False
     feedback: tuple[str, ...] | bool | None = None  # the inputs; True for some; None if not known
-    law: Law | None = None  # the controller that is in the model
+    law: ControlLaw | None = None  # the controller that is in the model
     robust: bool = True
     structure: Structure = field(default_factory=Structure)
     equations: Equations | None = None
     relaxation: Parabolic = field(default_factory=Parabolic)
     refine: bool = True
     sparse: bool = False
-    stepped: bool = False  # from stamp to stamp, by a `Flow`, and from each run's very first row
+    stepped: bool = (
+        False  # from stamp to stamp, by a `OdeModel`, and from each run's very first row
+    )
 
     def __post_init__(self) -> None:
         one_of("noise", self.noise, NOISE_MODELS)

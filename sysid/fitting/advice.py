@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sysid.data.log import Log, row_text
+from sysid.data.names import listed
 from sysid.data.parts import Choice, Trial
 from sysid.data.settings import flags_of
-from sysid.evidence.identifiability import listed
-from sysid.likelihood.modes import spectral_radius
+from sysid.model.modes import spectral_radius
 from sysid.select.auto import Selection
 from sysid.select.candidate import Candidate
-from sysid.select.contest import Contest
+from sysid.select.cross_validation import CrossValidation
 from sysid.select.diagnosis import Diagnosis
 from sysid.select.feedback import Feedback
 
@@ -55,7 +55,11 @@ def explanation(
         more = " That may not be all: auto=True (--auto) tries combinations."
         partly = found.cure.rejected or _changes(found.base, found.cure) > 1
         cause = _cause(found.base, found.cure) + more * (partly and not auto)
-    elif selection and not (richer := selection.contest.likeliest).rejected and fitted.rejected:
+    elif (
+        selection
+        and not (richer := selection.cross_validation.max_likelihood).rejected
+        and fitted.rejected
+    ):
         return [
             "The residuals are not white. A richer form whitens them, but simulates no better, so "
             "it describes the noise and not the plant. The standard errors allow for that. To "
@@ -153,35 +157,43 @@ def unmodelled(found: Feedback, best: Candidate) -> list[str]:
     ]
 
 
-def outcome(contest: Contest) -> list[str]:
+def outcome(cross_validation: CrossValidation) -> list[str]:
     """Of the default's contest, unless the likeliest only beat other optima."""
-    likeliest, fits = contest.likeliest, contest.fits
-    rival = max((one for one in fits if one is not likeliest), key=fits.__getitem__, default=None)
-    if rival is None:
+    max_likelihood, fits = cross_validation.max_likelihood, cross_validation.fits
+    alternative = max(
+        (one for one in fits if one is not max_likelihood), key=fits.__getitem__, default=None
+    )
+    if alternative is None:
         return []
-    upset = contest.winner is not likeliest
-    ours, theirs = (_percent(fits[one]) for one in (likeliest, contest.winner if upset else rival))
-    if (contest.winner if upset else rival).settings.noise == likeliest.settings.noise:
+    overruled = cross_validation.winner is not max_likelihood
+    ours, theirs = (
+        _percent(fits[one])
+        for one in (max_likelihood, cross_validation.winner if overruled else alternative)
+    )
+    if (
+        cross_validation.winner if overruled else alternative
+    ).settings.noise == max_likelihood.settings.noise:
         return [
             "The likelihood has several optima. On rows that it had not seen, the highest one's "
             f"free simulation scored {ours} and another's {theirs}, so that one was taken."
-        ] * upset
+        ] * overruled
     return [
         "The fit with sensor noise alone was taken: on rows that it had not seen, its free "
         f"simulation scored {theirs}, against {ours} with process noise too. "
         'noise="measurement" (--noise measurement) asks for it.'
-        if upset
+        if overruled
         else "The fit with both noises was kept: on rows that it had not seen, its free simulation "
         f"scored {ours}, against {theirs} with sensor noise alone."
     ]
 
 
 def hopeless(selection: Selection | None) -> list[str]:
-    fits = selection.contest.fits if selection else {}
+    fits = selection.cross_validation.fits if selection else {}
     if not (selection and fits and max(fits.values()) <= 0):
         return []
+    verb = "simulates" if selection.cross_validation.simulated else "predicts"
     return [
-        f"No form of model {'simulates' if selection.contest.simulated else 'predicts'} rows that "
+        f"No form of model {verb} rows that "
         f"it had not seen better than a constant does: the best scored "
         f"{_percent(max(fits.values()))}. Do not rely on this model. An input that matters may be "
         "missing, the inputs may move too little, or the plant may not be linear."
@@ -189,24 +201,28 @@ def hopeless(selection: Selection | None) -> list[str]:
 
 
 def choice_of(selection: Selection) -> Choice:
-    contest, least = selection.contest, min(selection.bics.values())
-    likeliest, winner, fits = contest.likeliest, contest.winner, contest.fits
-    if likeliest.exact:
+    cross_validation, least = selection.cross_validation, min(selection.bics.values())
+    max_likelihood, winner, fits = (
+        cross_validation.max_likelihood,
+        cross_validation.winner,
+        cross_validation.fits,
+    )
+    if max_likelihood.exact:
         reason = "It is the smallest form that reproduces the log."
     elif not fits:
         reason = "It had the lowest BIC when the search was cut short."
     elif selection.changed:
         reason = "The plant changes in mid-log, which explains more than any richer form does."
-    elif winner is likeliest:
+    elif winner is max_likelihood:
         reason = "No other form has a clearly lower BIC, and it holds on rows that it had not seen."
         reason = reason if fits[winner] > 0 else "No other form has a clearly lower BIC."
     else:
         reason = (
             "The form with the lowest BIC does not earn its place on rows that it had not seen. "
             f"This is the simplest of those that do best there: {_percent(fits[winner])}, against "
-            f"{_percent(fits[likeliest])}."
+            f"{_percent(fits[max_likelihood])}."
         )
-    if not contest.simulated:
+    if not cross_validation.simulated:
         reason += " A free simulation cannot judge this plant, so those rows were predicted."
     tried = tuple(
         Trial(flags_of(one.settings), one.unknowns, bic - least, fits.get(one, np.nan))

@@ -7,16 +7,17 @@ import numpy as np
 
 from sysid.common.pace import go_on
 from sysid.common.policy import POLICY
+from sysid.data.names import listed
 from sysid.data.status import Status
-from sysid.evidence.bands import Paths, exact_paths, expected_noise, leverages, smoothed_paths
-from sysid.evidence.confounding import lost_inputs
-from sysid.evidence.covariance import Spread, directions, spread
-from sysid.evidence.identifiability import Verdict, listed, too_few_samples
-from sysid.likelihood.likelihood import Likelihood
-from sysid.likelihood.modes import cut_at_long_gaps, spectral_radius
-from sysid.likelihood.parameters import CLEAN, Parameters
-from sysid.plants.kind import Account
+from sysid.diagnostics.confounding import lost_inputs
+from sysid.diagnostics.identifiability import Verdict, too_few_samples
+from sysid.estimate.likelihood import Likelihood
+from sysid.kinds.kind import SearchLog
+from sysid.model.modes import cut_at_long_gaps, spectral_radius
+from sysid.model.parameters import CLEAN, Parameters
 from sysid.select.candidate import Candidate
+from sysid.uncertainty.bands import Paths, exact_paths, expected_noise, leverages, smoothed_paths
+from sysid.uncertainty.covariance import Uncertainty, directions, spread
 
 _UNCONFIRMED = (
     "The starts led to many different optima, so a better one may have been missed. If the "
@@ -30,7 +31,7 @@ class Assessment:
     verdict: Verdict
     noisy: bool  # or else its residuals are no more than rounding, or come from no likelihood
     expected: Parameters  # with an allowance for noises that the log hardly determines
-    errors: Spread
+    errors: Uncertainty
     paths: Paths
     equations: int
 
@@ -39,7 +40,7 @@ class Assessment:
         return self.status is not Status.FAILED and not self.verdict.faults
 
 
-def assess(best: Candidate, account: Account, undithered: Sequence[int]) -> Assessment:
+def assess(best: Candidate, search_log: SearchLog, undithered: Sequence[int]) -> Assessment:
     plant, refiner, estimate = best.plant, best.refiner, best.estimate
     at, clean = estimate.parameters, estimate.rms < CLEAN
     exact = plant.reproduces(refiner, estimate)
@@ -62,7 +63,7 @@ def assess(best: Candidate, account: Account, undithered: Sequence[int]) -> Asse
         paths = smoothed_paths(every_row, expected, leverage * (not followed), valley, followed)
 
     reached = Status.CONVERGED if estimate.converged else Status.NOT_CONVERGED
-    status = account.status or (Status.EXACT if exact else reached)
+    status = search_log.status or (Status.EXACT if exact else reached)
     problem, log = refiner.problem, plant.log
     scarce = too_few_samples(problem, best.entries, log.state_names)
     own = plant.verdict(
@@ -89,7 +90,7 @@ def assess(best: Candidate, account: Account, undithered: Sequence[int]) -> Asse
         status = Status.UNIDENTIFIABLE
     elif status is not Status.FAILED and not (clean or exact):
         cure = "give a start (--start)" if best.plant.black_box else "give a guess (--guess)"
-        cautions += _cautions(best, errors) + [_UNCONFIRMED.format(cure)] * account.unconfirmed
+        cautions += _cautions(best, errors) + [_UNCONFIRMED.format(cure)] * search_log.unconfirmed
     verdict = Verdict(faults, own.doubts, cautions)
     return Assessment(status, verdict, noisy, expected, errors, paths, problem.equations)
 
@@ -103,7 +104,7 @@ def _undithered(inputs: Sequence[str]) -> str:
     )
 
 
-def _cautions(best: Candidate, errors: Spread) -> list[str]:
+def _cautions(best: Candidate, errors: Uncertainty) -> list[str]:
     """What to know before relying on the standard errors."""
     problem, found = best.problem, []
     if problem.equations < POLICY.spare * best.entries:

@@ -14,16 +14,16 @@ from sysid.common.threads import cores
 from sysid.data.log import Log
 from sysid.data.model import Model
 from sysid.data.parts import STATISTICS
-from sysid.evidence.continuous import Continuous
-from sysid.evidence.intervals import gain_table, pole_table
-from sysid.fitting.findings import Findings, continuous, parameter_covariance, quantile
-from sysid.fitting.storage import read_fields, write_fields
+from sysid.result.record import FitRecord, continuous, parameter_covariance, quantile
+from sysid.result.storage import read_fields, write_fields
+from sysid.uncertainty.continuous import Continuous
+from sysid.uncertainty.intervals import gain_table, pole_table
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from sysid.fitting.observer import Observer
+    from sysid.use.observer import Observer
 
 Named = Mapping[str, float] | ArrayLike
 
@@ -39,7 +39,7 @@ class StandardErrors:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Findings, Printed):
+class Fit(FitRecord, Printed):
     """A model, how it was found and how far to trust it, all in the log's own units.
 
     Arrays over time hold the runs end to end, and hidden states after the measured ones.
@@ -105,7 +105,7 @@ class Fit(Findings, Printed):
     def step_response(self, steps: int, *, level: float = 0.95) -> "xr.Dataset":
         """`value`, `stderr`, `low` and `high` by time, state and input, for so many steps after a
         unit step in each input."""
-        from sysid.fitting.series import step_series
+        from sysid.use.series import step_series
 
         return step_series(self, steps, quantile(self, level))
 
@@ -114,7 +114,7 @@ class Fit(Findings, Printed):
     ) -> "xr.Dataset":
         """`magnitude` and `phase` (in degrees) by frequency, state and input, each with `_stderr`,
         `_low` and `_high`. Frequencies are in radians for each unit of time."""
-        from sysid.fitting.series import frequency_series
+        from sysid.use.series import frequency_series
 
         return frequency_series(self, frequencies, quantile(self, level))
 
@@ -125,7 +125,7 @@ class Fit(Findings, Printed):
         log's own last row. With no inputs, give the number of steps. The band allows for the error
         of the last state and of the model, for disturbances, and for the sensors' noise.
         """
-        from sysid.fitting.series import forecast_series
+        from sysid.use.series import forecast_series
 
         return forecast_series(self, inputs, quantile(self, level))
 
@@ -135,14 +135,14 @@ class Fit(Findings, Printed):
         By default the plant begins as the first run did. `x0` gives all the states, or some by
         name. With no inputs, give the number of rows. A `Log` gives its inputs and its times.
         """
-        from sysid.fitting.forecast import simulated
+        from sysid.use.forecast import simulated
 
         with np.errstate(all="ignore"):  # an unstable model may overflow
             return simulated(self, inputs, x0)
 
     def linearize(self, states: Named | None = None, inputs: Named | None = None) -> Model:
         """The linear model about this point. What is not given is at the log's mean."""
-        from sysid.fitting.fitted import linearised
+        from sysid.use.fitted import linearised
 
         with np.errstate(all="ignore"):
             return linearised(self, states, inputs)
@@ -154,14 +154,14 @@ class Fit(Findings, Printed):
         way, each have the limits `_low` and `_high`. So has an integrator's `slope`. `overshoot`
         is a share of the gain. Where a figure has no meaning it is NaN, and `note` says why.
         """
-        from sysid.fitting.step_table import step_table
+        from sysid.use.step_table import step_table
 
         with np.errstate(all="ignore"):
             return step_table(self, quantile(self, level))
 
     def draws(self, count: int, seed: int | None = 0) -> list[Model]:
         """Models drawn from the fit's uncertainty, within its bounds and with its known entries."""
-        from sysid.fitting.variations import draws
+        from sysid.use.variations import draws
 
         with np.errstate(all="ignore"):
             return draws(self, count, seed)
@@ -171,7 +171,7 @@ class Fit(Findings, Printed):
 
         Parameters that are `per_run` are those of that `run`, or else their medians.
         """
-        from sysid.fitting.observer import Observer
+        from sysid.use.observer import Observer
 
         with cores(), np.errstate(all="ignore"):
             return Observer(self, memory, run)
@@ -180,13 +180,13 @@ class Fit(Findings, Printed):
     def kalman_gain(self) -> Array:
         """The steady-state L of x̂[t+1] = A x̂ + B u + offset + L (y − ŷ), for a sample of every
         sensor at every step."""
-        from sysid.fitting.forecast import kalman_gain
+        from sysid.use.forecast import kalman_gain
 
         return kalman_gain(self)
 
     def to_matlab(self, path: str | os.PathLike[str]) -> None:
         """Write a MAT-file, after whose `load` the model is `ss(A, B, C, D, Ts)`."""
-        from sysid.fitting.matlab import write_matlab
+        from sysid.use.matlab import write_matlab
 
         write_matlab(self, path)
 

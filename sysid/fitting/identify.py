@@ -16,7 +16,7 @@ from sysid.data.settings import Parabolic, Settings
 from sysid.data.structure import Structure
 from sysid.fitting.fit import Fit
 from sysid.fitting.pipeline import identify_with
-from sysid.select.form import Open
+from sysid.select.structure import Unresolved
 
 
 def identify(
@@ -99,7 +99,7 @@ def identify(
         refine=refine,
         **given,
     )
-    unsettled = Open(delays=sought)
+    unresolved = Unresolved(delays=sought)
     if true_or_false("auto", auto):
         # Naming some channels' delays leaves those of the other inputs open.
         stated = (
@@ -109,7 +109,7 @@ def identify(
             {"noise"} if sensor_noise is not None or process_covariance != "auto" else set()
         )
         unstated = {name: None for name in runs[0].input_names if name not in stated}
-        unsettled = Open(
+        unresolved = Unresolved(
             frozenset(choices.keys() - given - stated_noise), {**sought, **unstated}, auto=True
         )
     if auto and (start is not None or not refine):
@@ -121,7 +121,7 @@ def identify(
     fit = identify_with(
         runs,
         settings,
-        unsettled=unsettled,
+        unresolved=unresolved,
         start=start,
         progress=(auto and watched) if progress is None else progress,
         time_limit=None if time_limit is None else positive_number("time_limit", time_limit),

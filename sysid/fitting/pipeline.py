@@ -14,34 +14,34 @@ from sysid.data.model import Model
 from sysid.data.settings import Settings
 from sysid.data.status import Status
 from sysid.data.structure import states_entries
-from sysid.evidence.confounding import doubtful_options
-from sysid.evidence.glitches import glitch_warnings
-from sysid.evidence.screening import wrapping
+from sysid.diagnostics.confounding import doubtful_options
+from sysid.diagnostics.outliers import outlier_warnings
+from sysid.diagnostics.screening import wrapping
+from sysid.estimate.censoring import SampleWeights
+from sysid.estimate.multistart import Effort
+from sysid.estimate.refiner import TO_THE_END
+from sysid.estimate.starts.origins import STARTS
 from sysid.fitting import advice
 from sysid.fitting.assessment import assess
 from sysid.fitting.fit import Fit
 from sysid.fitting.report import report
 from sysid.fitting.resources import check_memory
-from sysid.likelihood.sites import Sampling
-from sysid.optimise.multistart import Effort
-from sysid.optimise.refiner import TO_THE_END
-from sysid.plants.equations import Written
-from sysid.plants.free import Free
-from sysid.plants.kind import Brief, Kind
-from sysid.plants.nonlinear import Nonlinear
-from sysid.plants.timed import Timed
+from sysid.kinds.continuous import ContinuousFree
+from sysid.kinds.equations import LinearEquations
+from sysid.kinds.free import Free
+from sysid.kinds.kind import Kind, SearchOptions
+from sysid.kinds.nonlinear import Nonlinear
 from sysid.posing.posing import blanked
 from sysid.select import diagnosis
 from sysid.select.candidate import Candidate, search
-from sysid.select.contest import Contest
+from sysid.select.cross_validation import CrossValidation
 from sysid.select.feedback import Feedback, find_controller, unsaturated
-from sysid.select.form import Open, choose_form
-from sysid.select.glitches import without_glitches
-from sysid.select.links import sparsest
 from sysid.select.noise import best_simulator, with_correlations
+from sysid.select.outliers import without_outliers
 from sysid.select.pool import Pool
-from sysid.select.sampling import as_taken
-from sysid.starts.origins import STARTS
+from sysid.select.reweighting import reweighted
+from sysid.select.sparsity import sparsest
+from sysid.select.structure import Unresolved, choose_structure
 
 _EFFORT = Effort(equations=6000, width=8, iterations=TO_THE_END, thorough=True)
 _CONTROL = Effort(equations=6000, width=2, iterations=30)
@@ -59,14 +59,14 @@ _CUT_SHORT = (
 
 def kind_of(runs: Sequence[Log], settings: Settings) -> type[Kind]:
     if not settings.equations:
-        return Timed if uneven(runs) else Free
+        return ContinuousFree if uneven(runs) else Free
     binding = Binding(settings.equations, runs[0])
     if binding.discrete and uneven(runs):
         raise InputError(
             "x[t+1] = ... needs rows at equal steps, and the log has uneven times. Write the "
             "equations as dx/dt = ..., or read the log without exact_times (--exact-times)."
         )
-    return Written if binding.plain and not uneven(runs) else Nonlinear
+    return LinearEquations if binding.plain and not uneven(runs) else Nonlinear
 
 
 def identify_with(
@@ -74,20 +74,22 @@ def identify_with(
     settings: Settings,
     *,
     kind: type[Kind] | None = None,
-    unsettled: Open | None = None,
+    unresolved: Unresolved | None = None,
     start: Model | None = None,
     origins: Collection[str] = STARTS,
     progress: bool = False,
     time_limit: float | None = None,
 ) -> Fit:
     """`identify` for checked settings. Some `origins` can be left out, to see what each adds."""
-    kind, unsettled = kind or kind_of(runs, settings), unsettled or Open()
-    settings, unsettled = _admitted(kind, runs, settings, unsettled, start)
+    kind, unresolved = kind or kind_of(runs, settings), unresolved or Unresolved()
+    settings, unresolved = _admitted(kind, runs, settings, unresolved, start)
     check_orientation(runs)
-    check_memory(runs, settings, choosing=unsettled != Open())
+    check_memory(runs, settings, choosing=unresolved != Unresolved())
     # A wild trial point shows as an infinite value.
     with cores(), progress_bar(progress), limited(time_limit) as limit, np.errstate(all="ignore"):
-        fit = _identified(kind, runs, settings, unsettled, Brief(start=start, origins=origins))
+        fit = _identified(
+            kind, runs, settings, unresolved, SearchOptions(start=start, origins=origins)
+        )
     if not limit.cut or fit.status is Status.EXACT:
         return fit
     status = Status.NOT_CONVERGED if fit.status.success else fit.status
@@ -95,68 +97,94 @@ def identify_with(
 
 
 def _identified(
-    kind: type[Kind], runs: Sequence[Log], settings: Settings, unsettled: Open, brief: Brief
+    kind: type[Kind],
+    runs: Sequence[Log],
+    settings: Settings,
+    unresolved: Unresolved,
+    search_options: SearchOptions,
 ) -> Fit:
     # Until there is a model, a sample beyond a limit has no value to give.
     logged, runs = runs, blanked(runs, beyond_limits(runs))
     with limited(share=_FOR_THE_FORM):
-        form = choose_form(kind, runs, settings, unsettled)
+        form = choose_structure(kind, runs, settings, unresolved)
     settings = replace(form.candidate.settings, law=None) if form.candidate else settings
-    account, chosen = brief.account, [(one.plant, one.estimate) for one in [form.candidate] if one]
+    search_log, chosen = (
+        search_options.search_log,
+        [(one.plant, one.estimate) for one in [form.candidate] if one],
+    )
 
-    def searched(own: Brief, kept: Sequence[Log]) -> Candidate:
+    def searched(own: SearchOptions, kept: Sequence[Log]) -> Candidate:
         announce("searching")
         # Hidden states have had the same starts while the form was chosen.
         afresh = own.afresh and not (form.selection and settings.hidden)
         return search(
-            kind, kept, settings, replace(brief, near=[*own.near, *chosen], afresh=afresh), _EFFORT
+            kind,
+            kept,
+            settings,
+            replace(search_options, near=[*own.near, *chosen], afresh=afresh),
+            _EFFORT,
         )
 
-    likeliest, glitches = without_glitches(runs, settings, searched)
-    outliers = glitches.cells & settings.robust
-    kept, contest = blanked(runs, outliers), Contest(likeliest, likeliest, {})
+    max_likelihood, found_outliers = without_outliers(runs, settings, searched)
+    outliers = found_outliers.cells & settings.robust
+    kept, cross_validation = (
+        blanked(runs, outliers),
+        CrossValidation(max_likelihood, max_likelihood, {}),
+    )
     feedback = Feedback()
-    noisy = np.isfinite(likeliest.estimate.value) and not likeliest.estimate.by_least_squares
+    noisy = (
+        np.isfinite(max_likelihood.estimate.value) and not max_likelihood.estimate.by_least_squares
+    )
     if noisy and go_on():
-        if not (settings.direct and "direct" in unsettled.options):  # which has beaten it
-            feedback = find_controller(Pool(kind, kept, _CONTROL), likeliest)
-        likeliest = feedback.closed if feedback.closed and feedback.fits else likeliest
-        likeliest = with_correlations(likeliest, account)
-        contest = best_simulator(likeliest, kept, _EFFORT, account, twin=not form.selection)
-    sampling = Sampling.of(logged, settings, glitches.clipped & settings.robust)
-    likeliest = as_taken(contest.likeliest.finished(), sampling)
-    upset = contest.winner is not contest.likeliest
-    best = as_taken(contest.winner.finished(), sampling) if upset else unsaturated(likeliest)
+        if not (settings.direct and "direct" in unresolved.options):  # which has beaten it
+            feedback = find_controller(Pool(kind, kept, _CONTROL), max_likelihood)
+        max_likelihood = feedback.closed if feedback.closed and feedback.fits else max_likelihood
+        max_likelihood = with_correlations(max_likelihood, search_log)
+        cross_validation = best_simulator(
+            max_likelihood, kept, _EFFORT, search_log, twin=not form.selection
+        )
+    sampling = SampleWeights.of(logged, settings, found_outliers.clipped & settings.robust)
+    max_likelihood = reweighted(cross_validation.max_likelihood.finished(), sampling)
+    overruled = cross_validation.winner is not cross_validation.max_likelihood
+    best = (
+        reweighted(cross_validation.winner.finished(), sampling)
+        if overruled
+        else unsaturated(max_likelihood)
+    )
     best = sparsest(best) if settings.sparse else best
-    scored = likeliest if upset or not settings.sparse else best
+    scored = max_likelihood if overruled or not settings.sparse else best
 
     announce("standard errors")
-    found = assess(best, account, feedback.undithered)
-    if glitches.unresolved and found.status.success:
+    found = assess(best, search_log, feedback.undithered)
+    if found_outliers.unresolved and found.status.success:
         found = replace(found, status=Status.NOT_CONVERGED)
     # What can be the cause of other faults comes first.
     wrapped = wrapping(runs) if found.noisy else []
-    notes = [*wrapped, *account.warnings, *glitch_warnings(glitches, runs, settings)]
-    notes += best.plant.objections(best.refiner, best.estimate, account) if found.noisy else ()
+    notes = [*wrapped, *search_log.warnings, *outlier_warnings(found_outliers, runs, settings)]
+    notes += best.plant.objections(best.refiner, best.estimate, search_log) if found.noisy else ()
     notes += [_HIDDEN_LINKS] * bool(settings.sparse and settings.hidden and kind.black_box)
     causes = []
     # A wrong form can leave parameters undetermined. A rival that only simulates well leaves
     # residuals that say little, so the likeliest is diagnosed.
-    unexplained = found.usable or (likeliest.rejected and not feedback.undithered)
+    unexplained = found.usable or (max_likelihood.rejected and not feedback.undithered)
     if found.noisy and unexplained and not wrapped:
         pool = Pool(kind, kept, diagnosis.EFFORT)
-        beaten = unsettled.options | {"direct"} if feedback.closed else unsettled.options
-        cause = diagnosis.diagnose(pool, likeliest, replace(unsettled, options=beaten))
-        causes = advice.explanation(likeliest, cause, runs, form.selection)
+        beaten = unresolved.options | {"direct"} if feedback.closed else unresolved.options
+        cause = diagnosis.diagnose(pool, max_likelihood, replace(unresolved, options=beaten))
+        causes = advice.explanation(max_likelihood, cause, runs, form.selection)
         if not (cause and cause.cure) or cause.cure.answering() or settings.feedback:
             causes = advice.unmodelled(feedback, best) + causes
     notes += [*found.verdict.faults, *advice.hopeless(form.selection), *found.verdict.doubts]
-    notes += [*causes, *found.verdict.cautions, *advice.outcome(contest) * (found.usable or upset)]
+    notes += [
+        *causes,
+        *found.verdict.cautions,
+        *advice.outcome(cross_validation) * (found.usable or overruled),
+    ]
     return report(
         best,
         found,
-        account,
-        warnings=(*notes, *doubtful_options(runs, settings, form.intervals, unsettled.delays)),
+        search_log,
+        warnings=(*notes, *doubtful_options(runs, settings, form.intervals, unresolved.delays)),
         outliers=outliers,
         log_likelihood=-scored.value,
         bic=scored.bic,
@@ -168,8 +196,12 @@ def _identified(
 
 
 def _admitted(
-    kind: type[Kind], runs: Sequence[Log], settings: Settings, unsettled: Open, start: Model | None
-) -> tuple[Settings, Open]:
+    kind: type[Kind],
+    runs: Sequence[Log],
+    settings: Settings,
+    unresolved: Unresolved,
+    start: Model | None,
+) -> tuple[Settings, Unresolved]:
     """The one place where an option is refused because it means nothing for a kind of model."""
     implied = kind.implied(runs[0], settings)
     asked = {
@@ -183,4 +215,4 @@ def _admitted(
     for name in filter(asked.get, kind.refused):
         option = _SPELLINGS.get(name, f"{name} (--{name})")
         raise InputError(f"{kind.because}, so they cannot go with {option}. {kind.refused[name]}")
-    return implied, replace(unsettled, options=unsettled.options - kind.refused.keys())
+    return implied, replace(unresolved, options=unresolved.options - kind.refused.keys())

@@ -10,14 +10,14 @@ from sysid.data.model import Model
 from sysid.data.parts import Noise
 from sysid.fitting.assessment import Assessment
 from sysid.fitting.fit import Fit
-from sysid.fitting.history import history
-from sysid.likelihood.parameters import CLEAN, Parameters
-from sysid.plants.kind import Account
+from sysid.kinds.kind import SearchLog
+from sysid.model.parameters import CLEAN, Parameters
+from sysid.result.history import history
 from sysid.select.candidate import Candidate
-from sysid.select.feedback import static_law
+from sysid.select.feedback import static_controller
 
 
-def report(best: Candidate, found: Assessment, account: Account, **fields: Any) -> Fit:
+def report(best: Candidate, found: Assessment, search_log: SearchLog, **fields: Any) -> Fit:
     """`fields` are those of the `Fit` that do not come from this candidate."""
     estimate, paths = best.estimate, found.paths
     own_states = best.plant.users_states(found.expected, paths.states, paths.mean_level)
@@ -42,7 +42,7 @@ def report(best: Candidate, found: Assessment, account: Account, **fields: Any) 
         status=found.status,
         identifiable=not (found.verdict.faults or found.verdict.doubts),
         start=estimate.start,
-        history=history(account.rounds, best.problem.offset, model),
+        history=history(search_log.rounds, best.problem.offset, model),
         covariance=covariance[:entries, :entries],
         process_covariance=noise.process,
         sensor_variance=noise.sensors,
@@ -64,7 +64,7 @@ def _controller(best: Candidate, scaled: Array, states: Array, model: Model) -> 
     """`states` are the `scaled` ones in the user's units."""
     plant, law, at = best.plant, best.settings.law, best.estimate.parameters
     if best.estimate.rms < CLEAN:
-        law, at = static_law(best, scaled) or (None, at)
+        law, at = static_controller(best, scaled) or (None, at)
     if not law:
         return None
     centre, scale, problem = plant.scaling.centre, plant.scaling.scale, plant.problem

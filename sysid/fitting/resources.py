@@ -8,11 +8,11 @@ from sysid.common.errors import InputError
 from sysid.data.limits import check_size, memory_text
 from sysid.data.log import Log
 from sysid.data.settings import Settings
+from sysid.estimate.starts.least_squares import LeastSquares
+from sysid.estimate.starts.origins import closed_form
 from sysid.fitting import cgroups
-from sysid.likelihood.parameters import CLEAN
+from sysid.model.parameters import CLEAN
 from sysid.posing.posing import scaled_problem
-from sysid.starts.least_squares import LeastSquares
-from sysid.starts.origins import closed_form
 
 # Matrices of a covariance's size that are held at once.
 _COPIES, _COPIES_IF_EXACT = 4, 1.5

@@ -12,10 +12,9 @@ from sysid.common.threads import cores
 from sysid.data.log import Log, as_runs
 from sysid.data.model import Model
 from sysid.data.settings import Settings
-from sysid.evidence.bands import band, leverages
+from sysid.estimate.likelihood import Likelihood
+from sysid.estimate.residuals import autocorrelation, input_correlation
 from sysid.fitting.fit import Fit
-from sysid.fitting.fitted import FittedFlow, binding_of
-from sysid.fitting.replay import Replay, matched
 from sysid.fitting.resources import check_memory
 from sysid.kernel.simulation import (
     best_simulation,
@@ -23,10 +22,11 @@ from sysid.kernel.simulation import (
     following,
     readings,
 )
-from sysid.likelihood.likelihood import Likelihood
-from sysid.likelihood.modes import runs_away
-from sysid.likelihood.residuals import autocorrelation, input_correlation
+from sysid.model.modes import runs_away
 from sysid.posing.posing import as_reported
+from sysid.uncertainty.bands import band, leverages
+from sysid.use.fitted import FittedFlow, binding_of
+from sysid.use.replay import Replay, matched
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

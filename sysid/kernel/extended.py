@@ -1,4 +1,4 @@
-"""The extended Kalman filter, for a `System` whose plant is a `Flow`.
+"""The extended Kalman filter, for a `System` whose plant is a `OdeModel`.
 
 The plant's rows of A and Q are those of its tangent, anew at each row. A sensor that is any
 function of the plant has a state for its reading, which is set just before the row's samples. So C
@@ -10,9 +10,9 @@ import numpy as np
 from sysid.common.checks import Array, Index, Mask
 from sysid.common.compiled import compiled, inner
 from sysid.kernel.discretisation import INTENSITY
-from sysid.kernel.flow import (
+from sysid.kernel.integrator import (
     DISTURBANCE,
-    FIRSTS,
+    INITIAL,
     KEPT,
     MOST_STEPS,
     READINGS,
@@ -25,18 +25,18 @@ from sysid.kernel.flow import (
     run_section,
     seek,
 )
-from sysid.kernel.system import Flow
+from sysid.kernel.system import OdeModel
 from sysid.kernel.updates import predict, refresh, take_samples
 
 
 @inner
-def _derive(P: Array, wires: Index, registers: Array, n: int, size: int) -> None:
+def _derive(P: Array, outputs_at: Index, registers: Array, n: int, size: int) -> None:
     """The readings' rows of P, from those of the `size` states that they read."""
-    for k in range(n, len(wires)):
+    for k in range(n, len(outputs_at)):
         for j in range(len(P)):
             total = 0.0
             for i in range(size):
-                total += registers[wires[k, i + 1]] * P[i, j]
+                total += registers[outputs_at[k, i + 1]] * P[i, j]
             P[size + k - n, j] = total
 
 
@@ -49,7 +49,7 @@ def forward(
     Q: Array,
     R: Array,
     prior: Array,
-    flow: Flow,
+    flow: OdeModel,
     y: Array,
     u: Array,
     fresh: Mask,
@@ -67,13 +67,18 @@ def forward(
 ) -> tuple[float, Array]:
     """Like the linear filter's loop, and also gives the flow's cuts. If there is a `begin`, fresh
     states take their means from it."""
-    wires, n, size, total = flow.wires, len(flow.firsts), flow.wires.shape[1] - 2, len(A)
+    outputs_at, n, size, total = (
+        flow.outputs_at,
+        len(flow.initial),
+        flow.outputs_at.shape[1] - 2,
+        len(A),
+    )
     A, At, Q = A.copy(), A.T.copy(), Q.copy()
     AP, K = np.zeros((total, total)), np.zeros(total)
     registers, reached = np.zeros(flow.registers.shape[1]), np.zeros(len(flow.taps), np.intp)
     lengths, V = np.zeros(len(flow.taps) + 1), np.zeros((VECTORS, size))
     M = np.zeros((STEPS + KEPT * len(lengths), size, size))
-    cuts = flow.cuts if len(flow.cuts) else np.zeros(len(y) + 2 * MOST_STEPS)
+    step_ends = flow.step_ends if len(flow.step_ends) else np.zeros(len(y) + 2 * MOST_STEPS)
     value, cell, used, spread = 0.0, 0, 0, 0.0
     kept = innovations, variances, means, covariances, gains
     for i in range(n):
@@ -91,34 +96,34 @@ def forward(
         # likelihood unbounded. So those are given the doubt of one step's disturbances.
         opening = fresh[t, 0] and row == flow.begins[flow.run[row]] and flow.pinned.any()
         if fresh[t, 0]:
-            run_section(flow, FIRSTS, registers)
+            run_section(flow, INITIAL, registers)
             for i in range(n):
-                x[i] = registers[flow.firsts[i]]
+                x[i] = registers[flow.initial[i]]
                 P[i, i] *= not (opening and flow.pinned[i])
         for i in range(total if len(begin) else 0):
             x[i] = begin[t, i] if fresh[t, i] else x[i]
 
-        if len(wires) > n:
+        if len(outputs_at) > n:
             for i in range(size):
                 registers[STATES + i] = x[i]
             run_section(flow, READINGS, registers)
-            for k in range(n, len(wires)):
-                x[size + k - n] = registers[wires[k, 0]]
-            _derive(P, wires, registers, n, size)
-            for i in range(size, size + len(wires) - n):
+            for k in range(n, len(outputs_at)):
+                x[size + k - n] = registers[outputs_at[k, 0]]
+            _derive(P, outputs_at, registers, n, size)
+            for i in range(size, size + len(outputs_at) - n):
                 for j in range(total):
-                    P[j, i] = P[i, j] if not size <= j < size + len(wires) - n else P[j, i]
-            for k in range(n, len(wires)):
-                for h in range(n, len(wires)):
+                    P[j, i] = P[i, j] if not size <= j < size + len(outputs_at) - n else P[j, i]
+            for k in range(n, len(outputs_at)):
+                for h in range(n, len(outputs_at)):
                     shared = 0.0
                     for i in range(size):
-                        shared += P[size + k - n, i] * registers[wires[h, i + 1]]
+                        shared += P[size + k - n, i] * registers[outputs_at[h, i + 1]]
                     P[size + k - n, size + h - n] = shared
         if len(transitions) and t:
             for i in range(total):
                 for j in range(total):
                     transitions[t - 1, i, j] = 0.0 if fresh[t, i] else A[i, j]
-            _derive(transitions[t - 1], wires, registers, n, size)
+            _derive(transitions[t - 1], outputs_at, registers, n, size)
 
         doubt = spread * opening
         added, cell = take_samples(x, P, K, (C, D, R), (y, u, noise), t, doubt, cell, kept)
@@ -126,13 +131,13 @@ def forward(
         if t + 1 == len(y) or fresh[t + 1, 0]:
             continue
 
-        if used + MOST_STEPS >= len(cuts) and not len(flow.cuts):
-            cuts = np.concatenate((cuts, cuts))
+        if used + MOST_STEPS >= len(step_ends) and not len(flow.step_ends):
+            step_ends = np.concatenate((step_ends, step_ends))
         for i in range(size):
             registers[STATES + i] = x[i]
-        used = advance(flow, registers, reached, row, M, V, lengths, cuts, used)
+        used = advance(flow, registers, reached, row, M, V, lengths, step_ends, used)
         if used < 0:
-            return np.inf, cuts[:0]
+            return np.inf, step_ends[:0]
         for i in range(n):
             for j in range(size):
                 A[i, j] = At[j, i] = M[TRANSITION, i, j]
@@ -141,4 +146,4 @@ def forward(
         predict(x, P, AP, A, At, B, Q, u, t)
         for i in range(n):
             x[i] = registers[STATES + i]
-    return value, cuts[:used]
+    return value, step_ends[:used]

@@ -11,7 +11,7 @@ import numpy as np
 
 from sysid.common.checks import Array, Index, Mask
 from sysid.common.compiled import compiled
-from sysid.kernel.slopes import OF_A, OF_B, OF_C, OF_D, OF_PRIOR, OF_Q, OF_R, Slopes
+from sysid.kernel.jacobian import OF_A, OF_B, OF_C, OF_D, OF_PRIOR, OF_Q, OF_R, Jacobian
 from sysid.kernel.system import Observations, System
 from sysid.kernel.updates import less_inputs, measure, noise_of, predict, refresh
 
@@ -19,7 +19,7 @@ _BLAS_FROM = 4  # states; below this a call to BLAS costs more than the product 
 
 
 def sensitivities(
-    system: System, data: Observations, slopes: Slopes, chunks: list[slice], settled: float = 1e-6
+    system: System, data: Observations, slopes: Jacobian, chunks: list[slice], settled: float = 1e-6
 ) -> Iterator[tuple[Array, Array]]:
     """de/√S and dS/(√2 S) for each chunk of rows: a row for each sample, and a column for each
     place of `slopes`. Only the shaping parameters have a dS. It is held once its relative change

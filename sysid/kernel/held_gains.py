@@ -22,8 +22,8 @@ import numpy as np
 
 from sysid.common.checks import Array, Index, Mask
 from sysid.common.compiled import compiled
+from sysid.kernel.jacobian import OF_A, OF_B, OF_C, OF_D, OF_PRIOR, OF_Q, OF_R, Jacobian
 from sysid.kernel.kalman import Smoothed
-from sysid.kernel.slopes import OF_A, OF_B, OF_C, OF_D, OF_PRIOR, OF_Q, OF_R, Slopes
 from sysid.kernel.system import MATRICES, Observations, System
 from sysid.kernel.updates import refresh
 
@@ -31,7 +31,7 @@ from sysid.kernel.updates import refresh
 def responses(
     system: System,
     data: Observations,
-    slopes: Slopes,
+    slopes: Jacobian,
     chunks: list[slice],
     smoothed: Smoothed,
     *,

@@ -26,7 +26,7 @@ import numpy as np
 from sysid.common.checks import Array, Mask
 from sysid.common.compiled import compiled
 from sysid.kernel import extended
-from sysid.kernel.system import Flow, Observations, System
+from sysid.kernel.system import Observations, OdeModel, System
 from sysid.kernel.updates import multiply, predict, refresh, take_samples
 
 _BLOCK_ROWS = 2**16
@@ -54,7 +54,7 @@ class Filtered:
     checkpoints: list[tuple[slice, Array, Array]]  # each block, with the x and P that enter it
     kept: Kept  # of every row, or else empty
     transitions: Array  # A, or a flow's tangent at each row that is kept
-    flow: Flow | None = None  # with the cuts that it made
+    flow: OdeModel | None = None  # with the cuts that it made
 
     def repeated(self, system: System) -> System:
         """A system near this one's, stepped in the same way so that differences are smooth."""
@@ -95,9 +95,13 @@ def run_filter(
         for part in kept:  # a flow can fail on the way
             part.fill(np.nan)
         found = e, S, *kept, tangents
-        value, cuts = extended.forward(*system.matrices, system.flow, *data, given, x, P, *found)
+        value, step_ends = extended.forward(
+            *system.matrices, system.flow, *data, given, x, P, *found
+        )
         value, whole = value if np.isfinite(value) else np.inf, [(slice(0, steps), x, P)]
-        return Filtered(value, e, S, whole, kept, tangents, system.flow._replace(cuts=cuts))
+        return Filtered(
+            value, e, S, whole, kept, tangents, system.flow._replace(step_ends=step_ends)
+        )
     for start in range(0, steps, length):
         rows = slice(start, min(start + length, steps))
         checkpoints.append((rows, x.copy(), P.copy()))

@@ -4,7 +4,7 @@
       y[t] = C x[t] + D u[t] + N(0, diag R)
 
 An offset is the column of B or D for an input that is always 1. Noise that sensors share is a state
-with no memory. With a `Flow`, the first states follow that and not A, B and Q.
+with no memory. With a `OdeModel`, the first states follow that and not A, B and Q.
 """
 
 from collections.abc import Iterable
@@ -18,7 +18,7 @@ MATRICES = 7
 ALIKE = np.empty((0, 0, 2))  # the `noise` of samples that all have their sensor's
 
 
-class Flow(NamedTuple):
+class OdeModel(NamedTuple):
     """A plant on a tape, with the inputs of a whole log. Time counts steps from a run's start.
 
     Its n states are followed by those for errors in the inputs, which together are z, and then by
@@ -27,10 +27,12 @@ class Flow(NamedTuple):
 
     code: Index
     sections: Index  # where each begins
-    wires: Index  # registers, for each rate and reading: its value, its slopes in z, and in time
+    outputs_at: (
+        Index  # registers, for each rate and reading: its value, its slopes in z, and in time
+    )
     taps: Index  # a row for each input and lag that the plant uses
-    kicks: Index  # (taps, rates and readings): the registers of their slopes in each tap
-    firsts: Index  # the registers of the first states
+    impulse_gains: Index  # (taps, rates and readings): the registers of their slopes in each tap
+    initial: Index  # the registers of the first states
     pinned: Mask  # those that hold exactly at a run's first row, and are not just the prior's mean
     discrete: bool  # the rates are the next states
     linear: bool  # in z and in time
@@ -40,7 +42,7 @@ class Flow(NamedTuple):
     begins: Index  # each run's first row, and then the number of rows
     registers: Array  # for each run, before the code has run
     tolerance: float = 1e-5  # for a step's correction
-    cuts: Array = np.empty(0)
+    step_ends: Array = np.empty(0)
 
 
 class System(NamedTuple):
@@ -53,7 +55,7 @@ class System(NamedTuple):
     Q: Array
     R: Array
     prior: Array  # the variance of each state, about zero, wherever it is drawn afresh
-    flow: Flow | None = None
+    flow: OdeModel | None = None
 
     @classmethod
     def stacked(cls, systems: Iterable["System"]) -> "System":
@@ -81,7 +83,7 @@ class Observations(NamedTuple):
     u: Array  # (T, inputs)
     fresh: Mask  # (T, states): where a state forgets its past, as all do when a run begins
     noise: Array = ALIKE  # (T, sensors, 2): a sample's variance is R times one, plus the other
-    row: Index = np.empty(0, np.intp)  # (T,): each one's place in a `Flow`
+    row: Index = np.empty(0, np.intp)  # (T,): each one's place in a `OdeModel`
 
     def rows(self, rows: slice | Index) -> "Observations":
         return Observations._make(series[rows] if len(series) else series for series in self)

@@ -12,9 +12,9 @@ from sysid.data.log import Log, by_run
 from sysid.data.model import delayed
 from sysid.data.settings import Settings
 from sysid.data.structure import entry_limits
-from sysid.posing.doubts import accuracy, guessed_inputs, noise_by_sample
 from sysid.posing.problem import Problem, SensorNoise
 from sysid.posing.scaling import Scaling
+from sysid.posing.weights import accuracy, guessed_inputs, noise_by_sample
 
 
 def state_names(log: Log, hidden: int) -> tuple[str, ...]:

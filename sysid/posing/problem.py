@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from sysid.common.checks import Array, Mask
 from sysid.common.policy import POLICY
 from sysid.data.model import Model
-from sysid.data.settings import Law
+from sysid.data.settings import ControlLaw
 
 _MOST_OF_IT = 0.8  # a share of a log that is not worth cutting out
 _BY_ROW = ("samples", "drive", "lead_in", "row", "issued", "noise", "sites", "unlogged")
@@ -68,7 +68,7 @@ class Problem:
     drift: int  # the rows over which drift is measured, or zero if there is none
     sensor_noise: SensorNoise
     process_covariance: str  # "diagonal", "full", or "auto" for whichever the log prefers
-    law: Law | None = None
+    law: ControlLaw | None = None
     issued: Array | None = None  # the inputs at their own rows, if a delay has moved any
     noise: Array | None = (
         None  # (T, sensors, 2): a variance is its sensor's times one, plus the other

@@ -8,7 +8,7 @@ from sysid.data.log import Log
 from sysid.data.model import Model
 from sysid.data.settings import Settings
 from sysid.data.structure import entry_limits
-from sysid.posing.direct import direct_part, fold, fold_change, unfold
+from sysid.posing.feedthrough import feedthrough_part, fold, fold_change, unfold
 from sysid.posing.posing import delays, state_names
 from sysid.posing.problem import Problem
 from sysid.posing.scaling import Scaling
@@ -38,8 +38,8 @@ def users_model(
 def users_states(problem: Problem, scaling: Scaling, theta: Array, states: Array) -> Array:
     if not problem.direct:
         return scaling.unscale_states(states)
-    folded = scaling.unscale_states(states + direct_part(problem, theta))
-    return folded - direct_part(scaling.undo(problem), users_theta(problem, scaling, theta))
+    folded = scaling.unscale_states(states + feedthrough_part(problem, theta))
+    return folded - feedthrough_part(scaling.undo(problem), users_theta(problem, scaling, theta))
 
 
 def users_covariance(

@@ -15,13 +15,13 @@ from sysid.common.pace import go_on
 from sysid.common.policy import POLICY
 from sysid.data.lags import Spans
 from sysid.data.settings import flags_of
-from sysid.likelihood.modes import runs_away
+from sysid.model.modes import runs_away
 from sysid.select import moves
 from sysid.select.candidate import Candidate
-from sysid.select.contest import Contest, Judge
+from sysid.select.change_point import find_change
+from sysid.select.cross_validation import CrossValidation, CrossValidator
 from sysid.select.delays import find_delays
 from sysid.select.moves import MOST_HIDDEN, Move
-from sysid.select.parts import find_change
 from sysid.select.pool import Pool
 
 _FRESH = 3  # hidden states, above which regression is a poorer start than the order below
@@ -29,40 +29,49 @@ _FRESH = 3  # hidden states, above which regression is a poorer start than the o
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    contest: Contest
+    cross_validation: CrossValidation
     bics: dict[Candidate, float]  # of every form that was tried, less the likeliest's
     changed: bool  # the plant, in mid-log
 
 
 def select(pool: Pool, start: Candidate, options: Collection[str], delays: Spans) -> Selection:
     seen = {flags_of(start.settings): start}
-    likeliest = _stepwise(pool, start, _moves(pool, start, options, delays), seen)
+    max_likelihood = _stepwise(pool, start, _moves(pool, start, options, delays), seen)
     # A plant that changed in mid-log draws additions that only blur the change.
-    change = find_change(start) if likeliest.size > start.size else None
-    if changed := bool(change and change.gain > pool.compare(start, likeliest)):
-        likeliest = start
-    contest = Contest(likeliest, likeliest, {})
-    if not likeliest.exact and go_on():
+    change = find_change(start) if max_likelihood.size > start.size else None
+    if changed := bool(change and change.gain > pool.compare(start, max_likelihood)):
+        max_likelihood = start
+    cross_validation = CrossValidation(max_likelihood, max_likelihood, {})
+    if not max_likelihood.exact and go_on():
         # A pole just outside the unit circle may be the fault of a wrong form, and not the plant's.
-        doubted = [likeliest, *[start] * likeliest.rejected]
+        doubted = [max_likelihood, *[start] * max_likelihood.rejected]
         unstable = all(runs_away(one.problem, one.A) for one in doubted)
-        simulated = bool(likeliest.problem.m and not (likeliest.settings.law or unstable))
+        simulated = bool(max_likelihood.problem.m and not (max_likelihood.settings.law or unstable))
         # Drift is no rival, since a simulation would be given each new stretch's own trend.
-        trend = likeliest.settings.drift and "drift" in options
+        trend = max_likelihood.settings.drift and "drift" in options
         forms = [one for one in seen.values() if not (one.settings.drift and "drift" in options)]
         # Nor can a simulation fault drift that leaves white residuals.
-        sound = trend and not likeliest.rejected
-        rivals = [one for one in forms if one.size < likeliest.size and not sound]
-        if simulated and (rivals or likeliest.rejected) and "noise" in options and not changed:
-            twins = _with_sensor_noise_alone(pool, likeliest, forms, options, delays)
-            twins = [one for one in twins if likeliest.rejected or one.size < likeliest.size]
+        sound = trend and not max_likelihood.rejected
+        alternatives = [one for one in forms if one.size < max_likelihood.size and not sound]
+        if (
+            simulated
+            and (alternatives or max_likelihood.rejected)
+            and "noise" in options
+            and not changed
+        ):
+            twins = _with_sensor_noise_alone(pool, max_likelihood, forms, options, delays)
+            twins = [
+                one for one in twins if max_likelihood.rejected or one.size < max_likelihood.size
+            ]
             seen |= {flags_of(one.settings): one for one in twins}
-            rivals += twins
-        judge = Judge(likeliest, POLICY.grossly if trend and simulated else 1, simulated)
-        contest = judge.contest(rivals, shown=[start])
-    timely = seen.values() if go_on() else [contest.winner, likeliest]
-    bics = pool.each(lambda pool, one: pool.bic_above(one, likeliest), timely)
-    return Selection(contest, dict(zip(timely, bics, strict=True)), changed)
+            alternatives += twins
+        validator = CrossValidator(
+            max_likelihood, POLICY.grossly if trend and simulated else 1, simulated
+        )
+        cross_validation = validator.cross_validation(alternatives, shown=[start])
+    timely = seen.values() if go_on() else [cross_validation.winner, max_likelihood]
+    bics = pool.each(lambda pool, one: pool.bic_above(one, max_likelihood), timely)
+    return Selection(cross_validation, dict(zip(timely, bics, strict=True)), changed)
 
 
 def _moves(pool: Pool, start: Candidate, options: Collection[str], delays: Spans) -> list[Move]:
@@ -117,17 +126,17 @@ def _stepwise(
 
 def _with_sensor_noise_alone(
     pool: Pool,
-    likeliest: Candidate,
+    max_likelihood: Candidate,
     forms: list[Candidate],
     options: Collection[str],
     delays: Spans,
 ) -> list[Candidate]:
     """At each order up to the likeliest's, from the order below and from both noises. It ends
     where two more states gain little. The simplest also finds its own delays."""
-    settings = replace(likeliest.settings, noise="measurement")
+    settings = replace(max_likelihood.settings, noise="measurement")
     trend = settings.drift and "drift" in options
     highest = min(settings.hidden + 2 * trend, MOST_HIDDEN)  # with what its drift stood in for
-    if not likeliest.rejected:  # and then only a simpler form can take its place
+    if not max_likelihood.rejected:  # and then only a simpler form can take its place
         highest = max(settings.hidden - 1, 0)
     orders = range(highest + 1) if "hidden" in options else [settings.hidden]
 
@@ -139,11 +148,11 @@ def _with_sensor_noise_alone(
             twin = replace(
                 settings, hidden=hidden, direct=direct, drift=settings.drift and not trend
             )
-            same = [one for one in (*forms, likeliest) if one.settings.hidden == hidden]
+            same = [one for one in (*forms, max_likelihood) if one.settings.hidden == hidden]
             near = min(same, key=lambda one: one.bic, default=None)
             found.append(pool.fit(twin, near, *found[-1:], afresh=hidden <= _FRESH))
             # Under sensor noise alone, a share of the error is so many nats a sample.
-            clear = -np.log(POLICY.clearly) * likeliest.problem.equations
+            clear = -np.log(POLICY.clearly) * max_likelihood.problem.equations
             if len(found) > 2 and min(one.value for one in found[-2:]) > found[-3].value - clear:
                 break
             if not go_on():
@@ -153,5 +162,5 @@ def _with_sensor_noise_alone(
         return found
 
     directs = [False, True] if "direct" in options else [settings.direct]
-    directs = directs if likeliest.rejected or settings.hidden else directs[:1]
+    directs = directs if max_likelihood.rejected or settings.hidden else directs[:1]
     return [*dict.fromkeys(one for found in pool.each(ladder, directs) for one in found)]

@@ -10,19 +10,19 @@ from sysid.common.checks import Array
 from sysid.common.policy import POLICY
 from sysid.data.log import Log
 from sysid.data.settings import Settings, flags_of
-from sysid.evidence.changes import turning_point
-from sysid.evidence.feedback import answering, input_gain, open_loop
-from sysid.evidence.screening import least_step
-from sysid.evidence.symptoms import Symptoms, symptoms
+from sysid.diagnostics.changes import turning_point
+from sysid.diagnostics.feedback import answering, input_gain, open_loop
+from sysid.diagnostics.screening import least_step
+from sysid.diagnostics.symptoms import Symptoms, symptoms
+from sysid.estimate.multistart import Effort, Multistart
+from sysid.estimate.posterior import prior_cost
+from sysid.estimate.refiner import TO_THE_END, Estimate, Refiner
+from sysid.estimate.residuals import autocorrelation, rejected
 from sysid.kernel.simulation import best_simulation, readings, simulate
 from sysid.kernel.system import Observations
-from sysid.likelihood.modes import cut_at_long_gaps
-from sysid.likelihood.parameters import CLEAN, NEARLY_CLEAN
-from sysid.likelihood.residuals import autocorrelation, rejected
-from sysid.optimise.multistart import Effort, Field
-from sysid.optimise.prior import fence_cost
-from sysid.optimise.refiner import TO_THE_END, Estimate, Refiner
-from sysid.plants.kind import Brief, Kind
+from sysid.kinds.kind import Kind, SearchOptions
+from sysid.model.modes import cut_at_long_gaps
+from sysid.model.parameters import CLEAN, NEARLY_CLEAN
 from sysid.posing.problem import Problem
 
 _AT_ITS_FLOOR = 10  # times the least variance
@@ -94,7 +94,7 @@ class Candidate:
 
     @property
     def fence(self) -> float:
-        return fence_cost(self.estimate.theta.ravel(), self.plant.fenced)
+        return prior_cost(self.estimate.theta.ravel(), self.plant.has_prior)
 
     @property
     def value(self) -> float:
@@ -225,14 +225,14 @@ def search(
     kind: type[Kind],
     runs: Sequence[Log],
     settings: Settings,
-    brief: Brief,
+    search_options: SearchOptions,
     effort: Effort,
     lead_in: int | None = None,
 ) -> Candidate:
     """The likeliest model of one form, from the starts that its kind gives."""
     plant = kind.of(runs, settings, lead_in)
-    field = Field(Refiner(plant.problem.trimmed(), plant), effort, plant.doubt)
-    for heat in plant.starts(field, brief):
-        field.race(heat)
-    refiner, (best, *others) = plant.finalists(field)
+    multistart = Multistart(Refiner(plant.problem.trimmed(), plant), effort, plant.doubt)
+    for batch in plant.starts(multistart, search_options):
+        multistart.run_batch(batch)
+    refiner, (best, *others) = plant.finalists(multistart)
     return Candidate(refiner, best, others)

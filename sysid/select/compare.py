@@ -9,7 +9,7 @@ import logging
 import numpy as np
 
 from sysid.common.policy import POLICY
-from sysid.likelihood.modes import integrates
+from sysid.model.modes import integrates
 from sysid.select.candidate import Candidate
 
 logger = logging.getLogger("sysid")

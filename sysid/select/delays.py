@@ -11,11 +11,11 @@ from sysid.data.lags import Span, Spans
 from sysid.data.log import Log, excerpt
 from sysid.data.model import delayed
 from sysid.data.settings import Settings
+from sysid.estimate.starts.dead_times import LONGEST_SHARE, likely_delays
 from sysid.posing.posing import delays, scaled_problem
 from sysid.select.candidate import Candidate
 from sysid.select.compare import compare, logger
 from sysid.select.pool import Pool
-from sysid.starts.dead_times import LONGEST_SHARE, likely_delays
 
 _REACH = 12  # steps that a climb may go beyond its peak, or the samples' spacing if that is more
 _SCREENED_ROWS = 50_000

@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 
 from sysid.common.pace import go_on
-from sysid.likelihood.residuals import autocorrelation, rejected
-from sysid.optimise.multistart import Effort
+from sysid.estimate.multistart import Effort
+from sysid.estimate.residuals import autocorrelation, rejected
 from sysid.select import moves
 from sysid.select.candidate import Candidate
+from sysid.select.change_point import Change, find_change
 from sysid.select.delays import downhill, find_delays, screened_delays
-from sysid.select.form import Open
-from sysid.select.parts import Change, find_change
 from sysid.select.pool import Pool
+from sysid.select.structure import Unresolved
 
 # Enough to see what a cause gains.
 EFFORT = Effort(equations=3000, width=2, iterations=12, rough=True)
@@ -30,7 +30,7 @@ class Diagnosis:
     change: Change | None = None  # of the plant in mid-log, which explains more than any form
 
 
-def diagnose(pool: Pool, fitted: Candidate, chosen: Open) -> Diagnosis | None:
+def diagnose(pool: Pool, fitted: Candidate, chosen: Unresolved) -> Diagnosis | None:
     """None if neither the tests nor any cause speak clearly against the model. What was `chosen`
     for the user has had its moves."""
     found = fitted.symptoms
@@ -56,7 +56,7 @@ def diagnose(pool: Pool, fitted: Candidate, chosen: Open) -> Diagnosis | None:
 
 
 def _best_supported(
-    pool: Pool, base: Candidate, chosen: Open, *, suspicious: bool
+    pool: Pool, base: Candidate, chosen: Unresolved, *, suspicious: bool
 ) -> Candidate | None:
     """The moves that beat the base meet each other, the simplest first."""
     unused = [
@@ -69,8 +69,8 @@ def _best_supported(
         """Also those that beat a winner: two changes at once are judged better one at a time."""
         gains = {base: 0.0}
         for one in move(pool, base):
-            for rival, lead in gains.items():
-                if (gain := pool.compare(rival, one)) > 0:
+            for alternative, lead in gains.items():
+                if (gain := pool.compare(alternative, one)) > 0:
                     gains[one] = lead + gain
                     break
         return {one: gain for one, gain in gains.items() if one is not base}
@@ -98,7 +98,7 @@ def _best_supported(
     return best
 
 
-def _lag(chosen: Open, pool: Pool, base: Candidate) -> Iterator[Candidate]:
+def _lag(chosen: Unresolved, pool: Pool, base: Candidate) -> Iterator[Candidate]:
     """A delay, or a hidden state. One step of delay is a hidden lag whose pole is zero, and a good
     start for any other."""
     sought = set(pool.runs[0].input_names) - set(chosen.delays)
@@ -115,7 +115,7 @@ def _lag(chosen: Open, pool: Pool, base: Candidate) -> Iterator[Candidate]:
             yield downhill(pool, pool.fit(both, moves.unless_strained(delayed)))
 
 
-def _rounded(pool: Pool, base: Candidate, chosen: Open) -> Candidate | None:
+def _rounded(pool: Pool, base: Candidate, chosen: Unresolved) -> Candidate | None:
     """The fit with sensor noise alone, perhaps with a delay, if that leaves only the rounding of
     coarse sensors. The likelihood takes their steps for disturbances, and so misleads."""
     if base.settings.process_covariance != "auto" or base.settings.law or not base.coarse:

@@ -8,12 +8,12 @@ from scipy.special import erfcx
 
 from sysid.common.checks import Array
 from sysid.common.policy import POLICY
-from sysid.data.settings import Law
-from sysid.evidence.feedback import set_by, undithered
-from sysid.likelihood.likelihood import Likelihood
-from sysid.likelihood.modes import runs_away
-from sysid.likelihood.parameters import Parameters
-from sysid.likelihood.residuals import coloured, whiteness
+from sysid.data.settings import ControlLaw
+from sysid.diagnostics.feedback import set_by, undithered
+from sysid.estimate.likelihood import Likelihood
+from sysid.estimate.residuals import coloured, whiteness
+from sysid.model.modes import runs_away
+from sysid.model.parameters import Parameters
 from sysid.select.candidate import Candidate
 from sysid.select.compare import compare, logger
 from sysid.select.moves import opposing, switch
@@ -89,7 +89,7 @@ def unsaturated(best: Candidate) -> Candidate:
     return best
 
 
-def static_law(best: Candidate, states: Array) -> tuple[Law, Parameters] | None:
+def static_controller(best: Candidate, states: Array) -> tuple[ControlLaw, Parameters] | None:
     """A clean log needs no controller in its model. If it must have had one, that shows in its
     exact states: they explain the input, and leave white dither."""
     problem, stated, names = best.plant.problem, best.settings.feedback, best.plant.log.input_names
@@ -98,8 +98,8 @@ def static_law(best: Candidate, states: Array) -> tuple[Law, Parameters] | None:
     asked = np.isin(names, stated if isinstance(stated, tuple) else names)
     if not (inputs := tuple(np.flatnonzero(asked & set_by(problem, states)).tolist())):
         return None
-    loop = Likelihood(replace(problem, law=Law(inputs)), best.plant).loop
-    return (Law(inputs), loop.regressed(best.estimate.parameters, states)) if loop else None
+    loop = Likelihood(replace(problem, law=ControlLaw(inputs)), best.plant).loop
+    return (ControlLaw(inputs), loop.regressed(best.estimate.parameters, states)) if loop else None
 
 
 def _behind_direct(pool: Pool, best: Candidate) -> Sequence[int]:
@@ -142,11 +142,11 @@ def _best_law(pool: Pool, base: Candidate, inputs: tuple[int, ...], *, reading: 
     whose pole finds its own way to 1. A large model gets one only if its residuals show it. If it
     must be `reading`, a law cannot stand in for what the plant's form lacks."""
 
-    def fitted(pool: Pool, law: Law) -> Candidate:
+    def fitted(pool: Pool, law: ControlLaw) -> Candidate:
         return pool.fit(replace(base.settings, law=law), best, base, afresh=False)
 
-    best, tried = base, {Law(inputs, reading)}
-    best = fitted(pool, Law(inputs, reading))
+    best, tried = base, {ControlLaw(inputs, reading)}
+    best = fitted(pool, ControlLaw(inputs, reading))
     while law := best.settings.law:
         at, likelihood = best.estimate.parameters, best.refiner.likelihood
         laws = [replace(law, reads=not law.reads)] * bool(
@@ -156,7 +156,7 @@ def _best_law(pool: Pool, base: Candidate, inputs: tuple[int, ...], *, reading: 
         if hopeful and (
             not best.refiner.large or whiteness(likelihood.command_residuals(at)) < POLICY.suspicion
         ):
-            laws += [Law(inputs, law.reads, *form) for form in _NEXT[astuple(law)[2:]]]
+            laws += [ControlLaw(inputs, law.reads, *form) for form in _NEXT[astuple(law)[2:]]]
         laws = [one for one in dict.fromkeys(laws) if one not in tried]
         tried |= set(laws)
         if best.refiner.large and laws and laws[0].reads != law.reads:

@@ -9,8 +9,8 @@ import numpy as np
 from sysid.common.checks import Mask
 from sysid.common.policy import POLICY
 from sysid.data.lags import Spans
-from sysid.evidence.symptoms import strained
-from sysid.posing.direct import fold
+from sysid.diagnostics.symptoms import strained
+from sysid.posing.feedthrough import fold
 from sysid.select.candidate import Candidate
 from sysid.select.compare import logger
 from sysid.select.delays import with_delay

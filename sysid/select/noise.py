@@ -8,20 +8,20 @@ import numpy as np
 from sysid.common.policy import ONE_ERROR, POLICY
 from sysid.common.threads import side_by_side
 from sysid.data.log import Log
-from sysid.likelihood.modes import integrates, runs_away
-from sysid.likelihood.parameters import CLEAN
-from sysid.optimise.multistart import Effort
-from sysid.plants.kind import Account, Brief
+from sysid.estimate.multistart import Effort
+from sysid.kinds.kind import SearchLog, SearchOptions
+from sysid.model.modes import integrates, runs_away
+from sysid.model.parameters import CLEAN
 from sysid.select.candidate import Candidate, search
 from sysid.select.compare import compare, surcharge
-from sysid.select.contest import Contest, Judge
+from sysid.select.cross_validation import CrossValidation, CrossValidator
 
 _TRIAL = 16  # iterations
 _BLOCKS = 40  # whose scatter measures a score's own noise
 _MOST_RIVALS = 3
 
 
-def with_correlations(best: Candidate, account: Account) -> Candidate:
+def with_correlations(best: Candidate, search_log: SearchLog) -> Candidate:
     """Lets its disturbances act on several states, if that is stated or if it wins."""
     problem, at = best.problem, best.estimate.parameters
     if len(at.q) == 1 or not at.q.any() or problem.process_covariance == "diagonal":
@@ -40,7 +40,7 @@ def with_correlations(best: Candidate, account: Account) -> Candidate:
     price = sum(
         sign * (one.bic - 2 * one.value + surcharge(one)) for sign, one in ((1, freed), (-1, best))
     )
-    doubtful = best.plant.black_box and (account.scattered or best.rejected)
+    doubtful = best.plant.black_box and (search_log.scattered or best.rejected)
     if not (2 * _expected_gain(best) > price / 2 or (doubtful and not best.refiner.large)):
         return best
     freed = freed.refined(_TRIAL)
@@ -60,32 +60,43 @@ def _expected_gain(best: Candidate) -> float:
 
 
 def best_simulator(
-    likeliest: Candidate, runs: Sequence[Log], effort: Effort, account: Account, *, twin: bool
-) -> Contest:
+    max_likelihood: Candidate,
+    runs: Sequence[Log],
+    effort: Effort,
+    search_log: SearchLog,
+    *,
+    twin: bool,
+) -> CrossValidation:
     """Where the form may be wrong, other optima and its `twin` with sensor noise alone may
     simulate better. A plant under control has no such contest."""
-    plant, problem, settings = likeliest.plant, likeliest.problem, likeliest.settings
-    summing = integrates(problem, likeliest.A, CLEAN)  # whose simulation piles up any bias
-    astray = bool(problem.m and plant.bent and not summing and likeliest.strays)
-    doubtful = plant.black_box and problem.m and (account.scattered or likeliest.rejected)
-    if not (doubtful or astray) or settings.law or runs_away(problem, likeliest.A):
-        return Contest(likeliest, likeliest, {})
-    close = likeliest.estimate.value + POLICY.sigmas * POLICY.unseen_luck * problem.equations
-    owed = plant.doubt(problem, likeliest.estimate)
-    others = [k for k in likeliest.others if k.value < close and plant.doubt(problem, k) <= owed]
-    rivals = [Candidate(likeliest.refiner, one) for one in others]
+    plant, problem, settings = max_likelihood.plant, max_likelihood.problem, max_likelihood.settings
+    summing = integrates(problem, max_likelihood.A, CLEAN)  # whose simulation piles up any bias
+    astray = bool(problem.m and plant.nonlinear and not summing and max_likelihood.strays)
+    doubtful = plant.black_box and problem.m and (search_log.scattered or max_likelihood.rejected)
+    if not (doubtful or astray) or settings.law or runs_away(problem, max_likelihood.A):
+        return CrossValidation(max_likelihood, max_likelihood, {})
+    close = max_likelihood.estimate.value + POLICY.sigmas * POLICY.unseen_luck * problem.equations
+    owed = plant.doubt(problem, max_likelihood.estimate)
+    others = [
+        k for k in max_likelihood.others if k.value < close and plant.doubt(problem, k) <= owed
+    ]
+    alternatives = [Candidate(max_likelihood.refiner, one) for one in others]
     if (
         twin
-        and (likeliest.rejected or astray)
+        and (max_likelihood.rejected or astray)
         and (settings.noise, settings.process_covariance) == ("both", "auto")
     ):
-        brief = Brief([(plant, likeliest.estimate)], afresh=astray, also=account.tried)
+        search_options = SearchOptions(
+            [(plant, max_likelihood.estimate)], afresh=astray, also=search_log.tried
+        )
         alone = replace(settings, noise="measurement")
-        rivals.insert(0, other := search(type(plant), runs, alone, brief, effort))
-        if other.value < likeliest.value - ONE_ERROR:  # which its own form includes
-            brief = Brief([(other.plant, other.estimate)], afresh=False)
-            anew = search(type(plant), runs, settings, brief, effort)
-            likeliest = anew if compare(likeliest, anew) > 0 else likeliest
-    judge = Judge(likeliest)
-    rivals = side_by_side(Candidate.refined, list(judge.promising(rivals))[:_MOST_RIVALS])
-    return judge.contest([one for one in rivals if one.estimate.converged])
+        alternatives.insert(0, other := search(type(plant), runs, alone, search_options, effort))
+        if other.value < max_likelihood.value - ONE_ERROR:  # which its own form includes
+            search_options = SearchOptions([(other.plant, other.estimate)], afresh=False)
+            anew = search(type(plant), runs, settings, search_options, effort)
+            max_likelihood = anew if compare(max_likelihood, anew) > 0 else max_likelihood
+    validator = CrossValidator(max_likelihood)
+    alternatives = side_by_side(
+        Candidate.refined, list(validator.promising(alternatives))[:_MOST_RIVALS]
+    )
+    return validator.cross_validation([one for one in alternatives if one.estimate.converged])

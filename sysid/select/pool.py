@@ -10,9 +10,9 @@ from sysid.common.pace import announce, queue
 from sysid.common.threads import side_by_side
 from sysid.data.log import Log
 from sysid.data.settings import Settings, flags_of
-from sysid.optimise.multistart import Effort
-from sysid.optimise.refiner import TO_THE_END
-from sysid.plants.kind import Brief, Kind
+from sysid.estimate.multistart import Effort
+from sysid.estimate.refiner import TO_THE_END
+from sysid.kinds.kind import Kind, SearchOptions
 from sysid.posing.posing import delays, lead_in_for
 from sysid.select.candidate import Candidate, search
 from sysid.select.compare import compare
@@ -40,8 +40,12 @@ class Pool:
         lead_in = self.lead_in(settings) if lead_in is None else lead_in
         if (key := (flags_of(settings), settings.law, lead_in)) not in self._fitted:
             announce(f"trying {key[0] or 'the plain form'}")
-            brief = Brief([(one.plant, one.estimate) for one in near if one], afresh)
-            self._fitted[key] = search(self.kind, self.runs, settings, brief, self.effort, lead_in)
+            search_options = SearchOptions(
+                [(one.plant, one.estimate) for one in near if one], afresh
+            )
+            self._fitted[key] = search(
+                self.kind, self.runs, settings, search_options, self.effort, lead_in
+            )
         return self._fitted[key]
 
     def lead_in(self, *forms: Settings) -> int:

@@ -15,11 +15,11 @@ from sysid.data.log import Log, censored
 from sysid.data.model import Model, joint_matrix
 from sysid.data.parts import Noise
 from sysid.data.settings import Settings
+from sysid.estimate.likelihood import Likelihood
 from sysid.fitting.fit import Fit
-from sysid.likelihood.likelihood import Likelihood
-from sysid.likelihood.modes import cut_at_long_gaps
-from sysid.likelihood.parameters import CLEAN, Parameters
-from sysid.likelihood.plant import Entries
+from sysid.model.modes import cut_at_long_gaps
+from sysid.model.parameters import CLEAN, Parameters
+from sysid.model.plant import Entries
 from sysid.posing.posing import pose
 from sysid.studies.cases import Case
 from sysid.studies.distances import Distance, levels_and_spreads

@@ -15,7 +15,7 @@ from sysid.data.log import BY_ROW, Log, by_run
 from sysid.data.model import Model, delayed
 from sysid.data.settings import Settings
 from sysid.fitting.fit import Fit
-from sysid.likelihood.modes import runs_away, spectral_radius
+from sysid.model.modes import runs_away, spectral_radius
 from sysid.posing.posing import pose, shifted
 from sysid.studies.cases import Case
 from sysid.studies.control import controlled_run

@@ -7,7 +7,7 @@ import numpy as np
 from sysid.common.checks import Array
 from sysid.common.tables import Section, Table
 from sysid.data.log import by_run
-from sysid.evidence.identifiability import listed
+from sysid.data.names import listed
 from sysid.fitting.fit import Fit
 from sysid.views.display import MOST, duration, grid, labels, number, percent, with_error
 

@@ -9,7 +9,7 @@ import numpy as np
 from sysid.common.tables import Section, Table
 from sysid.data.log import uneven
 from sysid.fitting.fit import Fit
-from sysid.fitting.fitted import binding_of
+from sysid.use.fitted import binding_of
 from sysid.views.display import MOST, interval, labels, matrix_sections, number, with_error
 
 if TYPE_CHECKING:

@@ -17,9 +17,9 @@ from sysid.common.tables import Section, Table, printable
 from sysid.common.version import __version__
 from sysid.data.log import Log
 from sysid.data.status import Status
-from sysid.fitting.findings import longest_run
 from sysid.fitting.fit import Fit
 from sysid.fitting.validation import Validation
+from sysid.result.record import longest_run
 from sysid.views import diagnostics, display, responses, steps, summary
 from sysid.views.display import counted, number, percent
 from sysid.views.effects import choice_section, effect_sections

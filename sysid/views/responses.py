@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from sysid.common.checks import Array, whole_number
 from sysid.common.errors import InputError
 from sysid.data.model import Model
-from sysid.evidence.responses import Channels, bode, step_errors, step_responses
-from sysid.fitting.findings import longest_run, quantile
 from sysid.fitting.fit import Fit
-from sysid.fitting.series import checked_frequencies
+from sysid.result.record import longest_run, quantile
+from sysid.uncertainty.responses import Channels, bode, step_errors, step_responses
+from sysid.use.series import checked_frequencies
 from sysid.views.style import BLUE, GREY, ORANGE, SKY, literal, new_figure, tidy
 from sysid.views.time_axis import time_axis
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from sysid.common.checks import Array, Mask
 from sysid.common.tables import Section, Table
+from sysid.data.names import listed
 from sysid.data.status import Status
-from sysid.evidence.identifiability import listed
 from sysid.fitting.fit import Fit
 from sysid.fitting.validation import Validation
 from sysid.views.display import (

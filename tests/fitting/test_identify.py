@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 import sysid
 from experiments.benchmark import peers, real_logs
 from experiments.benchmark.measure import open_loop_case
+from sysid.estimate import refiner
 from sysid.fitting import resources
-from sysid.optimise import refiner
 
 
 def test_the_papers_case_is_recovered_with_its_states():
@@ -238,7 +238,7 @@ def test_a_large_model_reaches_the_optimum_and_the_errors_of_exact_scoring(monke
     case = open_loop_case(12, 6, 700, seed=3)
     fit = sysid.identify(case.log)
     monkeypatch.setattr(refiner, "_LARGE", np.inf)
-    monkeypatch.setattr("sysid.likelihood.derivatives._EXACT_ROW", np.inf)
+    monkeypatch.setattr("sysid.estimate.derivatives._EXACT_ROW", np.inf)
     exact = sysid.identify(case.log, start=case.truth)
     assert fit.status == exact.status == "converged"
     assert fit.log_likelihood == pytest.approx(exact.log_likelihood, abs=0.02)

@@ -10,8 +10,8 @@ from scipy.linalg import block_diag
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from sysid.kernel import fisher, held_gains
+from sysid.kernel.jacobian import Jacobian
 from sysid.kernel.kalman import run_filter, run_smoother
-from sysid.kernel.slopes import Slopes
 from sysid.kernel.system import Observations, System
 from tests.derivatives import slope
 
@@ -95,7 +95,7 @@ def test_the_sensitivities_of_the_innovations_and_their_variances(seed, n, k):
     system, data = random_model(seed, n, k)
     data.fresh[7], data.fresh[4, 0], data.y[0] = True, True, 1.0
     point, seen = system.vector(), ~np.isnan(data.y)
-    slopes = Slopes.by_differences(
+    slopes = Jacobian.by_differences(
         lambda vs: System.stacked(with_entries(system, v) for v in vs), point
     )
     chunks = list(fisher.sensitivities(system, data, slopes, [slice(5), slice(5, None)]))
@@ -129,7 +129,9 @@ def test_held_gains_estimate_the_exact_information_of_a_plant_that_noise_drives(
     def fixed_prior(vector):
         return with_entries(system, vector)._replace(prior=system.prior)
 
-    slopes = Slopes.by_differences(lambda vs: System.stacked(map(fixed_prior, vs)), system.vector())
+    slopes = Jacobian.by_differences(
+        lambda vs: System.stacked(map(fixed_prior, vs)), system.vector()
+    )
     given, shaping = (system, data, slopes, [slice(None)]), slopes.shaping
     passes = run_smoother(system, data)
     ((de, dS),) = fisher.sensitivities(*given)
@@ -173,7 +175,7 @@ def test_a_precise_sensor_of_several_states_keeps_its_variance():
 def test_holding_a_settled_filter_leaves_the_sensitivities_as_they_are(seed, n, k):
     system, data = random_model(seed, n, k, steps=300)
     data.y[np.isnan(data.y)], data.y[150:155, 0], data.fresh[220] = 0.5, np.nan, True
-    slopes = Slopes.by_differences(
+    slopes = Jacobian.by_differences(
         lambda vs: System.stacked(with_entries(system, v) for v in vs), system.vector()
     )
     held, live = (

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sysid
-from sysid.evidence.responses import step_responses
+from sysid.uncertainty.responses import step_responses
 from sysid.views.responses import step_spans
 from sysid.views.style import new_figure
 from sysid.views.time_axis import Timeline

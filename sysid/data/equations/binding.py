@@ -44,7 +44,7 @@ class Binding:
         self.sensors = _spellings(log.state_names, self._lines)
         self.inputs = _spellings(log.input_names, self._lines | self._used)
         written = [one.name for one in self.statements if one.kind not in ("static", "first")]
-        self.firsts = [one.name for one in self.statements if one.kind == "first"]
+        self.initial = [one.name for one in self.statements if one.kind == "first"]
         self.measured = [name for name in self.sensors if name in written]
         self.states = [*self.measured, *(name for name in written if name not in self.measured)]
         channels = dict(zip(self.sensors, log.state_names, strict=True))
@@ -62,7 +62,7 @@ class Binding:
         ]
         self.scales = np.isin(self.parameters, list(whole.scales))
         self.offsets = ~np.isin(self.parameters, list(whole.weights))  # in constant terms alone
-        self.lags, self.linear = np.isin(self.parameters, list(whole.lags)), not whole.bent
+        self.lags, self.linear = np.isin(self.parameters, list(whole.lags)), not whole.nonlinear
         self.late = {
             node: one
             for one in self.statements
@@ -73,7 +73,7 @@ class Binding:
         self.derived = [
             name
             for name in sorted(self._lines, key=self._lines.__getitem__)
-            if name not in (*self.states, *self.sensors, *(f"{x}(0)" for x in self.firsts))
+            if name not in (*self.states, *self.sensors, *(f"{x}(0)" for x in self.initial))
             and not self.roles[name].signals
             and self.roles[name].constants.intersection(self.parameters)
         ]
@@ -95,7 +95,7 @@ class Binding:
     @property
     def plain(self) -> bool:
         """Whether `matrices` and one hold say it all."""
-        special = self.late or self.firsts or self.timed or self.equations.per_run
+        special = self.late or self.initial or self.timed or self.equations.per_run
         return self.linear and not special and set(self.holds) in (set(), {"zero"}, {"linear"})
 
     def derive(self, values: Array) -> Array:
@@ -195,7 +195,7 @@ class Binding:
             name = _nearest(channel, spare or names)
             hint = f" Is {name!r} meant for it?" * bool(spare)
             raise fault(self._lines[name], cure + hint)
-        plant = [*self.states, *self.sensors, *(f"{name}(0)" for name in self.firsts)]
+        plant = [*self.states, *self.sensors, *(f"{name}(0)" for name in self.initial)]
         acting = sum_of([self.roles[name] for name in plant]).constants
         for name in (n for n in spare if n not in self._used and n not in self.states):
             own = self.roles[name]
@@ -250,7 +250,7 @@ class Binding:
                 own = self.roles.get(name, Roles())
                 if own.signals or name in (*self.states, *self.inputs, *["t"] * self.timed):
                     raise fault(statement.line, f"a dead time cannot depend on {name!r}.")
-        for name in self.firsts:
+        for name in self.initial:
             for other in sorted(self.roles[f"{name}(0)"].signals.intersection(self.states)):
                 raise fault(
                     self._lines[f"{name}(0)"],

@@ -11,7 +11,7 @@ class Roles:
     """The names that an expression depends on, through definitions too."""
 
     signals: frozenset[str] = frozenset()
-    bent: frozenset[str] = frozenset()  # signals in terms that are not linear
+    nonlinear: frozenset[str] = frozenset()  # signals in terms that are not linear
     constants: frozenset[str] = frozenset()  # every other name
     weights: frozenset[str] = frozenset()  # constants that multiply, divide or bend a signal
     scales: frozenset[str] = frozenset()  # constants that divide, or lie under a power or a root
@@ -50,7 +50,7 @@ def _roles(node: Node, known: dict[str, Roles]) -> Roles:
     carriers = [part for part in parts if part.signals]
     if len(carriers) > 1 or sum_of(parts[factors:]).signals:
         inside = whole.constants - whole.lags if not factors else sum_of(parts[factors:]).constants
-        whole |= Roles(bent=whole.signals, weights=inside)
+        whole |= Roles(nonlinear=whole.signals, weights=inside)
     scaled = parts[factors:]
     if isinstance(node, Power):
         scaled = [] if parts[0].signals else parts[:1]

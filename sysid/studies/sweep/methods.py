@@ -13,12 +13,12 @@ from sysid.data.lags import Spans
 from sysid.data.log import Log
 from sysid.data.model import Model
 from sysid.data.settings import Settings
+from sysid.estimate.starts.regression import interpolated, regress
 from sysid.fitting.pipeline import identify_with
-from sysid.posing.direct import as_inputs, direct_part, unfold
+from sysid.posing.feedthrough import as_inputs, feedthrough_part, unfold
 from sysid.posing.posing import delays, pose
 from sysid.posing.scaling import Scaling
-from sysid.select.form import Open
-from sysid.starts.regression import interpolated, regress
+from sysid.select.structure import Unresolved
 from sysid.studies.cases import lqr_case
 
 
@@ -43,12 +43,12 @@ class Answer:
 
 
 def _default(runs: Sequence[Log], request: Request, start: Model | None = None) -> Answer:
-    unsettled = Open(delays=request.sought_delays)
+    unresolved = Unresolved(delays=request.sought_delays)
     # A fit's own settings hold the hidden states that its equations imply.
     settings = (
         replace(request.settings, hidden=0) if request.settings.equations else request.settings
     )
-    fit = identify_with(runs, settings, unsettled=unsettled, start=start)
+    fit = identify_with(runs, settings, unresolved=unresolved, start=start)
     reason = "" if fit.status.success else " ".join(fit.warnings) or fit.status.meaning
     rounds = fit.history.sizes["round"]
     return Answer(fit.model, fit.settings, fit.states, fit.levels, fit.status.value, rounds, reason)
@@ -80,7 +80,7 @@ def _interpolation(runs: Sequence[Log], request: Request) -> Answer:
         D=theta[:, problem.of_D] if problem.direct else None,
         delay=delays(request.settings, runs[0].input_names),
     )
-    states = scaling.unscale_states(lines) - direct_part(problem, theta)
+    states = scaling.unscale_states(lines) - feedthrough_part(problem, theta)
     return Answer(model, request.settings, states, np.zeros_like(states), "unchecked")
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import sysid
 from sysid.data.equations.binding import Binding
-from sysid.plants.tangent import Tangent
+from sysid.model.linearisation import Tangent
 
 HOUSE = """dTi/dt = (Tw - Ti)/(Ri*Ci) + P/Ci
            dTw/dt = (To - Tw)/(Ro*Cw) + (Ti - Tw)/(Ri*Cw)"""

@@ -1,0 +1,1 @@
+"""Tests of the residuals, the samples and the identifiability. They only measure."""

@@ -1,0 +1,1 @@
+"""One log-posterior, its optimisers and their starts."""

@@ -1,0 +1,143 @@
+"""Descents on the likelihood of any plant, and the estimate that they give."""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from sysid.common.checks import Array
+from sysid.common.policy import ONE_ERROR
+from sysid.estimate.derivatives import Derivatives
+from sysid.estimate.descent import CRAWL, Descent, descend
+from sysid.estimate.lbfgs import approach
+from sysid.estimate.likelihood import Likelihood
+from sysid.estimate.objective import Objective
+from sysid.estimate.posterior import Fenced, prior_cost
+from sysid.estimate.scoring import Scoring
+from sysid.estimate.stability import RADIUS, Stabilised, stable_start
+from sysid.model.modes import spectral_radius
+from sysid.model.parameters import Parameters
+from sysid.model.plant import Plant
+from sysid.posing.problem import Problem
+
+# The proportions of sensor and process noise to start from.
+SHARES = {"both": (1.0, 1.0), "process": (0.0, 1.0), "measurement": (1.0, 0.0)}
+PRECISE_SENSORS = (0.01, 1.0)  # where a real plant often has another optimum
+TO_THE_END = 300  # iterations
+
+_LARGE = 200  # free entries, from which a step of scoring costs more than ten passes: 11 states
+_LONG = 20_000  # equations; the search has then run on a part, and left little to do
+_PASSES, _MOST_PASSES = 5, 200  # of L-BFGS, in place of one step of scoring, and in all
+_TOLERANCE = 1e-5  # nats for each entry of θ: a two-hundredth of its standard error
+_ROUGH = 0.02, (4, 0.5)  # the tolerance and the crawl; forms differ by several nats to count
+_BARRIER_WEIGHTS = (1.0, 0.1, 0.01, 0.001)  # in nats; the last one's pull on θ is negligible
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A model in scaled units, and the name of the start that it came from."""
+
+    start: str
+    parameters: Parameters
+    value: float  # of the objective that it was refined on
+    converged: bool
+    rms: float = np.inf  # the least-squares residual, if that was the objective
+    derivatives: Derivatives | None = None  # near enough to here for the standard errors
+    agreeing_starts: int = 1  # starts that have led here
+
+    @property
+    def theta(self) -> Array:
+        return self.parameters.theta
+
+    @property
+    def correlated(self) -> bool:
+        return bool(len(self.parameters.factor))
+
+    @property
+    def by_least_squares(self) -> bool:
+        return bool(np.isfinite(self.rms))
+
+
+class Refiner:
+    """One plant on one problem."""
+
+    def __init__(self, problem: Problem, plant: Plant) -> None:
+        self.problem, self.plant = problem, plant.on(problem)
+        self.likelihood = Likelihood(problem, self.plant)
+
+    def on(self, problem: Problem) -> "Refiner":
+        return self if problem is self.problem else Refiner(problem, self.plant)
+
+    def within(self, lower: Array, upper: Array) -> "Refiner":
+        """With these limits on θ."""
+        plant = copy(self.plant)
+        plant.lower, plant.upper = lower, upper
+        return Refiner(self.problem, plant)
+
+    @property
+    def large(self) -> bool:
+        return bool(self.plant.free.sum() > _LARGE) and not self.plant.flows
+
+    def dynamics(self, estimate: Estimate) -> Array:
+        return self.likelihood.dynamics(estimate.parameters)
+
+    def residuals(self, estimate: Estimate) -> Array:
+        return self.likelihood.residuals(estimate.parameters)
+
+    def allows(self, estimate: Estimate) -> bool:
+        return not self.problem.stable or spectral_radius(self.dynamics(estimate)) < RADIUS
+
+    def started(self, start: str, theta: Array, shares: tuple[float, float]) -> Estimate:
+        theta = np.clip(theta, self.plant.lower, self.plant.upper)
+        return self.unrefined(start, self.likelihood.with_noise(theta, *shares))
+
+    def unrefined(self, start: str, at: Parameters) -> Estimate:
+        at = self.likelihood.with_controller(at)
+        fence = prior_cost(at.theta.ravel(), self.plant.has_prior)
+        return Estimate(start, at, self.likelihood.value(at) + fence, False)
+
+    def maximum_likelihood(
+        self, estimate: Estimate, iterations: int = TO_THE_END, *, rough: bool = False
+    ) -> Estimate:
+        """If a plant that must be stable ends unstable, it descends again behind a barrier.
+        A `rough` descent ends near enough to compare models."""
+        tolerance, crawl = _ROUGH if rough else (_TOLERANCE * max(estimate.theta.size, 1), CRAWL)
+        descent = partial(descend, iterations=iterations, tolerance=tolerance, crawl=crawl)
+        # A flow is integrated to a tolerance, and may have kinks.
+        descent = partial(descent, roughness=ONE_ERROR * self.plant.flows)
+        free = self._unconstrained(estimate, iterations, descent)
+        if self.allows(free):
+            return free
+        at = (estimate if self.allows(estimate) else free).parameters
+        origin = np.clip(0 * at.theta, self.plant.lower, self.plant.upper)
+        inside = (stable_start(self.plant, theta) for theta in (at.theta, origin))
+        at = replace(at, theta=next(theta for theta in inside if theta is not None))
+        has_prior: Objective = Fenced(Scoring(self.likelihood, at), self.plant.has_prior)
+        point = at.vector()
+        for weight in _BARRIER_WEIGHTS:
+            barred = Stabilised(has_prior, at.theta.shape, weight)
+            found = descent(barred, point)
+            point = found.point
+        reached = Estimate(estimate.start, at.at(point), has_prior.value(point), found.converged)
+        return replace(reached, agreeing_starts=estimate.agreeing_starts)
+
+    def _unconstrained(
+        self, estimate: Estimate, iterations: int, descent: Callable[..., Descent]
+    ) -> Estimate:
+        """A large model first approaches its optimum by L-BFGS, and a short run does no more."""
+        at, passes = estimate.parameters, min(_PASSES * iterations, _MOST_PASSES)
+        if self.large and not estimate.correlated:
+            at = approach(self.likelihood, at, passes)
+            if passes < _MOST_PASSES and at is not estimate.parameters:
+                return replace(
+                    self.unrefined(estimate.start, at), agreeing_starts=estimate.agreeing_starts
+                )
+        scoring = Scoring(self.likelihood, at, frugal=self.large or self.problem.equations > _LONG)
+        has_prior = Fenced(scoring, self.plant.has_prior)
+        found = descent(has_prior, at.vector())
+        reached = Estimate(estimate.start, at.at(found.point), found.value, found.converged)
+        return replace(
+            reached, derivatives=scoring.derivatives, agreeing_starts=estimate.agreeing_starts
+        )

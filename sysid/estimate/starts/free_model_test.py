@@ -1,0 +1,68 @@
+"""The free model, fitted from where a plant with fewer parameters left off.
+
+It contains that plant, so it can only gain. If it gains no more than chance would give, the plant
+is at its best optimum, nothing in the log contradicts it, and no further start is needed.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import chdtri
+
+from sysid.common.checks import Array
+from sysid.common.policy import POLICY
+from sysid.estimate.descent import descend
+from sysid.estimate.likelihood import Likelihood
+from sysid.estimate.refiner import Estimate, Refiner
+from sysid.estimate.scoring import Scoring
+from sysid.kernel.system import System
+from sysid.model.plant import Entries
+
+_ITERATIONS = 30
+_CRAWL = (2, 0.1)  # steps, and the share of a clear gain that they must make to go on
+
+
+@dataclass(frozen=True, eq=False)
+class FreeModelTest:
+    gain: float  # in nats
+    extra: int  # unknowns
+
+    @property
+    def clearly_better(self) -> bool:
+        return self.gain > _clear_gain(self.extra)
+
+
+class _Released(Entries):
+    """A change of basis can keep C as it is. Q keeps its shape, and q[0] is its size."""
+
+    def __init__(self, theta: Array, moving: np.ndarray, like: System) -> None:
+        super().__init__(theta, moving, like.prior)
+        self._shape = like.Q / (like.Q.diagonal().mean() or 1)
+
+    def system(self, theta: Array, Q: Array, R: Array) -> System:
+        return super().system(theta, self._shape * Q[0, 0], R)
+
+
+def release(refiner: Refiner, estimate: Estimate) -> FreeModelTest:
+    at, n = estimate.parameters, refiner.likelihood.n
+    system = refiner.plant.system(at.theta, at.Q, at.r)
+    theta = np.block([[system.A, system.B], [system.C, system.D]])
+    moving = np.ones(theta.shape, dtype=bool)
+    moving[n:], moving[n:, n:-1] = False, system.D[:, :-1].any()
+    basis = (n - np.linalg.matrix_rank(system.C)) * (n + 1)
+    extra = int(max(moving.sum() - basis - refiner.plant.free.sum(), 1))
+    q = system.Q.diagonal().mean() * np.eye(n)[0]
+    start = replace(at, theta=theta, q=q, factor=np.empty(0))
+    found = descend(
+        Scoring(Likelihood(refiner.problem, _Released(theta, moving, system)), start),
+        start.vector(),
+        _ITERATIONS,
+        _CRAWL[1],
+        crawl=(_CRAWL[0], _CRAWL[1] * _clear_gain(extra)),
+    )
+    return FreeModelTest(estimate.value - found.value, extra)
+
+
+def _clear_gain(extra: int) -> float:
+    """By Wilks's theorem."""
+    return float(chdtri(extra, POLICY.false_alarm)) / 2

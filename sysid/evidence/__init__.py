@@ -1,1 +1,0 @@
-"""Measurements of how far a fit can be trusted. Nothing here looks for another model."""

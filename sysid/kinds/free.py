@@ -1,0 +1,266 @@
+"""The free model: θ = [A B D offset], entry by entry, and the first states are the sensors."""
+
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+from scipy.linalg import null_space, orth, pinvh
+
+from sysid.common.checks import Array, Mask
+from sysid.common.errors import InputError
+from sysid.common.policy import POLICY
+from sysid.data.log import Log
+from sysid.data.model import Model
+from sysid.data.settings import Settings
+from sysid.data.status import Status
+from sysid.diagnostics.entries import verdict_on_entries
+from sysid.diagnostics.identifiability import Verdict
+from sysid.estimate.multistart import Multistart
+from sysid.estimate.refiner import PRECISE_SENSORS, Estimate, Refiner
+from sysid.estimate.stability import stable_start
+from sysid.estimate.starts.aliases import slowest_alias
+from sysid.estimate.starts.hidden import with_hidden_units
+from sysid.estimate.starts.neighbours import reshaped
+from sysid.estimate.starts.origins import Origins, Start, regressions
+from sysid.estimate.starts.survey import least_squares, survey
+from sysid.kernel.kalman import Smoothed
+from sysid.kernel.system import System
+from sysid.kinds.kind import Kind, SearchOptions
+from sysid.model.modes import integrates
+from sysid.model.parameters import CLEAN, EXACT, NEARLY_CLEAN, Parameters
+from sysid.model.plant import initial_variance
+from sysid.posing import units
+from sysid.posing.feedthrough import unfold
+from sysid.posing.posing import delays, pose, scaled_problem, state_names
+from sysid.posing.problem import Problem
+from sysid.posing.scaling import Scaling
+from sysid.uncertainty.covariance import Uncertainty
+
+
+class Free(Kind):
+    copies = black_box = True
+    unfinished = (
+        "Use fewer hidden states (--hidden), give known entries (--known), or let auto=True "
+        "(--auto) choose. To go on from here, pass start=fit.model (--start fit.nc)."
+    )
+
+    def __init__(
+        self, runs: Sequence[Log], settings: Settings, problem: Problem, scaling: Scaling
+    ) -> None:
+        super().__init__(runs, settings, problem, scaling)
+        self.lower, self.upper, self.prior = problem.lower, problem.upper, initial_variance(problem)
+        self.units, self._C = scaling.scale[: problem.n], np.eye(problem.sensors, problem.n)
+
+    @classmethod
+    def of(cls, runs: Sequence[Log], settings: Settings, lead_in: int | None = None) -> Self:
+        problem, scaling = scaled_problem(runs, settings, lead_in=lead_in)
+        if problem.hidden and problem.structured:
+            scaling = with_hidden_units(scaling, problem)
+            problem = scaling.apply(pose(runs, settings, lead_in=lead_in))
+        plant = cls(runs, settings, problem, scaling)
+        if (
+            problem.stable
+            and stable_start(plant, problem.clip(np.zeros(problem.free.shape))) is None
+        ):
+            raise InputError(
+                "The constraints contradict each other: stable=True, but no stable A was found "
+                "with these known entries and bounds. Drop stable, or loosen A."
+            )
+        return plant
+
+    # How it becomes matrices.
+
+    def system(self, theta: Array, Q: Array, R: Array) -> System:
+        n, m, sensors = self.problem.n, self.problem.m, self.problem.sensors
+        B, D = theta[:, n:].copy(), np.zeros((sensors, theta.shape[1] - n))
+        if self.problem.direct:
+            D[:, :m], B[:, m : 2 * m] = B[:sensors, m : 2 * m], 0
+        return System(theta[:, :n], B, self._C, D, Q, R, self.prior)
+
+    def on(self, problem: Problem) -> Self:
+        other = copy(self)
+        other.prior = initial_variance(problem)
+        return other
+
+    @property
+    def has_prior(self) -> Mask:
+        return self.free
+
+    @property
+    def levels(self) -> Mask:
+        return self.free & (np.arange(self.free.shape[1]) >= self.problem.of_D.stop)
+
+    def gauge(self, theta: Array) -> Array:
+        """Adding ε times a state, or the constant, to a hidden state turns θ into θ + ε(Eθ − θE).
+        Only mixtures that keep the known entries count."""
+        (n, d), problem, changes = theta.shape, self.problem, []
+        for hidden in range(problem.sensors, n):
+            for source in [*range(n), *[d - 1] * problem.offset]:
+                change = np.zeros((n, d))
+                change[hidden] = theta[source] if source < n else np.eye(d)[-1]
+                change[:, source] -= theta[:, hidden]
+                change[:, problem.of_D] = 0
+                changes.append(change.ravel())
+        tangents = np.nan_to_num(np.reshape(changes, (-1, n * d)).T)
+        if changes and not self.free.all():
+            tangents = tangents @ null_space(tangents[~self.free.ravel()], rcond=1e-9)
+        return orth(tangents) if tangents.size else tangents
+
+    def metric(self, problem: Problem, smoothed: Smoothed) -> Callable[[Array], Array]:
+        """If the states were known, the information would be mean(N) ⊗ ẐᵀẐ, with N and the
+        regressors Ẑ from the smoother."""
+        n, free = problem.n, self.free
+        v, z = smoothed.state_scores[~problem.first, :n], problem.regressors(smoothed.states[:, :n])
+        left, right = pinvh((2 * smoothed.gradient.Q[:n, :n] + v.T @ v) / len(v)), pinvh(z.T @ z)
+        return lambda vector: (left @ vector.reshape(free.shape) @ right * free).ravel()
+
+    # Where it starts.
+
+    def starts(
+        self, multistart: Multistart, search_options: SearchOptions
+    ) -> Iterator[list[Estimate]]:
+        if search_options.afresh and self.settings.drift:
+            # A slow pole that already follows the drift would never hand it over.
+            slow = {
+                end: integrates(self.problem, end.theta, POLICY.slow_turns)
+                for _, end in search_options.near
+            }
+            near = [
+                (old, end)
+                for old, end in search_options.near
+                if old.settings.drift or not slow[end]
+            ]
+            search_options = replace(search_options, near=near)
+        if not multistart.effort.thorough:
+            if search_options.near:
+                multistart.expect(search_options.near[0][1].theta)
+            fresh = (
+                regressions(multistart.refiner.problem)
+                if search_options.afresh or not search_options.near
+                else []
+            )
+            yield self.batch(multistart.refiner, fresh, search_options)
+            return
+
+        entrants = self._entrants(multistart, search_options)
+        if multistart.ends:
+            return
+        multistart.expect(entrants[0][1] if entrants else search_options.near[0][1].theta)
+        refiner, both = multistart.refiner, self.settings.noise == "both" and search_options.afresh
+
+        def precise() -> list[Estimate]:
+            return [refiner.started(*start, PRECISE_SENSORS) for start in entrants]
+
+        wide = both and search_options.search_log.scattered
+        yield self.batch(refiner, entrants, search_options) + (precise() if wide else [])
+        if not np.isfinite(multistart.ends[0].value):
+            return
+        if both and not (wide or refiner.large) and multistart.rejected:
+            yield precise()
+        best = multistart.ends[0]
+        if (twin := self.twin(refiner.problem, best.theta)) is not None:
+            yield [refiner.unrefined(best.start, replace(best.parameters, theta=twin))]
+
+    def _entrants(self, multistart: Multistart, search_options: SearchOptions) -> list[Start]:
+        """The rounds and least squares go first, and settle the multistart if they fit exactly."""
+        whole, search_log, refine = (
+            multistart.whole,
+            search_options.search_log,
+            self.settings.refine,
+        )
+        for other, end in search_options.near if refine else ():
+            if self._settled_near(multistart, end, self.adapted(other, end.theta)[0]):  # type: ignore[arg-type]
+                return []
+        if refine and not search_options.afresh:
+            return []
+        given = None if search_options.start is None else self._scaled(search_options.start)
+        origins = Origins(whole.problem, self.scaling, self.settings, given)
+        if not refine:
+            multistart.settle(least_squares(whole, ("relaxation", origins.last_round()), 0))
+            search_log.status = origins.rounds.status or Status.NOT_CONVERGED
+            if search_log.status is Status.EXACT and multistart.ends[0].rms >= CLEAN:
+                search_log.status = Status.STALLED  # by limits on B that the rounds did not see
+        elif self.problem.hidden:  # least squares could shrink them to hide its residual there
+            search_log.tried, search_log.scattered = (
+                list(origins.starts(search_options.origins)),
+                True,
+            )
+        else:
+            found = survey(whole.on(origins.detrended), origins.starts(search_options.origins))
+            search_log.tried, search_log.scattered = found.entrants, found.scattered
+            search_log.unconfirmed = len(found.tried) > 1 and found.unconfirmed
+            self._settled_near(multistart, found.minima[0], found.minima[0].theta)
+        search_log.warnings = [origins.rounds.failure] * bool(origins.rounds.failure)
+        search_log.rounds = [
+            replace(one, theta=unfold(self.problem, self.scaling.unscale_theta(one.theta)))
+            for one in origins.rounds.records
+        ]
+        return list(search_log.tried)
+
+    def _settled_near(self, multistart: Multistart, end: Estimate, theta: Array) -> bool:
+        """Where next to no noise is left, least squares on the whole log may leave none."""
+        at, sensors = end.parameters, self.problem.sensors
+        if self.problem.plain and max(*at.Q.diagonal()[:sensors], *at.r) < NEARLY_CLEAN**2:
+            found = least_squares(multistart.whole, (end.start, theta))
+            if found.rms < CLEAN and multistart.whole.allows(found):
+                multistart.settle(found)
+                return True
+        return False
+
+    def _scaled(self, start: Model) -> Array:
+        problem = self.problem
+        if not isinstance(start, Model) or start.B.shape != (problem.n, problem.m):
+            raise InputError(
+                f"start must be a sysid.Model with {problem.n} states and {problem.m} inputs."
+            )
+        return units.scaled_theta(problem, self.scaling, problem.theta_of(start))
+
+    def adapted(self, other: Self, theta: Array) -> list[Array]:
+        if theta.shape == self.lower.shape:
+            users = units.users_theta(other.problem, other.scaling, theta)
+            return [units.scaled_theta(self.problem, self.scaling, users)]
+        old, new = (delays(one.settings, self.log.input_names) for one in (other, self))
+        return reshaped(other.problem, theta, self.problem, np.flatnonzero(new < old).tolist())
+
+    def links(self, theta: Array) -> Mask:
+        """Those of A and B that mean the same in any basis of the hidden states."""
+        fixed = np.linalg.norm(self.gauge(theta), axis=1).reshape(theta.shape) < CLEAN
+        allowed = self.free & (self.lower <= 0) & (self.upper >= 0)
+        return allowed & fixed & (np.arange(theta.shape[1]) < self.problem.of_B.stop)
+
+    def twin(self, problem: Problem, theta: Array) -> Array | None:
+        return slowest_alias(problem, theta)
+
+    def doubt(self, problem: Problem, estimate: Estimate) -> float:
+        """An oscillation that falls between the samples must win clearly."""
+        unseen = self.twin(problem, estimate.theta) is not None
+        return unseen * (np.log(POLICY.odds) + POLICY.unseen_luck * problem.equations)
+
+    def finalists(self, multistart: Multistart) -> tuple[Refiner, list[Estimate]]:
+        if multistart.effort.thorough and not (best := multistart.ends[0]).by_least_squares:
+            self._settled_near(multistart, best, best.theta)
+        return multistart.refiner, multistart.ends
+
+    # How it reports.
+
+    def reproduces(self, refiner: Refiner, estimate: Estimate) -> bool:
+        return estimate.rms < EXACT
+
+    def verdict(
+        self, problem: Problem, ends: Sequence[Estimate], errors: Uncertainty, *, optimal: bool
+    ) -> Verdict:
+        names = (*state_names(self.log, problem.hidden), *self.log.input_names)
+        return verdict_on_entries(problem, ends[0].parameters, errors, names, optimal=optimal)
+
+    def model(self, theta: Array, errors: Uncertainty, level: Array) -> tuple[Model, Array]:
+        given = self.problem, self.scaling.shifted(level), theta
+        covariance = units.users_covariance(*given, errors.covariance, errors.undetermined)
+        return units.users_model(*given, self.log, self.settings), covariance
+
+    def users_model(self, theta: Array) -> Model:
+        return units.users_model(self.problem, self.scaling, theta, self.log, self.settings)
+
+    def users_states(self, at: Parameters, states: Array, level: Array) -> Array:
+        return units.users_states(self.problem, self.scaling.shifted(level), at.theta, states)

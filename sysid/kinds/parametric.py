@@ -1,0 +1,419 @@
+"""A kind of model whose matrices are any smooth function of a few named parameters."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
+from dataclasses import replace
+from functools import partial
+from itertools import compress
+from typing import ClassVar, Self
+
+import numpy as np
+
+from sysid.common.checks import Array, Mask
+from sysid.common.errors import InputError
+from sysid.common.pace import go_on
+from sysid.common.policy import ONE_ERROR, POLICY
+from sysid.common.threads import side_by_side
+from sysid.data.log import Log
+from sysid.data.model import Model
+from sysid.data.parts import Estimates
+from sysid.data.settings import Settings
+from sysid.diagnostics.identifiability import Verdict
+from sysid.diagnostics.parameters import ambiguous, bounded, undetermined
+from sysid.estimate.multistart import Multistart
+from sysid.estimate.refiner import Estimate, Refiner
+from sysid.estimate.starts.free_model_test import release
+from sysid.estimate.starts.scatter import Scatter, typical_rate
+from sysid.kernel.system import System
+from sysid.kinds.kind import Kind, SearchLog, SearchOptions
+from sysid.model.parameter_table import ParameterTable
+from sysid.model.parameters import Parameters
+from sysid.model.plant import initial_variance, widened
+from sysid.posing.posing import delays, state_names
+from sysid.posing.problem import Problem
+from sysid.posing.scaling import Scaling
+from sysid.uncertainty.covariance import Uncertainty
+from sysid.uncertainty.intervals import two_sided
+from sysid.uncertainty.parameters import derived_statistics, statistics
+
+_AFTER_A_SWAP = 30  # iterations
+_FINALISTS, _APART = 3, 0.5  # the most, and how far their θ lie from each other
+_UNSEEN = 10  # times a measured state's prior variance, since a hidden one's unit is a guess
+_LEAST_UNIT = 1e-6  # of the old one, for a hidden state that never moves
+_RIDGE = 1e-13  # leaves at zero a level that nothing fixes
+_STEP = 1e-5  # of a central difference in θ
+
+
+class Parametric(Kind):
+    """A subclass gives `guess` and `matrices`. Its methods take stacks of points too."""
+
+    refused: ClassVar[Mapping[str, str]] = {
+        "hidden": "A state that the log lacks is hidden.",
+        "direct": 'Write the input into a sensor\'s equation, or give hold="linear" (--hold).',
+        "start": "Give the parameters a guess (--guess).",
+        "refine": "The rounds of (57) have no place for their parameters.",
+        "stable": "Bound the parameters (--bounds).",
+    }
+    guess: Mapping[str, float]  # values to try first, which by default name and size the parameters
+    discrete = True  # or else `matrices` are rates, and `stepped` must take a step
+    rounds, descents, at_a_time = 3, 4, 2  # of scattering; from each round; in a heat
+
+    def __init__(
+        self, runs: Sequence[Log], settings: Settings, problem: Problem, scaling: Scaling
+    ) -> None:
+        super().__init__(runs, settings, problem, scaling)
+        sizes = self.natural({})(typical_rate(problem))
+        self.coordinates = self.coordinates_for(sizes[: len(self.names)])
+        self.lower, self.upper = self.coordinates.limits()
+        self.units, first, read = sizes[len(self.names) :], initial_variance(problem), self.read
+        self.prior = np.full(len(self.units), _UNSEEN * first.max())
+        self.units[: len(read)], self.prior[: len(read)] = scaling.scale[read], first[read]
+        # Of the states. Until it is known, the steady state stands in.
+        self.centre = scaling.centre[read] if len(read) == len(self.units) else None
+
+    @classmethod
+    def implied(cls, log: Log, settings: Settings) -> Settings:
+        """The scaled problem always has a column of ones, which carries the channels' means."""
+        return replace(settings, offset=True)
+
+    # How it becomes matrices.
+
+    @abstractmethod
+    def matrices(self, values: Array) -> Array:
+        """[[A B offset], [C D sensor_offset]] in the user's units, for each row of values."""
+
+    @property
+    def names(self) -> Sequence[str]:
+        return list(self.guess)
+
+    @property
+    def state_names(self) -> Sequence[str]:
+        return state_names(self.log, self.problem.hidden)
+
+    @property
+    def read(self) -> list[int]:
+        """The sensors that read the first states as they are."""
+        return list(range(self.problem.sensors))
+
+    def natural(self, known: Mapping[str, float]) -> Callable[[float], Array]:
+        """As `Scatter` describes."""
+        sizes = [abs(value) or 1.0 for value in self.guess.values()]
+        return lambda rate: np.append(sizes, self.scaling.scale[: self.problem.n])
+
+    def coordinates_for(self, sizes: Array) -> ParameterTable:
+        neither, unbounded = np.zeros(len(sizes), dtype=bool), np.full(len(sizes), np.inf)
+        return ParameterTable(sizes, neither, neither, -unbounded, unbounded)
+
+    def stepped(self, written: Array, Q: Array, R: Array) -> tuple[System, Array]:
+        """The system over one step. Its state is the plant's less the second matrix times u."""
+        n = len(self.units)
+        A, B, C, D = (written[..., i, j] for i in np.s_[:n, n:] for j in np.s_[:n, n:])
+        return System(A, B, C, D, Q, R, self.prior), np.zeros(B.shape)
+
+    def system(self, theta: Array, Q: Array, R: Array) -> System:
+        return self.stepped(self._centred(theta)[0], Q, R)[0]
+
+    def systems(self, thetas: Array, Qs: Array, Rs: Array) -> System:
+        return self.system(thetas, Qs, Rs)._replace(prior=np.tile(self.prior, (len(Qs), 1)))
+
+    @property
+    def curved(self) -> Mask:
+        return ~self.coordinates.offsets
+
+    @property
+    def levels(self) -> Mask:
+        return self.coordinates.offsets
+
+    def useless(self, theta: Array) -> Array:
+        coordinates = self.coordinates
+        own_size = np.maximum(np.abs(coordinates.values(theta)), np.abs(coordinates.sizes))
+        in_theta = np.where(coordinates.scales, 1, own_size / np.abs(coordinates.slopes(theta)))
+        return POLICY.useless_share * in_theta
+
+    def _entry_units(self) -> Array:
+        """Of [[A B offset], [C D sensor_offset]] over one step."""
+        scale, sensors = self.scaling.scale, self.problem.sensors
+        rows = np.append(self.units, scale[:sensors])
+        return rows[:, None] / np.append(self.units, scale[self.scaling.n :])
+
+    def _written(self, theta: Array) -> Array:
+        """`matrices` scaled, for a step of 1, but not centred."""
+        written = self.matrices(self.coordinates.values(theta)) / self._entry_units()
+        written[..., : len(self.units), :] *= 1 if self.discrete else self.log.dt
+        return written
+
+    def _centred(self, theta: Array) -> tuple[Array, Array]:
+        """`_written` for deviations from the means, and the states' own level."""
+        n, written = len(self.units), self._written(theta)
+        levels = self.scaling.centre / self.scaling.scale
+        constant = written[..., -1] + written[..., n:-1] @ levels[self.scaling.n : -1]
+        constant[..., n:] -= levels[: self.problem.sensors]
+        change = written[..., :n] - self.discrete * np.eye(written.shape[-2], n)
+        centre = _steady(change, constant) if self.centre is None else self.centre / self.units
+        written[..., -1] = constant + (change @ centre[..., None])[..., 0]
+        return written, centre
+
+    # Where it starts.
+
+    def starts(
+        self, multistart: Multistart, search_options: SearchOptions
+    ) -> Iterator[list[Estimate]]:
+        rng, scatter = np.random.default_rng(0), self.scatter(multistart.refiner)
+
+        def batches() -> Iterator[list[Estimate]]:
+            yield [scatter.guessed("guess", self.guess)] if self.guess else []
+            for attempt in range(
+                self.rounds if multistart.effort.thorough or not search_options.near else 1
+            ):
+                signed = bool(attempt % 2)  # in discrete time, rates change nothing
+                pool = scatter.scattered(rng, signed=signed, shaken=signed or self.discrete)
+                yield from (
+                    pool[k:][: self.at_a_time] for k in range(0, self.descents, self.at_a_time)
+                )
+                if attempt and 2 * multistart.agreeing_starts > sum(
+                    end.agreeing_starts for end in multistart.ends
+                ):
+                    return
+
+        def settled(swap: Estimate) -> Estimate:
+            """Its gains are still wrong, so it would lose any race."""
+            return multistart.refiner.maximum_likelihood(
+                self.warmed(scatter, swap), _AFTER_A_SWAP, rough=True
+            )
+
+        if search_options.near:
+            yield self.batch(multistart.refiner, [], search_options)
+        for batch in (
+            filter(None, batches()) if search_options.afresh or not search_options.near else ()
+        ):
+            yield side_by_side(partial(self.warmed, scatter), batch)
+            usable = np.isfinite(multistart.ends[0].value)
+            if (usable and not go_on()) or self._settled(multistart, search_options.search_log):
+                break
+        if not (multistart.ends and np.isfinite(multistart.ends[0].value)):
+            raise self.overflow(self._written(scatter.guessed("search", {}).theta))
+        # The rates of hidden states can often change places, and then may fit as well or better.
+        hidden = (
+            search_options.afresh
+            and multistart.effort.thorough
+            and len(self.units) > len(self.read)
+        )
+        if (
+            hidden
+            and go_on()
+            and (
+                swaps := scatter.swapped(multistart.ends[0], self.log.dt, nonlinear=self.nonlinear)
+            )
+        ):
+            yield side_by_side(settled, swaps)
+
+    def scatter(self, refiner: Refiner) -> Scatter:
+        given, parts = np.full(len(self.names), np.nan), np.arange(len(self.names))
+        noise = self.settings.noise
+        return Scatter(
+            refiner, self.names, self.coordinates, self.units, self.natural, noise, given, parts
+        )
+
+    def warmed(self, scatter: Scatter, runner: Estimate) -> Estimate:
+        """A start, made ready for the race. In discrete time a sign is anyone's guess."""
+        return runner if self.discrete else scatter.keeping_signs(runner)
+
+    def _settled(self, multistart: Multistart, search_log: SearchLog) -> bool:
+        """Enough descents agree, and neither the residuals nor the free model object."""
+        best, search_log.contradicted = multistart.ends[0], False
+        if np.isfinite(best.value) and self.reproduces(multistart.refiner, best):
+            return True
+        # Many starts lead to where a term has vanished, so their agreement there means less. With
+        # every state measured the free model has one optimum, and so vouches for the first.
+        far = np.abs(self.coordinates.astray(best.theta)) > POLICY.useless_share
+        needed = self.descents if far.any() else 1 + (len(self.units) > len(self.read))
+        search_log.contradicted = (
+            multistart.agreeing_starts < needed or multistart.rejected
+        )  # until the test says not
+        search_log.contradicted = (
+            search_log.contradicted or release(multistart.refiner, best).clearly_better
+        )
+        return not search_log.contradicted
+
+    def overflow(self, written: Array) -> InputError:
+        return InputError(
+            "The equations overflow on this log for every value that was tried. Check their "
+            "numbers against the unit of dt, and their signs, or give a guess (--guess)."
+        )
+
+    def adapted(self, other: Self, theta: Array) -> list[Array]:
+        return [self.coordinates.theta(other.coordinates.values(theta))]
+
+    def links(self, theta: Array) -> Mask:
+        coordinates = self.coordinates
+        allowed = (coordinates.least <= 0) & (coordinates.most >= 0) & ~coordinates.scales
+        return self.free & allowed & ~self.incidental
+
+    def doubt(self, problem: Problem, estimate: Estimate) -> float:
+        """A hidden state can change sign along with some parameters, which few would expect.
+        And rates that only change places must not oust a guess, or in a linear plant anything."""
+        flipped = (estimate.theta < 0) & ~self.coordinates.scales & ~self.coordinates.offsets
+        flipped &= ~self.incidental
+        twin = estimate.start == "swap" and (bool(self.guess) or not self.nonlinear)
+        return ONE_ERROR / 2 * int(flipped.sum()) + POLICY.plausible * twin
+
+    def finalists(self, multistart: Multistart) -> tuple[Refiner, list[Estimate]]:
+        """Only in their own units do optima compare fairly: a prior that is too wide for a hidden
+        state favours whichever hides it best."""
+        effort = multistart.effort
+        distinct: list[Estimate] = []
+        for end in multistart.ends:
+            apart = all(np.abs(end.theta - one.theta).max(initial=0) > _APART for one in distinct)
+            if (
+                apart
+                and end.value < multistart.ends[0].value + POLICY.sigmas**2 / 2 + POLICY.plausible
+            ):
+                distinct.append(end)
+
+        def finished(end: Estimate) -> tuple[Refiner, Estimate]:
+            own, at = self._in_own_units(multistart.refiner, end.parameters)
+            refiner = Refiner(multistart.refiner.problem, own)
+            start = refiner.unrefined(end.start, at)
+            return refiner, refiner.maximum_likelihood(start, effort.iterations, rough=effort.rough)
+
+        distinct = distinct[: _FINALISTS if effort.thorough else 1]
+        # Over several runs that prior can lead a descent far from a guess that was right.
+        several = self.problem.first.sum() > 1 and len(self.units) > len(self.read)
+        if self.guess and several and effort.thorough and not self.flows:
+            guessed = self.scatter(multistart.refiner).guessed("guess", self.guess)
+            held = multistart.refiner.within(guessed.theta, guessed.theta)
+            distinct += [held.maximum_likelihood(guessed, rough=True)] * bool(
+                np.isfinite(guessed.value)
+            )
+        finals = side_by_side(finished, distinct)
+        finals.sort(key=lambda final: final[1].value + self.doubt(self.problem, final[1]))
+        return finals[0][0], [end for _, end in finals]
+
+    def _in_own_units(self, refiner: Refiner, at: Parameters) -> tuple[Self, Parameters]:
+        """The same model, with each hidden state centred and scaled as it has turned out to be, so
+        that the prior on its first value is as wide as a measured state's."""
+        likelihood, problem, n = refiner.likelihood, refiner.problem, len(self.units)
+        smoothed = likelihood.smooth(at, np.eye(n, likelihood.data.fresh.shape[1]))
+        states = self._states(at, smoothed.states[:, :n], problem.drive)
+        doubt = np.median(smoothed.variances, axis=0) + _LEAST_UNIT**2
+        spread = np.sqrt(problem.n * (states.var(axis=0) + doubt * self.units**2))
+        own = copy(self)
+        own.units = np.where(np.arange(n) < len(self.read), self.units, spread)
+        own.centre = states.mean(axis=0)
+        first = (states[problem.first] - own.centre) / own.units
+        own.prior = widened(np.maximum(np.mean(first**2, axis=0), 1 / problem.n), len(first))
+        usable = np.isfinite(own.prior).all()
+        return (own, at.in_units(self.units / own.units)) if usable else (self, at)
+
+    # How it reports.
+
+    def objections(self, refiner: Refiner, estimate: Estimate, search_log: SearchLog) -> list[str]:
+        if not (search_log.contradicted and (free := release(refiner, estimate)).clearly_better):
+            return []
+        return [
+            "The free model explains the log clearly better than the equations do: its "
+            f"log-likelihood is {free.gain:.1f} higher, where chance would give about "
+            f"{free.extra / 2:.1f}. {self.suspects}."
+        ]
+
+    def verdict(
+        self, problem: Problem, ends: Sequence[Estimate], errors: Uncertainty, *, optimal: bool
+    ) -> Verdict:
+        faults = undetermined(self.names, errors)
+        twins = (
+            []
+            if faults
+            else ambiguous(self.names, self.coordinates, ends, errors, ~self.incidental)
+        )
+        return Verdict(faults, twins, bounded(self.names, self.coordinates, ends[0].theta))
+
+    def model(self, theta: Array, errors: Uncertainty, level: Array) -> tuple[Model, Array]:
+        def joint(thetas: Array) -> Array:
+            A, B, C, D, *_ = self._noiseless(thetas)
+            return np.block([[A, B], [C, D]]) * self._entry_units()
+
+        if errors.flat.size:  # what only changes a hidden state's unit leaves the responses known
+            errors = errors.visible_in(jacobian_of(self._responses, theta))
+        M, n = joint(theta), len(self.units)
+        M[n:, -1] += level * self.scaling.scale[: len(level)]
+        M[[n + k for k in self.read], range(len(self.read))] = 1  # scaling can move a last bit
+        model = Model(
+            M[:n, :n],
+            M[:n, n:-1],
+            M[:n, -1],
+            self.log.dt,
+            C=M[n:, :n],
+            D=M[n:, n:-1],
+            sensor_offset=M[n:, -1],
+            delay=delays(self.settings, self.log.input_names),
+            hidden=n - len(self.read),
+            state_names=self.state_names,
+            input_names=self.log.input_names,
+            sensor_names=self.log.state_names,
+        )
+        return model, errors.carried(jacobian_of(joint, theta))
+
+    def users_states(self, at: Parameters, states: Array, level: Array) -> Array:
+        return self._states(at, states, self.problem.drive)
+
+    def derived(self, thetas: Array) -> tuple[list[str], Array]:
+        """The names of quantities that follow from its parameters, and their values."""
+        return [], thetas[:, :0]
+
+    def estimates(
+        self, ends: Sequence[Estimate], errors: Uncertainty, spare: int, level: Array
+    ) -> Estimates:
+        def written(thetas: Array) -> Array:
+            return self.matrices(self.coordinates.values(thetas)) + 0.0
+
+        def derived(thetas: Array) -> Array:
+            return self.derived(thetas)[1]
+
+        theta = ends[0].theta
+        quantile = two_sided(POLICY.confidence, spare)
+        named = ~self.incidental
+        matrices = written(theta)
+        variances = errors.carried(jacobian_of(written, theta)).diagonal()
+        local = errors.unwidened()
+        covariance = local.carried(np.diag(self.coordinates.slopes(theta))[named])
+        return Estimates(
+            tuple(compress(self.names, named)),
+            statistics(self.coordinates, ends, errors, quantile)[named],
+            matrices,
+            np.sqrt(np.maximum(variances, 0)).reshape(matrices.shape),
+            covariance,
+            tuple(self.derived(theta[None])[0]),
+            derived_statistics(
+                derived, jacobian_of(derived, theta), self.coordinates, ends, local, quantile
+            ),
+        )
+
+    def _states(self, at: Parameters, states: Array, drive: Array) -> Array:
+        written, centre = self._centred(at.theta)
+        return self.units * (centre + states + drive @ self.stepped(written, at.Q, at.r)[1].T)
+
+    def _noiseless(self, thetas: Array) -> System:
+        return self.stepped(self._written(thetas), np.zeros((len(self.units),) * 2), np.empty(0))[0]
+
+    def _responses(self, thetas: Array) -> Array:
+        """Markov's parameters and the poles' power sums, which no choice of basis changes."""
+        A, B, C, D, *_ = self._noiseless(thetas)
+        powers = [np.linalg.matrix_power(A, k) for k in range(2 * len(self.units))]
+        parts = [D, *(C @ power @ B for power in powers), *map(np.linalg.trace, powers)]
+        return np.hstack([part.reshape(len(thetas), -1) for part in parts])
+
+
+def jacobian_of(function: Callable[[Array], Array], theta: Array) -> Array:
+    steps = _STEP * np.eye(len(theta))
+    stack = function(np.vstack([theta, theta + steps, theta - steps]))
+    ahead, behind = stack[1:].reshape(2, len(theta), stack[0].size)
+    return (ahead - behind).T / (2 * _STEP)
+
+
+def _steady(change: Array, constant: Array) -> Array:
+    """The states that come nearest to standing still and to giving the mean readings."""
+    weights = 1 / (1 + np.sum(change**2, axis=-1, keepdims=True))  # or a fast state would rule
+    weighted = np.nan_to_num(weights * change).mT
+    gram = weighted @ change + _RIDGE * np.eye(change.shape[-1])
+    return -np.linalg.solve(gram, weighted @ constant[..., None])[..., 0]

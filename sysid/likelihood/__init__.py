@@ -1,1 +1,0 @@
-"""The likelihood of a plant on a log: from parameters to the matrices that the kernel runs."""

@@ -1,1 +1,0 @@
-"""One descent, one multistart and one profile, for any plant."""

@@ -1,0 +1,1 @@
+"""Covariances, intervals and bands. Nothing here looks for another model."""
