@@ -43,7 +43,7 @@ def test_the_arrow_system_gives_the_dense_projected_jacobian(seed, n):
 def test_conjugate_gradients_give_the_round_and_the_fit_of_the_dense_solver(monkeypatch, sampling):
     case = sysid.lqr_case(n=5, m=4, steps=201, **sampling)
     dense = sysid.identify(case.log)
-    for module in ("relaxation.interior", "starts.least_squares"):
+    for module in ("relaxation.interior", "estimate.starts.least_squares"):
         monkeypatch.setattr(f"sysid.{module}.LARGE_BORDER", 0)
     fit = sysid.identify(case.log)
     assert float(fit.history.objective[0]) == pytest.approx(
