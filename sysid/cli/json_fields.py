@@ -126,6 +126,7 @@ def read_model(path: Path, flag: str) -> Model:
             fields["A"],
             fields.get("B"),
             fields.get("offset"),
+            fields.get("dt", 1.0),
             state_names=fields.get("states"),
             input_names=fields.get("inputs"),
             **({"D": fields["D"], "hidden": fields.get("hidden", 0)} if "D" in fields else {}),

@@ -72,6 +72,7 @@ def command(
 
 def _read(files: Sequence[str], reading: dict[str, Any], fitted: "Log") -> "list[Log]":
     """The logs, with the fit's channels in the fit's order."""
+    from sysid.data.log import with_channels
     from sysid.reading.lookup import ChannelNotFoundError
 
     try:
@@ -90,53 +91,26 @@ def _read(files: Sequence[str], reading: dict[str, Any], fitted: "Log") -> "list
             f"{error} The fit's channel names stand in for --states and --inputs where they are "
             "not given, so give both if this file names its columns otherwise, or not at all."
         ) from None
-    first, notes = logs[0], list(logs[0].notes)
-    states = _order("state", first.state_names, fitted.state_names, notes)
-    inputs = _order("input", first.input_names, fitted.input_names, notes)
-    orders = dict.fromkeys(("states", "accuracy", "beyond"), states)
-    orders |= dict.fromkeys(("inputs", "unlogged"), inputs)
-    names = {
-        first.state_names[at]: name for at, name in zip(states, fitted.state_names, strict=True)
-    }
+    notes = list(logs[0].notes)
+    states = _order("state", logs[0].state_names, fitted.state_names, notes)
+    inputs = _order("input", logs[0].input_names, fitted.input_names, notes)
     return [
-        replace(
-            _on_clock_of(fitted, log),
-            **{
-                k: getattr(log, k)[:, at] for k, at in orders.items() if getattr(log, k) is not None
-            },
-            limits={names[name]: pair for name, pair in log.limits.items()},
-            state_names=fitted.state_names,
-            input_names=fitted.input_names,
-            notes=tuple(notes),
-        )
-        for log in logs
+        replace(with_channels(log, states, inputs, like=fitted), notes=tuple(notes)) for log in logs
     ]
 
 
-def _on_clock_of(fitted: "Log", log: "Log") -> "Log":
-    """In the fit's unit of time, and with its step if the log has times of its own."""
-    from sysid.data.clock import converted
-
-    unit = fitted.time_unit or log.time_unit
-    dt = converted(log.dt, log.time_unit, unit) if log.time_unit and unit else log.dt
-    return replace(
-        log,
-        dt=dt if log.times is None else fitted.dt,
-        times=None if log.times is None else log.times * (dt / log.dt),
-        time_unit=unit,
-        start=log.start * (dt / log.dt) if isinstance(log.start, float) else log.start,
-    )
-
-
 def _order(kind: str, given: Sequence[str], wanted: Sequence[str], notes: list[str]) -> list[int]:
-    """Channels pair up by name, and those left over by position."""
+    """Channels pair up by name. Only a flag can have given others, which pair up in its order."""
+    from sysid.data.names import places_of
+
     if len(given) != len(wanted):
         raise InputError(
             f"The fit has the {kind}s {list(wanted)}, but --{kind}s gives {list(given)}. "
             "Give one column for each."
         )
-    others = (at for at, name in enumerate(given) if name not in wanted)
-    order = [given.index(name) if name in given else next(others) for name in wanted]
+    places = places_of(wanted, given)
+    others = (at for at in range(len(given)) if at not in places.values())
+    order = [places[name] if name in places else next(others) for name in wanted]
     notes += [
         f"The {kind} {given[at]!r} was taken to be the fit's {name!r}."
         for at, name in zip(order, wanted, strict=True)

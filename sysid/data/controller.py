@@ -44,8 +44,9 @@ class Controller:
         K, Ki = now[:, :signals] @ to_states, summed[:, :signals] @ to_sensors
         return cls(names, K, Ki, feedforward, dither, law, gains, variances)
 
-    def scaled(self, signal: Units, inputs: Units) -> tuple[Array, Array]:
-        """The gains and the variances for a signal and inputs in these units."""
+    def scaled(self, states: Units, sensors: Units, inputs: Units) -> tuple[Array, Array]:
+        """The gains and the variances for signals in these units."""
+        signal = sensors if self._law.reads else states
         inverse = ((-centre / scale, 1 / scale) for centre, scale in (signal, inputs))
         unused = np.s_[len(signal[0]) : len(self.K.T) * (not self._law.reads)]  # which hold inputs
         return unscaled(self._law, np.delete(self._gains, unused, -1), self._variances, *inverse)

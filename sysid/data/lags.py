@@ -1,7 +1,6 @@
 """The delays, the averaging windows and the feedback that a user states, checked against a log."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,7 @@ def stated_delays(delay: Delay, runs: Sequence[Log]) -> tuple[dict[str, int], Sp
     given: Mapping[str, Any]
     if isinstance(delay, Mapping):
         given = delay
-    elif _is_list(delay) and len(delay) == len(inputs):  # type: ignore[arg-type]
+    elif _is_list(delay) and len(delay) == len(inputs) and not _is_span(delay):  # type: ignore[arg-type]
         given = dict(zip(inputs, delay, strict=True))  # type: ignore[arg-type]
     elif _steps_or_span("delay", delay, runs) != 0 and not inputs:
         raise InputError(
@@ -41,17 +40,6 @@ def stated_delays(delay: Delay, runs: Sequence[Log]) -> tuple[dict[str, int], Sp
         if least := stated[0] if isinstance(stated, tuple) else stated:
             steps[name] = least
     return steps, sought
-
-
-def pair_or_span(delay: Any, inputs: Sequence[str]) -> list[str]:
-    """A warning where a pair could mean either. It has always been a delay for each input."""
-    if not (isinstance(delay, tuple) and len(delay) == len(inputs) == 2):
-        return []
-    rising = all(isinstance(steps, Integral) for steps in delay) and delay[0] < delay[1]
-    return [
-        f"The log has two inputs, so delay={delay} was taken as one delay for each. To search that "
-        f"range, give delay={dict.fromkeys(inputs, delay)}."
-    ] * bool(rising)
 
 
 def stated_windows(average: Mapping[str, int], runs: Sequence[Log]) -> dict[str, int]:
@@ -97,6 +85,11 @@ def _is_list(value: Any) -> bool:
     return isinstance(value, list | tuple | range) or np.ndim(value) == 1
 
 
+def _is_span(value: Any) -> bool:
+    """A pair is a range of steps, however many inputs there are."""
+    return isinstance(value, tuple | list) and len(value) == 2
+
+
 def _steps_or_span(what: str, value: Any, runs: Sequence[Log]) -> int | Span | None:
     if isinstance(value, str) and value == AUTO:
         return None
@@ -106,7 +99,7 @@ def _steps_or_span(what: str, value: Any, runs: Sequence[Log]) -> int | Span | N
     if len(ends) != 2 or ends[0] > ends[1]:
         raise InputError(
             f"{what} must be a range of steps in rising order, such as (0, 20) (--delay 0:20), "
-            f"not {value!r}."
+            f"not {value!r}. For a delay of each input, name them in a dict."
         )
     return ends[0] if ends[0] == ends[1] else (ends[0], ends[1])
 

@@ -1,6 +1,7 @@
 """One logged run."""
 
 from collections.abc import Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from datetime import date, datetime, time, timedelta
 from typing import Any
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from sysid.common.checks import Array, Mask, real_array
 from sysid.common.errors import InputError
 from sysid.data import clock, sampling
-from sysid.data.names import channel_names
+from sysid.data.names import channel_names, in_order
 
 BY_ROW = ("states", "inputs", "times", "accuracy", "beyond", "unlogged")
 _EVEN = 1e-6  # of a step: stamps that lie so near a grid differ from it only by their rounding
@@ -88,12 +89,17 @@ class Log:
         elif step_unit or isinstance(first, date | time):
             time_unit = "s"
         names = channel_names("state", _labels(states, state_names), x.shape[1])
+        input_names = channel_names("input", _labels(inputs, input_names), u.shape[1])
+        # Tables that go with the states or the inputs are matched to them by their labels.
+        accuracy = in_order("accuracy", accuracy, _labels(states, None) or names)
+        beyond = in_order("beyond", beyond, _labels(states, None) or names)
+        unlogged = in_order("unlogged", unlogged, _labels(inputs, None) or input_names)
         self.__dict__.update(
             states=x,
             inputs=u,
             dt=clock.converted(step, step_unit, time_unit) if step_unit and time_unit else step,
             state_names=names,
-            input_names=channel_names("input", _labels(inputs, input_names), u.shape[1]),
+            input_names=input_names,
             notes=tuple(notes),
             start=first,
             time_unit=time_unit,
@@ -156,9 +162,45 @@ def as_runs(logs: Log | Iterable[Log]) -> tuple[Log, ...]:
     return runs
 
 
+def edited(log: Log, **fields: Any) -> Log:
+    """With other values in these fields, which are not checked."""
+    other = copy(log)
+    vars(other).update(fields)
+    return other
+
+
 def at_step(log: Log, dt: float) -> Log:
     """The same rows at the same times, for a model of another step."""
     return replace(log, dt=dt, times=elapsed(log) if log.times is None else log.times)
+
+
+def in_time_unit(log: Log, unit: str | None) -> Log:
+    """The same log. Where either unit is not known, they are taken to agree."""
+    if not (unit and log.time_unit) or unit == log.time_unit:
+        return log
+    factor = clock.converted(1.0, log.time_unit, unit)
+    return replace(
+        log,
+        dt=clock.converted(log.dt, log.time_unit, unit),
+        times=None if log.times is None else factor * log.times,
+        start=factor * log.start if isinstance(log.start, float) else log.start,
+        time_unit=unit,
+    )
+
+
+def with_channels(log: Log, states: list[int], inputs: list[int], *, like: Log) -> Log:
+    """Its states and inputs at these places, under the names that another log has."""
+    if (log.state_names, log.input_names) == (like.state_names, like.input_names):
+        return log
+    places = dict.fromkeys(("states", "accuracy", "beyond"), states)
+    places |= dict.fromkeys(("inputs", "unlogged"), inputs)
+    series = {name: getattr(log, name) for name in places}
+    moved = {name: x[:, places[name]] for name, x in series.items() if x is not None}
+    names = dict(zip((log.state_names[k] for k in states), like.state_names, strict=True))
+    limits = {names[name]: ends for name, ends in log.limits.items()}
+    return replace(
+        log, **moved, limits=limits, state_names=like.state_names, input_names=like.input_names
+    )
 
 
 def elapsed(log: Log) -> Array:
@@ -189,7 +231,12 @@ def censored(log: Log) -> tuple[Array, sampling.Sides]:
             if end is not None:
                 rows = side * (log.states[:, k] - end) >= 0
                 samples[rows, k], sides[rows, k] = end, side
-    return samples, sides * (samples == samples)
+    return samples, sides * (~np.isnan(samples))
+
+
+def stated_limits(runs: Sequence[Log]) -> sampling.Limits:
+    """Each sensor's, as the last run that has any for it states them."""
+    return {name: ends for run in runs for name, ends in run.limits.items()}
 
 
 def beyond_limits(runs: Sequence[Log]) -> Mask:
@@ -202,6 +249,17 @@ def beyond_limits(runs: Sequence[Log]) -> Mask:
 def same_step(one: float, other: float) -> bool:
     """Steps estimated from jittery clocks never agree exactly, so allow 1%."""
     return abs(one - other) <= 0.01 * max(one, other)
+
+
+def check_some_within_limits(runs: Sequence[Log]) -> None:
+    """A sensor that only ever says "beyond" bounds the model from one side, and fixes nothing."""
+    sampled, beyond = np.vstack([~np.isnan(run.states) for run in runs]), beyond_limits(runs)
+    for k in np.flatnonzero(beyond.any(axis=0) & (beyond == sampled).all(axis=0)):
+        raise InputError(
+            f"Every sample of {runs[0].state_names[k]!r} lies at or beyond its limit, so none has "
+            "a value to fit. Check the limit and its unit (limits, --limit), or leave that sensor "
+            "out."
+        )
 
 
 def check_orientation(runs: Sequence[Log]) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,7 +11,7 @@ from sysid.common.checks import Array, finite_array, positive_number, whole_numb
 from sysid.common.errors import InputError
 from sysid.common.printing import Printed
 from sysid.data.exports import state_space
-from sysid.data.names import channel_names
+from sysid.data.names import channel_names, in_order
 
 if TYPE_CHECKING:
     import control
@@ -84,6 +84,15 @@ class Model(Printed):
             sensor_names=channel_names("sensor", sensor_names, len(C)),
         )
 
+    @classmethod
+    def of_joint(cls, joint: Array, dt: float, **named: Any) -> "Model":
+        """From [[A B offset], [C D sensor_offset]]. The `state_names` must be given."""
+        n = len(named["state_names"])
+        (A, B, offset), (C, D, sensor_offset) = (
+            (rows[:, :n], rows[:, n:-1], rows[:, -1]) for rows in (joint[:n], joint[n:])
+        )
+        return cls(A, B, offset, dt, C=C, D=D, sensor_offset=sensor_offset, **named)
+
     @property
     def poles(self) -> NDArray[np.complex128]:
         """The eigenvalues of A, slowest first."""
@@ -129,7 +138,7 @@ class Model(Printed):
         return state_space(self, continuous=continuous)
 
     def _acting(self, inputs: ArrayLike) -> Array:
-        u, m = finite_array("inputs", inputs), self.B.shape[1]
+        u, m = finite_array("inputs", in_order("inputs", inputs, self.input_names)), self.B.shape[1]
         u = u[:, None] if u.ndim == 1 else u
         if u.ndim != 2 or u.shape[1] != m:
             raise InputError(f"inputs must have shape (steps, {m}), not {u.shape}.")
@@ -143,6 +152,12 @@ def joint_matrix(model: Model) -> Array:
             [model.C, model.D, model.sensor_offset[:, None]],
         ]
     )
+
+
+def with_joint(model: Model, joint: Array) -> Model:
+    """The same names and delays, with other matrices."""
+    kept = ("delay", "hidden", "state_names", "input_names", "sensor_names")
+    return Model.of_joint(joint, model.dt, **{name: getattr(model, name) for name in kept})
 
 
 def delayed(inputs: Array, steps: NDArray[np.intp]) -> Array:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from sysid.common.checks import Array
 
 STATISTICS = ("value", "stderr", "low", "high")  # of a parameter, with its 95% limits
@@ -15,17 +17,13 @@ class Noise(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """The plant as it was fitted, where that is not the `Model`."""
+    """The named parameters, if there are any, and the quantities that follow from them."""
 
-    names: tuple[str, ...]
-    table: Array  # a row of STATISTICS for each
-    written: Array  # [[A B offset], [C D sensor_offset]] as the text has them
-    written_stderr: Array
-    covariance: Array | None = None  # of the parameters, or with no names of `written`
+    names: tuple[str, ...] = ()
+    table: Array = np.empty((0, len(STATISTICS)))
+    covariance: Array = np.empty((0, 0))  # from the curvature alone
     derived_names: tuple[str, ...] = ()
-    derived: Array | None = None  # like `table`
-    by_run: Array | None = None  # the values of a flow's program
-    intensities: Array | None = None  # of a flow's disturbances over dt: likeliest and expected
+    derived: Array = np.empty((0, len(STATISTICS)))
 
 
 class Trial(NamedTuple):

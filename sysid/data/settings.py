@@ -13,7 +13,7 @@ from sysid.data.structure import Structure
 BACKENDS = ("structured", "scs", "clarabel")
 NOISE_MODELS = ("both", "process", "measurement")
 COVARIANCES = ("auto", "diagonal", "full")
-SWITCHES = ("offset", "direct", "baselines", "drift", "robust", "refine", "sparse", "stepped")
+SWITCHES = ("offset", "direct", "baselines", "drift", "robust", "refine", "sparse")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,7 +73,6 @@ class Settings:
     relaxation: Parabolic = field(default_factory=Parabolic)
     refine: bool = True
     sparse: bool = False
-    stepped: bool = (
         False  # from stamp to stamp, by a `OdeModel`, and from each run's very first row
     )
 

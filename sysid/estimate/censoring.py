@@ -14,15 +14,15 @@ import numpy as np
 from scipy.special import erfcx, log_ndtr
 
 from sysid.common.checks import Array, Mask
-from sysid.data.log import Log, beyond_limits, by_run, censored
+from sysid.data.log import Log, beyond_limits, censored
 from sysid.data.settings import Settings
 from sysid.estimate.likelihood import Likelihood
 from sysid.kernel.simulation import readings
 from sysid.model.parameters import Parameters
-from sysid.posing.posing import delays, shifted
 from sysid.posing.problem import Problem
+from sysid.posing.rows import LogRows
 from sysid.posing.scaling import Scaling
-from sysid.posing.weights import accuracy, relative_weights
+from sysid.posing.weights import relative_weights, stated_accuracy
 
 _SWEEPS, _DAMPING = 12, 0.5  # neighbours say much the same, and would overshoot together
 _VAGUE = 1e3  # a variance in scaled units that says nothing
@@ -47,12 +47,9 @@ class SampleWeights:
             return None
         values, sides = map(np.vstack, zip(*map(censored, runs), strict=True))
         sides = np.where(clipped, np.sign(values - np.nanmean(values, axis=0)), sides)
-        late = delays(settings, names := runs[0].state_names)
-        values, sides, stated = (
-            np.vstack([shifted(1.0 * part, -late) for part in by_run(runs, series)])
-            for series in (values, sides, np.vstack([accuracy(run) for run in runs]))
-        )
-        return cls(settings, names, values, np.nan_to_num(sides), stated)
+        rows = LogRows(runs, settings)
+        values, sides, stated = map(rows.placed, (values, 1.0 * sides, stated_accuracy(runs)))
+        return cls(settings, runs[0].state_names, values, np.nan_to_num(sides), stated)
 
     def weighed(self, likelihood: Likelihood, at: Parameters, scaling: Scaling) -> Problem:
         """The likelihood's problem, with the weights and the sites that this model gives."""

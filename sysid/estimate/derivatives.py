@@ -26,7 +26,7 @@ _RIDGE = 1e-8  # for the jackknife, whose blocks may each leave a parameter unde
 
 
 class Derivatives:
-    """`slopes` are in the `moving` entries, with Q's lower triangle standing in for the factor.
+    """The Jacobian is in the `moving` entries, with Q's lower triangle standing in for the factor.
     All derivatives are zero in the other entries."""
 
     def __init__(
@@ -35,21 +35,21 @@ class Derivatives:
         data: Observations,
         at: Parameters,
         moving: Mask,
-        slopes: Jacobian,
+        jacobian: Jacobian,
         filtered: Filtered | None = None,
     ) -> None:
-        self._system, self._data, self._slopes = system, data, slopes
+        self._system, self._data, self._jacobian = system, data, jacobian
         self._at, self._moving = at, moving
-        smoothed = run_smoother(system, data, by_C=slopes.touches(OF_C), filtered=filtered)
+        smoothed = run_smoother(system, data, by_C=jacobian.touches(OF_C), filtered=filtered)
         self.filtered = smoothed.filtered
         self._smoothed = smoothed if len(self.filtered.kept.means) else None
-        self._set_gradient(slopes.pull(smoothed.gradient))
+        self._set_gradient(jacobian.pull(smoothed.gradient))
 
-    def _set_gradient(self, by_slopes: Array) -> None:
-        at, self.place = self._at, self._slopes.place
+    def _set_gradient(self, by_entries: Array) -> None:
+        at, self.place = self._at, self._jacobian.place
         self._information: Array | None = None
         self.gradient = np.zeros(len(self._moving))
-        self.gradient[self._moving] = by_slopes
+        self.gradient[self._moving] = by_entries
         if len(at.factor):
             self._factor = slice(-len(at.factor), None)
             self._by_Q, G = self.gradient[self._factor].copy(), at.G
@@ -91,12 +91,12 @@ class Derivatives:
 
     def by_blocks(self, blocks: int) -> tuple[Index, Array, Array]:
         """Where each of so many blocks of the log ends, and its score and information in the
-        places of the slopes. A large model's would take too much memory, and are taken as alike."""
+        places of the Jacobian. A large model's would take too much memory, and are taken as alike."""
         counted = np.cumsum(np.isfinite(self.filtered.variances).sum(axis=1))
         block_of = np.maximum(counted - 1, 0) * blocks // counted[-1]
         ends = np.searchsorted(block_of, np.arange(blocks), side="right")
-        size, shaping, chunks = self._slopes.size, self._slopes.shaping, self._chunks(ends)
-        scores, given = np.zeros((blocks, size)), (self._system, self._data, self._slopes, chunks)
+        size, shaping, chunks = self._jacobian.size, self._jacobian.shaping, self._chunks(ends)
+        scores, given = np.zeros((blocks, size)), (self._system, self._data, self._jacobian, chunks)
         if not self._exact_once():
             for rows, de in zip(chunks, held_gains.responses(*given, self.smoothed), strict=True):
                 scores[block_of[rows.start]] += self._residuals(rows) @ de
@@ -112,31 +112,31 @@ class Derivatives:
 
     def jackknife(self, blocks: int) -> Array:
         """For each block of the log, how leaving it out would move θ, by one step of scoring."""
-        (_, scores, informations), size = self.by_blocks(blocks), self._slopes.size
+        (_, scores, informations), size = self.by_blocks(blocks), self._jacobian.size
         others = blocks * informations.mean(axis=0) - informations
         ridge = _RIDGE * np.diag(others.mean(axis=0).diagonal() + 1)
         right = (scores - scores.mean(axis=0)).reshape(len(others), -1, size).mT
         placed = np.linalg.solve(others + ridge, right).mT.reshape(blocks, size)
         steps = np.zeros((blocks, len(self._moving)))
-        steps[:, self._moving] = placed[:, self._slopes.place]
+        steps[:, self._moving] = placed[:, self._jacobian.place]
         return steps[:, : self._at.theta.size]
 
     def _sensitivities(self, chunks: list[slice], *settled: float) -> Iterator[tuple[Array, Array]]:
-        return fisher.sensitivities(self._system, self._data, self._slopes, chunks, *settled)
+        return fisher.sensitivities(self._system, self._data, self._jacobian, chunks, *settled)
 
     def _residuals(self, rows: slice) -> Array:
         e, S = self.filtered.innovations[rows], self.filtered.variances[rows]
-        return (e / np.sqrt(S))[S == S]
+        return (e / np.sqrt(S))[~np.isnan(S)]
 
     def _exact_within(self, cost: float) -> bool:
-        return len(self._system.A) ** 3 * self._slopes.shaping <= cost
+        return len(self._system.A) ** 3 * self._jacobian.shaping <= cost
 
     def _exact_once(self) -> bool:
         return self._exact_within(max(_EXACT_ROW, _EXACT_ONCE / len(self._data.y)))
 
     def _exact(self, *settled: float) -> Array:
-        """Like the other matrices in the places of the slopes, with room for every entry."""
-        total, size, shaping = self._zeros(), self._slopes.size, self._slopes.shaping
+        """Like the other matrices in the places of the Jacobian, with room for every entry."""
+        total, size, shaping = self._zeros(), self._jacobian.size, self._jacobian.shaping
         for de, dS in self._sensitivities(self._chunks(), *settled):
             total[:size, :size] += de.T @ de
             total[:shaping, :shaping] += dS.T @ dS
@@ -144,9 +144,9 @@ class Derivatives:
 
     def _unbiased(self) -> Array:
         gram = self._add_held(self._held_gram(), -0.5, b_alone=True)
-        placed = np.arange(len(gram)) < self._slopes.size
+        placed = np.arange(len(gram)) < self._jacobian.size
         try:
-            solve(gram, np.zeros(len(gram)), placed, np.zeros(self._slopes.size))
+            solve(gram, np.zeros(len(gram)), placed, np.zeros(self._jacobian.size))
         except np.linalg.LinAlgError:  # by chance, along a direction that the log hardly determines
             return self._definite(self._add_held(gram, 0.5, b_alone=True))
         return gram
@@ -155,7 +155,7 @@ class Derivatives:
         return self._add_held(self._zeros(), 1.0, b_alone=False)
 
     def _add_held(self, total: Array, weight: float, *, b_alone: bool) -> Array:
-        given = self._system, self._data, self._slopes, self._chunks(), self.smoothed
+        given = self._system, self._data, self._jacobian, self._chunks(), self.smoothed
         add_gram_on_all_cores(total, held_gains.responses(*given, b_alone=b_alone), weight)
         return total
 
@@ -165,14 +165,14 @@ class Derivatives:
     def _definite(self, gram: Array) -> Array:
         """A variance has b alone, so its information is half of its Gram matrix."""
         weights = np.ones(len(gram))
-        weights[self._slopes.place[self._moving[: self._at.coefficients].sum() :]] = np.sqrt(0.5)
+        weights[self._jacobian.place[self._moving[: self._at.coefficients].sum() :]] = np.sqrt(0.5)
         gram *= weights
         gram *= weights[:, None]
         return gram
 
     def _chunks(self, step_ends: Index | None = None) -> list[slice]:
         steps, samples = len(self._data.y), int(np.isfinite(self._data.y).sum())
-        at_a_time = max(_CHUNK_NUMBERS // max(self._slopes.size, 1), _CHUNK_SAMPLES)
+        at_a_time = max(_CHUNK_NUMBERS // max(self._jacobian.size, 1), _CHUNK_SAMPLES)
         length = -(-at_a_time * steps // max(samples, 1))
         edges = np.union1d(
             [*range(0, steps, length), steps], [0] if step_ends is None else step_ends
@@ -181,7 +181,7 @@ class Derivatives:
 
     def _in_vector(self, placed: Array) -> Array:
         place = np.full(len(self._moving), len(self._moving) - 1)  # a row of zeros, if any is held
-        place[self._moving] = self._slopes.place
+        place[self._moving] = self._jacobian.place
         information = taken(placed, place)
         if len(self._at.factor):
             last, (i, j) = self._factor, self._lower

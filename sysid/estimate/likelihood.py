@@ -1,18 +1,19 @@
 """The Gaussian likelihood of a problem's samples, with every missing cell integrated out."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from sysid.common.checks import Array, Mask
+from sysid.common.checks import Array, Index, Mask
 from sysid.estimate.derivatives import Derivatives
-from sysid.estimate.differences import Differenced
+from sysid.estimate.varying_derivatives import ByDifferences, OfVaryingMatrices
 from sysid.kernel.jacobian import Jacobian
 from sysid.kernel.kalman import Filtered, Smoothed, blocks, run_filter, run_smoother
 from sysid.kernel.simulation import following
-from sysid.kernel.system import System
+from sysid.kernel.system import LinearModel, System
 from sysid.model.controller import Loop
+from sysid.model.parameter_table import SHARED
 from sysid.model.parameters import LEAST_VARIANCE, Parameters
 from sysid.model.plant import Plant
 from sysid.model.sensors import Sensing
@@ -29,20 +30,20 @@ class Likelihood:
         self.sensing = Sensing(problem, self.n, plant.computed)
         self.loop = Loop(problem, self.n, self.sensing.data) if problem.law else None
         self.data = (self.loop or self.sensing).data
-        self._constant_slopes: dict[bytes, Jacobian] = {}
+        self._constant_jacobians: dict[bytes, Jacobian] = {}
         self._last: tuple[bytes, System] | None = None
 
     def system(self, at: Parameters) -> System:
         """A descent asks for the derivatives where it has just asked for the value."""
         key, last = at.vector().tobytes(), self._last
-        if last is None or last[0] != key or self.plant.flows:
+        if last is None or last[0] != key:
             plant = self.plant.system(at.theta, at.Q, self.problem.sensor_noise.tied(at.r))
             last = self._last = key, self._wrapped(plant, at).contiguous()
         return last[1]
 
     def dynamics(self, at: Parameters) -> Array:
         """The plant's A."""
-        system = self.plant.linear(at.theta, at.Q, at.r) if self.plant.flows else self.system(at)
+        system = self.plant.linear(at.theta, at.Q, at.r) if self.plant.varies else self.system(at)
         return system.A[: self.n, : self.n]
 
     def value(self, at: Parameters) -> float:
@@ -83,7 +84,7 @@ class Likelihood:
         """The mean of each state, given the rows before it; NaN as a run begins."""
         system, data = self.system(at), self.data
         means = np.empty(data.fresh.shape)
-        for rows, kept in blocks(system, data, run_filter(system, data, keep=self.plant.flows)):
+        for rows, kept in blocks(system, data, run_filter(system, data, keep=self.plant.varies)):
             means[rows] = kept.means
         return following(system, data, means)
 
@@ -121,62 +122,82 @@ class Likelihood:
         seen = ~np.isnan(self.data.y)
         for _ in range(3):
             with np.errstate(all="ignore"):
-                surprise = np.mean(self.filter(of(level)).residuals[seen] ** 2)
-            level = max(level * surprise if 0 <= surprise < np.inf else 100 * level, least)
-            if 0.5 < surprise < 2:
+                mean_square = np.mean(self.filter(of(level)).residuals[seen] ** 2)
+            level = max(level * mean_square if 0 <= mean_square < np.inf else 100 * level, least)
+            if 0.5 < mean_square < 2:
                 break
         return of(level)
 
     def derivatives(
         self, at: Parameters, filtered: Filtered | None = None, *, precise: bool = False
     ) -> Derivatives:
-        """A flow's are by differences, which are central if they must be `precise`."""
-        given = self.system(at), self.data, at, self.moving(at)
-        if not self.plant.flows:
-            return Derivatives(*given, self.slopes(at), filtered)
-        return Differenced(*given, self._at_linear(at), self.plant.own_runs, filtered, precise)
+        """A nonlinear plant's are by differences, which are central if they must be `precise`."""
+        system = self.system(at)
+        given = system, self.data, at, self.moving(at)
+        if not system.varying:
+            return Derivatives(*given, self.jacobian(at), filtered)
+        if isinstance(system.varying, LinearModel):
+            return OfVaryingMatrices(*given, self._scope(at), filtered, self.jacobian(at))
+        system_at = partial(self._system_at, at)
+        return ByDifferences(*given, self._scope(at), filtered, system_at, central=precise)
 
-    def _at_linear(self, like: Parameters) -> Callable[[Array], System]:
-        """The system as a function of `linear_vector`."""
+    def jacobian(self, at: Parameters) -> Jacobian:
+        """Of the system at this point, with a column for each role among the moving entries. Q's
+        lower triangle stands in for its factor."""
+        moving, held, roles = self.moving(at), at.linear_vector(), self._scope(at)[0]
+        count = int(roles.max(initial=-1)) + 1
+        if self.plant.copies:
+            held[moving] = 0
 
-        def system(point: Array) -> System:
-            at = like.at(point)
-            Q = np.zeros((self.n, self.n))
-            if len(at.factor):
-                Q[np.tri(self.n, dtype=bool)] = Q.T[np.tri(self.n, dtype=bool)] = at.factor
-            R = self.problem.sensor_noise.tied(at.r)
-            return self._wrapped(self.plant.system(at.theta, Q + np.diag(at.q), R), at).contiguous()
+        def systems(changes: Array) -> System:
+            points = np.tile(held, (len(changes), 1))
+            points[:, moving] += changes[:, roles]
+            return self._systems_at(at, points)
 
-        return system
+        if not self.plant.copies:
+            return Jacobian.by_differences(systems, np.zeros(count))
+        if (key := moving.tobytes()) not in self._constant_jacobians:
+            self._constant_jacobians[key] = Jacobian.of_copies(systems, count)
+        return self._constant_jacobians[key]
+
+    def _scope(self, at: Parameters) -> tuple[Index, Index]:
+        """The role of each moving entry, numbered from 0, and the run that it acts on."""
+        moving, table = self.moving(at), self.plant.table
+        noises = np.arange(at.theta.size, len(moving))
+        roles = np.unique(np.append(table.role, noises)[moving], return_inverse=True)[1]
+        return roles, np.append(table.run, np.full(len(noises), SHARED))[moving]
+
+    def _system_at(self, like: Parameters, point: Array) -> System:
+        """At a point that is laid out as `like.linear_vector()`."""
+        at = like.at(point)
+        Q = self._covariances(at.q[None], at.factor[None])[0]
+        plant = self.plant.system(at.theta, Q, self.problem.sensor_noise.tied(at.r))
+        return self._wrapped(plant, at).contiguous()
+
+    def _systems_at(self, like: Parameters, points: Array) -> System:
+        """The same for a stack of points."""
+        sizes = (
+            like.theta.size,
+            like.law.size,
+            len(like.r),
+            self.n,
+            len(like.wander) + len(like.dither),
+        )
+        thetas, _, rs, qs, _, triangles = np.split(points, np.cumsum(sizes), axis=1)
+        Rs = np.array([self.problem.sensor_noise.tied(r) for r in rs])
+        thetas = thetas.reshape(len(points), *like.theta.shape)
+        plants = self.plant.systems(thetas, self._covariances(qs, triangles), Rs)
+        if self.data.fresh.shape[1] == self.n and not self.loop:
+            return plants
+        wrapped = map(self._wrapped, map(System, *plants.matrices), map(like.at, points))
+        return System.stacked(wrapped)._replace(varying=plants.varying)
+
+    def _covariances(self, diagonals: Array, triangles: Array) -> Array:
+        Qs, lower = np.zeros((len(diagonals), self.n, self.n)), np.tri(self.n, dtype=bool)
+        if triangles.size:
+            Qs[:, lower] = Qs.mT[:, lower] = triangles
+        return Qs + diagonals[:, None] * np.eye(self.n)
 
     def _wrapped(self, plant: System, at: Parameters) -> System:
         sensed = self.sensing.extended(plant, at.wander)
         return self.loop.closed(sensed, at) if self.loop else sensed
-
-    def slopes(self, at: Parameters) -> Jacobian:
-        """At this point, in the moving entries, with Q's lower triangle in the factor's place."""
-        moving, held, n = self.moving(at), at.linear_vector(), self.n
-        ends = np.cumsum(
-            [at.theta.size, at.law.size, len(at.r), n, len(at.wander) + len(at.dither)]
-        )
-
-        def systems(values: Array) -> System:
-            points, Qs = np.tile(held, (len(values), 1)), np.zeros((len(values), n, n))
-            points[:, moving] = values
-            thetas, _, rs, qs, _, triangles = np.split(points, ends, axis=1)
-            if len(at.factor):
-                Qs[:, np.tri(n, dtype=bool)] = Qs.mT[:, np.tri(n, dtype=bool)] = triangles
-            Rs = np.array([self.problem.sensor_noise.tied(r) for r in rs])
-            thetas = thetas.reshape(len(values), *at.theta.shape)
-            plants = self.plant.systems(thetas, Qs + qs[:, None] * np.eye(n), Rs)
-            if self.data.fresh.shape[1] == n and not self.loop:
-                return plants
-            return System.stacked(
-                map(self._wrapped, map(System, *plants.matrices), map(at.at, points))
-            )
-
-        if not self.plant.copies:
-            return Jacobian.by_differences(systems, held[moving])
-        if (key := moving.tobytes()) not in self._constant_slopes:
-            self._constant_slopes[key] = Jacobian.of_copies(systems, int(moving.sum()))
-        return self._constant_slopes[key]

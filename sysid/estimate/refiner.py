@@ -13,9 +13,7 @@ from sysid.estimate.derivatives import Derivatives
 from sysid.estimate.descent import CRAWL, Descent, descend
 from sysid.estimate.lbfgs import approach
 from sysid.estimate.likelihood import Likelihood
-from sysid.estimate.objective import Objective
-from sysid.estimate.posterior import Fenced, prior_cost
-from sysid.estimate.scoring import Scoring
+from sysid.estimate.posterior import Posterior, negative_log_posterior
 from sysid.estimate.stability import RADIUS, Stabilised, stable_start
 from sysid.model.modes import spectral_radius
 from sysid.model.parameters import Parameters
@@ -78,7 +76,7 @@ class Refiner:
 
     @property
     def large(self) -> bool:
-        return bool(self.plant.free.sum() > _LARGE) and not self.plant.flows
+        return bool(self.plant.free.sum() > _LARGE) and not self.plant.varies
 
     def dynamics(self, estimate: Estimate) -> Array:
         return self.likelihood.dynamics(estimate.parameters)
@@ -95,8 +93,7 @@ class Refiner:
 
     def unrefined(self, start: str, at: Parameters) -> Estimate:
         at = self.likelihood.with_controller(at)
-        fence = prior_cost(at.theta.ravel(), self.plant.has_prior)
-        return Estimate(start, at, self.likelihood.value(at) + fence, False)
+        return Estimate(start, at, negative_log_posterior(self.likelihood, at), converged=False)
 
     def maximum_likelihood(
         self, estimate: Estimate, iterations: int = TO_THE_END, *, rough: bool = False
@@ -105,8 +102,8 @@ class Refiner:
         A `rough` descent ends near enough to compare models."""
         tolerance, crawl = _ROUGH if rough else (_TOLERANCE * max(estimate.theta.size, 1), CRAWL)
         descent = partial(descend, iterations=iterations, tolerance=tolerance, crawl=crawl)
-        # A flow is integrated to a tolerance, and may have kinks.
-        descent = partial(descent, roughness=ONE_ERROR * self.plant.flows)
+        if self.plant.varies:  # which may be integrated to a tolerance, and may have kinks
+            descent = partial(descent, roughness=ONE_ERROR)
         free = self._unconstrained(estimate, iterations, descent)
         if self.allows(free):
             return free
@@ -114,13 +111,13 @@ class Refiner:
         origin = np.clip(0 * at.theta, self.plant.lower, self.plant.upper)
         inside = (stable_start(self.plant, theta) for theta in (at.theta, origin))
         at = replace(at, theta=next(theta for theta in inside if theta is not None))
-        has_prior: Objective = Fenced(Scoring(self.likelihood, at), self.plant.has_prior)
+        posterior = Posterior(self.likelihood, at)
         point = at.vector()
         for weight in _BARRIER_WEIGHTS:
-            barred = Stabilised(has_prior, at.theta.shape, weight)
+            barred = Stabilised(posterior, at.theta.shape, weight)
             found = descent(barred, point)
             point = found.point
-        reached = Estimate(estimate.start, at.at(point), has_prior.value(point), found.converged)
+        reached = Estimate(estimate.start, at.at(point), posterior.value(point), found.converged)
         return replace(reached, agreeing_starts=estimate.agreeing_starts)
 
     def _unconstrained(
@@ -134,10 +131,10 @@ class Refiner:
                 return replace(
                     self.unrefined(estimate.start, at), agreeing_starts=estimate.agreeing_starts
                 )
-        scoring = Scoring(self.likelihood, at, frugal=self.large or self.problem.equations > _LONG)
-        has_prior = Fenced(scoring, self.plant.has_prior)
-        found = descent(has_prior, at.vector())
+        frugal = self.large or self.problem.equations > _LONG
+        posterior = Posterior(self.likelihood, at, frugal=frugal)
+        found = descent(posterior, at.vector())
         reached = Estimate(estimate.start, at.at(found.point), found.value, found.converged)
         return replace(
-            reached, derivatives=scoring.derivatives, agreeing_starts=estimate.agreeing_starts
+            reached, derivatives=posterior.derivatives, agreeing_starts=estimate.agreeing_starts
         )

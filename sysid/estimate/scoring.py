@@ -72,7 +72,7 @@ class Scoring:
         lower[: at.theta.size] = plant.lower.ravel()
         lower[at.coefficients :][: len(lowest)] = lowest
         upper = np.append(plant.upper, np.full(len(point) - at.theta.size, np.inf))
-        if len(curved := np.flatnonzero(plant.curved)):
+        if len(curved := np.flatnonzero(plant.table.curved)):
             # Each is damped at least as a typical one is, or else one that matters little would run
             # off to where it matters not at all (Transtrum, Machta and Sethna, Phys. Rev. E 83).
             metric.theta[curved] = np.maximum(metric.theta[curved], np.median(metric.theta[curved]))

@@ -14,7 +14,7 @@ from sysid.common.threads import cores
 from sysid.data.log import Log
 from sysid.data.model import Model
 from sysid.data.parts import STATISTICS
-from sysid.result.record import FitRecord, continuous, parameter_covariance, quantile
+from sysid.result.record import FitRecord, quantile
 from sysid.result.storage import read_fields, write_fields
 from sysid.uncertainty.continuous import Continuous
 from sysid.uncertainty.intervals import gain_table, pole_table
@@ -49,14 +49,14 @@ class Fit(FitRecord, Printed):
 
     @property
     def noise(self) -> str:
-        """The form of noise that was asked for, or "measurement" if that won in its place."""
+        """The noise model that was asked for, or "measurement" if that won in its place."""
         disturbed = self.process_covariance.any() or not self.sensor_variance.any()
         return self.settings.noise if disturbed else "measurement"
 
     @property
     def stderr(self) -> StandardErrors:
         n = len(self.model.A)
-        variances = np.maximum(self._joint_covariance.diagonal(), 0)
+        variances = np.maximum(self.fitted.model_covariance.diagonal(), 0)
         errors = np.sqrt(variances).reshape(-1, n + self.model.B.shape[1] + 1)
         D = errors[n:, n:-1] if len(errors) > n else 0 * self.model.D
         return StandardErrors(errors[:n, :n], errors[:n, n:-1], errors[:n, -1], D)
@@ -65,16 +65,12 @@ class Fit(FitRecord, Printed):
     def parameters(self) -> "pd.DataFrame":
         """A row for each parameter of the `Equations`, if there are any: its `value`, its `stderr`,
         which is infinite if the log does not determine it, and its 95% limits `low` and `high`."""
-        found = self._estimates
-        return _statistics(
-            found.names if found else (), found.table if found else None, "parameter"
-        )
+        return _statistics(self.estimates.names, self.estimates.table, "parameter")
 
     @property
     def derived(self) -> "pd.DataFrame":
         """Like `parameters`, for the lines of the `Equations` that hold only parameters."""
-        found = self._estimates
-        return _statistics(*((found.derived_names, found.derived) if found else ((), None)), "name")
+        return _statistics(self.estimates.derived_names, self.estimates.derived, "name")
 
     @property
     def parameter_covariance(self) -> "pd.DataFrame":
@@ -82,7 +78,7 @@ class Fit(FitRecord, Printed):
         import pandas as pd
 
         table = self.parameters
-        return pd.DataFrame(parameter_covariance(self), table.index, table.index, copy=True)
+        return pd.DataFrame(self.estimates.covariance, table.index, table.index, copy=True)
 
     def pole_intervals(self, *, level: float = 0.95) -> "pd.DataFrame":
         """A row for each pole, slowest first: its real part, imaginary part, modulus, natural
@@ -92,7 +88,7 @@ class Fit(FitRecord, Printed):
 
     def gain_intervals(self, *, level: float = 0.95) -> "pd.DataFrame":
         """The steady-state `gain`, `low` and `high` for each measured state and input."""
-        return gain_table(self.model, self._joint_covariance, quantile(self, level))
+        return gain_table(self.model, self.fitted.model_covariance, quantile(self, level))
 
     def continuous(self) -> Continuous:
         """`A`, `B`, `offset`, `C`, `D` and `sensor_offset` in continuous time, and their `stderr`.
@@ -100,6 +96,8 @@ class Fit(FitRecord, Printed):
         They are those of the equations, or else those that a zero-order hold turns into the model.
         Delays stay as they are, at `model.delay * model.dt`.
         """
+        from sysid.use.linear_forms import continuous
+
         return continuous(self)
 
     def step_response(self, steps: int, *, level: float = 0.95) -> "xr.Dataset":
@@ -129,20 +127,24 @@ class Fit(FitRecord, Printed):
 
         return forecast_series(self, inputs, quantile(self, level))
 
-    def simulate(self, inputs: ArrayLike | Log, x0: Named | None = None) -> Array:
+    def simulate(
+        self, inputs: ArrayLike | Log, x0: Named | None = None, *, run: int | None = None
+    ) -> Array:
         """What the sensors would read with no noise: a row for each row of `inputs`.
 
         By default the plant begins as the first run did. `x0` gives all the states, or some by
-        name. With no inputs, give the number of rows. A `Log` gives its inputs and its times.
+        name. With no inputs, give the number of rows. A `Log` gives its inputs and its times. If it
+        is one of the fitted runs, or `run` names one, the plant begins as that did and has its
+        `per_run` parameters. Any other `Log` takes their medians.
         """
-        from sysid.use.forecast import simulated
+        from sysid.use.simulation import simulated
 
         with np.errstate(all="ignore"):  # an unstable model may overflow
-            return simulated(self, inputs, x0)
+            return simulated(self, inputs, x0, run)
 
     def linearize(self, states: Named | None = None, inputs: Named | None = None) -> Model:
         """The linear model about this point. What is not given is at the log's mean."""
-        from sysid.use.fitted import linearised
+        from sysid.use.linear_forms import linearised
 
         with np.errstate(all="ignore"):
             return linearised(self, states, inputs)
@@ -161,10 +163,10 @@ class Fit(FitRecord, Printed):
 
     def draws(self, count: int, seed: int | None = 0) -> list[Model]:
         """Models drawn from the fit's uncertainty, within its bounds and with its known entries."""
-        from sysid.use.variations import draws
+        from sysid.use.draws import draws
 
         with np.errstate(all="ignore"):
-            return draws(self, count, seed)
+            return draws(self.fitted, count, seed)
 
     def observer(self, *, memory: int = 500, run: int | None = None) -> "Observer":
         """The fitted filter, with no samples yet. A sample may come up to `memory` rows late.
@@ -180,7 +182,7 @@ class Fit(FitRecord, Printed):
     def kalman_gain(self) -> Array:
         """The steady-state L of x̂[t+1] = A x̂ + B u + offset + L (y − ŷ), for a sample of every
         sensor at every step."""
-        from sysid.use.forecast import kalman_gain
+        from sysid.use.linear_forms import kalman_gain
 
         return kalman_gain(self)
 
@@ -195,13 +197,10 @@ class Fit(FitRecord, Printed):
         write_fields(vars(self), path)
 
 
-def _statistics(names: tuple[str, ...], table: Array | None, title: str) -> "pd.DataFrame":
+def _statistics(names: tuple[str, ...], table: Array, title: str) -> "pd.DataFrame":
     import pandas as pd
 
-    index = pd.Index(names, name=title, dtype=str)
-    return pd.DataFrame(
-        np.empty((0, 4)) if table is None else table, index, list(STATISTICS), copy=True
-    )
+    return pd.DataFrame(table, pd.Index(names, name=title, dtype=str), list(STATISTICS), copy=True)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -2,14 +2,13 @@
 
 import sys
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
 from sysid.common.checks import positive_number, true_or_false
 from sysid.common.errors import InputError
 from sysid.data.accuracy import SensorAccuracy, stated_sensor_noise
 from sysid.data.equations.equations import Equations
-from sysid.data.lags import Delay, pair_or_span, stated_delays, stated_feedback, stated_windows
+from sysid.data.lags import Delay, stated_delays, stated_feedback, stated_windows
 from sysid.data.log import Log, as_runs
 from sysid.data.model import Model
 from sysid.data.settings import Parabolic, Settings
@@ -62,7 +61,7 @@ def identify(
         drift: a slow unmeasured disturbance, such as a trend, adds to each sensor.
         feedback: a controller set the inputs, or those listed, so it is fitted too. By default
             the log decides, input by input.
-        robust: find glitches and leave them out.
+        robust: find outliers and leave them out.
         sparse: find the entries of A and B, or the parameters, that are zero, and fix them.
         auto: choose hidden, direct, delay, baselines, drift and noise, except those given.
         relaxation: how to run the rounds of (57).
@@ -114,11 +113,11 @@ def identify(
         )
     if auto and (start is not None or not refine):
         raise InputError(
-            "auto=True compares many forms of model, so it contradicts start (--start) and "
+            "auto=True compares many model structures, so it contradicts start (--start) and "
             "refine=False (--no-refine), which are for one. Drop one of them."
         )
     watched = bool(sys.stderr and sys.stderr.isatty())
-    fit = identify_with(
+    return identify_with(
         runs,
         settings,
         unresolved=unresolved,
@@ -126,4 +125,3 @@ def identify(
         progress=(auto and watched) if progress is None else progress,
         time_limit=None if time_limit is None else positive_number("time_limit", time_limit),
     )
-    return replace(fit, warnings=(*pair_or_span(delay, runs[0].input_names), *fit.warnings))

@@ -10,54 +10,70 @@ from sysid.data.model import Model
 from sysid.data.parts import Noise
 from sysid.fitting.assessment import Assessment
 from sysid.fitting.fit import Fit
-from sysid.kinds.kind import SearchLog
+from sysid.kinds.kind import SearchLog, Solution
+from sysid.model.fitted import FittedModel, common_fields
 from sysid.model.parameters import CLEAN, Parameters
 from sysid.result.history import history
 from sysid.select.candidate import Candidate
 from sysid.select.feedback import static_controller
 
 
-def report(best: Candidate, found: Assessment, search_log: SearchLog, **fields: Any) -> Fit:
+def report(best: Candidate, assessment: Assessment, search_log: SearchLog, **fields: Any) -> Fit:
     """`fields` are those of the `Fit` that do not come from this candidate."""
-    estimate, paths = best.estimate, found.paths
-    own_states = best.plant.users_states(found.expected, paths.states, paths.mean_level)
-    plant, states = best.plant.about(estimate.theta, own_states)
-    added = 0, states.shape[1] - len(plant.units)  # states of the model that only hold inputs
-    of_sensors, spare = plant.scaling.scale[: best.problem.sensors], found.equations - best.entries
+    plant, estimate, paths = best.plant, best.estimate, assessment.paths
+    rows, of_sensors = plant.problem.log_rows, plant.scaling.scale[: best.problem.sensors]
+    spare = assessment.equations - best.entries
+    estimates = plant.estimates([estimate, *best.others], assessment.errors, spare)
+    own_states = plant.users_states(assessment.expected, paths.states, paths.mean_level)
+    common = common_fields(fields["logs"], fields["outliers"], own_states, fields["settings"])
+    fitted = _fitted_model(best, assessment, own_states, common)
 
-    def users_noise(at: Parameters) -> Noise:
-        """Over one step."""
-        system = plant.linear(at.theta, at.Q, best.problem.sensor_noise.tied(at.r))
-        Q, wander = system.Q * np.outer(plant.units, plant.units), at.wander.reshape(-1, len(at.r))
-        return Noise(np.pad(Q, added), system.R * of_sensors**2, wander * of_sensors**2)
-
-    estimates = plant.estimates([estimate, *best.others], found.errors, spare, paths.mean_level)
-    if estimates and plant.flows:
-        intensities = np.array([estimate.parameters.Q, found.expected.Q])
-        estimates = estimates._replace(intensities=intensities * np.outer(plant.units, plant.units))
-    model, covariance = plant.model(estimate.theta, found.errors, paths.mean_level)
-    entries, noise = model.A.size + model.B.size + len(model.A), users_noise(estimate.parameters)
+    # Some states of the model may only hold the inputs' past.
+    model, (inputs, ages) = fitted.model, fitted.past_inputs.T
+    states = own_states
+    if len(ages):
+        states = np.hstack([own_states, rows.delayed(rows.timeline.inputs[:, inputs], ages)])
+    stderr = np.pad(np.sqrt(paths.variances) * plant.units, ((0, 0), (0, len(ages))))
+    entries = model.A.size + model.B.size + len(model.A)
     return Fit(
         model=model,
-        status=found.status,
-        identifiable=not (found.verdict.faults or found.verdict.doubts),
+        status=assessment.status,
+        identifiable=not (assessment.verdict.faults or assessment.verdict.ambiguities),
         start=estimate.start,
         history=history(search_log.rounds, best.problem.offset, model),
-        covariance=covariance[:entries, :entries],
-        process_covariance=noise.process,
-        sensor_variance=noise.sensors,
-        states=states,
+        covariance=fitted.model_covariance[:entries, :entries],
+        process_covariance=np.pad(fitted.noise.process, (0, len(ages))),
+        sensor_variance=fitted.noise.sensors,
+        states=rows.at_logged_rows(states),
+        states_stderr=rows.at_logged_rows(stderr),
+        levels=rows.at_logged_rows(paths.levels * of_sensors),
+        levels_stderr=rows.at_logged_rows(np.sqrt(paths.level_variances) * of_sensors),
         controller=_controller(best, paths.states, own_states, model),
-        states_stderr=np.pad(np.sqrt(paths.variances) * plant.units, ((0, 0), added)),
-        levels=paths.levels * of_sensors,
-        levels_stderr=np.sqrt(paths.level_variances) * of_sensors,
-        equations=found.equations,
+        equations=assessment.equations,
         unknowns=best.entries,
-        _joint_covariance=covariance,
-        _expected=users_noise(found.expected),
-        _estimates=estimates,
+        fitted=fitted,
+        estimates=estimates,
         **fields,
     )
+
+
+def _fitted_model(
+    best: Candidate, assessment: Assessment, states: Array, common: dict[str, Any]
+) -> FittedModel:
+    plant, estimated, expected = best.plant, best.estimate.parameters, assessment.expected
+    of_states = np.outer(plant.units, plant.units)
+    of_sensors = plant.scaling.scale[: best.problem.sensors] ** 2
+
+    def over_a_step(at: Parameters) -> Noise:
+        system = plant.linear(at.theta, at.Q, best.problem.sensor_noise.tied(at.r))
+        wander = at.wander.reshape(-1, len(at.r))
+        return Noise(system.Q * of_states, system.R * of_sensors, wander * of_sensors)
+
+    intensities = np.array([estimated.Q, expected.Q]) * of_states
+    level = assessment.paths.mean_level
+    solution = Solution(estimated.theta, assessment.errors, level, states, intensities)
+    noises = {"noise": over_a_step(estimated), "expected_noise": over_a_step(expected)}
+    return plant.fitted(solution, **common, **noises)
 
 
 def _controller(best: Candidate, scaled: Array, states: Array, model: Model) -> Controller | None:
@@ -67,10 +83,10 @@ def _controller(best: Candidate, scaled: Array, states: Array, model: Model) -> 
         law, at = static_controller(best, scaled) or (None, at)
     if not law:
         return None
-    centre, scale, problem = plant.scaling.centre, plant.scaling.scale, plant.problem
+    scaling, problem, n = plant.scaling, plant.problem, len(plant.units)
     of_states = np.nanmean(states - plant.units * scaled, axis=0), plant.units
-    signal = (centre[: problem.sensors], scale[: problem.sensors]) if law.reads else of_states
-    inputs = centre[problem.of_B], scale[problem.of_B]
-    gains, variances = unscaled(law, at.law, at.dither, signal, inputs)
-    added = [len(plant.units)] * (len(model.A) - len(plant.units)) * (not law.reads)
-    return Controller.of(model, law, np.insert(gains, added, 0, axis=-1), variances)
+    signal = scaling.frame(slice(problem.sensors)) if law.reads else of_states
+    gains, variances = unscaled(law, at.law, at.dither, signal, scaling.frame(problem.of_B))
+    if not law.reads:  # with no gain on the states that hold the inputs' past
+        gains = np.insert(gains, [n] * (len(model.A) - n), 0, axis=-1)
+    return Controller.of(model, law, gains, variances)

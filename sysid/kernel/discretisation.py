@@ -33,13 +33,13 @@ class Step(NamedTuple):
     Q: Array
 
 
-def discretise(A: Array, W: Array, h: float = 1.0) -> Step:
-    """On the last two axes. A plant that is not finite gives NaN."""
-    A, W = np.broadcast_arrays(A, W)
+def discretise(A: Array, W: Array, h: Array | float = 1.0) -> Step:
+    """On the last two axes, with one h for all or one for each. A plant that is not finite gives
+    NaN."""
     stacks = np.empty((*A.shape[:-2], FREE + len(Step._fields), *A.shape[-2:]))
     stacks[..., DRIFT, :, :], stacks[..., INTENSITY, :, :] = A, W
-    _put_steps(stacks.reshape(-1, *stacks.shape[-3:]), float(h))
-    return Step(*np.moveaxis(stacks, -3, 0)[FREE:])
+    _put_steps(stacks.reshape(-1, *stacks.shape[-3:]), np.full(A.shape[:-2], h, float).ravel())
+    return Step._make(stacks[..., FREE + part, :, :] for part in (PHI, HELD, RAMPED, NOISE))
 
 
 @inner
@@ -75,9 +75,9 @@ def carry(M: Array, noise: int, Phi: int, added: int) -> None:
 
 
 @compiled
-def _put_steps(stacks: Array, h: float) -> None:
-    for M in stacks:
-        put_step(M, FREE, h, ROUNDING)
+def _put_steps(stacks: Array, lengths: Array) -> None:
+    for k in range(len(stacks)):
+        put_step(stacks[k], FREE, lengths[k], ROUNDING)
 
 
 @inner

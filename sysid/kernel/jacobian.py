@@ -9,13 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sysid.common.checks import Array, Index
+from sysid.common.differences import CENTRAL_STEP
 from sysid.kernel.system import MATRICES, System
 
 Map = Callable[[Array], System]  # from a stack of points to a stack of systems
 
 OF_A, OF_B, OF_C, OF_D, OF_Q, OF_R, OF_PRIOR = range(MATRICES)
 
-_STEP = 1e-5  # of a central difference, whose errors are then both near 1e-10
+# The arrays that move only means: B and D, and a varying plant's B, D, initial states and lags.
+_OF_MEANS = [OF_B, OF_D, MATRICES + 1, MATRICES + 3, MATRICES + 4, MATRICES + 5]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,26 +35,26 @@ class Jacobian:
         """For a map whose every entry is a constant plus a multiple of one parameter. All ones
         then show the multiples, and the parameters' own numbers show which is where."""
         stack = systems(np.array([np.zeros(size), np.ones(size), np.arange(size)]))
-        vectors = np.hstack([matrix.reshape(3, -1) for matrix in stack.matrices])
+        vectors = np.hstack([matrix.reshape(3, matrix[0].size) for matrix in stack.arrays])
         multiples, numbered = vectors[1:] - vectors[0]
         entries = np.flatnonzero(multiples)
         parameters = np.rint(numbered[entries] / multiples[entries]).astype(np.intp)
-        shapes = tuple(matrix.shape[1:] for matrix in stack.matrices)
+        shapes = tuple(matrix.shape[1:] for matrix in stack.arrays)
         return cls(shapes, size, entries, parameters, multiples[entries])
 
     @classmethod
     def by_differences(cls, systems: Map, point: Array) -> "Jacobian":
         """For any map that is smooth on a scale of 1."""
         size = len(point)
-        stack = systems(point + _STEP * np.vstack([np.eye(size), -np.eye(size)]))
-        vectors = np.hstack([matrix.reshape(2 * size, -1) for matrix in stack.matrices])
-        jacobian = (vectors[:size] - vectors[size:]).T / (2 * _STEP)
+        stack = systems(point + CENTRAL_STEP * np.vstack([np.eye(size), -np.eye(size)]))
+        vectors = np.hstack([matrix.reshape(2 * size, -1) for matrix in stack.arrays])
+        jacobian = (vectors[:size] - vectors[size:]).T / (2 * CENTRAL_STEP)
         entries, parameters = np.nonzero(jacobian)
-        shapes = tuple(matrix.shape[1:] for matrix in stack.matrices)
+        shapes = tuple(matrix.shape[1:] for matrix in stack.arrays)
         return cls(shapes, size, entries, parameters, jacobian[entries, parameters])
 
     @classmethod
-    def dense(cls, size: int) -> "Jacobian":
+    def layout(cls, size: int) -> "Jacobian":
         """Only the layout, for derivatives that are found another way: all parameters shape."""
         return cls(((1,),), size, np.zeros(size, np.intp), np.arange(size), np.zeros(size))
 
@@ -60,6 +62,16 @@ class Jacobian:
         """The chain rule."""
         terms = self.values * gradient.vector()[self.entries]
         return np.bincount(self.parameters, terms, self.size).astype(float)
+
+    def dense(self, matrix: int) -> Array:
+        """The derivatives of one of `System.arrays`, by place along a last axis. One that shapes
+        the covariance has only the shaping parameters' places."""
+        own = self._matrices == matrix
+        places = self.size if matrix in _OF_MEANS else self.shaping
+        slopes = np.zeros((math.prod(self.shapes[matrix]), places))
+        within = self.entries[own] - self._begins[matrix]
+        slopes[within, self.place[self.parameters[own]]] = self.values[own]
+        return slopes.reshape(*self.shapes[matrix], places)
 
     def touches(self, matrix: int) -> bool:
         return bool((self._matrices == matrix).any())
@@ -94,5 +106,5 @@ class Jacobian:
 
     @cached_property
     def _shapes_covariance(self) -> NDArray[np.bool_]:
-        shaping = (self._matrices != OF_B) & (self._matrices != OF_D)
+        shaping = ~np.isin(self._matrices, _OF_MEANS)
         return np.bincount(self.parameters[shaping], minlength=self.size) > 0

@@ -25,11 +25,14 @@ import numpy as np
 
 from sysid.common.checks import Array, Mask
 from sysid.common.compiled import compiled
-from sysid.kernel import extended
-from sysid.kernel.system import Observations, OdeModel, System
+from sysid.kernel import extended, varying
+from sysid.kernel.integrator import MOST_STEPS
+from sysid.kernel.sampling import Sampled
+from sysid.kernel.system import LinearModel, Observations, OdeModel, System
 from sysid.kernel.updates import multiply, predict, refresh, take_samples
 
 _BLOCK_ROWS = 2**16
+_STEPS_A_ROW = 16  # of an integration, that there is room for at first
 
 
 class Kept(NamedTuple):
@@ -39,7 +42,7 @@ class Kept(NamedTuple):
 
     @classmethod
     def empty(cls, data: Observations) -> "Kept":
-        (steps, n), cells = data.fresh.shape, np.count_nonzero(data.y == data.y)
+        (steps, n), cells = data.fresh.shape, np.count_nonzero(~np.isnan(data.y))
         return cls(np.empty((steps, n)), np.empty((steps, n, n)), np.empty((cells, n)))
 
 
@@ -53,14 +56,14 @@ class Filtered:
     variances: Array  # of the innovations
     checkpoints: list[tuple[slice, Array, Array]]  # each block, with the x and P that enter it
     kept: Kept  # of every row, or else empty
-    transitions: Array  # A, or a flow's tangent at each row that is kept
-    flow: OdeModel | None = None  # with the cuts that it made
+    transitions: Array  # A, or that of each row if the plant varies and the rows are kept
+    ode: OdeModel | None = None  # with the step ends that its integration chose
 
     def repeated(self, system: System) -> System:
-        """A system near this one's, stepped in the same way so that differences are smooth."""
-        if not (self.flow and system.flow and np.isfinite(self.value)):
+        """A system near this one's, integrated in the same steps so that differences are smooth."""
+        if not (self.ode and isinstance(system.varying, OdeModel) and np.isfinite(self.value)):
             return system
-        return system._replace(flow=self.flow._replace(registers=system.flow.registers))
+        return system._replace(varying=self.ode._replace(registers=system.varying.registers))
 
     @property
     def residuals(self) -> Array:
@@ -82,45 +85,75 @@ class Smoothed:
 
 
 def run_filter(
-    system: System, data: Observations, *, keep: bool = False, begin: Array | None = None
+    system: System,
+    data: Observations,
+    *,
+    keep: bool = False,
+    begin: Array = _NOTHING.means,
+    start: tuple[Array, Array] | None = None,
 ) -> Filtered:
-    """`begin` is for a flow: the means of the states wherever they are fresh."""
+    """`start` is the mean and the covariance before the first row's samples, unless all its states
+    are fresh. For a plant that varies, `begin` gives the fresh states their means."""
     steps, n = data.fresh.shape
-    x, P, value, checkpoints = np.zeros(n), np.zeros((n, n)), 0.0, []
+    x, P = (part.copy() for part in start) if start else (np.zeros(n), np.zeros((n, n)))
     e, S = np.full(data.y.shape, np.nan), np.full(data.y.shape, np.nan)
-    kept, length = (Kept.empty(data), max(steps, 1)) if keep else (_NOTHING, _BLOCK_ROWS)
-    if system.flow:
-        tangents = np.zeros((steps * keep, n, n))
-        given = _NOTHING.means if begin is None else np.array(begin, order="C")
-        for part in kept:  # a flow can fail on the way
+    kept = Kept.empty(data) if keep else _NOTHING
+    if system.varying:
+        transitions = np.zeros((steps if keep else 0, n, n))
+        for part in kept:  # an integration can fail on the way
             part.fill(np.nan)
-        found = e, S, *kept, tangents
-        value, step_ends = extended.forward(
-            *system.matrices, system.flow, *data, given, x, P, *found
-        )
-        value, whole = value if np.isfinite(value) else np.inf, [(slice(0, steps), x, P)]
-        return Filtered(
-            value, e, S, whole, kept, tangents, system.flow._replace(step_ends=step_ends)
-        )
-    for start in range(0, steps, length):
-        rows = slice(start, min(start + length, steps))
+        value, ode = _run_varying(system, data, begin, x, P, (e, S, *kept), transitions)
+        value = value if np.isfinite(value) else np.inf
+        return Filtered(value, e, S, [(slice(0, steps), x, P)], kept, transitions, ode)
+
+    value, checkpoints, length = 0.0, [], max(steps, 1) if keep else _BLOCK_ROWS
+    for first in range(0, steps, length):
+        rows = slice(first, min(first + length, steps))
         checkpoints.append((rows, x.copy(), P.copy()))
         value += _forward(*system.matrices, *data.rows(rows)[:4], x, P, e[rows], S[rows], *kept)
-    return Filtered(
-        value if np.isfinite(value) else np.inf, e, S, checkpoints, kept, system.A[None]
-    )
+    value = value if np.isfinite(value) else np.inf
+    return Filtered(value, e, S, checkpoints, kept, system.A[None])
 
 
-def filter_rows(system: System, data: Observations, *filled: Array) -> float:
-    """Goes on from x and P, and fills the innovations, their variances, the means and the
-    covariances. Those six are the arrays that are `filled`."""
+def filter_rows(
+    system: System, data: Observations, x: Array, P: Array, filled: tuple[Array, ...]
+) -> float:
+    """Goes on from x and P, with the least overhead. The arrays that are `filled` are the
+    innovations, their variances, the means and the covariances."""
     nothing, no_stack, _ = _NOTHING
-    given: list[Any] = [*system.matrices]
-    if system.flow:
-        given += system.flow, *data, nothing, *filled, nothing, no_stack
-        return extended.forward(*given)[0]
-    given += *data[:4], *filled, nothing
-    return _forward(*given)
+    if system.varying:
+        return _run_varying(system, data, nothing, x, P, (*filled, nothing), no_stack)[0]
+    return _forward(*system.matrices, *data[:4], x, P, *filled, nothing)  # type: ignore[call-arg]
+
+
+def _run_varying(
+    system: System,
+    data: Observations,
+    begin: Array,
+    x: Array,
+    P: Array,
+    kept: Any,
+    transitions: Array,
+) -> tuple[float, OdeModel | None]:
+    plant, matrices = system.varying, system.matrices
+    if isinstance(plant, LinearModel):
+        n = len(plant.known_initial)
+        sampled = Sampled(plant, system.Q[:n, :n], data)
+        timing = sampled.intervals, sampled.opens_run, plant.known_initial, plant.sensed
+        rows = sampled.matrices()
+        return varying.forward(matrices, rows, timing, data, begin, x, P, kept, transitions), None
+
+    # The loop makes no array of its own: a Ctrl-C while one is handed back becomes a SystemError.
+    assert plant
+    room = _STEPS_A_ROW * len(data.y) + 2 * MOST_STEPS
+    while True:
+        step_ends = plant.step_ends if len(plant.step_ends) else np.empty(room)
+        value, used = extended.forward(
+            matrices, plant, data, begin, x.copy(), P.copy(), kept, transitions, step_ends
+        )
+        if used != extended.NO_ROOM:
+            return value, plant._replace(step_ends=step_ends[: max(used, 0)])
+        room *= _STEPS_A_ROW
 
 
 def blocks(system: System, data: Observations, filtered: Filtered) -> Iterator[tuple[slice, Kept]]:
@@ -147,7 +180,7 @@ def run_smoother(
     not run already."""
     steps, n = data.fresh.shape
     filtered = filtered or run_filter(
-        system, data, keep=keep or steps <= _BLOCK_ROWS or bool(system.flow)
+        system, data, keep=keep or steps <= _BLOCK_ROWS or bool(system.varying)
     )
     watched = np.empty((0, n)) if watched is None else np.array(watched, order="C")
     widths = n, len(watched), n, n, len(system.C), len(system.C)

@@ -68,14 +68,16 @@ class Tape:
         """The results that these need, and themselves, in the order of their making."""
         needed = set(results)
         for result in reversed(self._made):
-            needed |= set(self._made[result][1:]) if result in needed else set()
+            if result in needed:
+                needed.update(self._made[result][1:])
         return sorted(needed & self._made.keys())
 
     def following(self, variables: Iterable[int]) -> set[int]:
         """These, and all that depends on them."""
         moved = set(variables)
         for result, (_, a, b) in self._made.items():
-            moved |= {result} if a in moved or b in moved else set()
+            if a in moved or b in moved:
+                moved.add(result)
         return moved
 
     def code(self, results: Iterable[int]) -> Index:
@@ -114,9 +116,10 @@ class Tape:
 
 
 @compiled
-def evaluated(code: Index, registers: Array) -> Array:
-    evaluate(code, 0, len(code), registers)
-    return registers
+def evaluate_each(code: Index, registers: Array) -> None:
+    """All of the code, on each row of registers."""
+    for row in registers:
+        evaluate(code, 0, len(code), row)
 
 
 @inner

@@ -110,18 +110,18 @@ def take_samples(
     sensors: tuple[Array, Array, Array],
     data: tuple[Array, Array, Array],
     t: int,
-    doubt: float,
+    added_variance: float,
     cell: int,
     kept: tuple[Array, Array, Array, Array, Array],
 ) -> tuple[float, int]:
-    """All of row t's, each with so much `doubt` beyond its noise. Fills whichever of the `kept`
-    arrays are not empty, and gives the row's −log L and the number of cells so far."""
+    """All of row t's, each with a variance added to its noise. Fills whichever of the `kept` arrays
+    are not empty, and gives the row's −log L and the number of cells so far."""
     (C, D, R), (y, u, noise), n, value = sensors, data, len(x), 0.0
     innovations, variances, means, covariances, gains = kept
     for k in range(len(C)):
         if not np.isnan(y[t, k]):
             e, S = measure(
-                x, P, K, C, k, less_inputs(y, D, u, t, k), noise_of(R, noise, t, k) + doubt
+                x, P, K, C, k, less_inputs(y, D, u, t, k), noise_of(R, noise, t, k) + added_variance
             )
             innovations[t, k], variances[t, k] = e, S
             value += (np.log(2 * np.pi * S) + e * e / S) / 2

@@ -1,141 +1,108 @@
-"""The free model in continuous time, for a log with uneven stamps.
-
-θ is that of the free model with I + A·dt and B·dt in place of its matrices. A change of basis or
-of units acts on those as it does on a step's, so all that the free model knows of them still holds.
-"""
+"""The free model for a log with uneven stamps, which is fitted in continuous time."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.linalg import logm
 
 from sysid.common.checks import Array, Mask
-from sysid.data.log import Log, elapsed
-from sysid.data.model import Model, joint_matrix
-from sysid.data.parts import Estimates
+from sysid.common.differences import jacobian_of
+from sysid.data.log import Log, edited, elapsed
+from sysid.data.model import Model, joint_matrix, with_joint
 from sysid.data.settings import Settings
 from sysid.estimate.multistart import Effort, Multistart
 from sysid.estimate.refiner import Estimate, Refiner
 from sysid.kernel.discretisation import discretise
 from sysid.kernel.system import System
 from sysid.kinds.free import Free
-from sysid.kinds.kind import Kind, SearchOptions
-from sysid.kinds.parametric import jacobian_of
-from sysid.model.program import Frame, Timeline, carrying, matrix_program
-from sysid.posing.posing import delays
+from sysid.kinds.kind import Kind, SearchOptions, Solution
+from sysid.model.fitted import FittedModel, entry_units
+from sysid.model.fitted_matrices import FittedMatricesAtExactTimes, FittedRates
+from sysid.model.free import at_exact_times, logarithm_of
 from sysid.posing.problem import Problem
+from sysid.posing.rows import delays
 from sysid.posing.scaling import Scaling
-from sysid.uncertainty.covariance import Uncertainty
+from sysid.uncertainty.delta import finite_part
 
 _ON_A_GRID = Effort(equations=3000, width=4, iterations=20, rough=True)
 _FROM_A_GRID = 2  # of its optima
 _FASTEST = 0.05  # the pole that stands in for one which no rate leads to
 
 
-class ContinuousFree(Free):
-    copies, flows = False, True
-    refused: ClassVar[Mapping[str, str]] = {
-        name: f"Read the log on a grid (without exact_times, --exact-times){other}."
-        for name, other in (
-            ("structure", ", or write the plant as Equations (--equations)"),
-            ("stable", ", or write the plant as Equations with bounds (--equations, --bounds)"),
-            ("refine", ", which the rounds of (57) need"),
-        )
-    }
-    because = "Exact times are fitted in continuous time"
+class FreeAtExactTimes(Free):
+    """θ is that of the free model, whose matrices are for one step. So a `Structure` and stability
+    mean what they mean on a grid. The plant is the one that a zero-order hold turns into those."""
 
-    @classmethod
-    def implied(cls, log: Log, settings: Settings) -> Settings:
-        return replace(settings, stepped=True)
+    copies, varies = False, True
+    because = "Exact times are fitted in continuous time"
+    refused: ClassVar[Mapping[str, str]] = {
+        "refine": "Read the log on a grid, with dt (--dt), which the rounds of (57) need."
+    }
 
     def __init__(
         self, runs: Sequence[Log], settings: Settings, problem: Problem, scaling: Scaling
     ) -> None:
         super().__init__(runs, settings, problem, scaling)
-        self._runs = runs
-        self._timeline = Timeline.of(runs)
-        self._pinned = np.zeros(problem.n, dtype=bool)
-        self.computed, self.feeds_through = range(problem.sensors * problem.direct), problem.direct
-        channels = np.r_[: problem.n, : problem.sensors, problem.of_B]
-        frame = Frame(scaling.centre[channels], scaling.scale[channels])
-        acting = delays(settings, self.log.input_names)
-        self._program = matrix_program(
-            problem.n, problem.sensors, frame, problem.guessed, acting, problem.direct
-        )
+        self._runs, self._delays = runs, delays(settings, self.log.input_names)
+        # Any mode may be far faster than the model's step.
+        self.table = replace(self.table, has_prior=np.zeros(self.lower.size, dtype=bool))
+
+    def rates(self, theta: Array, Q: Array, R: Array) -> System:
+        """The matrices in continuous time, for a step of 1."""
+        return logarithm_of(super().system(theta, Q, R))
 
     def system(self, theta: Array, Q: Array, R: Array) -> System:
-        (A, B, C, D, *_), problem = super().system(theta, Q, R), self.problem
-        values = np.zeros((len(A) + len(C), len(A) + problem.m + 1))
-        values[:, : problem.of_B.stop] = np.block(
-            [[A - np.eye(len(A)), B[:, : problem.m]], [C, D[:, : problem.m]]]
+        problem, rates = self.problem, self.rates(theta, Q, R)
+        inputs = self.scaling.frame(problem.of_B)
+        return at_exact_times(
+            rates, inputs, problem.log_rows.timeline, self._delays, problem.guessed, problem.offset
         )
-        values[: len(A), -1] = B[:, -1] if problem.offset else 0
-        flow = self._program.flow(
-            np.tile(values.ravel(), (len(self._runs), 1)), self._pinned, self._timeline
-        )
-        return carrying(flow, C * (not problem.direct), B.shape[1], Q, R, self.prior)
 
     def linear(self, theta: Array, Q: Array, R: Array) -> System:
-        system = super().system(theta, Q, R)
-        step = discretise(system.A - np.eye(len(Q)), Q)
-        return system._replace(A=step.Phi, B=step.held @ system.B, Q=step.Q)
-
-    @property
-    def has_prior(self) -> Mask:
-        """Any mode may be far faster than the model's step."""
-        return np.zeros(self.lower.shape, dtype=bool)
+        return super().system(theta, discretise(self.rates(theta, Q, R).A, Q).Q, R)
 
     def starts(
         self, multistart: Multistart, search_options: SearchOptions
     ) -> Iterator[list[Estimate]]:
-        """From the free model on a grid of as many rows as the log has stamps."""
-        found = [("start", self._from_steps(search_options.start))] if search_options.start else []
-        if not found and (search_options.afresh or not search_options.near):
-            step = sum(elapsed(run)[-1] for run in self._runs) / (
-                len(self.problem.row) - len(self._runs)
-            )
-            late = {k: round(v * self.log.dt / step) for k, v in self.settings.delay.items()}
-            form = replace(self.settings, stepped=False, law=None, delay=late, average={})
-            grid = Free.of([_snapped(run, step) for run in self._runs], form)
-            there = Multistart(
-                Refiner(grid.problem.trimmed(), grid),
-                replace(_ON_A_GRID, thorough=multistart.effort.thorough),
-                grid.doubt,
-            )
-            for batch in grid.starts(there, SearchOptions()):
-                there.run_batch(batch)
-            found = [
-                (end.start, self._from_steps(grid.users_model(end.theta)))
-                for end in there.ends[:_FROM_A_GRID]
-            ]
-        yield self.batch(multistart.refiner, found, replace(search_options, also=()))
+        starts = []
+        if search_options.start:
+            starts = [("start", self._theta_of(search_options.start))]
+        elif search_options.afresh or not search_options.near:
+            models = self._fits_on_a_grid(thorough=multistart.effort.thorough)
+            starts = [(name, self._theta_of(model)) for name, model in models]
+        yield self.batch(multistart.refiner, starts, replace(search_options, also=()))
 
-    def _from_steps(self, model: Model) -> Array:
+    def _fits_on_a_grid(self, *, thorough: bool) -> list[tuple[str, Model]]:
+        """Of as many rows as the log has stamps."""
+        intervals = sum(len(run.states) - 1 for run in self._runs)
+        step = sum(elapsed(run)[-1] for run in self._runs) / intervals
+        delay = {name: round(k * self.log.dt / step) for name, k in self.settings.delay.items()}
+        settings = replace(self.settings, law=None, delay=delay, average={})
+        grid = Free.of([_snapped(run, step) for run in self._runs], settings)
+        effort = replace(_ON_A_GRID, thorough=thorough)
+        multistart = Multistart(Refiner(grid.problem.trimmed(), grid), effort, grid.doubt)
+        for batch in grid.starts(multistart, SearchOptions()):
+            multistart.run_batch(batch)
+        return [(end.start, grid.users_model(end.theta)) for end in multistart.ends[:_FROM_A_GRID]]
+
+    def _theta_of(self, model: Model) -> Array:
+        """From a model of any step."""
         self._scaled(model)  # which checks its size
-        poles, vectors = np.linalg.eig(model.A)
+        n, (poles, vectors) = len(model.A), np.linalg.eig(model.A)
         lost = (np.abs(poles) < _FASTEST) | ((poles.real < 0) & (poles.imag == 0))
-        A = (
-            model.A
-            + ((vectors * np.where(lost, _FASTEST - poles, 0)) @ np.linalg.pinv(vectors)).real
-        )
-        rates = logm(A).real
-        pushes = np.linalg.pinv(discretise(rates, 0 * A).held) @ np.column_stack(
-            [model.B, model.offset]
-        )
+        mended = (vectors * np.where(lost, _FASTEST - poles, 0)) @ np.linalg.pinv(vectors)
+        A = logm(model.A + mended.real).real
+        joint = joint_matrix(model)
+        B = np.linalg.pinv(discretise(A, 0 * A).held) @ joint[:n, n:]
         share = self.log.dt / model.dt
-        return self._scaled(
-            replace(
-                model,
-                A=np.eye(len(A)) + share * rates,
-                B=share * pushes[:, :-1],
-                offset=share * pushes[:, -1],
-            )
-        )
+        joint[:n] = self._from_rates(share * A, share * B)
+        return self._scaled(with_joint(model, joint))
 
-    def links(self, theta: Array) -> Mask:
-        return super().links(theta) & (np.eye(len(theta), theta.shape[1]) == 0)
+    def _from_rates(self, A: Array, B: Array) -> Array:
+        step = discretise(A, 0 * A)
+        return np.hstack([step.Phi, step.held @ B])
 
     def twin(self, problem: Problem, theta: Array) -> Array | None:
         return None
@@ -146,57 +113,80 @@ class ContinuousFree(Free):
     def reproduces(self, refiner: Refiner, estimate: Estimate) -> bool:
         return Kind.reproduces(self, refiner, estimate)
 
-    def model(self, theta: Array, errors: Uncertainty, level: Array) -> tuple[Model, Array]:
-        euler, covariance = super().model(theta, errors, level)
-        n, joint = len(euler.A), joint_matrix(euler)
+    def fitted(self, solution: Solution, **common: Any) -> FittedModel:
+        model, covariance = self.model(solution)
+        return FittedMatricesAtExactTimes(model=model, model_covariance=covariance, **common)
 
-        def stepped(entries: Array) -> Array:
-            M = entries.reshape(len(entries), -1, joint.shape[1]).copy()
-            step = discretise(M[:, :n, :n] - np.eye(n), np.zeros((n, n)))
-            M[:, :n, :n], M[:, :n, n:] = step.Phi, step.held @ M[:, :n, n:]
-            return M
 
-        estimated, sizes = joint.ravel()[: len(covariance)], self._entry_sizes()[: len(covariance)]
-        slopes = jacobian_of(lambda scaled: stepped(scaled * sizes), estimated / sizes) / sizes
-        unknown, M = np.isinf(covariance.diagonal()), stepped(estimated[None])[0]
-        covariance = slopes @ np.where(np.isinf(covariance), 0, covariance) @ slopes.T
-        covariance[unknown, unknown] = np.inf
-        return replace(euler, A=M[:n, :n], B=M[:n, n:-1], offset=M[:n, -1]), covariance
+class FreeRates(FreeAtExactTimes):
+    """With nothing known of the matrices, θ holds I + A·dt and B·dt of continuous time. A mode may
+    then be faster than the model's step can show. A change of basis or of units acts on those as
+    it does on a step's matrices, so all that the free model knows of them still holds."""
 
-    def estimates(
-        self, ends: Sequence[Estimate], errors: Uncertainty, spare: int, level: Array
-    ) -> Estimates:
-        """No names, but its matrices in continuous time."""
-        euler, covariance = super().model(
-            ends[0].theta, replace(errors, covariance=errors.covariance.copy()), level
+    copies = True
+
+    def rates(self, theta: Array, Q: Array, R: Array) -> System:
+        euler = Free.system(self, theta, Q, R)
+        return euler._replace(A=euler.A - np.eye(len(Q)))
+
+    def linear(self, theta: Array, Q: Array, R: Array) -> System:
+        rates = self.rates(theta, Q, R)
+        step = discretise(rates.A, Q)
+        return rates._replace(A=step.Phi, B=step.held @ rates.B, Q=step.Q)
+
+    def _from_rates(self, A: Array, B: Array) -> Array:
+        return np.hstack([np.eye(len(A)) + A, B])
+
+    def links(self, theta: Array) -> Mask:
+        return super().links(theta) & (np.eye(len(theta), theta.shape[1]) == 0)
+
+    def fitted(self, solution: Solution, **common: Any) -> FittedModel:
+        euler, of_euler = self.model(solution)
+        n, dt, written = len(euler.A), self.log.dt, joint_matrix(euler)
+        written[:n, :n] -= np.eye(n)
+        entries, units = len(of_euler), entry_units(common["frames"])
+
+        def over_a_step(scaled: Array) -> Array:
+            joints = (
+                scaled.reshape(len(scaled), -1, written.shape[1]) * units[: entries // len(units.T)]
+            )
+            step = discretise(joints[:, :n, :n], np.zeros((n, n)))
+            joints[:, :n, :n], joints[:, :n, n:] = step.Phi, step.held @ joints[:, :n, n:]
+            return joints
+
+        point = (written / units).ravel()[:entries]
+        jacobian = jacobian_of(over_a_step, point) / units.ravel()[:entries]
+        model_covariance = jacobian @ finite_part(of_euler) @ jacobian.T
+        unknown = np.isinf(of_euler.diagonal())
+        model_covariance[unknown, unknown] = np.inf
+        joint = written.copy()
+        joint[:n] = over_a_step(point[None])[0, :n]
+
+        per_time = np.ones(written.shape)
+        per_time[:n] = 1 / dt
+        return FittedRates(
+            model=with_joint(euler, joint),
+            model_covariance=model_covariance,
+            written=written * per_time,
+            written_covariance=np.pad(of_euler, (0, written.size - entries))
+            * np.outer(per_time, per_time),
+            disturbances=solution.intensities,
+            **common,
         )
-        joint, n = joint_matrix(euler), len(euler.A)
-        per_time = np.where(np.arange(len(joint)) < n, 1 / self.log.dt, 1)[:, None] + 0 * joint
-        joint[:n, :n] -= np.eye(n)
-        covariance = np.pad(covariance, (0, joint.size - len(covariance))) * np.outer(
-            per_time, per_time
-        )
-        stderr = np.sqrt(np.maximum(covariance.diagonal(), 0)).reshape(joint.shape)
-        return Estimates((), np.empty((0, 4)), joint * per_time, stderr, covariance)
-
-    def _entry_sizes(self) -> Array:
-        scale, problem = self.scaling.scale, self.problem
-        return np.outer(
-            scale[np.r_[: problem.n, : problem.sensors]],
-            1 / np.append(scale[: problem.of_B.stop], 1),
-        ).ravel()
 
 
 def _snapped(run: Log, step: float) -> Log:
     """Each sample on its nearest row, and each input at its mean over the step."""
     times = elapsed(run) / step
     rows = max(round(times[-1]) + 1, 2)
-    samples, edges = np.full((rows, run.states.shape[1]), np.nan), np.arange(rows + 1.0)
+    samples = np.full((rows, run.states.shape[1]), np.nan)
     for k, column in enumerate(run.states.T):
-        own = np.flatnonzero(column == column)
+        # Where several share a row, the nearest is written last.
+        own = np.flatnonzero(~np.isnan(column))
         own = own[np.argsort(-np.abs(times[own] - np.rint(times[own])), kind="stable")]
         samples[np.rint(times[own]).astype(int), k] = column[own]
-    knots = np.append(times, rows + 1.0)
+    knots, edges = np.append(times, rows + 1.0), np.arange(rows + 1.0)
     totals = np.vstack([0 * run.inputs[0], np.cumsum(run.inputs * np.diff(knots)[:, None], axis=0)])
     inputs = np.reshape([np.diff(np.interp(edges, knots, total)) for total in totals.T], (-1, rows))
-    return Log(samples, inputs.T, step, state_names=run.state_names, input_names=run.input_names)
+    names: dict[str, Any] = {"state_names": run.state_names, "input_names": run.input_names}
+    return edited(Log(np.zeros(samples.shape), inputs.T, step, **names), states=samples)

@@ -27,14 +27,16 @@ from sysid.estimate.starts.origins import Origins, Start, regressions
 from sysid.estimate.starts.survey import least_squares, survey
 from sysid.kernel.kalman import Smoothed
 from sysid.kernel.system import System
-from sysid.kinds.kind import Kind, SearchOptions
+from sysid.kinds.kind import Kind, SearchOptions, Solution
 from sysid.model.modes import integrates
+from sysid.model.parameter_table import ParameterTable
 from sysid.model.parameters import CLEAN, EXACT, NEARLY_CLEAN, Parameters
 from sysid.model.plant import initial_variance
 from sysid.posing import units
 from sysid.posing.feedthrough import unfold
-from sysid.posing.posing import delays, pose, scaled_problem, state_names
+from sysid.posing.posing import pose, scaled_problem, state_names
 from sysid.posing.problem import Problem
+from sysid.posing.rows import delays
 from sysid.posing.scaling import Scaling
 from sysid.uncertainty.covariance import Uncertainty
 
@@ -51,6 +53,11 @@ class Free(Kind):
     ) -> None:
         super().__init__(runs, settings, problem, scaling)
         self.lower, self.upper, self.prior = problem.lower, problem.upper, initial_variance(problem)
+        levels = problem.free & (np.arange(problem.free.shape[1]) >= problem.of_D.stop)
+        limits = problem.lower.ravel(), problem.upper.ravel()
+        self.table = ParameterTable.linear(
+            *limits, has_prior=problem.free.ravel(), levels=levels.ravel()
+        )
         self.units, self._C = scaling.scale[: problem.n], np.eye(problem.sensors, problem.n)
 
     @classmethod
@@ -83,14 +90,6 @@ class Free(Kind):
         other = copy(self)
         other.prior = initial_variance(problem)
         return other
-
-    @property
-    def has_prior(self) -> Mask:
-        return self.free
-
-    @property
-    def levels(self) -> Mask:
-        return self.free & (np.arange(self.free.shape[1]) >= self.problem.of_D.stop)
 
     def gauge(self, theta: Array) -> Array:
         """Adding ε times a state, or the constant, to a hidden state turns θ into θ + ε(Eθ − θE).
@@ -254,8 +253,9 @@ class Free(Kind):
         names = (*state_names(self.log, problem.hidden), *self.log.input_names)
         return verdict_on_entries(problem, ends[0].parameters, errors, names, optimal=optimal)
 
-    def model(self, theta: Array, errors: Uncertainty, level: Array) -> tuple[Model, Array]:
-        given = self.problem, self.scaling.shifted(level), theta
+    def model(self, solution: Solution) -> tuple[Model, Array]:
+        errors = solution.errors
+        given = self.problem, self.scaling.shifted(solution.level), solution.theta
         covariance = units.users_covariance(*given, errors.covariance, errors.undetermined)
         return units.users_model(*given, self.log, self.settings), covariance
 

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from sysid.diagnostics.identifiability import Verdict
 from sysid.estimate.multistart import Multistart
 from sysid.estimate.refiner import SHARES, Estimate, Refiner
 from sysid.estimate.starts.origins import STARTS, Start
+from sysid.model.fitted import FittedModel
+from sysid.model.fitted_matrices import FittedMatrices
 from sysid.model.parameters import CLEAN, NEARLY_CLEAN, Parameters
 from sysid.model.plant import Plant
 from sysid.posing.posing import scaled_problem
@@ -50,6 +52,17 @@ class SearchOptions:
     start: Model | None = None  # the user's, in place of fresh starts
     origins: Collection[str] = STARTS  # some can be left out, to see what each adds
     search_log: SearchLog = field(default_factory=SearchLog)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """What a kind makes its report from."""
+
+    theta: Array
+    errors: Uncertainty
+    level: Array  # the mean of the baselines and the drift, scaled
+    states: Array  # smoothed, in the user's units
+    intensities: Array  # the disturbances as estimated and as expected, in the user's units
 
 
 class Kind(Plant):
@@ -85,7 +98,7 @@ class Kind(Plant):
     def starts(
         self, multistart: Multistart, search_options: SearchOptions
     ) -> Iterator[list[Estimate]]:
-        """Heats for the multistart to race, for as long as where they end leaves a doubt."""
+        """Batches of starts, for as long as the optima that they reach may not be the best."""
 
     @abstractmethod
     def adapted(self, other: Self, theta: Array) -> list[Array]:
@@ -114,10 +127,15 @@ class Kind(Plant):
     def reproduces(self, refiner: Refiner, estimate: Estimate) -> bool:
         """Whether every sensor's typical prediction is right to rounding."""
         likelihood = refiner.likelihood
-        if self.flows and estimate.parameters.Q.max() > NEARLY_CLEAN**2:  # as behind a fine encoder
+        if (
+            self.varies and estimate.parameters.Q.max() > NEARLY_CLEAN**2
+        ):  # as behind a fine encoder
             return False
-        misses = likelihood.sensing.by_sensor(likelihood.filter(estimate.parameters).innovations)
-        return all(np.median(np.abs(e[e == e])) < CLEAN for e in misses.T if (e == e).any())
+        innovations = likelihood.sensing.by_sensor(
+            likelihood.filter(estimate.parameters).innovations
+        )
+        sampled = ~np.isnan(innovations).all(axis=0)
+        return bool((np.nanmedian(np.abs(innovations[:, sampled]), axis=0) < CLEAN).all())
 
     @abstractmethod
     def verdict(
@@ -126,23 +144,22 @@ class Kind(Plant):
         """What the log leaves open, in the user's own terms."""
 
     @abstractmethod
-    def model(self, theta: Array, errors: Uncertainty, level: Array) -> tuple[Model, Array]:
-        """In the user's units, with this scaled level added to the sensors; and the covariance of
-        [[A B offset], [C D sensor_offset]] row by row, which may take the memory of `errors`."""
+    def model(self, solution: Solution) -> tuple[Model, Array]:
+        """In the user's units, with the covariance of [[A B offset], [C D sensor_offset]] row by
+        row. That may take the memory of the solution's errors."""
+
+    def fitted(self, solution: Solution, **common: Any) -> FittedModel:
+        """What the fit keeps. `common` has the fields that do not depend on the kind."""
+        model, covariance = self.model(solution)
+        return FittedMatrices(model=model, model_covariance=covariance, **common)
 
     @abstractmethod
     def users_states(self, at: Parameters, states: Array, level: Array) -> Array:
         """From those of its system, at every row."""
 
-    def about(self, theta: Array, states: Array) -> tuple[Self, Array]:
-        """Ready to report, given the user's states; and those with any that its model adds."""
-        return self, states
-
-    def estimates(
-        self, ends: Sequence[Estimate], errors: Uncertainty, spare: int, level: Array
-    ) -> Estimates | None:
+    def estimates(self, ends: Sequence[Estimate], errors: Uncertainty, spare: int) -> Estimates:
         """Its named parameters, with `spare` degrees of freedom."""
-        return None
+        return Estimates()
 
     def batch(
         self, refiner: Refiner, starts: Sequence[Start], search_options: SearchOptions

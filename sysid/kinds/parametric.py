@@ -11,6 +11,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from sysid.common.checks import Array, Mask
+from sysid.common.differences import jacobian_of
 from sysid.common.errors import InputError
 from sysid.common.pace import go_on
 from sysid.common.policy import ONE_ERROR, POLICY
@@ -19,6 +20,7 @@ from sysid.data.log import Log
 from sysid.data.model import Model
 from sysid.data.parts import Estimates
 from sysid.data.settings import Settings
+from sysid.data.warning import FitWarning
 from sysid.diagnostics.identifiability import Verdict
 from sysid.diagnostics.parameters import ambiguous, bounded, undetermined
 from sysid.estimate.multistart import Multistart
@@ -26,12 +28,13 @@ from sysid.estimate.refiner import Estimate, Refiner
 from sysid.estimate.starts.free_model_test import release
 from sysid.estimate.starts.scatter import Scatter, typical_rate
 from sysid.kernel.system import System
-from sysid.kinds.kind import Kind, SearchLog, SearchOptions
-from sysid.model.parameter_table import ParameterTable
+from sysid.kinds.kind import Kind, SearchLog, SearchOptions, Solution
+from sysid.model.parameter_table import SINH, ParameterTable
 from sysid.model.parameters import Parameters
 from sysid.model.plant import initial_variance, widened
-from sysid.posing.posing import delays, state_names
+from sysid.posing.posing import state_names
 from sysid.posing.problem import Problem
+from sysid.posing.rows import delays
 from sysid.posing.scaling import Scaling
 from sysid.uncertainty.covariance import Uncertainty
 from sysid.uncertainty.intervals import two_sided
@@ -42,7 +45,6 @@ _FINALISTS, _APART = 3, 0.5  # the most, and how far their θ lie from each othe
 _UNSEEN = 10  # times a measured state's prior variance, since a hidden one's unit is a guess
 _LEAST_UNIT = 1e-6  # of the old one, for a hidden state that never moves
 _RIDGE = 1e-13  # leaves at zero a level that nothing fixes
-_STEP = 1e-5  # of a central difference in θ
 
 
 class Parametric(Kind):
@@ -64,8 +66,8 @@ class Parametric(Kind):
     ) -> None:
         super().__init__(runs, settings, problem, scaling)
         sizes = self.natural({})(typical_rate(problem))
-        self.coordinates = self.coordinates_for(sizes[: len(self.names)])
-        self.lower, self.upper = self.coordinates.limits()
+        self.table = self.table_for(sizes[: len(self.names)])
+        self.lower, self.upper = self.table.limits()
         self.units, first, read = sizes[len(self.names) :], initial_variance(problem), self.read
         self.prior = np.full(len(self.units), _UNSEEN * first.max())
         self.units[: len(read)], self.prior[: len(read)] = scaling.scale[read], first[read]
@@ -101,9 +103,10 @@ class Parametric(Kind):
         sizes = [abs(value) or 1.0 for value in self.guess.values()]
         return lambda rate: np.append(sizes, self.scaling.scale[: self.problem.n])
 
-    def coordinates_for(self, sizes: Array) -> ParameterTable:
-        neither, unbounded = np.zeros(len(sizes), dtype=bool), np.full(len(sizes), np.inf)
-        return ParameterTable(sizes, neither, neither, -unbounded, unbounded)
+    def table_for(self, sizes: Array) -> ParameterTable:
+        unbounded, transform = np.full(len(sizes), np.inf), np.full(len(sizes), SINH)
+        table = ParameterTable.linear(-unbounded, unbounded, sizes=sizes, transform=transform)
+        return replace(table, names=self.names)
 
     def stepped(self, written: Array, Q: Array, R: Array) -> tuple[System, Array]:
         """The system over one step. Its state is the plant's less the second matrix times u."""
@@ -117,18 +120,10 @@ class Parametric(Kind):
     def systems(self, thetas: Array, Qs: Array, Rs: Array) -> System:
         return self.system(thetas, Qs, Rs)._replace(prior=np.tile(self.prior, (len(Qs), 1)))
 
-    @property
-    def curved(self) -> Mask:
-        return ~self.coordinates.offsets
-
-    @property
-    def levels(self) -> Mask:
-        return self.coordinates.offsets
-
     def useless(self, theta: Array) -> Array:
-        coordinates = self.coordinates
-        own_size = np.maximum(np.abs(coordinates.values(theta)), np.abs(coordinates.sizes))
-        in_theta = np.where(coordinates.scales, 1, own_size / np.abs(coordinates.slopes(theta)))
+        table = self.table
+        own_size = np.maximum(np.abs(table.values(theta)), np.abs(table.sizes))
+        in_theta = np.where(table.scales, 1, own_size / np.abs(table.slopes(theta)))
         return POLICY.useless_share * in_theta
 
     def _entry_units(self) -> Array:
@@ -139,7 +134,7 @@ class Parametric(Kind):
 
     def _written(self, theta: Array) -> Array:
         """`matrices` scaled, for a step of 1, but not centred."""
-        written = self.matrices(self.coordinates.values(theta)) / self._entry_units()
+        written = self.matrices(self.table.values(theta)) / self._entry_units()
         written[..., : len(self.units), :] *= 1 if self.discrete else self.log.dt
         return written
 
@@ -157,7 +152,7 @@ class Parametric(Kind):
     # Where it starts.
 
     def starts(
-        self, multistart: Multistart, search_options: SearchOptions
+        self, multistart: Multistart, search_options: SearchOptions, Solution
     ) -> Iterator[list[Estimate]]:
         rng, scatter = np.random.default_rng(0), self.scatter(multistart.refiner)
 
@@ -209,10 +204,10 @@ class Parametric(Kind):
             yield side_by_side(settled, swaps)
 
     def scatter(self, refiner: Refiner) -> Scatter:
-        given, parts = np.full(len(self.names), np.nan), np.arange(len(self.names))
+        given, parts = np.full(len(self.names), np.nan), self.table.role
         noise = self.settings.noise
         return Scatter(
-            refiner, self.names, self.coordinates, self.units, self.natural, noise, given, parts
+            refiner, self.names, self.table, self.units, self.natural, noise, given, parts
         )
 
     def warmed(self, scatter: Scatter, runner: Estimate) -> Estimate:
@@ -226,7 +221,7 @@ class Parametric(Kind):
             return True
         # Many starts lead to where a term has vanished, so their agreement there means less. With
         # every state measured the free model has one optimum, and so vouches for the first.
-        far = np.abs(self.coordinates.astray(best.theta)) > POLICY.useless_share
+        far = np.abs(self.table.astray(best.theta)) > POLICY.useless_share
         needed = self.descents if far.any() else 1 + (len(self.units) > len(self.read))
         search_log.contradicted = (
             multistart.agreeing_starts < needed or multistart.rejected
@@ -243,18 +238,18 @@ class Parametric(Kind):
         )
 
     def adapted(self, other: Self, theta: Array) -> list[Array]:
-        return [self.coordinates.theta(other.coordinates.values(theta))]
+        return [self.table.theta(other.table.values(theta))]
 
     def links(self, theta: Array) -> Mask:
-        coordinates = self.coordinates
-        allowed = (coordinates.least <= 0) & (coordinates.most >= 0) & ~coordinates.scales
-        return self.free & allowed & ~self.incidental
+        table = self.table
+        allowed = (table.least <= 0) & (table.most >= 0) & ~table.scales
+        return self.free & allowed & ~self.table.incidental
 
     def doubt(self, problem: Problem, estimate: Estimate) -> float:
         """A hidden state can change sign along with some parameters, which few would expect.
         And rates that only change places must not oust a guess, or in a linear plant anything."""
-        flipped = (estimate.theta < 0) & ~self.coordinates.scales & ~self.coordinates.offsets
-        flipped &= ~self.incidental
+        flipped = (estimate.theta < 0) & ~self.table.scales & ~self.table.offsets
+        flipped &= ~self.table.incidental
         twin = estimate.start == "swap" and (bool(self.guess) or not self.nonlinear)
         return ONE_ERROR / 2 * int(flipped.sum()) + POLICY.plausible * twin
 
@@ -280,7 +275,7 @@ class Parametric(Kind):
         distinct = distinct[: _FINALISTS if effort.thorough else 1]
         # Over several runs that prior can lead a descent far from a guess that was right.
         several = self.problem.first.sum() > 1 and len(self.units) > len(self.read)
-        if self.guess and several and effort.thorough and not self.flows:
+        if self.guess and several and effort.thorough and not self.varies:
             guessed = self.scatter(multistart.refiner).guessed("guess", self.guess)
             held = multistart.refiner.within(guessed.theta, guessed.theta)
             distinct += [held.maximum_likelihood(guessed, rough=True)] * bool(
@@ -311,11 +306,12 @@ class Parametric(Kind):
     def objections(self, refiner: Refiner, estimate: Estimate, search_log: SearchLog) -> list[str]:
         if not (search_log.contradicted and (free := release(refiner, estimate)).clearly_better):
             return []
-        return [
+        text = (
             "The free model explains the log clearly better than the equations do: its "
             f"log-likelihood is {free.gain:.1f} higher, where chance would give about "
             f"{free.extra / 2:.1f}. {self.suspects}."
-        ]
+        )
+        return [FitWarning("free_model_better", text)]
 
     def verdict(
         self, problem: Problem, ends: Sequence[Estimate], errors: Uncertainty, *, optimal: bool
@@ -324,28 +320,25 @@ class Parametric(Kind):
         twins = (
             []
             if faults
-            else ambiguous(self.names, self.coordinates, ends, errors, ~self.incidental)
+            else ambiguous(self.names, self.table, ends, errors, ~self.table.incidental)
         )
-        return Verdict(faults, twins, bounded(self.names, self.coordinates, ends[0].theta))
+        return Verdict(faults, twins, bounded(self.names, self.table, ends[0].theta))
 
-    def model(self, theta: Array, errors: Uncertainty, level: Array) -> tuple[Model, Array]:
+    def model(self, solution: Solution) -> tuple[Model, Array]:
+        theta, errors = solution.theta, solution.errors
+
         def joint(thetas: Array) -> Array:
             A, B, C, D, *_ = self._noiseless(thetas)
             return np.block([[A, B], [C, D]]) * self._entry_units()
 
         if errors.flat.size:  # what only changes a hidden state's unit leaves the responses known
             errors = errors.visible_in(jacobian_of(self._responses, theta))
-        M, n = joint(theta), len(self.units)
-        M[n:, -1] += level * self.scaling.scale[: len(level)]
-        M[[n + k for k in self.read], range(len(self.read))] = 1  # scaling can move a last bit
-        model = Model(
-            M[:n, :n],
-            M[:n, n:-1],
-            M[:n, -1],
+        matrix, n = joint(theta), len(self.units)
+        matrix[n:, -1] += solution.level * self.scaling.scale[: self.problem.sensors]
+        matrix[[n + k for k in self.read], range(len(self.read))] = 1  # scaling can move a last bit
+        model = Model.of_joint(
+            matrix,
             self.log.dt,
-            C=M[n:, :n],
-            D=M[n:, n:-1],
-            sensor_offset=M[n:, -1],
             delay=delays(self.settings, self.log.input_names),
             hidden=n - len(self.read),
             state_names=self.state_names,
@@ -361,32 +354,18 @@ class Parametric(Kind):
         """The names of quantities that follow from its parameters, and their values."""
         return [], thetas[:, :0]
 
-    def estimates(
-        self, ends: Sequence[Estimate], errors: Uncertainty, spare: int, level: Array
-    ) -> Estimates:
-        def written(thetas: Array) -> Array:
-            return self.matrices(self.coordinates.values(thetas)) + 0.0
-
+    def estimates(self, ends: Sequence[Estimate], errors: Uncertainty, spare: int) -> Estimates:
         def derived(thetas: Array) -> Array:
             return self.derived(thetas)[1]
 
-        theta = ends[0].theta
-        quantile = two_sided(POLICY.confidence, spare)
-        named = ~self.incidental
-        matrices = written(theta)
-        variances = errors.carried(jacobian_of(written, theta)).diagonal()
-        local = errors.unwidened()
-        covariance = local.carried(np.diag(self.coordinates.slopes(theta))[named])
+        theta, named, local = ends[0].theta, ~self.table.incidental, errors.unwidened()
+        quantile, of_derived = two_sided(POLICY.confidence, spare), jacobian_of(derived, theta)
         return Estimates(
-            tuple(compress(self.names, named)),
-            statistics(self.coordinates, ends, errors, quantile)[named],
-            matrices,
-            np.sqrt(np.maximum(variances, 0)).reshape(matrices.shape),
-            covariance,
-            tuple(self.derived(theta[None])[0]),
-            derived_statistics(
-                derived, jacobian_of(derived, theta), self.coordinates, ends, local, quantile
-            ),
+            names=tuple(compress(self.names, named)),
+            table=statistics(self.table, ends, errors, quantile)[named],
+            covariance=local.carried(np.diag(self.table.slopes(theta))[named]),
+            derived_names=tuple(self.derived(theta[None])[0]),
+            derived=derived_statistics(derived, of_derived, self.table, ends, local, quantile),
         )
 
     def _states(self, at: Parameters, states: Array, drive: Array) -> Array:
@@ -402,13 +381,6 @@ class Parametric(Kind):
         powers = [np.linalg.matrix_power(A, k) for k in range(2 * len(self.units))]
         parts = [D, *(C @ power @ B for power in powers), *map(np.linalg.trace, powers)]
         return np.hstack([part.reshape(len(thetas), -1) for part in parts])
-
-
-def jacobian_of(function: Callable[[Array], Array], theta: Array) -> Array:
-    steps = _STEP * np.eye(len(theta))
-    stack = function(np.vstack([theta, theta + steps, theta - steps]))
-    ahead, behind = stack[1:].reshape(2, len(theta), stack[0].size)
-    return (ahead - behind).T / (2 * _STEP)
 
 
 def _steady(change: Array, constant: Array) -> Array:

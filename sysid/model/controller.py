@@ -88,7 +88,7 @@ class Loop:
             C[columns + np.arange(count), z] = 1
         if self.law.set_point:
             A[z - count, z] = at.law[0, :, -1]
-        return System(A, B, C, D, Q, R, prior, plant.flow)
+        return System(A, B, C, D, Q, R, prior, plant.varying)
 
     def signal(self, system: System, states: Array) -> Array:
         """From the states of this system, which may lack the loop."""

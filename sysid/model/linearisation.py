@@ -6,6 +6,7 @@ term, is exact too: further states hold the input's last few values.
 
 import math
 from copy import copy
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,165 +14,173 @@ from sysid.common.checks import Array, Index
 from sysid.data.equations.binding import Binding
 from sysid.data.model import Model
 from sysid.kernel.discretisation import discretise
-from sysid.kernel.integrator import BEGUN, COLUMN, HOLD, IMPULSE, LAG, RAMPS, STATES, VALUE
-from sysid.kernel.tape import evaluated
-from sysid.model.program import Frame, Timeline, written_program
+from sysid.kernel.integrator import COLUMN, HOLD
+from sysid.kernel.system import FIRST_ORDER, IMPULSE, Timeline
+from sysid.model.program import Expansion, Program
+from sysid.posing.scaling import Frame, Frames
 
-_LONGEST = 1e9  # steps
 MOST_HELD = 48  # states for the inputs' past; a covariance grows with the fourth power of these
+_LONGEST = 1e9  # steps
+_WHOLE = 1e-9  # of a step: a dead time this near a whole number of them is one
+_BESIDE = 1e-9  # of a coordinate: a point that is as good as the same
 
 
-class Tangent:
-    """Its methods take one row of the program's values. `point` has the states, the inputs and the
-    time, and `like` fixes the size of the model."""
+class Point(NamedTuple):
+    """An operating point, in the log's units."""
 
-    def __init__(self, binding: Binding, delays: Index, point: Array, like: Array) -> None:
+    states: Array
+    inputs: Array
+    time: float
+
+    @classmethod
+    def mean_of(cls, states: Array, timeline: Timeline, dt: float) -> "Point":
+        return cls(states.mean(axis=0), timeline.inputs.mean(axis=0), dt * timeline.times.mean())
+
+
+class Linearisation:
+    """Its methods take one row of the program's values. `like` is the row that fixes the model's
+    delays and its number of states."""
+
+    def __init__(self, binding: Binding, delays: Index, point: Point, like: Array) -> None:
         self.binding, self.point, self.n, self.m = binding, point, len(binding.states), len(delays)
-        channels = self.n + len(binding.sensors) + self.m
-        frame = Frame(np.zeros(channels), np.ones(channels))
-        self._program = written_program(binding, frame, (), delays, softly=False)
-        self._timeline = Timeline.of([binding.log])
-        self._taps = self._program.flow(like[None], np.zeros(0, bool), self._timeline).taps
+        counts = self.n, len(binding.sensors), self.m
+        unscaled = Frames._make(Frame(np.zeros(count), np.ones(count)) for count in counts)
+        self._program = Program(binding, unscaled, (), delays, smooth=False)
+        self._input_of, self._holds = self._program.paths[:, [COLUMN, HOLD]].T
         self._size_for(like)
 
-    def sized_for(self, values: Array) -> "Tangent":
+    def at(self, point: Point) -> "Linearisation":
+        other = copy(self)
+        other.point = point
+        return other
+
+    def sized_for(self, values: Array) -> "Linearisation":
         other = copy(self)
         other._size_for(values)
         return other
 
     def _size_for(self, values: Array) -> None:
-        lags = np.clip(np.nan_to_num(self._evaluated(values)[-1]), 0, _LONGEST)
-        own = [lags[self._taps[:, COLUMN] == j] for j in range(self.m)]
-        self.delay = np.array([math.floor(min(x, default=0) + 1e-9) for x in own], np.intp)
-        self.depth = (
-            np.array([math.ceil(max(x, default=0) - 1e-9) for x in own], np.intp) - self.delay
-        )
-        self.longest = self.delay + self.depth
-        self.whole = self.depth.sum() <= MOST_HELD
-        self.depth = self.depth if self.whole else np.minimum(self.depth, 1)
+        lags = np.clip(np.nan_to_num(self._expanded(values).lags), 0, _LONGEST)
+        by_input = [lags[self._input_of == j] for j in range(self.m)]
+        self.delay = np.array([math.floor(min(x, default=0) + _WHOLE) for x in by_input], np.intp)
+        longest = np.array([math.ceil(max(x, default=0) - _WHOLE) for x in by_input], np.intp)
+        self._depth = longest - self.delay
+        self.holds_every_dead_time = self._depth.sum() <= MOST_HELD
+        if not self.holds_every_dead_time:
+            self._depth = np.minimum(self._depth, 1)
         past = [
-            (j, self.delay[j] + back + 1) for j in range(self.m) for back in range(self.depth[j])
+            (j, self.delay[j] + 1 + age) for j in range(self.m) for age in range(self._depth[j])
         ]
-        self.past = np.array(past, np.intp).reshape(-1, 2)  # the input and the age in each state
+        self.past = np.array(past, np.intp).reshape(-1, 2)  # the input and its age, in each state
+
+    def is_outside_domain(self, values: Array) -> bool:
+        """Whether the point is below a root's zero, or at it with an infinite slope beside it."""
+        point = np.append(self.point.states, self._path_values())
+        time = self.point.time / self.binding.log.dt
+
+        def under_roots(at: Array) -> Array:
+            return self._program.under_roots(values, at[: self.n], at[self.n :], time)
+
+        bases, exponents = under_roots(point).T
+        shifts = np.diag(_BESIDE * (1 + np.abs(point)))
+        beside = np.array([under_roots(point + shift)[:, 0] for shift in (*shifts, *-shifts)])
+        steep = (bases == 0) & (exponents < 1) & (beside > 0).any(axis=0)
+        return bool((bases < 0).any() or steep.any())
 
     def dead_times(self, values: Array) -> Array:
         """In steps, from each input to each sensor: the shortest of the terms that lead there."""
-        on_states, on_taps, _, lags = self._evaluated(values)
-        n, acts = self.n, on_states != 0
-        paths = np.linalg.matrix_power(acts[:n] | np.eye(n, dtype=bool), n)
-        reached = (acts[n:] @ paths @ (on_taps[:n] != 0)) | (on_taps[n:] != 0)
-        own = reached[:, None] & (self._taps[:, COLUMN] == np.arange(self.m)[:, None])
-        shortest = np.where(own, lags, np.inf).min(axis=-1, initial=np.inf)
+        near, n = self._expanded(values), self.n
+        acts, enters = near.by_states != 0, near.by_paths != 0
+        leads_to = np.linalg.matrix_power(acts[:n] | np.eye(n, dtype=bool), n)
+        reached = (acts[n:] @ leads_to @ enters[:n]) | enters[n:]
+        of_input = reached[:, None] & (self._input_of == np.arange(self.m)[:, None])
+        shortest = np.where(of_input, near.lags, np.inf).min(axis=-1, initial=np.inf)
         return np.where(np.isinf(shortest), self.delay, shortest)
 
     def written(self, values: Array) -> Array:
         """[[A B offset], [C D sensor_offset]] in the text's own time, with no dead times."""
-        on_states, on_taps, offsets, _ = self._evaluated(values)
-        impulses = self._taps[:, HOLD] == IMPULSE
-        on_taps[self.n :, impulses] = 0
-        on_taps[: self.n, impulses] *= self.binding.log.dt
-        joint = np.column_stack(
-            [on_states, on_taps @ np.eye(self.m)[self._taps[:, COLUMN]], offsets]
-        )
-        joint[: self.n] /= 1 if self.binding.discrete else self.binding.log.dt
+        near, dt = self._expanded(values), self.binding.log.dt
+        by_paths, impulses = near.by_paths, self._holds == IMPULSE
+        by_paths[self.n :, impulses] = 0
+        by_paths[: self.n, impulses] *= dt
+        by_inputs = by_paths @ np.eye(self.m)[self._input_of]
+        joint = np.column_stack([near.by_states, by_inputs, near.constant])
+        if not self.binding.discrete:
+            joint[: self.n] /= dt
         return joint
 
     def stepped(self, values: Array) -> Array:
         """The same over one step, with the states for the inputs' past."""
-        (on_states, on_taps, offsets, lags), n = self._evaluated(values), self.n
-        size, A, C = n + int(self.depth.sum()), on_states[:n], on_states[n:]
-        joint = np.zeros((size + len(C), size + self.m + 1))
-        plant = np.r_[:n, size : len(joint)]
-        joint[plant, :n], joint[plant, -1] = on_states, offsets
+        near, n = self._expanded(values), self.n
+        size, A = n + int(self._depth.sum()), near.by_states[:n]
+        joint = np.zeros((size + len(self.binding.sensors), size + self.m + 1))
+        plant_rows = np.r_[:n, size : len(joint)]
+        joint[plant_rows, :n], joint[plant_rows, -1] = near.by_states, near.constant
         if not self.binding.discrete:
             step = discretise(A, 0 * A)
-            joint[:n, :n], joint[:n, -1] = step.Phi, step.held @ offsets[:n]
-        for j, (begin, depth) in enumerate(
-            zip(np.cumsum(self.depth) - self.depth, self.depth, strict=True)
-        ):
-            columns = np.r_[size + j, n + begin + np.arange(depth)]
+            joint[:n, :n], joint[:n, -1] = step.Phi, step.held @ near.constant[:n]
+
+        first_state = n
+        for j, depth in enumerate(self._depth):
+            # The input itself, and then the states that hold its past, each fed by the one before.
+            columns = np.r_[size + j, first_state + np.arange(depth)]
+            first_state += depth
             joint[columns[1:], columns[:-1]] = 1
-            weights = np.zeros((depth + 3, len(plant)))  # on the next value, this one, and earlier
-            for k in np.flatnonzero(self._taps[:, COLUMN] == j):
-                whole, part = divmod(np.clip(lags[k] - self.delay[j], 0, depth), 1)
+            weights = np.zeros((depth + 3, len(plant_rows)))  # on its next value, this, and earlier
+            for path in np.flatnonzero(self._input_of == j):
+                whole, part = divmod(np.clip(near.lags[path] - self.delay[j], 0, depth), 1)
                 if np.isfinite(part):
-                    weights[int(whole) :][:3] += self._weights(
-                        A, on_taps[:, k], self._taps[k, HOLD], part
-                    )
+                    of_path = self._weights(A, near.by_paths[:, path], self._holds[path], part)
+                    weights[int(whole) : int(whole) + 3] += of_path
             # The state is then x less the next value's share, as `posing/feedthrough.py` explains.
-            weights[1] += joint[plant, :n] @ weights[0, :n]
-            joint[np.ix_(plant, columns)] += weights[1:-1].T
+            weights[1] += joint[plant_rows, :n] @ weights[0, :n]
+            joint[np.ix_(plant_rows, columns)] += weights[1:-1].T
         return joint
 
     def model(self, joint: Array) -> Model:
-        binding, log, n = self.binding, self.binding.log, self.n + int(self.depth.sum())
+        """From a result of `stepped`."""
+        binding, log = self.binding, self.binding.log
         held = [f"{log.input_names[j]}[t-{age}]" for j, age in self.past]
-        return Model(
-            joint[:n, :n],
-            joint[:n, n:-1],
-            joint[:n, -1],
+        return Model.of_joint(
+            joint,
             log.dt,
-            C=joint[n:, :n],
-            D=joint[n:, n:-1],
-            sensor_offset=joint[n:, -1],
             delay=self.delay,
-            hidden=n - len(binding.measured),
+            hidden=self.n + len(held) - len(binding.measured),
             state_names=[*binding.state_names, *held],
             input_names=log.input_names,
             sensor_names=log.state_names,
         )
 
-    def past_inputs(self, timeline: Timeline) -> Array:
-        """The further states, at every row."""
-        rows, first = np.arange(len(timeline.run))[:, None], timeline.begins[timeline.run, None]
-        return timeline.inputs[np.maximum(rows - self.past[:, 1], first), self.past[:, 0]]
-
-    def _weights(self, A: Array, slopes: Array, hold: int, part: float) -> Array:
+    def _weights(self, A: Array, gains: Array, hold: int, part: float) -> Array:
         """On three values of an input that is late by this part of a step, the newest first."""
-        n, weights = self.n, np.zeros((3, len(slopes)))
+        n, weights = self.n, np.zeros((3, len(gains)))
         if hold != IMPULSE:
-            share = part if hold == RAMPS else part > 1e-9
-            weights[1:] = np.outer([1 - share, share], slopes)
+            share = part if hold == FIRST_ORDER else part > _WHOLE
+            weights[1:] = np.outer([1 - share, share], gains)
         if self.binding.discrete:
             return weights
-        early, late, b = discretise(A, 0 * A, part), discretise(A, 0 * A, 1 - part), slopes[:n]
+        early, late, b = discretise(A, 0 * A, part), discretise(A, 0 * A, 1 - part), gains[:n]
         if hold == IMPULSE:
             weights[1, :n] = late.Phi @ b
             return weights
         older, newer = late.Phi @ early.held @ b, late.held @ b
         weights[:, :n] = 0 * b, newer, older
-        if hold == RAMPS:
+        if hold == FIRST_ORDER:
             onwards, back = late.ramped @ b, (1 - part) * older + late.Phi @ early.ramped @ b
             weights[:, :n] += [onwards, back - onwards, -back]
         return weights
 
-    def _evaluated(self, values: Array) -> tuple[Array, Array, Array, Array]:
-        """The slopes of the rates and the sensors in the states and in the taps, what is left of
-        their values, and the taps' lags."""
-        binding, n = self.binding, self.n
-        flow = self._program.flow(values[None], np.zeros(0, bool), self._timeline)
-        registers, x = flow.registers[0], self.point[:n]
-        u = self.point[n:][flow.taps[:, COLUMN]] * (flow.taps[:, HOLD] != IMPULSE)
-        registers[STATES : STATES + n], registers[flow.taps[:, VALUE]] = x, u
-        registers[BEGUN] = self.point[-1] / binding.log.dt
-        registers = evaluated(flow.code, registers)
-        found = np.hstack([registers[flow.outputs_at[:, : n + 1]], registers[flow.impulse_gains].T])
-        found[:, 0] -= found[:, 1:] @ np.append(x, u)
-        computed = iter(found[n:])
-        own = dict(zip(binding.states, np.eye(found.shape[1])[1:], strict=False))
-        rows = np.vstack(
-            [found[:n], *(own[y] if y in own else next(computed) for y in binding.sensors)]
-        )
-        return (
-            rows[:, 1 : n + 1],
-            rows[:, n + 1 :],
-            rows[:, 0],
-            np.maximum(registers[flow.taps[:, LAG]], 0),
-        )
+    def _path_values(self) -> Array:
+        return self.point.inputs[self._input_of] * (self._holds != IMPULSE)
 
-
-def middle(states: Array, timeline: Timeline, dt: float) -> Array:
-    """The point of a log's mean."""
-    return np.concatenate(
-        [states.mean(axis=0), timeline.inputs.mean(axis=0), [dt * timeline.times.mean()]]
-    )
+    def _expanded(self, values: Array) -> Expansion:
+        """With a row for every sensor, whether it is computed or reads a state."""
+        binding, point = self.binding, self.point
+        time = point.time / binding.log.dt
+        near = self._program.expanded(values, point.states, self._path_values(), time)
+        rows = np.zeros((self.n + len(binding.sensors), self.n + len(self._holds) + 1))
+        recorded = [*range(self.n), *(self.n + k for k in binding.computed)]
+        rows[recorded] = np.column_stack([near.by_states, near.by_paths, near.constant])
+        rows[[self.n + k for k in binding.read], range(len(binding.read))] = 1
+        by_states, by_paths, constant = rows[:, : self.n], rows[:, self.n : -1], rows[:, -1]
+        return Expansion(constant, by_states, by_paths, np.maximum(near.lags, 0), near.registers)

@@ -20,19 +20,22 @@ def spectral_radius(A: Array) -> float:
 
 
 def runs_away(problem: Problem, A: Array) -> bool:
-    growth = np.log(max(spectral_radius(A), 1.0)) * problem.step_in_run.max()
+    growth = np.log(max(spectral_radius(A), 1.0)) * problem.duration
     return bool(growth > np.log(POLICY.runaway))
 
 
 def integrates(problem: Problem, A: Array, turns: float = 1.0) -> bool:
     """Whether some mode decays or turns by less than that over the longest run."""
-    return bool(np.abs(1 - poles(A)).min() * problem.step_in_run.max() < turns)
+    return bool(np.abs(1 - poles(A)).min() * problem.duration < turns)
 
 
 def cut_at_long_gaps(problem: Problem, A: Array) -> Problem:
     """End a run at any outage too long to filter an unstable model across in floating point."""
     seen = problem.sampled
-    gaps = np.diff(np.r_[-1, np.flatnonzero(seen), len(problem.linked)])
+    # A run's last row counts as one step before the next run's first.
+    intervals = np.where(problem.first, 1, np.diff(problem.elapsed, prepend=0))
+    clock = np.cumsum(intervals)
+    gaps = np.diff(np.r_[0, clock[seen], clock[-1] + 1])
     growth = np.log(max(spectral_radius(A), 1.0)) * gaps
     long = (growth > np.log(_UNFILTERABLE)) & (gaps > 3 * np.median(gaps))
     linked = problem.linked & ~long[np.cumsum(seen)] if long.any() else problem.linked

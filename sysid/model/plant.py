@@ -6,26 +6,28 @@ from typing import Self
 
 import numpy as np
 
-from sysid.common.checks import Array, Index, Mask
+from sysid.common.checks import Array, Mask
 from sysid.common.policy import POLICY
 from sysid.kernel.kalman import Smoothed
 from sysid.kernel.system import System
+from sysid.model.parameter_table import ParameterTable
 from sysid.posing.problem import Problem
 
-_WIDE = 10  # times the states' own variance: a prior that leaves one run's first state to the log
+_WIDE = 10  # times the states' own variance: a prior that leaves one run's initial state to the log
 
 
 class Plant(ABC):
     """All in the units of a scaled problem. θ must be smooth on a scale of 1."""
 
-    lower: Array  # with `upper`, the limits on θ; equal where an entry is known
+    table: ParameterTable  # of θ's entries, row by row
+    lower: Array  # with `upper`, the limits on θ in this search; equal where an entry is held
     upper: Array
-    prior: Array  # the variance of each run's first state
+    prior: Array  # the variance of each run's initial state
     # Whether each entry of the matrices is a constant plus a multiple of one parameter. Their
-    # slopes are then found once, and otherwise by differences at each point.
+    # Jacobian is then found once, and otherwise by differences at each point.
     copies = False
-    flows = False  # whether its system has a `OdeModel`, whose derivatives are found by differences
-    computed: Sequence[int] = ()  # the sensors whose readings that flow gives
+    varies = False  # whether its matrices differ from row to row, and so are in `System.varying`
+    computed: Sequence[int] = ()  # the sensors whose readings such a plant gives
     feeds_through = False  # an input acts on those at once
 
     @abstractmethod
@@ -37,14 +39,8 @@ class Plant(ABC):
         return System.stacked(map(self.system, thetas, Qs, Rs))
 
     def linear(self, theta: Array, Q: Array, R: Array) -> System:
-        """The system, or a flow's tangent at the middle of the log."""
+        """Its constant matrices over one step, or else those at the middle of the log."""
         return self.system(theta, Q, R)
-
-    @property
-    def own_runs(self) -> tuple[Index, Index]:
-        """For each entry of θ, the only run that it acts on, or −1; and the first entry that plays
-        the same part in any run."""
-        return np.full(self.lower.size, -1), np.arange(self.lower.size)
 
     def on(self, problem: Problem) -> Self:
         """For other rows of the same log."""
@@ -53,26 +49,6 @@ class Plant(ABC):
     @property
     def free(self) -> Mask:
         return self.lower < self.upper
-
-    @property
-    def has_prior(self) -> Mask:
-        """The entries that should stay of order 1."""
-        return np.zeros(self.lower.shape, dtype=bool)
-
-    @property
-    def curved(self) -> Mask:
-        """The entries that act like logarithms, and so need short steps."""
-        return np.zeros(self.lower.shape, dtype=bool)
-
-    @property
-    def levels(self) -> Mask:
-        """The entries that only set a level, and say little of the dynamics."""
-        return np.zeros(self.lower.shape, dtype=bool)
-
-    @property
-    def incidental(self) -> Mask:
-        """The entries that only say how a run began, and are no part of the model."""
-        return np.zeros(self.lower.shape, dtype=bool)
 
     def useless(self, theta: Array) -> Array:
         """For each entry, a standard error that says nothing of it."""
@@ -94,15 +70,20 @@ class Entries(Plant):
 
     def __init__(self, matrix: Array, moving: Mask | bool, prior: Array) -> None:
         self.lower, self.upper = np.where(moving, -np.inf, matrix), np.where(moving, np.inf, matrix)
+        self.table = ParameterTable.linear(self.lower.ravel(), self.upper.ravel())
         self.prior = prior
 
     def system(self, theta: Array, Q: Array, R: Array) -> System:
-        n = len(self.prior)
-        return System(theta[:n, :n], theta[:n, n:], theta[n:, :n], theta[n:, n:], Q, R, self.prior)
+        return self.split(theta, Q, R, self.prior)
+
+    @staticmethod
+    def split(matrix: Array, Q: Array, R: Array, prior: Array) -> System:
+        n = len(prior)
+        return System(matrix[:n, :n], matrix[:n, n:], matrix[n:, :n], matrix[n:, n:], Q, R, prior)
 
 
 def initial_variance(problem: Problem) -> Array:
-    """The prior on each run's first state, for a scaled problem.
+    """The prior on each run's initial state, for a scaled problem.
 
     For one run it is so wide that the state is simply estimated. Over many short runs a wide prior
     would bias θ a little in each, so it narrows to the spread of the states themselves.

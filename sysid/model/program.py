@@ -1,6 +1,6 @@
-"""From equations, or from the entries of a matrix, to the tape of a `OdeModel`."""
+"""Equations on a tape, and from there as the filter takes them: an `OdeModel` or a `LinearModel`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -10,11 +10,33 @@ from sysid.common.checks import Array, Index, Mask
 from sysid.data.equations.binding import Binding
 from sysid.data.equations.equations import HOLDS
 from sysid.data.equations.tree import Call, Late, Node, Power, Product, Sum, literal
-from sysid.data.log import Log, elapsed, uneven
 from sysid.kernel import tape as operations
-from sysid.kernel.integrator import BEGUN, CLOCK, IMPULSE, RAMPS, STAYS, VALUE
-from sysid.kernel.system import OdeModel, System
-from sysid.kernel.tape import ABS, MAX, OVER, POWER, SHARE, SIGN, SQRT, TANH, ZERO, Tape
+from sysid.kernel.integrator import BEFORE, BEGUN, CLOCK, COLUMN, HOLD, LAG, VALUE
+from sysid.kernel.system import (
+    FIRST_ORDER,
+    IMPULSE,
+    SAME_TIME,
+    ZERO_ORDER,
+    LinearModel,
+    OdeModel,
+    System,
+    Timeline,
+)
+from sysid.kernel.tape import (
+    ABS,
+    MAX,
+    ONE,
+    OVER,
+    POWER,
+    SHARE,
+    SIGN,
+    SQRT,
+    TANH,
+    ZERO,
+    Tape,
+    evaluate_each,
+)
+from sysid.posing.scaling import Frames
 
 _SLIVER = 1e-3  # of a state's unit
 _MULTIPLIED = 8  # the highest whole power that is written out
@@ -22,218 +44,258 @@ _MULTIPLIED = 8  # the highest whole power that is written out
 _ERROR, _LEAST_NOISE = 1e-4, 1e-7
 
 
-class Timeline(NamedTuple):
-    """The last fields of a `OdeModel` that do not depend on the plant."""
+class Expansion(NamedTuple):
+    """The rates and then the computed readings near a point: constant + by_states·z + by_paths·v.
+    Each has the leading axes of the values that it was taken for."""
 
-    inputs: Array
-    times: Array
-    run: Index
-    begins: Index
-
-    @classmethod
-    def of(cls, runs: Sequence[Log]) -> "Timeline":
-        lengths = [len(run.states) for run in runs]
-        times = [
-            elapsed(run) / run.dt if uneven([run]) else np.arange(float(len(run.states)))
-            for run in runs
-        ]
-        run, begins = np.repeat(np.arange(len(runs)), lengths), np.cumsum([0, *lengths])
-        return cls(np.vstack([run.inputs for run in runs]), np.concatenate(times), run, begins)
-
-
-class Frame(NamedTuple):
-    """value = centre + unit·scaled, for the states, then the sensors, and then the inputs."""
-
-    centre: Array
-    unit: Array
+    constant: Array
+    by_states: Array
+    by_paths: Array
+    lags: Array
+    registers: Array
 
 
 class Program:
-    """Each run gives it a row of values. `guessed` inputs have a state for their error."""
+    """The equations in scaled units, with time in steps. Each run gives it a row of values, as
+    `layout.py` describes; an input's value before the run is NaN if it is the run's first.
 
-    def __init__(self, n: int, values: int, guessed: Sequence[int], delays: Index) -> None:
-        self.tape, self._delays = Tape(), delays
-        assert [self.tape.variable(), self.tape.variable()] == [CLOCK, BEGUN]
-        self.z = [self.tape.variable() for _ in range(n + len(guessed))]
-        self.values = [self.tape.variable() for _ in range(values)]
-        self._errors = dict(zip(guessed, self.z[n:], strict=True))
-        self._taps: dict[tuple[int, int, int, int], int] = {}
+    `guessed` inputs have a state for their error. With `smooth`, the sign of a state has no jump.
+    """
 
-    def input(self, j: int, unit: float, hold: int, lag: int, before: int) -> int:
-        """As it acts `lag` steps late, besides its delay. It stood at `before` until its run."""
-        tape = self.tape
-        key = j, hold, tape.sum(lag, tape.number(float(self._delays[j]))), before
-        if key not in self._taps:
-            self._taps[key], _ = tape.variable(), tape.variable()
-        ramp = tape.product(self._taps[key] + 1, CLOCK) if hold == RAMPS else ZERO
-        error = tape.product(tape.number(unit), self._errors.get(j, ZERO))
-        return tape.sum(self._taps[key], ramp, error)
-
-    @property
-    def moving(self) -> set[int]:
-        """The registers that change within a run."""
-        taps = [value + k for value in self._taps.values() for k in (0, 1)]
-        return self.tape.following([CLOCK, BEGUN, *self.z, *taps])
-
-    def finish(
+    def __init__(
         self,
-        rates: list[int],
-        readings: list[int],
-        initial: list[int],
+        binding: Binding,
+        frames: Frames,
+        guessed: Sequence[int],
+        delays: Index,
         *,
-        discrete: bool,
-        linear: bool,
+        smooth: bool = True,
     ) -> None:
-        tape, n, outputs = self.tape, len(rates), rates + readings
-        taps = np.array([(*key, value) for key, value in self._taps.items()], np.intp).reshape(
-            -1, 5
+        self._binding, self._frames, self._delays, self._smooth = binding, frames, delays, smooth
+        self._tape = tape = Tape()
+        n, count = len(binding.states), len(binding.parameters)
+        assert [tape.variable(), tape.variable()] == [CLOCK, BEGUN]
+        self._z = [tape.variable() for _ in range(n + len(guessed))]
+        self._values = [tape.variable() for _ in range(count + n + len(delays))]
+        self._errors = dict(zip(guessed, self._z[n:], strict=True))
+        self._path_registers: dict[tuple[int, int, int, int], int] = {}
+        self._roots: list[tuple[int, int]] = []  # what moves under a root, and the exponent
+        self._dt = tape.number(binding.log.dt)
+        self._link(*self._record())
+
+    # What it gives.
+
+    def system(
+        self, values: Array, known_initial: Mask, timeline: Timeline, Q: Array, R: Array
+    ) -> LinearModel | OdeModel:
+        """A nonlinear plant is integrated as finely as these noises ask."""
+        if self._binding.time_invariant_linear:
+            return self._linear_model(values, known_initial, timeline)
+        noise = np.sqrt((Q.trace() + R.sum()) / len(Q))
+        tolerance = (_ERROR * max(noise, _LEAST_NOISE)) ** (3 / 5)
+        return self.ode_model(values, known_initial, timeline)._replace(tolerance=tolerance)
+
+    def ode_model(self, values: Array, known_initial: Mask, timeline: Timeline) -> OdeModel:
+        return OdeModel(
+            code=self._code,
+            sections=self._sections,
+            outputs_at=self._outputs_at,
+            paths=self.paths,
+            impulse_gains=self._path_gains,
+            initial=self._initial,
+            known_initial=known_initial,
+            discrete=self._binding.discrete,
+            timeline=timeline,
+            registers=self._registers(values),
         )
-        outputs_at = np.array(
-            [outputs, *(tape.slopes(outputs, by) for by in (*self.z, CLOCK))]
-        ).T.copy()
-        impulse_gains = np.array([tape.slopes(outputs, by) for by in taps[:, VALUE]], np.intp)
-        moving, of_rates = self.moving, tape.behind(rates)
-        wanted = [outputs_at[:n, 1:], outputs_at[n:], impulse_gains, np.array(initial)]
-        slopes, *others = (tape.behind(part.ravel().tolist()) for part in wanted)
-        sections = [of_rates, [k for k in slopes if k not in set(of_rates)], *others]
-        everything = tape.behind([*taps[:, 2:].ravel().tolist(), *(k for s in sections for k in s)])
-        sections = [[k for k in section if k in moving] for section in sections]
-        sections.insert(0, [k for k in everything if k not in moving])
-        self._fixed = (
-            tape.code(k for section in sections for k in section),
-            np.array([0, *accumulate(map(len, sections))]),
-            *(outputs_at, taps, impulse_gains.reshape(len(taps), len(outputs)), np.array(initial)),
-        )
-        self._kind, self._registers = (discrete, linear), np.array(tape.values)
 
-    def flow(self, values: Array, pinned: Mask, timeline: Timeline, noise: float = 0.0) -> OdeModel:
-        """It is stepped as finely as noise of this variance asks."""
-        registers = np.repeat(self._registers[None], len(values), axis=0)
-        registers[:, self.values] = values
-        tolerance = (_ERROR * max(np.sqrt(noise), _LEAST_NOISE)) ** (3 / 5)
-        return OdeModel._make(
-            [*self._fixed, pinned, *self._kind, *timeline, registers, tolerance, np.empty(0)]
+    def expanded(self, values: Array, z: Array | float, v: Array, time: float = 0.0) -> Expansion:
+        """About these states, delayed inputs and time."""
+        registers = self._registers(values)
+        registers[..., self._z], registers[..., self.paths[:, VALUE]] = z, v
+        registers[..., BEGUN] = time
+        evaluate_each(self._code, registers.reshape(-1, registers.shape[-1]))
+        by_states = registers[..., self._outputs_at[:, 1:-1]]
+        by_paths = registers[..., self._path_gains.T]
+        at_point = by_states @ registers[..., self._z, None] + by_paths @ v[..., None]
+        constant = registers[..., self._outputs_at[:, 0]] - at_point[..., 0]
+        return Expansion(
+            constant, by_states, by_paths, registers[..., self.paths[:, LAG]], registers
         )
 
+    def under_roots(self, values: Array, z: Array, v: Array, time: float) -> Array:
+        """A row for each root or fractional power of a signal: its base, and its exponent."""
+        wanted = np.array(self._roots, np.intp).reshape(-1, 2)
+        registers = self.expanded(values, z, v, time).registers
+        evaluate_each(self._tape.code(self._tape.behind(wanted.ravel().tolist())), registers[None])
+        return registers[wanted]
 
-def carrying(flow: OdeModel, C: Array, drive: int, Q: Array, R: Array, prior: Array) -> System:
-    """The `System` of a flow. C reads the states that are measured as they are."""
-    n, zeros = len(prior), np.zeros
-    return System(zeros((n, n)), zeros((n, drive)), C, zeros((len(C), drive)), Q, R, prior, flow)
+    def _linear_model(self, values: Array, known_initial: Mask, timeline: Timeline) -> LinearModel:
+        """A delayed input stood at another value before its run. That is a path of its own."""
+        paths, n = self.paths, len(self._initial)
+        lasting = paths[:, HOLD] != IMPULSE
+        first = timeline.inputs[timeline.begins[:-1]][:, paths[:, COLUMN]] * lasting
+        near = self.expanded(values, 0.0, first)
+        delayed = lasting & (paths[:, LAG] != ZERO)
+        earlier = np.nan_to_num(near.registers[..., paths[:, BEFORE]] - first) * delayed
+        if earlier.any():  # which an initial state may depend on
+            near = self.expanded(values, 0.0, first + earlier * (near.lags > SAME_TIME))
+        of_the_past = (near.by_paths * earlier[..., None, :])[..., delayed]
+        driving = np.concatenate([near.by_paths, of_the_past, near.constant[..., None]], axis=-1)
+        return LinearModel(
+            A=near.by_states[..., :n, :].copy(),
+            B=driving[..., :n, :].copy(),
+            C=near.by_states[..., n:, :].copy(),
+            D=driving[..., n:, :].copy(),
+            initial=near.registers[..., self._initial].copy(),
+            lags=np.concatenate([near.lags, near.lags[..., delayed]], axis=-1).copy(),
+            columns=np.append(paths[:, COLUMN], np.full(delayed.sum(), -1)),
+            holds=np.append(paths[:, HOLD], np.full(delayed.sum(), ZERO_ORDER)),
+            centres=np.zeros(len(paths) + delayed.sum()),
+            known_initial=known_initial,
+            discrete=self._binding.discrete,
+            timeline=timeline,
+        )
 
+    def _registers(self, values: Array) -> Array:
+        registers = np.tile(self._blank, (*values.shape[:-1], 1))
+        registers[..., self._values] = values
+        return registers
 
-def matrix_program(
-    n: int, sensors: int, frame: Frame, guessed: Sequence[int], delays: Index, computed: bool
-) -> Program:
-    """The values are [[A B offset], [C D sensor_offset]] row by row, in scaled units and for a step
-    of 1. Unless the sensors are `computed`, they read the first states."""
-    m = len(delays)
-    program = Program(n, (n + sensors) * (n + m + 1), guessed, delays)
-    tape, signals = program.tape, program.z[:n]
-    for j, (centre, unit) in enumerate(np.transpose(frame)[n + sensors :]):
-        u = program.input(j, unit, STAYS, ZERO, tape.number(np.nan))
-        signals.append(tape.apply(OVER, tape.sum(u, tape.number(-centre)), tape.number(unit)))
-    rows = [
-        tape.sum(*map(tape.product, row, [*signals, tape.number(1.0)]))
-        for row in np.reshape(program.values, (n + sensors, -1)).tolist()
-    ]
-    program.finish(rows[:n], rows[n:] * computed, [ZERO] * n, discrete=False, linear=True)
-    return program
+    # From the text to the tape.
 
+    def _record(self) -> tuple[list[int], list[int]]:
+        """The registers of the scaled rates and readings, and of the scaled initial states."""
+        binding, tape, frames = self._binding, self._tape, self._frames
+        self._known = {name: tape.number(value) for name, value in binding.constants.items()}
+        self._known |= zip(binding.parameters, self._values, strict=False)
+        if binding.timed:
+            self._known["t"] = tape.product(self._dt, tape.sum(BEGUN, CLOCK))
+        for name, z, centre, unit in zip(binding.states, self._z, *frames.states, strict=False):
+            self._known[name] = tape.sum(tape.number(centre), tape.product(tape.number(unit), z))
 
-def written_program(
-    binding: Binding, frame: Frame, guessed: Sequence[int], delays: Index, *, softly: bool = True
-) -> Program:
-    """The values are the parameters, the first states that the text leaves open, and each input's
-    value before the run, which is NaN if that is its first."""
-    n, count, sensors = len(binding.states), len(binding.parameters), len(binding.sensors)
-    program = Program(n, count + n + len(delays), guessed, delays)
-    tape, dt = program.tape, program.tape.number(binding.log.dt)
-    centre, unit = ([*map(tape.number, part.tolist())] for part in frame)
-    known = {name: tape.number(value) for name, value in binding.constants.items()}
-    known |= zip(binding.parameters, program.values, strict=False)
-    known |= {"t": tape.product(dt, tape.sum(BEGUN, CLOCK))} if binding.timed else {}
-    for i, name in enumerate(binding.states):
-        known[name] = tape.sum(centre[i], tape.product(unit[i], program.z[i]))
+        rates: dict[str, int] = {}
+        initial = dict(zip(binding.states, self._values[len(binding.parameters) :], strict=False))
+        for statement in binding.statements:
+            target = {"static": self._known, "first": initial}.get(statement.kind, rates)
+            target[statement.name] = self._recorded(statement.right)
 
-    def scaled(value: int, k: int) -> int:
-        return tape.apply(OVER, tape.difference(value, centre[k]), unit[k])
+        def scaled(value: int, centre: float, unit: float) -> int:
+            return tape.apply(OVER, tape.difference(value, tape.number(centre)), tape.number(unit))
 
-    def late(name: str, lag: int) -> int:
-        j = binding.inputs.index(name)
-        hold = RAMPS if binding.discrete else HOLDS.index(binding.holds[j])
-        size, before = frame.unit[n + sensors + j], program.values[count + n + j]
-        u = program.input(j, size, hold, tape.apply(OVER, lag, dt), before)
-        return tape.apply(OVER, u, dt) if hold == IMPULSE else u
+        outputs, scaled_initial = [], []
+        for name, centre, unit in zip(binding.states, *frames.states, strict=True):
+            if binding.discrete:
+                outputs.append(scaled(rates[name], centre, unit))
+            else:
+                outputs.append(scaled(tape.product(self._dt, rates[name]), 0.0, unit))
+            scaled_initial.append(scaled(initial[name], centre, unit))
+        for name, centre, unit in zip(binding.sensors, *frames.sensors, strict=True):
+            if name not in rates:
+                outputs.append(scaled(self._known[name], centre, unit))
+        return outputs, scaled_initial
 
-    def value(node: Node) -> int:
+    def _recorded(self, node: Node) -> int:
+        tape = self._tape
         match node:
             case str():
-                return known[node] if node in known else late(node, ZERO)
+                return self._known[node] if node in self._known else self._input(node, ZERO)
             case Late(name, lag):
-                return late(name, value(lag))
+                return self._input(name, self._recorded(lag))
             case Sum(terms):
-                return tape.sum(*map(value, terms))
+                return tape.sum(*map(self._recorded, terms))
             case Product(factors, divisors):
-                above, below = (tape.product(*map(value, side)) for side in (factors, divisors))
-                return tape.apply(OVER, above, below)
+                above = tape.product(*map(self._recorded, factors))
+                return tape.apply(OVER, above, tape.product(*map(self._recorded, divisors)))
             case Power(base, exponent):
-                return _power(program, value(base), value(exponent), literal(exponent))
+                return self._power(
+                    self._recorded(base), self._recorded(exponent), literal(exponent)
+                )
             case Call(function, arguments):
-                operation, given = getattr(operations, function.upper()), map(value, arguments)
+                operation = getattr(operations, function.upper())
+                given = [self._recorded(argument) for argument in arguments]
                 if operation == SQRT:
-                    return tape.apply(SQRT, _not_negative(program, next(given)))
-                if operation == SIGN and softly:
-                    return _softened(program, next(given))
+                    return tape.apply(SQRT, self._under_root(given[0], tape.number(0.5)))
+                if operation == SIGN and self._smooth:
+                    return self._smooth_sign(given[0])
                 return tape.apply(operation, *given)
         return tape.number(node)
 
-    rates: dict[str, int] = {}
-    initial = dict(zip(binding.states, program.values[count:], strict=False))
-    targets: Mapping[str, dict[str, int]] = {"static": known, "first": initial}
-    for statement in binding.statements:
-        targets.get(statement.kind, rates)[statement.name] = value(statement.right)
-    program.finish(
-        [
-            scaled(rates[x], i)
-            if binding.discrete
-            else tape.apply(OVER, tape.product(dt, rates[x]), unit[i])
-            for i, x in enumerate(binding.states)
-        ],
-        [scaled(known[y], n + k) for k, y in enumerate(binding.sensors) if y not in rates],
-        [scaled(initial[x], i) for i, x in enumerate(binding.states)],
-        discrete=binding.discrete,
-        linear=binding.linear and not binding.timed,
-    )
-    return program
+    def _input(self, name: str, dead_time: int) -> int:
+        """As it acts after this dead time, and its delay."""
+        binding, tape, j = self._binding, self._tape, self._binding.inputs.index(name)
+        hold = FIRST_ORDER if binding.discrete else HOLDS.index(binding.holds[j])
+        lag = tape.sum(tape.apply(OVER, dead_time, self._dt), tape.number(float(self._delays[j])))
+        path = j, hold, lag, self._values[len(self._values) - len(self._delays) + j]
+        if path not in self._path_registers:
+            self._path_registers[path] = tape.variable()
+            tape.variable()  # for its rate
+        value = self._path_registers[path]
+        ramp = tape.product(value + 1, CLOCK) if hold == FIRST_ORDER else ZERO
+        error = tape.product(tape.number(self._frames.inputs.unit[j]), self._errors.get(j, ZERO))
+        acting = tape.sum(value, ramp, error)
+        return tape.apply(OVER, acting, self._dt) if hold == IMPULSE else acting
+
+    def _power(self, base: int, exponent: int, stated: float | None) -> int:
+        tape = self._tape
+        if stated is None or stated % 1:
+            return tape.apply(POWER, self._under_root(base, exponent), exponent)
+        if abs(stated) > _MULTIPLIED:
+            return tape.apply(POWER, base, exponent)
+        whole = tape.product(*[base] * int(abs(stated)))
+        return whole if stated >= 0 else tape.apply(OVER, ONE, whole)
+
+    def _under_root(self, base: int, exponent: int) -> int:
+        """Noise can take the estimate of an empty tank below zero, which is no fault of the model."""
+        if base not in self._moving():
+            return base
+        self._roots.append((base, exponent))
+        return self._tape.apply(MAX, base, ZERO)
+
+    def _smooth_sign(self, value: int) -> int:
+        """The sign of a state turns over a sliver of its range. Friction then sticks and does not
+        chatter, and the likelihood has derivatives."""
+        tape = self._tape
+        states = [z for z in self._z if value in tape.following([z])]
+        reach = tape.sum(*(tape.apply(ABS, tape.slopes([value], z)[0]) for z in states))
+        if reach == ZERO:
+            return tape.apply(SIGN, value)
+        return tape.apply(TANH, tape.apply(SHARE, value, tape.product(tape.number(_SLIVER), reach)))
+
+    def _moving(self) -> set[int]:
+        """The registers that change within a run."""
+        inputs = [value + k for value in self._path_registers.values() for k in (0, 1)]
+        return self._tape.following([CLOCK, BEGUN, *self._z, *inputs])
+
+    def _link(self, outputs: list[int], initial: list[int]) -> None:
+        """Adds the derivatives, and sorts the code into the sections that the integrator runs."""
+        tape, n = self._tape, len(initial)
+        paths = [(*path, value) for path, value in self._path_registers.items()]
+        self.paths = np.array(paths, np.intp).reshape(-1, VALUE + 1)
+        derivatives = [tape.slopes(outputs, variable) for variable in (*self._z, CLOCK)]
+        self._outputs_at = np.array([outputs, *derivatives]).T.copy()
+        gains = [tape.slopes(outputs, value) for value in self.paths[:, VALUE]]
+        self._path_gains = np.array(gains, np.intp).reshape(len(paths), len(outputs))
+        self._initial = np.array(initial)
+
+        def needed_for(registers: Index) -> list[int]:
+            return tape.behind(registers.ravel().tolist())
+
+        rates = needed_for(self._outputs_at[:n, 0])
+        jacobian = sorted(set(needed_for(self._outputs_at[:n, 1:])) - set(rates))
+        others = map(needed_for, (self._outputs_at[n:], self._path_gains, self._initial))
+        sections, moving = [rates, jacobian, *others], self._moving()
+        everything = set(needed_for(self.paths[:, LAG:])).union(*sections)
+        sections = [[line for line in section if line in moving] for section in sections]
+        sections.insert(0, sorted(everything - moving))
+        self._code = tape.code(line for section in sections for line in section)
+        self._sections = np.array([0, *accumulate(map(len, sections))])
+        self._blank = np.array(tape.values)
 
 
-def _power(program: Program, base: int, exponent: int, stated: float | None) -> int:
-    tape = program.tape
-    if stated is None or stated % 1:
-        return tape.apply(POWER, _not_negative(program, base), exponent)
-    if abs(stated) > _MULTIPLIED:
-        return tape.apply(POWER, base, exponent)
-    whole = tape.product(*[base] * int(abs(stated)))
-    return whole if stated >= 0 else tape.apply(OVER, tape.number(1.0), whole)
-
-
-def _softened(program: Program, value: int) -> int:
-    """The sign of a state, over a sliver of its range. Friction then sticks and does not chatter,
-    and the likelihood has derivatives."""
-    tape = program.tape
-    reach = tape.sum(
-        *(
-            tape.apply(ABS, tape.slopes([value], z)[0])
-            for z in program.z
-            if value in tape.following([z])
-        )
-    )
-    if reach == ZERO:
-        return tape.apply(SIGN, value)
-    return tape.apply(TANH, tape.apply(SHARE, value, tape.product(tape.number(_SLIVER), reach)))
-
-
-def _not_negative(program: Program, value: int) -> int:
-    """Noise can take the estimate of an empty tank below zero, which is no fault of the model."""
-    return program.tape.apply(MAX, value, ZERO) if value in program.moving else value
+def carrying(
+    plant: LinearModel | OdeModel, C: Array, D: Array, Q: Array, R: Array, prior: Array
+) -> System:
+    """The `System` of a plant that varies. C and D are of the sensors that it does not compute."""
+    n = len(prior)
+    return System(np.zeros((n, n)), np.zeros((n, D.shape[1])), C, D, Q, R, prior, plant)

@@ -1,11 +1,13 @@
 """What lies between a plant and its samples, as states that follow the plant's own.
 
 - An input that was not logged has an **error**, which takes a random walk across each gap.
-- A sensor that a flow computes has a **reading**.
+- A sensor that a varying plant computes has a **reading**.
 - A **level** for each sensor adds to its reading. It is drawn afresh for each run, which gives
   baselines. With drift it also takes a random walk, and follows a **slope** that takes one too.
 - A sensor that averages reads a **sum**, which is cleared where its window begins. Windows that
   overlap take turns on several sums, each with a column of samples to itself.
+
+The matrices are for one step. At uneven times the kernel scales them to each row's interval.
 """
 
 from collections.abc import Sequence
@@ -35,16 +37,14 @@ class Sensing:
         ]
         cleared, self._summed = [], []
         for k in np.flatnonzero(problem.windows > 1):
-            window = problem.windows[k]
-            rows = np.flatnonzero(~problem.unknown[:, k] & (problem.step_in_run >= window - 1))
-            overlap = (np.arange(len(rows)) - np.searchsorted(rows, rows - window + 1)).max(
-                initial=0
-            )
+            rows = np.flatnonzero(~problem.unknown[:, k] & problem.has_whole_window(k))
+            starts = problem.window_starts(k)
+            overlap = np.max(np.arange(len(rows)) - np.searchsorted(rows, starts[rows]), initial=0)
             for turn in range(overlap + 1):
                 own = rows[turn :: overlap + 1]
                 columns.append(np.full((steps, 1), np.nan))
                 columns[-1][own, 0] = problem.samples[own, k]
-                cleared.append(np.isin(np.arange(steps), own - window + 1))
+                cleared.append(np.isin(np.arange(steps), starts[own]))
                 self._summed.append(k)
         self.sensor_of = np.append(np.arange(sensors), self._summed).astype(np.intp)  # each column
         fresh = np.column_stack([np.zeros((steps, self._first_sum), dtype=bool), *cleared])
@@ -62,6 +62,7 @@ class Sensing:
         size, n, sensors = self.data.fresh.shape[1], self._n, len(plant.C)
         if size == n:
             return plant
+        varying = plant.varying._replace(sensed=size) if plant.varying else None
         levels, slopes, summed = self.levels, self._slopes, self._summed
         A, Q, prior = np.eye(size), np.zeros((size, size)), np.zeros(size)
         B, C = np.zeros((size, plant.B.shape[1])), np.zeros((sensors + len(summed), size))
@@ -84,7 +85,7 @@ class Sensing:
         B[sums] = plant.D[summed]
         C[sensors:] = A[sums] / windows
         D = np.vstack([plant.D, B[sums] / windows])
-        return System(A, B, C, D, Q, np.append(plant.R, plant.R[summed]), prior, plant.flow)
+        return System(A, B, C, D, Q, np.append(plant.R, plant.R[summed]), prior, varying)
 
     def by_sensor(self, columns: Array) -> Array:
         """Values for the columns of `data.y`, gathered into one column for each sensor."""
@@ -97,11 +98,14 @@ class Sensing:
             gathered[own, k] = columns[own, column]
         return gathered
 
-    def averaged(self, readings: Array) -> Array:
-        """Each sensor's mean over the window that ends at each row, or as much as its run has."""
-        problem, means = self._problem, readings.copy()
-        for k in np.flatnonzero(problem.windows > 1):
-            count = np.minimum(problem.step_in_run + 1, problem.windows[k])
-            totals, ends = np.append(0, np.cumsum(readings[:, k])), np.arange(1, len(count) + 1)
-            means[:, k] = (totals[ends] - totals[ends - count]) / count
-        return means
+
+def averaged(problem: Problem, readings: Array) -> Array:
+    """Each sensor's mean over the window that ends at each row, or as much as its run has."""
+    means = readings.copy()
+    for k in np.flatnonzero(problem.windows > 1):
+        # Each row counts for the time until the next, and the window's last for one step.
+        starts, intervals = problem.window_starts(k), np.diff(problem.elapsed) * problem.linked[:-1]
+        totals = np.append(0, np.cumsum(readings[:-1, k] * intervals))
+        length = problem.elapsed - problem.elapsed[starts] + 1
+        means[:, k] = (totals - totals[starts] + readings[:, k]) / length
+    return means

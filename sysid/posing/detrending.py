@@ -32,9 +32,9 @@ def _trends(problem: Problem, series: Array, seen: Mask) -> Array:
         totals = np.add.reduceat(np.where(seen, values, 0), begins)
         return (totals / np.maximum(np.add.reduceat(1 * seen, begins), 1))[problem.run - 1]
 
-    trends, time = mean(series), 1.0 * problem.step_in_run[:, None]
+    trends, time = mean(series), 1.0 * problem.elapsed[:, None]
     shapes = [np.ones(series.shape)]  # orthogonal polynomials, on each run's own samples
-    for _ in range(_DEGREE * bool(problem.drift)):
+    while problem.drift and len(shapes) <= _DEGREE:
         shape = time * shapes[-1]
         for other in shapes:
             shape -= other * mean(shape * other)

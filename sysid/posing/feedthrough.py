@@ -1,9 +1,9 @@
-"""A direct term is a change of state.
+"""Feedthrough is a change of state.
 
 With y = C x + D u, and D padded with zeros for the hidden states, x̃ = x + D u is measured as it is
 and obeys x̃[t+1] = A x̃[t] + (B − A D) u[t] + D u[t+1] + offset. So the rounds and least squares
 take u[t+1] for more inputs. Here θ = [A B D offset] is *folded* into [A (B − A D) D offset].
-Without a direct term all of these functions change nothing. They act on the last two axes.
+Without feedthrough all of these functions change nothing. They act on the last two axes.
 """
 
 from dataclasses import replace

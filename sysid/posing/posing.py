@@ -1,30 +1,26 @@
 """From the user's runs and settings to one `Problem`."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from sysid.common.checks import Array, Mask
+from sysid.common.checks import Mask
 from sysid.common.errors import InputError
 from sysid.common.policy import POLICY
-from sysid.data.log import Log, by_run
-from sysid.data.model import delayed
+from sysid.data.equations.binding import Binding
+from sysid.data.log import Log, by_run, edited
 from sysid.data.settings import Settings
 from sysid.data.structure import entry_limits
 from sysid.posing.problem import Problem, SensorNoise
+from sysid.posing.rows import LogRows, delays
 from sysid.posing.scaling import Scaling
-from sysid.posing.weights import accuracy, guessed_inputs, noise_by_sample
+from sysid.posing.weights import noise_by_sample, stated_accuracy, unlogged_inputs
 
 
 def state_names(log: Log, hidden: int) -> tuple[str, ...]:
     """The measured channels, then hidden1, hidden2, … skipping any name that is taken."""
     spare = (f"hidden{number}" for number in range(1, hidden + len(log.state_names) + 1))
     return (*log.state_names, *[name for name in spare if name not in log.state_names][:hidden])
-
-
-def delays(settings: Settings, names: Sequence[str]) -> np.ndarray:
-    return np.array([settings.delay.get(name, 0) for name in names], dtype=np.intp)
 
 
 def pose(runs: Sequence[Log], settings: Settings, *, lead_in: int | None = None) -> Problem:
@@ -36,30 +32,39 @@ def pose(runs: Sequence[Log], settings: Settings, *, lead_in: int | None = None)
     """
     log, hidden, offset = runs[0], settings.hidden, int(settings.offset)
     sensors, m = len(log.state_names), len(log.input_names)
-    acting, late = delays(settings, log.input_names), delays(settings, log.state_names)
-    lengths = np.array([len(run.states) for run in runs])
+    rows, input_delays = LogRows(runs, settings), delays(settings, log.input_names)
+    lengths = rows.lengths
     step = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
-    lead_in = 0 if settings.stepped else lead_in_for(runs, acting) if lead_in is None else lead_in
+    stated_initial = _stated_initial_states(log, settings, rows)
+    if stated_initial is not None:
+        lead_in = 0
+    elif lead_in is None:
+        lead_in = lead_in_for(runs, input_delays)
 
-    inputs = np.vstack([delayed(run.inputs, acting) for run in runs])
-    following = [np.roll(inputs, -1, axis=0)] if settings.direct else []
-    samples = np.vstack([shifted(run.states, -late) for run in runs])
-    lower, upper = entry_limits(
-        settings.structure, state_names(log, hidden), log.input_names, hidden
-    )
-    stated = [accuracy(run) for run in runs] if any(r.accuracy is not None for r in runs) else []
-    variances = np.vstack([shifted(part, -late) for part in stated]) ** 2 if stated else None
+    issued = rows.inputs()
+    acting = rows.delayed(issued, input_delays)
+    following = [np.roll(acting, -1, axis=0)] if settings.direct else []
+    samples = rows.placed(np.vstack([run.states for run in runs]))
+    variances = None
+    if any(run.accuracy is not None for run in runs):
+        variances = rows.placed(stated_accuracy(runs)) ** 2
     noise, known = noise_by_sample(samples, variances, settings, log.state_names)
-    unlogged, wobble = guessed_inputs(runs, acting)
-    statements = settings.equations._statements if settings.equations else ()
+    unlogged, wobble = unlogged_inputs(runs)
+    if unlogged is not None:
+        unlogged = rows.delayed(rows.held(unlogged), input_delays)
+
+    # The limits on [A B] and then on [D offset]. A hidden state has no D.
+    names = state_names(log, hidden)
+    lower, upper = entry_limits(settings.structure, names, log.input_names, hidden)
     reach = np.full((len(lower), m * settings.direct + offset), np.inf)
     reach[sensors:, : m * settings.direct] = 0
     return Problem(
         samples=np.hstack([samples, np.full((len(step), hidden), np.nan)]),
-        drive=np.hstack([inputs, *following, np.ones((len(step), offset))]),
+        drive=np.hstack([acting, *following, np.ones((len(step), offset))]),
         linked=(np.roll(step, -1) > 0) & (step != lead_in - 1),
         lead_in=step < lead_in,
         row=np.arange(len(step)),
+        log_rows=rows,
         lower=np.hstack([lower, 0 - reach]),
         upper=np.hstack([upper, reach]),
         offset=bool(offset),
@@ -67,18 +72,26 @@ def pose(runs: Sequence[Log], settings: Settings, *, lead_in: int | None = None)
         structured=bool(np.isfinite([lower, upper]).any()),
         stable=settings.structure.stable,
         direct=bool(settings.direct and m),
-        windows=np.array([settings.average.get(name, 1) for name in log.state_names]),
+        windows=rows.windows,
         baselines=bool(settings.baselines),
-        drift=int(lengths.max()) if settings.drift else 0,
+        drift=rows.span if settings.drift else 0.0,
         sensor_noise=SensorNoise(known, np.ones(sensors) if settings.equal_noise else None),
         process_covariance=settings.process_covariance,
         law=settings.law,
-        issued=np.vstack([run.inputs for run in runs]) if acting.any() else None,
+        issued=issued if input_delays.any() else None,
         noise=noise,
         unlogged=unlogged,
         wobble=wobble,
-        anchored=sum(one.kind == "first" for one in statements) if settings.stepped else None,
+        anchored=stated_initial,
     )
+
+
+def _stated_initial_states(log: Log, settings: Settings, rows: LogRows) -> int | None:
+    """`Problem.anchored`. Runs count from their first rows unless the matrices are constant."""
+    binding = Binding(settings.equations, log) if settings.equations else None
+    if binding and not binding.plain:
+        return len(binding.initial)
+    return 0 if rows.uneven else None
 
 
 def lead_in_for(runs: Sequence[Log], steps: np.ndarray) -> int:
@@ -98,8 +111,7 @@ def scaled_problem(
 ) -> tuple[Problem, Scaling]:
     problem = pose(runs, settings, lead_in=lead_in)
     for k, name in enumerate(runs[0].state_names):
-        rows = ~problem.unknown[:, k] & ~problem.lead_in
-        if (rows & (problem.step_in_run >= problem.windows[k] - 1)).any():
+        if (~problem.unknown[:, k] & ~problem.lead_in & problem.has_whole_window(k)).any():
             continue
         if settings.delay or settings.average:
             raise InputError(
@@ -118,30 +130,9 @@ def scaled_problem(
     return scaling.apply(problem), scaling
 
 
-def as_reported(runs: Sequence[Log], settings: Settings, series: Array) -> Array:
-    """A column for each sensor, moved from the rows that its samples describe to the log's."""
-    late = delays(settings, runs[0].state_names)
-    return (
-        np.vstack([shifted(part, late) for part in by_run(runs, series)]) if late.any() else series
-    )
-
-
 def blanked(runs: Sequence[Log], cells: Mask) -> Sequence[Log]:
-    """The runs without these samples. A run that would have none left stays as it is."""
+    """The runs without these samples. One may be left with none, as a user's own log may not."""
     if not cells.any():
         return runs
-    return [
-        replace(run, states=np.where(gone, np.nan, run.states))
-        if gone.any() and np.isfinite(run.states[~gone]).any()
-        else run
-        for run, gone in zip(runs, by_run(runs, cells), strict=True)
-    ]
-
-
-def shifted(series: Array, steps: np.ndarray) -> Array:
-    """Each column that many rows later, with NaN where nothing moves in."""
-    if not steps.any():
-        return series
-    source = np.arange(len(series))[:, None] - steps
-    inside = (source >= 0) & (source < len(series))
-    return np.where(inside, np.take_along_axis(series, source * inside, axis=0), np.nan)
+    pairs = zip(runs, by_run(runs, cells), strict=True)
+    return [edited(run, states=np.where(gone, np.nan, run.states)) for run, gone in pairs]

@@ -3,7 +3,7 @@
 The unknown is θ = [A B offset], one row per state, so that x[t+1] = θ z[t] with the regressors
 z[t] = (x[t], u[t], 1). Runs lie end to end along time, and `linked` says where one stops.
 
-With a direct term θ = [A B D offset], as `direct.py` explains.
+With feedthrough θ = [A B D offset], as `feedthrough.py` explains.
 """
 
 from dataclasses import dataclass, replace
@@ -16,6 +16,7 @@ from sysid.common.checks import Array, Mask
 from sysid.common.policy import POLICY
 from sysid.data.model import Model
 from sysid.data.settings import ControlLaw
+from sysid.posing.rows import SAME_ROW, LogRows
 
 _MOST_OF_IT = 0.8  # a share of a log that is not worth cutting out
 _BY_ROW = ("samples", "drive", "lead_in", "row", "issued", "noise", "sites", "unlogged")
@@ -52,10 +53,11 @@ class SensorNoise:
 @dataclass(frozen=True, eq=False)
 class Problem:
     samples: Array  # (T, n), NaN where not measured, as hidden states never are
-    drive: Array  # (T, ·): u[t], then u[t+1] for a direct term, then ones for an offset
+    drive: Array  # (T, ·): u[t], then u[t+1] for feedthrough, then ones for an offset
     linked: Mask  # (T,): row t + 1 follows row t in the same run
     lead_in: Mask  # (T,): rows driven by delayed inputs from before their run began
-    row: NDArray[np.intp]  # (T,): the index of each row in the user's runs, end to end
+    row: NDArray[np.intp]  # (T,): the index of each row among the `log_rows`
+    log_rows: LogRows
     lower: Array  # limits on θ; equal where an entry is known
     upper: Array
     offset: bool
@@ -63,24 +65,22 @@ class Problem:
     structured: bool  # whether the user knows or bounds any entry
     stable: bool
     direct: bool
-    windows: NDArray[np.intp]  # (sensors,): the rows that each sample is the mean of
+    windows: NDArray[np.intp]  # (sensors,): the steps that each sample is the mean of
     baselines: bool
-    drift: int  # the rows over which drift is measured, or zero if there is none
+    drift: float  # the steps over which drift is measured, or zero if there is none
     sensor_noise: SensorNoise
     process_covariance: str  # "diagonal", "full", or "auto" for whichever the log prefers
     law: ControlLaw | None = None
     issued: Array | None = None  # the inputs at their own rows, if a delay has moved any
-    noise: Array | None = (
-        None  # (T, sensors, 2): a variance is its sensor's times one, plus the other
-    )
-    sites: Array | None = (
-        None  # what each stand-in for a limit leaves out of log L; NaN for a sample
-    )
+    # (T, sensors, 2): a sample's variance is its sensor's times the first, plus the second.
+    noise: Array | None = None
+    # For each stand-in for a censored sample, what it leaves out of log L; NaN for a true sample.
+    sites: Array | None = None
     unlogged: Mask | None = None  # (T, m): where an input is a guess
-    wobble: Array | None = None  # (m,): the variance that a guess's error gains at each row
-    anchored: int | None = (
-        None  # if runs count from their first rows: the states that are known there
-    )
+    wobble: Array | None = None  # (m,): the variance that a guess's error gains in each step
+    # If each run counts from its very first row: the number of states that are known there.
+    anchored: int | None = None
+    planned_from: int | None = None  # the row from which on no controller sets the inputs
 
     @property
     def n(self) -> int:
@@ -125,13 +125,16 @@ class Problem:
     def commanded(self) -> Mask:
         """Where a controller may have set each input, which is not held there as in manual
         operation. An input that mostly stands still, as a relay's does, has no such rows."""
-        found = np.zeros(self.commands.shape, dtype=bool)
-        for j, u in enumerate(self.commands.T):
+        found, inserted = np.zeros(self.commands.shape, dtype=bool), self.log_rows.inserted
+        logged = np.ones(len(self.row), dtype=bool) if inserted is None else ~inserted[self.row]
+        if self.planned_from is not None:
+            logged &= self.row < self.planned_from
+        for j, u in enumerate(self.commands[logged].T):
             changes = np.diff(u, prepend=np.nan) != 0
             lengths = np.diff(np.flatnonzero(changes), append=len(u))
             rows = np.repeat(lengths < POLICY.burst, lengths)
             restless = rows.mean() > POLICY.habit and changes[rows].mean() > 1 - POLICY.habit
-            found[:, j] = rows & restless
+            found[logged, j] = rows & restless
         return found if self.unlogged is None else found & ~self.unlogged
 
     @cached_property
@@ -166,7 +169,7 @@ class Problem:
         begun = seen | (self.first & (self.anchored is not None))
         for k in np.flatnonzero(self.windows > 1):
             rows = np.flatnonzero(seen & ~self.unknown[:, k])
-            begun[rows - np.minimum(self.windows[k] - 1, self.step_in_run[rows])] = True
+            begun[self.window_starts(k)[rows]] = True
         after_first = np.maximum.accumulate(np.where(begun, run, 0)) == run
         before_last = np.minimum.accumulate(np.where(seen, run, run[-1] + 1)[::-1])[::-1] == run
         return after_first & before_last
@@ -175,6 +178,31 @@ class Problem:
     def step_in_run(self) -> NDArray[np.intp]:
         steps = np.arange(len(self.first))
         return steps - np.maximum.accumulate(np.where(self.first, steps, 0))
+
+    @cached_property
+    def elapsed(self) -> np.ndarray:
+        """The time since each run's first row, in steps."""
+        if not self.log_rows.uneven:
+            return self.step_in_run
+        times = self.log_rows.timeline.times[self.row]
+        return np.asarray(times - times[self.first][self.run - 1])
+
+    @cached_property
+    def duration(self) -> float:
+        """Of the longest run, in steps."""
+        return float(self.elapsed.max())
+
+    def clock(self, gap: float) -> Array:
+        """The time on one axis, on which the runs lie more than this gap apart."""
+        return np.asarray(self.elapsed + self.run * np.ceil(self.duration + gap + 1))
+
+    def window_starts(self, sensor: int) -> NDArray[np.intp]:
+        """Where the averaging window that ends at each row begins, or else its run."""
+        clock = self.clock(self.windows[sensor])
+        return np.searchsorted(clock, clock - (self.windows[sensor] - 1) - SAME_ROW)
+
+    def has_whole_window(self, sensor: int) -> Mask:
+        return np.asarray(self.elapsed >= self.windows[sensor] - 1 - SAME_ROW)
 
     @cached_property
     def free(self) -> Mask:

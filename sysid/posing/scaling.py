@@ -1,6 +1,7 @@
 """Centring and scaling, so that units do not matter, and the way back."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,11 +9,41 @@ from sysid.common.checks import Array
 from sysid.posing.problem import Problem
 
 
+class Frame(NamedTuple):
+    """value = centre + unit·scaled, for each of some channels."""
+
+    centre: Array
+    unit: Array
+
+    @classmethod
+    def of(cls, series: Array, *, centred: bool = True, factor: float = 1.0) -> "Frame":
+        """The level of each column's finite values, and their spread times the factor."""
+        centre, unit = np.zeros(series.shape[1]), np.ones(series.shape[1])
+        for k, column in enumerate(series.T):
+            if len(values := column[np.isfinite(column)]):
+                centre[k], unit[k] = level_and_spread(values, centred)
+        return cls(centre, factor * unit)
+
+    def scaled(self, values: Array) -> Array:
+        return (values - self.centre) / self.unit
+
+    def unscaled(self, scaled: Array) -> Array:
+        return self.centre + self.unit * scaled
+
+
+class Frames(NamedTuple):
+    """The units in which a plant's signals are of order 1."""
+
+    states: Frame
+    sensors: Frame
+    inputs: Frame
+
+
 @dataclass(frozen=True, eq=False)
 class Scaling:
     """z = centre + scale·z̃ for each regressor. The offset's column of ones is left alone.
 
-    With a direct term, it is the folded θ and its states that scale in this way.
+    With feedthrough, it is the folded θ and its states that scale in this way.
     """
 
     centre: Array
@@ -58,6 +89,9 @@ class Scaling:
     def undo(self, problem: Problem) -> Problem:
         inverse = replace(self, centre=-self.centre / self.scale, scale=1 / self.scale)
         return inverse.apply(problem)
+
+    def frame(self, columns: slice) -> Frame:
+        return Frame(self.centre[columns], self.scale[columns])
 
     def shifted(self, levels: Array) -> "Scaling":
         """With these scaled levels added to the first states on the way back."""

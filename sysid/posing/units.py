@@ -9,8 +9,9 @@ from sysid.data.model import Model
 from sysid.data.settings import Settings
 from sysid.data.structure import entry_limits
 from sysid.posing.feedthrough import feedthrough_part, fold, fold_change, unfold
-from sysid.posing.posing import delays, state_names
+from sysid.posing.posing import state_names
 from sysid.posing.problem import Problem
+from sysid.posing.rows import delays
 from sysid.posing.scaling import Scaling
 
 
@@ -45,7 +46,7 @@ def users_states(problem: Problem, scaling: Scaling, theta: Array, states: Array
 def users_covariance(
     problem: Problem, scaling: Scaling, theta: Array, scaled: Array, undetermined: Mask
 ) -> Array:
-    """Of [A B offset] and then, with a direct term, of [C D sensor_offset], each row by row.
+    """Of [A B offset] and then, with feedthrough, of [C D sensor_offset], each row by row.
     It takes the memory of the `scaled` one if that is of the right size."""
     (n, d), m, users = theta.shape, problem.m, users_theta(problem, scaling, theta)
 

@@ -1,19 +1,26 @@
 """How far each sample and each input is to be trusted, where they are not all alike."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from sysid.common.checks import Array, Index, Mask
+from sysid.common.checks import Array, Mask
 from sysid.data.log import Log
-from sysid.data.model import delayed
 from sysid.data.settings import Settings
+from sysid.posing.problem import Problem
 
 _LENGTHS = 12  # of gaps, at which interpolation is tried on the logged rows
 
 
-def accuracy(run: Log) -> Array:
-    return np.full(run.states.shape, np.nan) if run.accuracy is None else run.accuracy
+def stated_accuracy(runs: Sequence[Log]) -> Array:
+    """Each sample's standard deviation, or NaN where the log does not give one."""
+    return np.vstack(
+        [
+            np.full(run.states.shape, np.nan) if run.accuracy is None else run.accuracy
+            for run in runs
+        ]
+    )
 
 
 def noise_by_sample(
@@ -26,10 +33,11 @@ def noise_by_sample(
         return None, known
     noise = np.stack([relative_weights(samples, samples, settings, names), 0 * samples], axis=-1)
     if stated is not None:
-        noise[stated == stated] = np.outer(stated[stated == stated], [0, 1])
-        for k, own in enumerate(np.where(samples == samples, stated, 0).T):
-            if (own > 0).any() and not np.isnan(own).any():
-                known[k] = np.median(own[own > 0])
+        is_stated = ~np.isnan(stated)
+        noise[is_stated] = np.outer(stated[is_stated], [0, 1])
+        for k, variances in enumerate(np.where(np.isnan(samples), 0, stated).T):
+            if (variances > 0).any() and not np.isnan(variances).any():
+                known[k] = np.median(variances[variances > 0])
     return np.nan_to_num(noise), known
 
 
@@ -40,26 +48,34 @@ def relative_weights(
     if not settings.relative_noise:
         return np.ones(sizes.shape)
     typical = np.array([settings.relative_noise[name] for name in names])
-    least = np.fmin.reduce(np.where(samples != 0, np.abs(samples), np.nan), axis=0)
-    return (np.fmax(np.abs(sizes), np.fmin(least, typical)) / typical) ** 2
+    return (np.fmax(np.abs(sizes), np.fmin(least_samples(samples), typical)) / typical) ** 2
 
 
-def guessed_inputs(runs: Sequence[Log], acting: Index) -> tuple[Mask | None, Array | None]:
-    """`Problem.unlogged` and `Problem.wobble`."""
+def least_samples(samples: Array) -> Array:
+    """The size of each sensor's smallest, other than zero."""
+    return np.fmin.reduce(np.where(samples != 0, np.abs(samples), np.nan), axis=0)
+
+
+def unlogged_inputs(runs: Sequence[Log]) -> tuple[Mask | None, Array | None]:
+    """Where each input is a guess, and `Problem.wobble`."""
     if not any(run.unlogged is not None and run.unlogged.any() for run in runs):
         return None, None
-    cells = [np.zeros(r.inputs.shape, bool) if r.unlogged is None else r.unlogged for r in runs]
-    logged = np.where(np.vstack(cells), np.nan, np.vstack([run.inputs for run in runs]))
-    unlogged = np.vstack([delayed(part.astype(float), acting) for part in cells]) > 0
+    unlogged = np.vstack(
+        [np.zeros(run.inputs.shape, bool) if run.unlogged is None else run.unlogged for run in runs]
+    )
+    logged = np.where(unlogged, np.nan, np.vstack([run.inputs for run in runs]))
     return unlogged, np.array([_wobble(u) for u in logged.T])
 
 
-def lingering(unlogged: Mask | None, lags: Array) -> Mask | None:
+def lingering(problem: Problem, lags: Array) -> Problem:
     """A guess goes on acting for its input's longest dead time, which is in steps."""
-    if unlogged is None:
-        return None
-    rows = np.arange(len(unlogged))[:, None]
-    return np.asarray(rows - np.maximum.accumulate(np.where(unlogged, rows, -np.inf)) < lags + 1)
+    if problem.unlogged is None:
+        return problem
+    clock = problem.clock(lags.max(initial=0) + 1)[:, None]
+    last_guess = np.maximum.accumulate(np.where(problem.unlogged, clock, -np.inf))
+    return replace(
+        problem, unlogged=problem.unlogged | ((clock - last_guess < lags + 1) & (lags > 0))
+    )
 
 
 def _wobble(u: Array) -> float:
@@ -71,7 +87,7 @@ def _wobble(u: Array) -> float:
     shares, wobbles = (np.arange(_LENGTHS) + 0.5) / _LENGTHS, []
     for length in np.quantile(np.repeat(lengths, lengths), shares):
         half = int(length) // 2 + 1
-        misses = u[half:-half] - (u[: -2 * half] + u[2 * half :]) / 2
-        found = np.nanmean(misses**2) if np.isfinite(misses).any() else 1.5 * np.nanvar(u)
-        wobbles.append(found / half)
+        errors = u[half:-half] - (u[: -2 * half] + u[2 * half :]) / 2
+        variance = np.nanmean(errors**2) if np.isfinite(errors).any() else 1.5 * np.nanvar(u)
+        wobbles.append(variance / half)
     return float(np.mean(wobbles))

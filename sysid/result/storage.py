@@ -15,14 +15,18 @@ from sysid.common.netcdf import open_dataset, save_dataset
 from sysid.common.tables import printable
 from sysid.data.controller import Controller
 from sysid.data.equations.equations import Equations
-from sysid.data.log import Log, clock_fields
+from sysid.data.log import Log, clock_fields, stated_limits
 from sysid.data.model import Model
 from sysid.data.parts import STATISTICS, Choice, Estimates, Noise, Trial
 from sysid.data.settings import SWITCHES, ControlLaw, Parabolic, Settings
 from sysid.data.status import Status
 from sysid.data.structure import Structure
+from sysid.data.warning import FitWarning
+from sysid.model.fitted import KINDS, FittedModel
+from sysid.posing.scaling import Frame, Frames
+from sysid.result import migration
 
-VERSION = 3
+VERSION = 4
 
 _MODEL = {"A": ("next_state", "state"), "B": ("next_state", "input"), "offset": ("next_state",)}
 _SENSORS = {"C": ("sensor", "state"), "D": ("sensor", "input"), "sensor_offset": ("sensor",)}
@@ -41,16 +45,10 @@ _ARRAYS = {
 }
 _LOGS = {"samples": ("step", "sensor"), "inputs": ("step", "input")}
 _SCALARS = {"start": str, "log_likelihood": float, "equations": int, "unknowns": int, "bic": float}
-_ESTIMATES = {
-    "parameters": ("parameter", "statistic"),
-    "written": ("written_row", "written_column"),
-    "written_stderr": ("written_row", "written_column"),
-}
-_MORE_ESTIMATES = {  # each stored if there is one
-    "covariance": ("parameter_entry", "other_parameter_entry"),
-    "derived": ("derived_name", "statistic"),
-    "by_run": ("run", "run_value"),
-    "intensities": ("noise_kind", "plant_state", "other_plant_state"),
+_ESTIMATES = {  # field: variable, dimensions
+    "table": ("parameters", ("parameter", "statistic")),
+    "covariance": ("fitted_covariance", ("parameter_entry", "other_parameter_entry")),
+    "derived": ("fitted_derived", ("derived_name", "statistic")),
 }
 # Of the logs, each stored if any run has it: its dimensions, and what stands in for the others'.
 _SAMPLING = {
@@ -64,12 +62,16 @@ _HISTORY = "history_"
 
 
 def write_fields(fit: Mapping[str, Any], path: FilePath) -> None:
-    model, logs = fit["model"], fit["logs"]
+    model, logs, fitted = fit["model"], fit["logs"], fit["fitted"]
+    padding = 0, len(model.A) - len(fitted.expected_noise.process)  # for states that hold inputs
+    expected = fitted.expected_noise._replace(
+        process=np.pad(fitted.expected_noise.process, padding)
+    )
     notes = {texts: at for at, texts in enumerate(dict.fromkeys(log.notes for log in logs))}
     variables = {
         **{name: (dims, getattr(model, name)) for name, dims in (_MODEL | _SENSORS).items()},
         "delay": ("input", model.delay),
-        **dict(zip(_EXPECTED, zip(_EXPECTED.values(), fit["_expected"], strict=True), strict=True)),
+        **dict(zip(_EXPECTED, zip(_EXPECTED.values(), expected, strict=True), strict=True)),
         **{name: (_LOGS["samples"], 1 * fit[name]) for name in _BY_SAMPLE if fit[name].any()},
         **{name: (dims, fit[name]) for name, dims in _ARRAYS.items()},
         "samples": (_LOGS["samples"], np.concatenate([log.states for log in logs])),
@@ -80,19 +82,18 @@ def write_fields(fit: Mapping[str, Any], path: FilePath) -> None:
         **_structure_variables(fit["settings"].structure, model),
         **{f"{_HISTORY}{name}": values.variable for name, values in fit["history"].items()},
     }
-    if len(joint := fit["_joint_covariance"]) > len(fit["covariance"]):
+    if len(joint := fitted.model_covariance) > len(fit["covariance"]):
         variables["sensor_covariance"] = (
             ("sensor_entry", "any_entry"),
             joint[len(fit["covariance"]) :],
         )
-    if estimates := fit["_estimates"]:
-        variables |= zip(
-            _ESTIMATES, zip(_ESTIMATES.values(), estimates[1:4], strict=True), strict=True
-        )
-        more = {name: getattr(estimates, name) for name in _MORE_ESTIMATES}
-        variables |= {
-            f"fitted_{k}": (_MORE_ESTIMATES[k], v) for k, v in more.items() if v is not None
-        }
+    estimates = fit["estimates"]
+    for field, (name, dims) in _ESTIMATES.items():
+        if (values := getattr(estimates, field)).size:
+            variables[name] = dims, values
+    for field, (name, dims) in fitted.stored.items():
+        variables[name] = dims, getattr(fitted, field)
+    variables["scaling"] = ("scaling_part", "signal"), np.hstack(fitted.frames)
     has = [[name for name in _SAMPLING if getattr(log, name) is not None] for log in logs]
     for name in set().union(*has):
         dims, blank = _SAMPLING[name]
@@ -117,8 +118,8 @@ def write_fields(fit: Mapping[str, Any], path: FilePath) -> None:
         "identifiable": int(fit["identifiable"]),
         "dt": model.dt,
         "hidden": model.hidden,
-        "parameter_names": json.dumps(estimates and estimates.names),
-        "derived_names": json.dumps(estimates.derived_names if estimates else ()),
+        "parameter_names": json.dumps(estimates.names),
+        "derived_names": json.dumps(estimates.derived_names),
         "sampling": json.dumps([[own, log.limits] for log, own in zip(logs, has, strict=True)]),
         **{name: kind(fit[name]) for name, kind in _SCALARS.items()},
         "state_names": json.dumps(model.state_names),
@@ -129,11 +130,14 @@ def write_fields(fit: Mapping[str, Any], path: FilePath) -> None:
         "choice": json.dumps(fit["choice"] and asdict(fit["choice"])),
         "law": json.dumps(controller and asdict(controller._law)),
         "warnings": json.dumps(fit["warnings"]),
+        "warning_codes": json.dumps([getattr(text, "code", "other") for text in fit["warnings"]]),
+        "model_kind": fitted.kind,
+        "drift_span": fitted.drift_span,
         "notes": json.dumps(list(notes), default=str),
         "settings": json.dumps(_plain_settings(fit["settings"])),
     }
     labels = {**_names(model), "sensor": logs[0].state_names}
-    if estimates:
+    if estimates.names:
         labels |= {"parameter": estimates.names, "statistic": STATISTICS}
     coordinates = {
         "round": fit["history"]["round"].to_numpy(),
@@ -145,40 +149,12 @@ def write_fields(fit: Mapping[str, Any], path: FilePath) -> None:
 def read_fields(path: FilePath) -> dict[str, Any]:
     dataset = open_dataset(path, kind="fit", version=VERSION)
     try:
-        return _fields(_upgraded(dataset))
+        return _fields(migration.upgraded(dataset))
     except (LookupError, TypeError, ValueError) as error:
         fault = f"it lacks {str(error).split('.')[0]}" if isinstance(error, KeyError) else error
         raise InputError(
             f"{path} is damaged: {str(fault).rstrip('.')}. Restore it from a copy, or fit again."
         ) from None
-
-
-def _upgraded(dataset: xr.Dataset) -> xr.Dataset:
-    """Version 1 had the plain form of model alone, and no clocks."""
-    if dataset.attrs["format_version"] > 1:
-        return dataset
-    sizes, attributes = dataset.sizes, dataset.attrs
-    shapes = {name: [sizes.get(dim, 0) for dim in dims] for name, dims in _SENSORS.items()}
-    added = {name: (dims, np.zeros(shapes[name])) for name, dims in _SENSORS.items()}
-    return (
-        dataset.assign(added)
-        .assign(
-            C=(_SENSORS["C"], np.eye(sizes["sensor"], sizes["state"])),
-            delay=("input", np.zeros(sizes.get("input", 0))),
-            expected_process_covariance=dataset["process_covariance"].variable,
-            expected_sensor_variance=dataset["sensor_variance"].variable,
-            level_variance=(_EXPECTED["level_variance"], np.zeros((0, sizes["sensor"]))),
-        )
-        .assign_attrs(
-            sensor_names=json.dumps(json.loads(attributes["state_names"])[: sizes["sensor"]]),
-            clocks=json.dumps([{}] * sizes["run"]),
-            hidden=sizes["state"] - sizes["sensor"],
-            parameter_names="null",
-            delay_intervals="{}",
-            choice="null",
-            settings=json.dumps(json.loads(attributes["settings"]) | {"robust": False}),
-        )
-    )
 
 
 def _fields(dataset: xr.Dataset) -> dict[str, Any]:
@@ -222,27 +198,54 @@ def _fields(dataset: xr.Dataset) -> dict[str, Any]:
             dataset.variables["run_dt"].to_numpy(),
             dataset.variables["run_notes"].to_numpy(),
             json.loads(attributes["clocks"]),
-            json.loads(attributes.get("sampling", "null")) or [((), {})] * len(steps),
+            json.loads(attributes["sampling"]),
             strict=True,
         )
     )
-    return dict(
+    texts, codes = json.loads(attributes["warnings"]), json.loads(attributes["warning_codes"])
+    fields = dict(
         model=model,
         status=Status(attributes["status"]),
         identifiable=bool(attributes["identifiable"]),
-        warnings=tuple(json.loads(attributes["warnings"])),
+        warnings=tuple(FitWarning(*warning) for warning in zip(codes, texts, strict=True)),
         history=_history(dataset, model),
         logs=logs,
         settings=settings,
         delay_intervals={k: tuple(v) for k, v in json.loads(attributes["delay_intervals"]).items()},
         choice=_choice(json.loads(attributes["choice"])),
         controller=_controller(dataset, model),
-        _joint_covariance=_joint(arrays["covariance"], dataset),
-        _expected=Noise(*(arrays[name] for name in _EXPECTED)),
-        _estimates=_estimates(dataset),
+        estimates=_estimates(dataset),
         **{name: _by_sample(dataset, name).astype(kind) for name, kind in _BY_SAMPLE.items()},
         **{name: arrays[name] for name in _ARRAYS},
         **{name: kind(attributes[name]) for name, kind in _SCALARS.items()},
+    )
+    covariance = _joint(arrays["covariance"], dataset)
+    expected = Noise(*(arrays[name] for name in _EXPECTED))
+    fitted_model = _fitted_model if attributes["format_version"] >= 4 else migration.fitted_model
+    fitted = fitted_model(dataset, fields, covariance, expected)
+    fitted.check_sizes()
+    return fields | {"fitted": fitted}
+
+
+def _fitted_model(
+    dataset: xr.Dataset, fit: Mapping[str, Any], covariance: Array, expected: Noise
+) -> FittedModel:
+    kind, model = KINDS[dataset.attrs["model_kind"]], fit["model"]
+    scaling = dataset.variables["scaling"].transpose("scaling_part", "signal").to_numpy()
+    ends = np.cumsum([scaling.shape[1] - sum(model.D.shape), len(model.C)])
+    return kind(
+        settings=fit["settings"],
+        model=model,
+        model_covariance=covariance,
+        noise=expected,  # until the fit gives it its own
+        expected_noise=expected,
+        frames=Frames._make(Frame(*part.copy()) for part in np.split(scaling, ends, axis=1)),
+        limits=stated_limits(fit["logs"]),
+        drift_span=float(dataset.attrs["drift_span"]),
+        **{
+            field: dataset.variables[name].transpose(*dims).to_numpy()
+            for field, (name, dims) in kind.stored.items()
+        },
     )
 
 
@@ -258,29 +261,23 @@ def _joint(covariance: Array, dataset: xr.Dataset) -> Array:
     return np.vstack([np.hstack([covariance, rows[:, : len(covariance)].T]), rows])
 
 
-def _estimates(dataset: xr.Dataset) -> Estimates | None:
-    if (names := json.loads(dataset.attrs["parameter_names"])) is None:
-        return None
-    table, written, stderr = (
-        dataset.variables[name].transpose(*dims).to_numpy() for name, dims in _ESTIMATES.items()
-    )
-    more = {
-        name: dataset.variables[f"fitted_{name}"].transpose(*dims).to_numpy()
-        for name, dims in _MORE_ESTIMATES.items()
-        if f"fitted_{name}" in dataset
+def _estimates(dataset: xr.Dataset) -> Estimates:
+    names = tuple(map(str, json.loads(dataset.attrs["parameter_names"])))
+    if not names:
+        return Estimates()
+    derived_names = tuple(map(str, json.loads(dataset.attrs["derived_names"])))
+    arrays = {
+        field: dataset.variables[name].transpose(*dims).to_numpy()
+        for field, (name, dims) in _ESTIMATES.items()
+        if field != "derived" or derived_names
     }
-    sizes = dataset.sizes
-    n = sizes.get("plant_state", sizes["state"])
-    shape = n + sizes["sensor"], n + sizes.get("input", 0) + 1
-    if table.shape != (len(names), len(STATISTICS)) or written.shape != shape:
+    if arrays["table"].shape != (len(names), len(STATISTICS)):
         raise ValueError("the sizes of its variables disagree")
-    derived = tuple(map(str, json.loads(dataset.attrs.get("derived_names", "[]"))))
-    return Estimates(tuple(map(str, names)), table, written, stderr, derived_names=derived, **more)
+    return Estimates(names, derived_names=derived_names, **arrays)
 
 
 def _controller(dataset: xr.Dataset, model: Model) -> Controller | None:
-    """Versions 1 and 2 had none."""
-    if (plain := json.loads(dataset.attrs.get("law", "null"))) is None:
+    if (plain := json.loads(dataset.attrs["law"])) is None:
         return None
     law = ControlLaw(**plain | {"inputs": tuple(plain["inputs"])})
     stored = (dataset.variables[name].transpose(*dims).to_numpy() for name, dims in _LAW.items())

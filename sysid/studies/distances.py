@@ -13,7 +13,8 @@ import numpy as np
 from sysid.common.checks import Array
 from sysid.data.log import Log
 from sysid.data.model import Model
-from sysid.posing.scaling import level_and_spread
+from sysid.model.fitted import FittedModel
+from sysid.posing.scaling import Frame
 from sysid.studies.cases import model_error
 
 _FREQUENCIES = 200  # over five decades, neighbours are 6% apart
@@ -49,8 +50,8 @@ class ResponseDistance:
     def __init__(self, truth: Model, runs: Sequence[Log]) -> None:
         self._truth, longest = truth, max(len(run.states) for run in runs)
         self._z = np.exp(1j * np.geomspace(2 * np.pi / longest, np.pi, _FREQUENCIES))
-        inputs = levels_and_spreads(np.vstack([run.inputs for run in runs]))[1]
-        sensors = levels_and_spreads(np.vstack([run.states for run in runs]))[1]
+        inputs = Frame.of(np.vstack([run.inputs for run in runs])).unit
+        sensors = Frame.of(np.vstack([run.states for run in runs])).unit
         weights = inputs / sensors[:, None] if len(inputs) else np.ones((1, 1))
         self._true_response = self._response(truth)
         self._weights = weights / (np.linalg.norm(weights * self._true_response) or 1)
@@ -79,19 +80,17 @@ class ResponseDistance:
     def _response(self, model: Model) -> np.ndarray:
         if not model.B.size:
             return 1 / np.linalg.det(self._pencil(model))[:, None, None]
-        return model.C @ np.linalg.solve(self._pencil(model), model.B[None]) + model.D
+        later = self._z[:, None, None] ** (self._truth.delay - model.delay)
+        return (model.C @ np.linalg.solve(self._pencil(model), model.B[None]) + model.D) * later
 
 
 Distance = EntryDistance | ResponseDistance
 
 
-def distance_from(truth: Model, runs: Sequence[Log]) -> Distance:
-    measured = np.array_equal(truth.C, np.eye(len(truth.A)))
-    return EntryDistance(truth) if measured else ResponseDistance(truth, runs)
-
-
-def levels_and_spreads(series: Array, *, centred: bool = True) -> Array:
-    """A row of each, over the finite values in each column."""
-    columns = (column[np.isfinite(column)] for column in series.T)
-    pairs = [level_and_spread(values, centred) if len(values) else (0, 1) for values in columns]
-    return np.reshape(pairs, (-1, 2)).T
+def distance_from(truth: FittedModel, runs: Sequence[Log]) -> Distance:
+    """A dead time changes which states a model has, so then only its response compares."""
+    model = truth.model
+    measured = (
+        np.array_equal(model.C, np.eye(len(model.A))) and not truth.longest_dead_times().any()
+    )
+    return EntryDistance(model) if measured else ResponseDistance(model, runs)

@@ -15,10 +15,11 @@ from sysid.kernel.kalman import run_smoother
 from sysid.model.parameters import Parameters
 from sysid.posing.feedthrough import feedthrough_part
 from sysid.posing.problem import Problem
+from sysid.uncertainty.delta import propagated_variance
 
 _SWEEPS = 15
 _DAMPING = 0.7
-_NUDGE = 1e-3  # of a standard error
+_NO_STEPS = np.empty((0, 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,21 +71,21 @@ def band(
     watched: Array,
     leverage: Array,
     valley: Sequence[Waypoint] = (),
-    errors: Sequence[Array] = (),
+    steps: Array = _NO_STEPS,
 ) -> Band:
     """These combinations of the states, given every sample.
 
     An estimated θ adds to the variance of a sensor's prediction, on average, its `leverage`
     (unknowns over samples) times that of its innovations. A combination that is what a sensor
     reads gets this allowance. The band also takes in what the models along a flat `valley` give.
-    A flow has few parameters, so in place of leverage each of its θ's `errors` is followed.
+    In place of leverage, θ's own error may be followed along the `steps` of the delta method.
     """
     problem = likelihood.problem
     system = likelihood.system(at)
     smoothed = likelihood.smooth(at, watched)
     means, variances = smoothed.states @ watched.T, smoothed.variances
     spreads = likelihood.sensing.by_sensor(smoothed.filtered.variances)
-    base = smoothed.filtered if errors else None
+    base = smoothed.filtered if len(steps) else None
     del smoothed
     C = system.C[: problem.sensors, : likelihood.n]
     for k, column in np.argwhere((C[:, None] == watched[:, : likelihood.n]).all(axis=2)):
@@ -93,12 +94,15 @@ def band(
             own = at.r[k] if problem.noise is None else problem.noise[:, k] @ [at.r[k], 1]
             known = np.maximum(variances[:, column], own if problem.windows[k] == 1 else np.inf)
             variances[:, column] = np.where(seen, np.minimum(widened, known), widened)
-    for error in errors:
-        other = likelihood.system(
-            replace(at, theta=at.theta + _NUDGE * error.reshape(at.theta.shape))
-        )
-        moved = run_smoother(base.repeated(other) if base else other, likelihood.data).states
-        variances += np.nan_to_num((moved @ watched.T - means) / _NUDGE) ** 2
+    if len(steps):
+
+        def moved(change: Array) -> Array:
+            assert base
+            other = likelihood.system(replace(at, theta=at.theta + change.reshape(at.theta.shape)))
+            states = run_smoother(base.repeated(other), likelihood.data).states @ watched.T
+            return np.where(np.isnan(states), means, states)
+
+        variances += np.nan_to_num(propagated_variance(moved, means, steps))
     for point in valley:
         theirs = likelihood.smooth(point.at, watched)
         shift = (theirs.states @ watched.T - means) / point.deviations
@@ -111,13 +115,13 @@ def smoothed_paths(
     at: Parameters,
     leverage: Array,
     valley: Sequence[Waypoint] = (),
-    errors: Sequence[Array] = (),
+    steps: Array = _NO_STEPS,
 ) -> Paths:
     """The levels' mean belongs to the offset, if there is one."""
     problem, n = likelihood.problem, likelihood.n
     size, sensors = len(likelihood.system(at).A), problem.sensors
     watched = np.eye(size)[[*range(n), *likelihood.sensing.levels]]
-    found = band(likelihood, at, watched, leverage, valley, errors)
+    found = band(likelihood, at, watched, leverage, valley, steps)
     if not likelihood.sensing.wandering:
         none = np.zeros((len(problem.row), sensors))
         return Paths(found.means, found.variances, none, none, np.zeros(sensors))

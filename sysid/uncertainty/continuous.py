@@ -8,7 +8,7 @@ from scipy.linalg import expm
 from sysid.common.checks import Array
 from sysid.data.exports import generator
 from sysid.data.model import Model
-from sysid.uncertainty.intervals import standard_errors
+from sysid.uncertainty.delta import standard_errors
 
 _NODES = 24  # of Gauss and Legendre: enough for e^{Gt} with a pole as fast as 1e-12 a step
 
@@ -50,8 +50,10 @@ def undiscretised(model: Model, covariance: Array) -> Continuous:
     """
     n, G = len(model.A), generator(model.A, np.column_stack([model.B, model.offset]))
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
-    flows = expm(G * (1 + nodes[:, None, None]) / 2)
-    forward = np.einsum("t,tia,tbj->ijab", weights / 2, flows[::-1, :n, :n], flows, optimize=True)
+    exponentials = expm(G * (1 + nodes[:, None, None]) / 2)
+    forward = np.einsum(
+        "t,tia,tbj->ijab", weights / 2, exponentials[::-1, :n, :n], exponentials, optimize=True
+    )
     entries = n * len(G)
     back = np.linalg.inv(forward.reshape(entries, entries))
     rates = standard_errors(back, covariance[:entries, :entries]) / model.dt

@@ -10,7 +10,6 @@ from sysid.common.checks import Array, Mask
 from sysid.common.policy import POLICY
 from sysid.common.symmetric import add_gram, taken
 from sysid.estimate.derivatives import Derivatives
-from sysid.estimate.posterior import prior_gradient
 from sysid.estimate.refiner import Estimate, Refiner
 from sysid.estimate.starts.least_squares import LeastSquares
 from sysid.model.parameters import CLEAN, Parameters
@@ -23,7 +22,6 @@ SINGULAR = 1e-11  # information, relative to each entry's own, that is only roun
 _SINGULAR_IF_COPIED = 1e-12  # where the matrices' slopes are exact, and not differences
 _WEAK = 1e-8  # and that needs a closer look
 _INVOLVED = 1e-3  # the share of a flat direction by which it must move something to count
-_MOST_DIRECTIONS = 100  # of a model's error; so many random ones give its size to 7%
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +75,8 @@ def spread(
     undetermined = covariance.diagonal() > plant.useless(at.theta).ravel() ** 2
     undetermined |= np.linalg.norm(flat, axis=1) > _INVOLVED
 
-    # The fence's pull away from the likelihood's optimum counts as an error too.
-    biases = prior_gradient(at.theta.ravel(), plant.has_prior)[0][None] @ covariance
+    # The prior's pull away from the likelihood's optimum counts as an error too.
+    biases = plant.table.prior_gradient(at.theta)[0][None] @ covariance
     if coloured and estimate.derivatives and (gauge is not None or not undetermined.any()):
         scatter = np.where(free, jackknife_scatter(estimate.derivatives), 0)
         scatter[:, free] -= scatter[:, free] @ basis @ basis.T
@@ -110,7 +108,9 @@ def _inverted(
         level = np.maximum(information.diagonal(), 1.0)
     inverse, weak, strengths = _partial_inverse(_divided(information, level))
     del information
-    null = strengths < (_SINGULAR_IF_COPIED if refiner.plant.copies else SINGULAR)
+    null = strengths < (
+        _SINGULAR_IF_COPIED if refiner.plant.copies and not refiner.plant.varies else SINGULAR
+    )
     problem = refiner.problem
     if estimate.rms < CLEAN and weak.size and problem.equations > len(basis) - basis.shape[1]:
         weak, strengths, null = _remeasured(problem, estimate, weak, inverse, level[0])
@@ -127,20 +127,6 @@ def _divided(matrix: Array, level: Array) -> Array:
     matrix /= np.sqrt(level)
     matrix /= np.sqrt(level)[:, None]
     return matrix
-
-
-def directions(covariance: Array, most: int = _MOST_DIRECTIONS) -> Array:
-    """Rows whose Gram matrix is the covariance, or for a large model is so on average."""
-    variances = covariance.diagonal()
-    if np.isinf(variances).any() or not (variances > 0).any():
-        return np.empty((0, len(covariance)))
-    unit = np.sqrt(np.where(variances > 0, variances, 1))
-    factor, pivots, rank, _ = lapack.dpstrf(covariance / np.outer(unit, unit))
-    rows = np.triu(factor)[:rank, np.argsort(pivots)] * unit
-    if rank <= most:
-        return rows
-    signs = np.random.default_rng(0).choice([-1, 1], (most, rank))
-    return np.asarray(signs @ rows / np.sqrt(most))
 
 
 def jackknife_scatter(derivatives: Derivatives) -> Array:

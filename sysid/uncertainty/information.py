@@ -14,8 +14,10 @@ from sysid.kernel import fisher
 from sysid.kernel.kalman import run_filter
 from sysid.model.parameters import Parameters
 
-_MANY = 20_000  # equations, which leave no doubt about the noises that matters
-_WIDER = 1e4  # times the prior on the first state, so that it no longer fixes a hidden state's unit
+_MANY = 20_000  # equations, which leave no uncertainty in the noises that matters
+_WIDER = (
+    1e4  # times the prior on the initial state, so that it no longer fixes a hidden state's unit
+)
 _LEAST_NOISE = 1e-6  # a variance that such a prior does not drown in rounding
 _CHUNK_ROWS = 2000
 
@@ -25,15 +27,15 @@ def information_on_theta(refiner: Refiner, estimate: Estimate, expected: Paramet
     likelihood, at = refiner.likelihood, estimate.parameters
     if estimate.by_least_squares:
         return LeastSquares(refiner.problem).information(at.theta)
-    if refiner.plant.flows:
+    if refiner.plant.varies:
         return likelihood.derivatives(expected, precise=True).information_on(
             np.arange(at.theta.size)
         )
     if refiner.plant.gauge(at.theta) is None:
         return _given_first_samples(likelihood, expected)
     # A disturbance that was estimated at zero, but need not be, would make θ seem too well known.
-    doubted = (expected.q > POLICY.marked * at.q).any()
-    if doubted and not refiner.large and refiner.problem.equations < _MANY:
+    understated = (expected.q > POLICY.marked * at.q).any()
+    if understated and not refiner.large and refiner.problem.equations < _MANY:
         derivatives = likelihood.derivatives(expected)
     else:
         derivatives = estimate.derivatives or likelihood.derivatives(at)
@@ -41,11 +43,11 @@ def information_on_theta(refiner: Refiner, estimate: Estimate, expected: Paramet
 
 
 def _given_first_samples(likelihood: Likelihood, at: Parameters) -> Array:
-    """Without the samples that are spent on each first state, whose prior would seem to determine
+    """Without the samples that are spent on each initial state, whose prior would seem to determine
     whatever only redefines a hidden state."""
     louder = max(_LEAST_NOISE / (at.level or _LEAST_NOISE), 1.0)
     at = replace(at, r=at.r * louder, q=at.q * louder, factor=at.factor * np.sqrt(louder))
-    system, data, slopes = likelihood.system(at), likelihood.data, likelihood.slopes(at)
+    system, data, slopes = likelihood.system(at), likelihood.data, likelihood.jacobian(at)
     wider = np.where(np.arange(len(system.prior)) < likelihood.n, _WIDER, 1)
     wide, less_wide = (system._replace(prior=system.prior * w) for w in (wider, np.sqrt(wider)))
     spent = run_filter(wide, data).variances > 2 * run_filter(less_wide, data).variances

@@ -10,6 +10,7 @@ from scipy.special import stdtrit
 from sysid.common.checks import Array
 from sysid.common.errors import InputError
 from sysid.data.model import Model
+from sysid.uncertainty.delta import standard_errors
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -77,13 +78,3 @@ def two_sided(level: float, spare: int) -> float:
     if not isinstance(level, Real) or not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     return float(stdtrit(max(spare, 1), (1 + level) / 2))
-
-
-def standard_errors(slopes: Array, covariance: Array) -> Array:
-    """A row of slopes for each; infinite for whatever depends on an entry of infinite variance."""
-    slopes = slopes.reshape(len(slopes), len(covariance))
-    unknown = np.isinf(covariance.diagonal())
-    finite = np.where(np.isinf(covariance), 0, covariance) if unknown.any() else covariance
-    with np.errstate(invalid="ignore"):
-        variance = np.sum(slopes @ finite * slopes, axis=1)
-    return np.where(slopes[:, unknown].any(axis=1), np.inf, np.sqrt(np.maximum(variance, 0)))

@@ -12,7 +12,7 @@ import numpy as np
 
 from sysid.common.checks import Array
 from sysid.data.model import Model
-from sysid.uncertainty.intervals import standard_errors
+from sysid.uncertainty.delta import standard_errors
 
 _CHUNK_NUMBERS = 2_000_000  # of slopes at a time
 

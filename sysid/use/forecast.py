@@ -1,151 +1,106 @@
-"""What the sensors will read after the log ends, and the filter that would follow them."""
+"""The one forecast: what the sensors will read after a fit's log, or after an observer's last row."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import solve_discrete_are
 
-from sysid.common.checks import Array, finite_array, whole_number
-from sysid.common.errors import InputError
-from sysid.data.limits import check_size
-from sysid.data.log import Log, elapsed, excerpt
-from sysid.data.model import Model
-from sysid.estimate.likelihood import Likelihood
-from sysid.kernel.kalman import run_filter
-from sysid.kernel.simulation import readings
-from sysid.posing.posing import as_reported, blanked
-from sysid.posing.weights import relative_weights
-from sysid.result.record import FitRecord, own_states
-from sysid.uncertainty.covariance import directions
-from sysid.use.fitted import free_run
-from sysid.use.replay import Replay, matched
-from sysid.use.rows import named_row
+from sysid.common.checks import Array, Index
+from sysid.data.log import Log, edited, excerpt
+from sysid.kernel.kalman import Filtered, run_filter
+from sysid.kernel.system import Observations, System, Timeline
+from sysid.posing.posing import blanked
+from sysid.posing.weights import least_samples, relative_weights
+from sysid.result.record import FitRecord
+from sysid.uncertainty.delta import error_steps, propagated_variance
+from sysid.use.matching import future_inputs
+from sysid.use.replay import Replay
+
+ESTIMATED, EXPECTED = range(2)  # the noises that give the estimates, and those for their bands
 
 _MEMORY = 20_000  # rows before the last sample; earlier ones add next to nothing
-_STEP = 1e-5  # of a standard error, for a forward difference
+
+Start = tuple[Array, Array] | None  # a filter's mean and covariance, unless a run begins there
+
+
+class Forecaster:
+    """The filter's systems, and how their states become readings. It keeps none of the logs."""
+
+    def __init__(self, fit: FitRecord, replay: Replay) -> None:
+        likelihood, fitted = replay.likelihood, fit.fitted
+        self.systems = [likelihood.system(at) for at in (replay.at, replay.expected)]
+        steps = error_steps(fitted.covariance) if fitted.determined else []
+        moved = (replace(replay.at, theta=replay.plant.theta(step)) for step in steps)
+        self.nearby = [likelihood.system(at) for at in moved]
+        self.frame, self._determined = fitted.frames.sensors, fitted.determined
+        self._sensed = np.arange(len(self.systems[0].A)) < likelihood.sensing.data.fresh.shape[1]
+        self._settings, self._names = fit.settings, fit.model.sensor_names
+        self._least = least_samples(np.vstack([run.states for run in fit.logs]))[None]
+        self._noise = fitted.expected_noise.sensors
+
+    def forecast(
+        self,
+        data: Observations,
+        rows: Index,
+        starts: tuple[Start, Start] = (None, None),
+        timeline: Timeline | None = None,
+    ) -> tuple[Array, Array]:
+        """The means and the standard errors of new samples. `rows` has a column for each sensor,
+        of the rows that its samples will describe. There is a start for each of the systems."""
+
+        def filtered(system: System, start: Start) -> Filtered:
+            system = system if timeline is None else system.on(timeline)
+            return run_filter(system, data, keep=True, start=start)
+
+        def means_of(system: System, found: Filtered) -> Array:
+            return np.take_along_axis(self.read(system, found.kept.means, data.u), rows, axis=0)
+
+        def nearby_means(system: System) -> Array:
+            return means_of(system, filtered(centre.repeated(system), starts[ESTIMATED]))
+
+        centre = filtered(self.systems[ESTIMATED], starts[ESTIMATED])
+        means = means_of(self.systems[ESTIMATED], centre)
+        covariances = filtered(self.systems[EXPECTED], starts[EXPECTED]).kept.covariances
+        C = self._reading_matrix(self.systems[EXPECTED])
+        of_states = np.sum(C @ covariances * C, axis=-1) * self.frame.unit**2
+        variances = np.take_along_axis(of_states, rows, axis=0)
+        variances += self._noise * self.weights(means, np.arange(len(self._noise)))
+        variances += propagated_variance(nearby_means, means, self.nearby)
+        return means, np.sqrt(variances + (0 if self._determined else np.inf))
+
+    def read(self, system: System, means: Array, u: Array) -> Array:
+        D = system.D[: len(self._noise)]
+        return self.frame.unscaled(means @ self._reading_matrix(system).T + u @ D.T)
+
+    def weights(self, sizes: Array, sensors: Index) -> Array:
+        """Of these sensors' variances, for readings of these sizes."""
+        names = [self._names[k] for k in sensors]
+        return relative_weights(sizes, self._least[:, sensors], self._settings, names)
+
+    def _reading_matrix(self, system: System) -> Array:
+        return np.asarray(system.C[: len(self._noise)] * self._sensed)
 
 
 def forecast(fit: FitRecord, inputs: ArrayLike) -> tuple[Array, Array]:
-    """The means and the standard errors of new samples, in rows that follow the last run."""
-    future = future_inputs(fit.model, inputs)
-    run = _extended(blanked(fit.logs, fit.outliers)[-1], future, whole=fit.settings.stepped)
-    replay, ahead = Replay(fit, [run], [len(fit.logs) - 1]), slice(-len(future), None)
-    sensors = replay.problem.sensors
-    # An unstable model's run is cut at long gaps, but the future is not one.
-    past = np.cumsum(replay.problem.sampled) < replay.problem.sampled.sum()
-    linked = np.where(past, replay.likelihood.problem.linked, replay.problem.linked)
-    likelihood = Likelihood(
-        replace(replay.likelihood.problem, linked=linked, law=None), replay.plant
-    )
-
-    base = run_filter(likelihood.system(replay.expected), likelihood.data)
-
-    def predicted(change: Array | float) -> tuple[Array, Array]:
-        system = likelihood.system(replace(replay.expected, theta=replay.moved(change)))
-        filtered = run_filter(base.repeated(system), likelihood.data, keep=True).kept
-        variances = np.sum(system.C @ filtered.covariances * system.C, axis=2)
-        means = readings(system, likelihood.data, filtered.means)
-        means, variances = (
-            as_reported([run], replay.settings, x[:, :sensors]) for x in (means, variances)
-        )
-        return means[ahead], variances[ahead]
-
-    means, variances = predicted(0.0)
-    weights = relative_weights(
-        replay.in_users_units(means), run.states, fit.settings, run.state_names
-    )
-    variances += replay.expected.r * weights
-    for direction in directions(replay.covariance):
-        variances += ((predicted(_STEP * direction)[0] - means) / _STEP) ** 2
-    if np.isinf(replay.covariance.diagonal()).any():
-        variances += np.inf
-    return replay.in_users_units(means), replay.spread_in_users_units(variances)
+    """Of the rows that follow the last run."""
+    future, run = future_inputs(fit.model, inputs), blanked(fit.logs, fit.outliers)[-1]
+    if not fit.fitted.estimates_initial_states:
+        last_sample = np.flatnonzero(np.isfinite(run.states).any(axis=1)).max(initial=0)
+        run = excerpt(run, slice(last_sample - _MEMORY, None)) if last_sample > _MEMORY else run
+    replay = Replay(fit, [_followed_by(run, future)], [len(fit.logs) - 1], planned=len(future))
+    replay.at = replay.expected
+    every_row = np.tile(1.0 * replay.problem.row[:, None], (1, replay.problem.sensors))
+    described = replay.problem.log_rows.reported(every_row)[-len(future) :]
+    rows = np.nan_to_num(described).astype(np.intp)
+    return Forecaster(fit, replay).forecast(replay.likelihood.data, rows)
 
 
-def simulated(fit: FitRecord, inputs: ArrayLike | Log, x0: Any) -> Array:
-    """What the sensors would read of the plant alone."""
-    model, n, first = fit.model, own_states(fit), fit.logs[0]
-    if isinstance(inputs, Log):
-        matched(fit, (inputs,), sensors=False)
-    u = inputs.inputs if isinstance(inputs, Log) else future_inputs(fit.model, inputs)
-    begin = named_row("x0", x0, model.state_names[:n], fit.states[0, :n])
-    if not (fit.settings.stepped or fit.settings.equations):
-        return model.outputs(u, begin)
-    # A log needs two rows and a sample, though nothing here looks at it.
-    u = np.vstack([future_inputs(fit.model, u) if u.size else u, u[-1]])
-    times = elapsed(inputs) if isinstance(inputs, Log) else model.dt * np.arange(len(u) - 1)
-    run = replace(
-        first,
-        states=np.zeros((len(u), len(model.C))),
-        inputs=u,
-        times=np.append(times, times[-1] + model.dt),
-        accuracy=None,
-        beyond=None,
-        unlogged=None,
-    )
-    return free_run(fit, run, None if x0 is None and fit.settings.equations else begin)[:-1]
-
-
-def kalman_gain(fit: FitRecord) -> Array:
-    """L = A P Cᵀ (C P Cᵀ + R)⁻¹, where P solves the filter's Riccati equation."""
-    replay = Replay(fit, fit.logs[-1:], linear=True)
-    A, _, C, _, Q, R, *_ = replay.plant.system(replay.at.theta, replay.at.Q, replay.at.r)
-    level = Q.trace() + R.sum()
-    Q, R = Q / level, np.diag(R / level + np.finfo(float).eps)
-    try:
-        P = solve_discrete_are(A.T, C.T, Q, R)
-    except (np.linalg.LinAlgError, ValueError):
-        raise InputError(
-            "The model has no steady-state Kalman gain: a mode that does not decay is hidden from "
-            "every sensor. Add a sensor, or remove that state."
-        ) from None
-    return replay.gain_in_users_units(np.linalg.solve(C @ P @ C.T + R, C @ P @ A.T).T)
-
-
-def future_inputs(model: Model, inputs: ArrayLike) -> Array:
-    names, sensors = list(model.input_names), len(model.C)
-    if np.isscalar(inputs) and not names:
-        steps = whole_number("The number of steps to forecast", inputs, least=1)
-        check_size(steps, sensors, 0, what="The forecast", cure="Forecast fewer steps.")
-        return np.empty((steps, 0))
-    if isinstance(inputs, Mapping):
-        import pandas as pd
-
-        try:
-            inputs = pd.DataFrame(inputs)
-        except ValueError:
-            raise InputError("inputs by name must be lists of one length, a value a row.") from None
-    columns = list(getattr(inputs, "columns", []))
-    if names and set(names) <= set(columns):
-        inputs = inputs[names]  # type: ignore[index]
-    elif set(names) & set(columns):
-        raise InputError(f"inputs must have the columns {names}, not {columns}.")
-    future = finite_array("inputs", inputs)
-    future = future[:, None] if future.ndim == 1 else future
-    if future.ndim != 2 or future.shape[1] != len(names) or not len(future):
-        raise InputError(
-            f"inputs must have a row for each step ahead and a column for each of {names}, not the "
-            f"shape {future.shape}." + " With no inputs, give the number of steps." * (not names)
-        )
-    return future
-
-
-def _extended(run: Log, future: Array, *, whole: bool) -> Log:
-    last = np.flatnonzero(np.isfinite(run.states).any(axis=1))[-1]
-    run, steps = run if whole else excerpt(run, slice(max(last - _MEMORY, 0), None)), len(future)
-    longer: dict[str, Any] = {
-        name: np.pad(series, ((0, steps), (0, 0)), constant_values=blank)
-        for name, blank in (
-            ("states", np.nan),
-            ("accuracy", np.nan),
-            ("beyond", 0),
-            ("unlogged", 0),
-        )
-        if (series := getattr(run, name)) is not None
-    }
+def _followed_by(run: Log, future: Array) -> Log:
+    steps, longer = len(future), dict[str, Any](inputs=np.vstack([run.inputs, future]))
+    for name, blank in {"states": np.nan, "accuracy": np.nan, "beyond": 0, "unlogged": 0}.items():
+        if (series := getattr(run, name)) is not None:
+            longer[name] = np.pad(series, ((0, steps), (0, 0)), constant_values=blank)
     if run.times is not None:
         longer["times"] = np.append(run.times, run.times[-1] + run.dt * np.arange(1, steps + 1))
-    return replace(run, inputs=np.vstack([run.inputs, future]), **longer)
+    return edited(run, **longer)

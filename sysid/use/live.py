@@ -1,170 +1,140 @@
 """All that an observer needs of a fit, without its logs: systems, units, and how a row is posed."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from sysid.common.checks import Array, Index, Mask
+from sysid.common.checks import Array, Mask
 from sysid.common.policy import POLICY
-from sysid.data.equations.equations import is_discrete
 from sysid.data.log import Log, beyond_limits
 from sysid.diagnostics.screening import screen
-from sysid.kernel.discretisation import discretise
 from sysid.kernel.integrator import BEFORE
-from sysid.kernel.system import System
-from sysid.model.program import Frame, Timeline
-from sysid.posing.posing import blanked, delays
-from sysid.posing.weights import relative_weights
+from sysid.kernel.system import FIRST_ORDER, IMPULSE, LinearModel, OdeModel, System
+from sysid.model.fitted import NEW_RUN
+from sysid.posing.posing import blanked
+from sysid.posing.rows import SAME_ROW, delays
 from sysid.result.record import FitRecord
-from sysid.uncertainty.covariance import directions
-from sysid.use.fitted import binding_of, longest_lags, tangent_of
+from sysid.use.forecast import Forecaster
 from sysid.use.replay import Replay
 from sysid.use.window import Window
 
-_NUDGE = 1e-5  # of a standard error
-
 
 class LivePlant:
-    VAGUE = 1e4  # a variance in scaled units that says nothing
+    """For a run like that one of the fit's, or else like the usual one."""
 
     def __init__(self, fit: FitRecord, run: int | None) -> None:
-        replay, model, asked = Replay(fit, fit.logs), fit.model, fit.settings
-        likelihood, problem, scaling = replay.likelihood, replay.problem, replay.scaling
-        sensors, sensing, equations = problem.sensors, likelihood.sensing, asked.equations
-        self.model, self.robust, self.spare = model, asked.robust, fit.equations - fit.unknowns
-        self.takes_any_time = asked.stepped and not (equations and is_discrete(equations))
-        self.sensor_units, self.input_units = (
-            Frame(scaling.centre[part], scaling.scale[part])
-            for part in (slice(sensors), problem.of_B)
+        fitted, model = fit.fitted, fit.model
+        usual = 0 if len(fit.logs) == 1 else NEW_RUN
+        own = [usual if run is None else run] * len(fit.logs)
+        self.takes_any_time = fitted.continuous
+        replay = Replay(
+            fit, fit.logs, own, any_times=self.takes_any_time, find_initial_states=False
         )
-        self.late, self.windows = delays(asked, model.sensor_names), problem.windows
+        likelihood, problem = replay.likelihood, replay.problem
+        self.model, self.frames, self.robust = model, fitted.frames, fit.settings.robust
+        self.spare = fit.equations - fit.unknowns
+        self.late, self.windows = delays(fit.settings, model.sensor_names), problem.windows
         self.lead_in = int(problem.step_in_run[problem.lead_in].max(initial=-1)) + 1
+        self.limits = _limits(fit, fit.logs[-1 if run is None else run])
+        self.weighted = bool(fit.settings.relative_noise or np.isfinite(self.limits).any())
 
-        self.systems = [
-            _for_a_new_run(likelihood.system(at), run) for at in (replay.at, replay.expected)
-        ]
-        finite = np.isfinite(replay.covariance.diagonal()).all()
-        moved = (
-            replace(replay.at, theta=replay.moved(_NUDGE * row))
-            for row in directions(replay.covariance)
+        self.forecaster = forecaster = Forecaster(fit, replay)
+        for systems in (forecaster.systems, forecaster.nearby):
+            systems[:] = map(_for_one_run, systems)
+        self._first_inputs = fit.logs[run or 0].inputs[0]
+
+        # Each sum of an averaging sensor: that sensor, its column of samples, and its state.
+        sensed, summed = (
+            likelihood.sensing.data.fresh.shape[1],
+            likelihood.sensing.sensor_of[problem.sensors :],
         )
-        self.nearby = [(_for_a_new_run(likelihood.system(at), run), _NUDGE) for at in moved]
-        self.unbounded = 0.0 if finite else np.inf
-
-        sensed, summed = sensing.data.fresh.shape[1], sensing.sensor_of[sensors:]
         places = np.arange(len(summed))
-        self.sums = np.column_stack([summed, sensors + places, sensed - len(summed) + places])
+        self.sums = np.column_stack(
+            [summed, problem.sensors + places, sensed - len(summed) + places]
+        )
         self.controlled = list(likelihood.loop.law.inputs) if likelihood.loop else []
         self._memories = likelihood.loop.shape[0] - 1 if likelihood.loop else 0
-        self._sensed, self._guessed = sensed, problem.guessed
-        self._acting = delays(replay.settings, model.input_names)
-        self._first_inputs = fit.logs[run or 0].inputs[0]
-        self._lingering = np.ceil(longest_lags(fit)).astype(int)
-        self._own, self._state_units = np.arange(len(self._acting)), replay.state_units
+        self._guessed, self._holds, self._past = problem.guessed, fitted.holds, fitted.past_inputs
+        self._delays, self._dead_times = fitted.input_delays, np.ceil(fitted.longest_dead_times())
+        self._has_delays = bool(self._delays.any())
+        self._model_error = np.nan_to_num(fit.states_stderr[:, : fitted.n]).min(axis=0)
+        reaches = *(self._delays + self._dead_times), *(self.late + self.windows), POLICY.burst
+        self.reach = int(max(reaches)) + 2
 
-        self.limits = _limits(fit, fit.logs[-1 if run is None else run])
-        self.weighted = bool(asked.relative_noise or np.isfinite(self.limits).any())
-        self._relative = (
-            replay.settings,
-            np.fmin.reduce(
-                np.vstack(
-                    [np.where(run.states != 0, np.abs(run.states), np.nan) for run in fit.logs]
-                )
-            )[None],
-        )
-        self._noise = fit._expected.sensors
+    def window(self, memory: int) -> Window:
+        systems = self.forecaster.systems
+        return Window(systems, systems[0], memory, len(self._delays), weighted=self.weighted)
 
-        n, binding, tangent = likelihood.n, binding_of(fit), tangent_of(fit)
-        self._least = np.nan_to_num(fit.states_stderr[:, :n]).min(axis=0)  # the model's own error
-        self._past = tangent.past if tangent and asked.stepped else np.empty((0, 2), int)
-        self._ramp = np.zeros((n, problem.m))
-        if fit._estimates and binding and set(binding.holds) == {"linear"} and not asked.stepped:
-            A, B = np.hsplit(model.dt * fit._estimates.written[:n, :-1], [n])
-            self._ramp = discretise(A, 0 * A).ramped @ B
-        lags = self._acting + self._lingering
-        self.reach = int(max(*lags, *(self.late + self.windows), POLICY.burst)) + 2
+    def begin_with(self, window: Window, inputs: Array) -> None:
+        """What came before the fitted run says nothing of one that begins otherwise."""
+        if not np.array_equal(inputs, self._first_inputs):
+            for systems in (window.systems, self.forecaster.systems, self.forecaster.nearby):
+                systems[:] = map(_without_past, systems)
 
-    def append(self, window: Window, inputs: Array, missing: Mask | bool = False) -> int:
-        """A row with these inputs, one step on. Gives its place."""
-        t, m = window.add_row(), len(inputs)
-        window.inputs[t], window.times[t] = inputs, window.times[t - 1] + 1 if t else 0.0
-        acting = window.inputs[np.maximum(t - self._acting, 0), self._own]
-        window.u[t, :m] = (acting - self.input_units.centre) / self.input_units.unit
-        window.u[t, m:] = 1
-        window.missing[t] = missing
-        for error, j in enumerate(self._guessed, len(self._least)):
-            newest = max(t - self._acting[j], 0)
-            felt = window.missing[max(newest - self._lingering[j], 0) : newest + 1, j]
-            window.fresh[t, error] = not felt.any()
-        return t
+    def add_row(
+        self, window: Window, time: float, inputs: Array, missing: Mask | bool = False
+    ) -> int:
+        """Gives its place."""
+        row, m = window.add_row(time), len(inputs)
+        window.inputs[row], window.missing[row] = inputs, missing
+        if self._has_delays:
+            inputs = self._as_it_was(window, time - self._delays, np.arange(m))
+        window.u[row, :m], window.u[row, m:] = self.frames.inputs.scaled(inputs), 1
+        for error, j in enumerate(self._guessed, len(self._model_error)):
+            acting = time - self._delays[j] - np.array([self._dead_times[j], 0])
+            oldest, newest = np.maximum(window.rows_at(acting), 0)
+            window.fresh[row, error] = not window.missing[oldest : newest + 1, j].any()
+        return row
+
+    def insert_rows(self, window: Window, times: Array) -> None:
+        """At those of these moments that lie between two rows."""
+        for time in np.unique(times):
+            before = int(window.rows_at(time))
+            if before < 0 or time - window.times[before] <= SAME_ROW:
+                continue
+            (early, late), (old, new) = (
+                part[before : before + 2] for part in (window.times, window.inputs)
+            )
+            inputs = old + (new - old) * (time - early) / (late - early) * (
+                self._holds == FIRST_ORDER
+            )
+            inputs[self._holds == IMPULSE] = 0
+            row = self.add_row(window, time, inputs, window.missing[before].copy())
+            window.fresh[
+                row + 1, window.fresh.shape[1] - self._memories * len(self.controlled) :
+            ] = True
 
     def command(self, window: Window, missing: Mask, closed: bool) -> None:
         """The last row's inputs, as samples of the controller's law, unless they are held."""
-        t, chosen, m = window.last, self.controlled, len(missing)
-        recent = window.inputs[max(t + 1 - POLICY.burst, 0) : t + 1]
-        scaled = (recent[-1] - self.input_units.centre) / self.input_units.unit
-        held = ((recent == recent[-1]).all(axis=0) & (len(recent) == POLICY.burst)) | missing
-        window.u[t, m + 1 : -1] = np.delete(scaled, chosen)
-        window.y[t, -len(chosen) :] = np.where(held | (not closed), np.nan, scaled)[chosen]
-        if t:
-            unread = np.tile(np.isnan(window.y[t - 1, -len(chosen) :]), self._memories)
-            window.fresh[t, window.fresh.shape[1] - len(unread) :] |= unread
+        row, controlled, m = window.last, self.controlled, len(missing)
+        recent = window.inputs[max(row + 1 - POLICY.burst, 0) : row + 1]
+        scaled = self.frames.inputs.scaled(recent[-1])
+        held = (recent == recent[-1]).all(axis=0) & (len(recent) == POLICY.burst)
+        unread = held | missing | (not closed)
+        window.u[row, m + 1 : -1] = np.delete(scaled, controlled)
+        window.y[row, -len(controlled) :] = np.where(unread, np.nan, scaled)[controlled]
+        if row:  # what a memory did while its input was not read is unknown
+            forgotten = np.tile(np.isnan(window.y[row - 1, -len(controlled) :]), self._memories)
+            window.fresh[row, window.fresh.shape[1] - len(forgotten) :] |= forgotten
 
-    def rows_after(self, window: Window, future: Array) -> Window:
-        """With these inputs and no samples. Nothing filters them there."""
-        known = min(self.reach, window.last + 1)
-        rows = Window(window.systems[:1], known + len(future), future.shape[1], filtered=False)
-        for t in range(window.last + 1 - known, window.last + 1):
-            self.append(rows, window.inputs[t], window.missing[t])
-        for inputs in future:
-            self.append(rows, inputs)
-        rows.times += window.times[window.last] - rows.times[known - 1]
-        return rows.without_first(known)
-
-    def begin_with(self, inputs: Array) -> None:
-        """What came before the fitted run says nothing of one that begins otherwise."""
-        for system in (*self.systems, *(system for system, _ in self.nearby)):
-            if system.flow and not np.array_equal(inputs, self._first_inputs):
-                system.flow.registers[:, system.flow.taps[:, BEFORE]] = np.nan
-
-    def unsettle(self, window: Window, row: int, miss: float) -> None:
+    def unsettle(self, window: Window, row: int, error: float) -> None:
         """A filter that has lost the plant's path is too sure of itself to find it."""
-        own = np.arange(len(self._least))
-        window.covariances[:, row - 1, own, own] += miss**2
+        own = np.arange(len(self._model_error))
+        window.covariances[:, row - 1, own, own] += error**2
 
-    def users_states(self, means: Array, inputs: Array) -> Array:
-        """`inputs` end at the same row."""
-        (centre, unit), last = self._state_units, len(inputs) - 1
-        own = (
-            centre
-            + unit * means[: len(unit)]
-            + self._ramp @ inputs[np.maximum(last - self._acting, 0), self._own]
-        )
-        return np.append(own, inputs[np.maximum(last - self._past[:, 1], 0), self._past[:, 0]])
+    def users_states(self, window: Window, means: Array) -> Array:
+        """At the last row, with the states of `model` that hold the inputs' past."""
+        own = self.frames.states.unscaled(means[: len(self._model_error)])
+        if not len(self._past):
+            return own
+        inputs, ages = self._past.T
+        return np.append(own, self._as_it_was(window, window.times[window.last] - ages, inputs))
 
     def users_errors(self, variances: Array) -> Array:
-        unit = self._state_units.unit
-        own = np.maximum(unit * np.sqrt(np.abs(variances[: len(unit)])), self._least)
+        unit = self.frames.states.unit
+        own = np.maximum(unit * np.sqrt(np.abs(variances[: len(unit)])), self._model_error)
         return np.append(own, np.zeros(len(self._past)))
 
-    def read(self, system: System, means: Array, u: Array) -> Array:
-        centre, unit = self.sensor_units
-        return centre + unit * (means @ self._sensors(system).T + u @ system.D[: len(unit)].T)
-
-    def read_variances(self, system: System, covariances: Array) -> Array:
-        C = self._sensors(system)
-        return np.sum(C @ covariances * C, axis=-1) * self.sensor_units.unit**2
-
-    def noise_at(self, readings: Array) -> Array:
-        return self._noise * self.weights(readings, np.arange(len(self._noise)))
-
-    def weights(self, sizes: Array, sensors: Index) -> Array:
-        (settings, least), names = self._relative, [self.model.sensor_names[k] for k in sensors]
-        return relative_weights(sizes, least[:, sensors], settings, names)
-
-    def _sensors(self, system: System) -> Array:
-        """The noise that a controller reads is a state, but no part of what a sensor measures."""
-        return system.C[: len(self._noise)] * (np.arange(len(system.A)) < self._sensed)
+    def _as_it_was(self, window: Window, times: Array, inputs: np.ndarray) -> Array:
+        return window.inputs[np.maximum(window.rows_at(times), 0), inputs]
 
 
 def _limits(fit: FitRecord, like: Log) -> Array:
@@ -177,12 +147,25 @@ def _limits(fit: FitRecord, like: Log) -> Array:
     return np.where(np.isnan(stated), found, stated)
 
 
-def _for_a_new_run(system: System, run: int | None) -> System:
-    """Like that one of those that were fitted, or the usual one, and with none of their inputs."""
-    if not (flow := system.flow):
+def _for_one_run(system: System) -> System:
+    """With none of the fitted logs' rows."""
+    if (plant := system.varying) is None:
         return system
-    timeline = Timeline._make(
-        np.array(part[:0]) for part in (flow.inputs, flow.times, flow.run, flow.begins)
-    )
-    usual = np.median(flow.registers if run is None else flow.registers[[run]], 0, keepdims=True)
-    return system._replace(flow=flow._replace(registers=usual, **timeline._asdict()))
+    system = system.on(plant.timeline._make(np.array(part[:0]) for part in plant.timeline))
+    by_run = ["registers"] if isinstance(plant, OdeModel) else LinearModel._fields[:6]
+    assert system.varying
+    first = {name: getattr(plant, name)[:1].copy() for name in by_run}
+    return system._replace(varying=system.varying._replace(**first))
+
+
+def _without_past(system: System) -> System:
+    """Before the run, each input stood at its first value."""
+    plant = system.varying
+    if isinstance(plant, OdeModel):
+        registers = plant.registers.copy()
+        registers[:, plant.paths[:, BEFORE]] = np.nan
+        return system._replace(varying=plant._replace(registers=registers))
+    if isinstance(plant, LinearModel):
+        of_inputs = np.append(plant.columns >= 0, True)
+        return system._replace(varying=plant._replace(B=plant.B * of_inputs, D=plant.D * of_inputs))
+    return system

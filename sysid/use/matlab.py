@@ -11,8 +11,8 @@ from sysid.common.errors import InputError
 from sysid.common.files import FilePath, atomic_write
 from sysid.common.tables import printable
 from sysid.data.parts import STATISTICS
-from sysid.result.record import FitRecord, continuous
-from sysid.use.forecast import kalman_gain
+from sysid.result.record import FitRecord
+from sysid.use.linear_forms import continuous, kalman_gain
 
 # The numbers of "MAT-File Format", chapter 1: types of data element, and classes of array.
 _INT8, _INT32, _UINT32, _DOUBLE, _MATRIX, _UTF16, _UTF32 = 1, 5, 6, 9, 14, 17, 18
@@ -40,9 +40,9 @@ def write_matlab(fit: FitRecord, path: FilePath) -> None:
     with suppress(InputError):
         rates = continuous(fit)
         variables["continuous"] = {name: M for name, M in vars(rates).items() if name != "stderr"}
-    if fit._estimates and fit.settings.equations:
-        columns = zip(STATISTICS, fit._estimates.table.T, strict=True)
-        variables["parameters"] = {"name": tuple(fit._estimates.names), **dict(columns)}
+    if fit.estimates.names:
+        columns = zip(STATISTICS, fit.estimates.table.T, strict=True)
+        variables["parameters"] = {"name": tuple(fit.estimates.names), **dict(columns)}
     with atomic_write(path) as temporary:
         temporary.write_bytes(_HEADER + b"".join(map(_array, variables.values(), variables)))
 

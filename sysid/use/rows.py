@@ -33,4 +33,4 @@ def named_row(
         raise InputError(
             f"{what} has infinity for {names[int(infinite.argmax())]!r}. Use NaN for none."
         )
-    return np.where(row == row, row, usual)
+    return np.where(np.isnan(row), usual, row)

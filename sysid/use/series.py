@@ -30,7 +30,7 @@ def forecast_dataset(model: Model, values: Array, errors: Array, quantile: float
 
 
 def step_series(fit: FitRecord, steps: int, quantile: float) -> xr.Dataset:
-    model, covariance = fit.model, fit._joint_covariance
+    model, covariance = fit.model, fit.fitted.model_covariance
     check_size(
         whole_number("steps", steps, least=1),
         *model.D.shape,
@@ -47,7 +47,7 @@ def step_series(fit: FitRecord, steps: int, quantile: float) -> xr.Dataset:
 
 def frequency_series(fit: FitRecord, frequencies: ArrayLike | None, quantile: float) -> xr.Dataset:
     model, at = fit.model, checked_frequencies(fit, frequencies, _FREQUENCIES)
-    found = responses.bode(model, fit._joint_covariance, at, responses.Channels.all_of(model))
+    found = responses.bode(model, fit.fitted.model_covariance, at, responses.Channels.all_of(model))
     arrays = _banded("magnitude", "magnitude_", *found[:2], quantile)
     arrays["magnitude_low"] = np.maximum(arrays["magnitude_low"], 0)
     return _dataset(

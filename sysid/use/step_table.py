@@ -9,17 +9,18 @@ import numpy as np
 from sysid.common.checks import Array
 from sysid.common.policy import POLICY
 from sysid.data.model import Model
+from sysid.kernel.system import FIRST_ORDER
+from sysid.posing.rows import delays
 from sysid.result.record import FitRecord, longest_run
-from sysid.uncertainty.covariance import directions
+from sysid.uncertainty.delta import error_steps, propagated_variance
 from sysid.uncertainty.intervals import gain_table, pole_table
 from sysid.uncertainty.responses import step_responses
-from sysid.use.fitted import binding_of
-from sysid.use.variations import Variations
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_NUDGE = 1e-4  # of a standard error
+_FIGURES = "gain", "dead_time", "time_constant", "slope"
+_GAIN, _DEAD_TIME, _TIME_CONSTANT, _SLOPE = range(len(_FIGURES))
 _EVERY_STEP, _LATER, _SETTLED = 200, 200, 10  # steps; more, spread out; and time constants in all
 _NONE = 1e-9  # of a response, for a mode that has no part in it
 
@@ -27,62 +28,84 @@ _NONE = 1e-9  # of a response, for a mode that has no part in it
 def step_table(fit: FitRecord, quantile: float) -> "pd.DataFrame":
     import pandas as pd
 
-    model, near, names = fit.model, Variations(fit), (fit.model.sensor_names, fit.model.input_names)
+    model = fit.model
     integrating, unstable = _lasting_modes(fit, quantile)
     steps = _steps(model)
-    left = 1 - step_responses(_prompt(model), steps) / _gains(model)
-    after = np.argmax(left <= 1 / math.e, axis=0)
-    crossing, place = np.unique(steps[[np.maximum(after - 1, 0), after]], return_inverse=True)
-    binding, place = binding_of(fit), place.reshape(2, *after.shape)
-    # Under a linear hold a model's step has begun to rise a row before.
-    head_start = 0.5 * np.equal(binding.holds, "linear") if binding and binding.holds else 0
-
-    def figures(change: Array) -> Array:
-        moved, dead = near.model(change), near.dead_times(change)
-        gains = _gains(moved)
-        rest = np.take_along_axis(1 - step_responses(_prompt(moved), crossing) / gains, place, 0)
-        rise = _crossed(crossing[place], rest) + head_start - (dead - dead_before)
-        return np.array([gains, dead * model.dt, np.maximum(rise, 0) * model.dt, _slopes(moved)])
-
-    zero = np.zeros(len(near.covariance))
-    dead_before = model.delay + np.c_[[fit.settings.delay.get(name, 0) for name in names[0]]]
-    values, finite = figures(zero), np.where(np.isinf(near.covariance), 0, near.covariance)
-    squares = (((figures(_NUDGE * row) - values) / _NUDGE) ** 2 for row in directions(finite))
-    half = quantile * np.sqrt(sum(squares, 0 * values))
-    by_entries = (
-        gain_table(model, fit._joint_covariance, quantile).high.to_numpy().reshape(after.shape)
-    )
-    half[0] = np.where(np.isnan(by_entries), half[0], by_entries - values[0])
-    low, high = values - half, values + half
-    low[1], spread = np.maximum(low[1], 0), np.exp(np.nan_to_num(half[2] / values[2]))
-    low[2], high[2] = values[2] / spread, values[2] * spread
-    for name, ends in fit.delay_intervals.items():
-        pairs = np.logical_or.outer(*(np.equal(among, name) if among else [] for among in names))
-        shifts = model.dt * np.subtract(ends, fit.settings.delay.get(name, 0))
-        low[1], high[1] = low[1] + pairs * shifts[0], high[1] + pairs * shifts[1]
+    left = 1 - step_responses(_prompt(model), steps) / _gains(model)  # of the way to the gain
+    values, half_widths = _figures(fit, steps, left, quantile)
+    low, high = _limits(fit, values, half_widths)
 
     cases = {
         "unstable": unstable,
         "integrates": integrating,
-        "undetermined": np.isinf(half[0]),
+        "undetermined": np.isinf(half_widths[_GAIN]),
         "no effect": ~np.isfinite(left).all(axis=0),
-        "no clear effect": half[0] > np.abs(values[0]),
+        "no clear effect": half_widths[_GAIN] > np.abs(values[_GAIN]),
     }
     note = np.select(list(cases.values()), list(cases), "")
     table = np.array([values, low, high])
-    table[:, 3, note != "integrates"] = np.nan
-    table[:, 2, note != ""] = np.nan
-    table[:, 0, unstable | integrating] = np.nan
-    table[:, 1, note == "no effect"] = np.nan
-    table[0, 0] = np.where(note == "integrates", np.copysign(np.inf, values[3]), table[0, 0])
+    table[:, _SLOPE, note != "integrates"] = np.nan
+    table[:, _TIME_CONSTANT, note != ""] = np.nan
+    table[:, _GAIN, unstable | integrating] = np.nan
+    table[:, _DEAD_TIME, note == "no effect"] = np.nan
+    endless = np.copysign(np.inf, values[_SLOPE])
+    table[0, _GAIN] = np.where(note == "integrates", endless, table[0, _GAIN])
     columns = {
         name + end: table[side, k].ravel()
-        for k, name in enumerate(("gain", "dead_time", "time_constant", "slope"))
+        for k, name in enumerate(_FIGURES)
         for side, end in enumerate(("", "_low", "_high"))
     }
     overshoot = np.where(note == "", np.maximum(-left.min(axis=0), 0).round(12), np.nan)
+    names = model.sensor_names, model.input_names
     index = pd.MultiIndex.from_product(names, names=["sensor", "input"])
     return pd.DataFrame(columns | {"overshoot": overshoot.ravel(), "note": note.ravel()}, index)
+
+
+def _figures(
+    fit: FitRecord, steps: np.ndarray, left: Array, quantile: float
+) -> tuple[Array, Array]:
+    """Each figure for each sensor and input, and half the width of its interval."""
+    model, fitted = fit.model, fit.fitted
+    # The two steps between which each response passes 63%.
+    after = np.argmax(left <= 1 / math.e, axis=0)
+    crossing, place = np.unique(steps[[np.maximum(after - 1, 0), after]], return_inverse=True)
+    place = place.reshape(2, *after.shape)
+    # Under a linear hold a model's step has begun to rise a row before.
+    head_start = 0.5 * (fitted.holds == FIRST_ORDER)
+    sensor_delays = delays(fit.settings, model.sensor_names)[:, None]
+
+    def figures(change: Array) -> Array:
+        moved, dead_times = fitted.model_with(change), fitted.dead_times(change)
+        gains = _gains(moved)
+        rest = np.take_along_axis(1 - step_responses(_prompt(moved), crossing) / gains, place, 0)
+        rise = _crossed(crossing[place], rest) + head_start - (dead_times - model.delay)
+        times = model.dt * (dead_times + sensor_delays), model.dt * np.maximum(rise, 0)
+        return np.array([gains, *times, _slopes(moved)])
+
+    values = figures(np.zeros(len(fitted.covariance)))
+    variances = propagated_variance(figures, values, error_steps(fitted.covariance))
+    half_widths = quantile * np.sqrt(variances)
+    # A gain's own interval also knows of the entries that the log does not determine.
+    high = gain_table(model, fitted.model_covariance, quantile).high.to_numpy().reshape(after.shape)
+    half_widths[_GAIN] = np.where(np.isnan(high), half_widths[_GAIN], high - values[_GAIN])
+    return values, half_widths
+
+
+def _limits(fit: FitRecord, values: Array, half_widths: Array) -> tuple[Array, Array]:
+    """A time constant's are symmetric in its logarithm. A delay that was found adds its range."""
+    low, high, model = values - half_widths, values + half_widths, fit.model
+    low[_DEAD_TIME] = np.maximum(low[_DEAD_TIME], 0)
+    time_constants = values[_TIME_CONSTANT]
+    factors = np.exp(np.nan_to_num(half_widths[_TIME_CONSTANT] / time_constants))
+    low[_TIME_CONSTANT], high[_TIME_CONSTANT] = time_constants / factors, time_constants * factors
+    for name, ends in fit.delay_intervals.items():
+        pairs = np.logical_or.outer(
+            np.isin(model.sensor_names, name), np.isin(model.input_names, name)
+        )
+        earlier, later = model.dt * np.subtract(ends, fit.settings.delay.get(name, 0))
+        low[_DEAD_TIME] += pairs * earlier
+        high[_DEAD_TIME] += pairs * later
+    return low, high
 
 
 def _prompt(model: Model) -> Model:

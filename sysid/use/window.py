@@ -6,9 +6,11 @@ import numpy as np
 
 from sysid.common.checks import Array
 from sysid.kernel.kalman import filter_rows
-from sysid.kernel.system import Observations, System
+from sysid.kernel.system import Observations, System, Timeline
+from sysid.posing.rows import SAME_ROW
 
-_BY_ROW = "y", "u", "fresh", "noise", "inputs", "missing", "times"
+_BY_ROW = "y", "u", "fresh", "noise", "inputs", "missing", "times", "inserted"
+_BY_SYSTEM_AND_ROW = "innovations", "variances", "means", "covariances"
 
 
 class Window:
@@ -16,91 +18,86 @@ class Window:
     those after it. At least `memory` rows are kept, in twice as many places."""
 
     def __init__(
-        self,
-        systems: Sequence[System],
-        memory: int,
-        inputs: int,
-        *,
-        weighted: bool = False,
-        filtered: bool = True,
+        self, systems: Sequence[System], like: System, memory: int, inputs: int, *, weighted: bool
     ) -> None:
-        rows, (columns, states) = 2 * memory, systems[0].C.shape
-        self.y, self.u = np.zeros((rows, columns)), np.zeros((rows, systems[0].B.shape[1]))
+        rows, (columns, states) = 2 * memory, like.C.shape
+        self.y, self.u = np.zeros((rows, columns)), np.zeros((rows, like.B.shape[1]))
         self.fresh, self.noise = np.zeros((rows, states), bool), np.zeros((rows, columns, 2))
-        self.inputs, self.times = np.zeros((rows, inputs)), np.zeros(rows)  # as a flow has them
+        self.inputs, self.times = np.zeros((rows, inputs)), np.zeros(rows)  # as in a `Timeline`
         self.missing = np.zeros((rows, inputs), bool)
-        systems = systems if filtered else []
+        self.inserted = np.zeros(rows, bool)  # for a moment between two of the user's rows
         self.innovations, self.variances = np.zeros((2, len(systems), rows, columns))
         self.means = np.zeros((len(systems), rows, states))
         self.covariances = np.zeros((len(systems), rows, states, states))
         self.systems, self.weighted, self.last = list(systems), weighted, -1
+        self._like, self._places, self._run = like, np.arange(rows), np.zeros(rows, np.intp)
 
-    def add_row(self) -> int:
-        """Gives its place. It has no samples yet."""
+    def add_row(self, time: float) -> int:
+        """Gives its place, which is among the others in the order of time. It has no samples."""
         if self.last + 1 == len(self.y):
             half = len(self.y) // 2
-            for series in (getattr(self, name) for name in _BY_ROW):
-                series[:half] = series[half:]
-            for series in (self.innovations, self.variances, self.means, self.covariances):
-                series[:, :half] = series[:, half:]
+            self._move(slice(half, None), slice(half))
             self.last -= half
-        self.last = last = self.last + 1
-        self.y[last], self.fresh[last], self.noise[last] = np.nan, False, (1.0, 0.0)
-        return last
+        self.last = row = self.last + 1
+        if row and time < self.times[row - 1]:
+            row = int(self.times[:row].searchsorted(time))
+            self._move(slice(row, self.last), slice(row + 1, self.last + 1))
+        self.y[row], self.fresh[row], self.noise[row] = np.nan, False, (1.0, 0.0)
+        self.times[row], self.inserted[row] = time, row < self.last
+        return row
 
-    def without_first(self, rows: int) -> "Window":
-        vars(self).update({name: getattr(self, name)[rows:] for name in _BY_ROW})
-        self.last -= rows
-        return self
+    def rows_at(self, times: Array) -> np.ndarray:
+        """The last row that is not after each time, or −1."""
+        return self.times[: self.last + 1].searchsorted(times + SAME_ROW, side="right") - 1
+
+    def unfiltered_copy(self, first: int, room: int) -> "Window":
+        """Of the rows from that one on, with room for so many more."""
+        kept = slice(first, self.last + 1)
+        memory = (self.last + 1 - first + room + 1) // 2
+        other = Window([], self._like, memory, self.inputs.shape[1], weighted=True)
+        other.last = self.last - first
+        for name in _BY_ROW:
+            getattr(other, name)[: other.last + 1] = getattr(self, name)[kept]
+        return other
+
+    @property
+    def timeline(self) -> Timeline:
+        end = self.last + 1
+        return Timeline(self.inputs[:end], self.times[:end], self._run[:end], np.array([0, end]))
+
+    def after(self, checkpoint: int) -> Observations:
+        """From a row whose samples are in the filter's state already."""
+        data = self._from(checkpoint)
+        y, fresh = data.y.copy(), data.fresh.copy()
+        y[0], fresh[0] = np.nan, False
+        return Observations(y, data.u, fresh, data.noise, data.row)
 
     def filter(self, row: int) -> None:
         """From this row on."""
-        begin, end = max(row - 1, 0), self.last + 1
-        y, fresh = self.y[begin:end].copy(), self.fresh[begin:end].copy()
-        if row:  # whose samples are in its checkpoint
-            y[0], fresh[0] = np.nan, False
-        noise = self.noise[begin : end if self.weighted else begin]
-        if self.fresh[row, 0]:  # a checkpoint that overflowed must not reach it
-            begin, y, fresh, noise = (
-                row,
-                y[row - begin :],
-                fresh[row - begin :],
-                noise[row - begin :],
-            )
-        data = Observations(y, self.u[begin:end], fresh, noise, np.arange(begin, end))
+        # Where the states are fresh, a checkpoint that has overflowed must not reach them.
+        begin = row if row == 0 or self.fresh[row, 0] else row - 1
+        data, rows = (
+            self._from(row) if begin == row else self.after(begin),
+            slice(begin, self.last + 1),
+        )
+        timeline = self.timeline if self._like.varying else None
         for k, system in enumerate(self.systems):
-            means, covariances = self.means[k, begin:end], self.covariances[k, begin:end]
-            found = self.innovations[k, begin:end], self.variances[k, begin:end], means, covariances
-            system = (
-                on_timeline(system, self.inputs[:end], self.times[:end]) if system.flow else system
-            )
-            if (
-                not filter_rows(system, data, means[0].copy(), covariances[0].copy(), *found)
-                < np.inf
-            ):
+            means, covariances = self.means[k, rows], self.covariances[k, rows]
+            filled = self.innovations[k, rows], self.variances[k, rows], means, covariances
+            system = system if timeline is None else system.on(timeline)
+            value = filter_rows(system, data, means[0].copy(), covariances[0].copy(), filled)
+            if not value < np.inf:
                 means[-1] = np.nan
 
-    def ahead(self, system: System, k: int, back: int, future: "Window") -> tuple[Array, Array]:
-        """What a system would know from so many rows back, from the k-th one's checkpoint there,
-        through the rows of a future that has no samples."""
-        begin, end, more = max(self.last - back, 0), self.last + 1, future.last + 1
-        y, u, fresh, noise, inputs, _, times = (
-            np.concatenate([getattr(self, name)[:end], getattr(future, name)[:more]])
-            for name in _BY_ROW
-        )
-        y[begin], fresh[begin] = np.nan, False
-        data = Observations(y, u, fresh, noise, np.arange(len(y))).rows(slice(begin, None))
-        rows, n = data.fresh.shape
-        means, covariances, unused = np.full((rows, n), np.nan), np.zeros((rows, n, n)), 0 * data.y
-        start = self.means[k, begin].copy(), self.covariances[k, begin].copy()
-        system = on_timeline(system, inputs, times) if system.flow else system
-        filter_rows(system, data, *start, unused, unused, means, covariances)
-        return means, covariances
+    def _from(self, row: int) -> Observations:
+        rows = slice(row, self.last + 1)
+        noise = self.noise[rows] if self.weighted else self.noise[:0]
+        return Observations(self.y[rows], self.u[rows], self.fresh[rows], noise, self._places[rows])
 
-
-def on_timeline(system: System, inputs: Array, times: Array) -> System:
-    assert system.flow
-    run, begins = np.zeros(len(times), np.intp), np.array([0, len(times)])
-    return system._replace(
-        flow=system.flow._replace(inputs=inputs, times=times, run=run, begins=begins)
-    )
+    def _move(self, source: slice, target: slice) -> None:
+        for name in _BY_ROW:
+            series = getattr(self, name)
+            series[target] = series[source]
+        for name in _BY_SYSTEM_AND_ROW:
+            series = getattr(self, name)
+            series[:, target] = series[:, source]

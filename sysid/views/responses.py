@@ -45,7 +45,7 @@ def plot_steps(
         lines, centres = (
             step_responses(model, k)[:, shown.sensors][..., shown.inputs] for k in (at, coarse)
         )
-        halves = quantile(fit) * step_errors(model, fit._joint_covariance, coarse, shown)
+        halves = quantile(fit) * step_errors(model, fit.fitted.model_covariance, coarse, shown)
     unit, label = time_axis(model.dt, last, fit.logs[0].time_unit)
     figure = new_figure(10, 0.7 + rows * (3 if rows == 1 else 1.9 if rows < 4 else 1.3))
     grid = figure.subplots(rows, columns, sharex=True, squeeze=False)
@@ -74,7 +74,7 @@ def plot_bode(
     at = np.sort(
         checked_frequencies(fit, frequencies, _affordable(fit, shown) // 2 + _LEAST_POINTS)
     )
-    found, reach = bode(model, fit._joint_covariance, at, shown), quantile(fit)
+    found, reach = bode(model, fit.fitted.model_covariance, at, shown), quantile(fit)
     figure = new_figure(10, 0.7 + rows * (4.2 if rows == 1 else 2.8))
     grid = figure.subplots(
         2 * rows, columns, sharex=True, squeeze=False, height_ratios=[3, 2] * rows
@@ -132,7 +132,7 @@ def _channels(fit: Fit, states: Names, inputs: Names, most_states: int) -> Chann
 
 
 def _affordable(fit: Fit, shown: Channels) -> int:
-    each = len(shown.sensors) * len(shown.inputs) * fit._joint_covariance.size
+    each = len(shown.sensors) * len(shown.inputs) * fit.fitted.model_covariance.size
     return int(np.clip(_WORK / each, _LEAST_POINTS, _MOST_POINTS))
 
 

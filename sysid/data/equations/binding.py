@@ -47,10 +47,14 @@ class Binding:
         self.initial = [one.name for one in self.statements if one.kind == "first"]
         self.measured = [name for name in self.sensors if name in written]
         self.states = [*self.measured, *(name for name in written if name not in self.measured)]
+        self.read = [
+            self.sensors.index(name) for name in self.measured
+        ]  # the first states' sensors
+        self.computed = [k for k in range(len(self.sensors)) if k not in self.read]
         channels = dict(zip(self.sensors, log.state_names, strict=True))
         self.state_names = [channels.get(name, name) for name in self.states]
         stated = equations.bounds.keys() | equations.guess.keys()
-        self.timed = "t" in self._used.keys() - {*stated, *self._lines, *self.inputs}
+        self.timed = "t" in self._used.keys() - {*self._lines, *self.inputs}
         self.roles = roles(self.statements, [*self.states, *self.inputs, *["t"] * self.timed])
         self._check_left_sides()
 
@@ -93,10 +97,22 @@ class Binding:
         self._known |= {name: np.array([value]) for name, value in self.constants.items()}
 
     @property
+    def time_invariant_linear(self) -> bool:
+        return self.linear and not self.timed
+
+    @property
     def plain(self) -> bool:
         """Whether `matrices` and one hold say it all."""
         special = self.late or self.initial or self.timed or self.equations.per_run
         return self.linear and not special and set(self.holds) in (set(), {"zero"}, {"linear"})
+
+    def check_continuous(self) -> None:
+        """For a log with uneven times."""
+        if self.discrete:
+            raise InputError(
+                "x[t+1] = ... needs rows at equal steps, and the log has uneven times. Write the "
+                "equations as dx/dt = ..., or read the log on a grid, with dt (--dt)."
+            )
 
     def derive(self, values: Array) -> Array:
         """The lines that hold only parameters, which lie along the last axis."""
@@ -254,7 +270,7 @@ class Binding:
             for other in sorted(self.roles[f"{name}(0)"].signals.intersection(self.states)):
                 raise fault(
                     self._lines[f"{name}(0)"],
-                    f"a first state cannot depend on the state {other!r}. Write {other}(0) = "
+                    f"an initial state cannot depend on the state {other!r}. Write {other}(0) = "
                     f"{other}0, and use {other}0 here.",
                 )
 

@@ -145,6 +145,8 @@ def _by_name(option: str, given: Any, names: frozenset[str]) -> list[tuple[str, 
     if given is not None and not isinstance(given, Mapping):
         raise InputError(f"{option} must be a dict by the name of the parameter, not {given!r}.")
     for name in given or ():
+        if name == "t":
+            raise InputError(f"{option} names 't', which is the time. Rename that parameter.")
         if name not in names:
             raise InputError(
                 f"{option} names {name!r}, which is not a parameter of the equations."

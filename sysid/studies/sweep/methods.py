@@ -12,11 +12,15 @@ from sysid.common.errors import InputError
 from sysid.data.lags import Spans
 from sysid.data.log import Log
 from sysid.data.model import Model
+from sysid.data.parts import Noise
 from sysid.data.settings import Settings
 from sysid.estimate.starts.regression import interpolated, regress
 from sysid.fitting.pipeline import identify_with
+from sysid.model.fitted import FittedModel
+from sysid.model.fitted_matrices import known_model
 from sysid.posing.feedthrough import as_inputs, feedthrough_part, unfold
-from sysid.posing.posing import delays, pose
+from sysid.posing.posing import pose
+from sysid.posing.rows import delays
 from sysid.posing.scaling import Scaling
 from sysid.select.structure import Unresolved
 from sysid.studies.cases import lqr_case
@@ -28,12 +32,12 @@ class Request:
 
     settings: Settings
     sought_delays: Spans = field(default_factory=dict)  # which each fit finds for itself
+    uneven: bool = False  # whether the logs have rows off the grid
 
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    model: Model
-    settings: Settings  # with the delays that were found
+    fitted: FittedModel  # with the delays that were found
     states: Array  # the method's own estimate at every step
     levels: Array  # and that of what baselines and drift add to each sensor
     status: str
@@ -51,7 +55,7 @@ def _default(runs: Sequence[Log], request: Request, start: Model | None = None) 
     fit = identify_with(runs, settings, unresolved=unresolved, start=start)
     reason = "" if fit.status.success else " ".join(fit.warnings) or fit.status.meaning
     rounds = fit.history.sizes["round"]
-    return Answer(fit.model, fit.settings, fit.states, fit.levels, fit.status.value, rounds, reason)
+    return Answer(fit.fitted, fit.states, fit.levels, fit.status.value, rounds, reason)
 
 
 def _rounds(runs: Sequence[Log], request: Request) -> Answer:
@@ -63,7 +67,7 @@ def _rounds(runs: Sequence[Log], request: Request) -> Answer:
 def _refinement(runs: Sequence[Log], request: Request) -> Answer:
     n, m = runs[0].states.shape[1], runs[0].inputs.shape[1]
     refining = replace(request, settings=replace(request.settings, refine=True))
-    return _default(runs, refining, Model(np.eye(n), np.zeros((n, m))))
+    return _default(runs, refining, Model(np.eye(n), np.zeros((n, m)), dt=runs[0].dt))
 
 
 def _interpolation(runs: Sequence[Log], request: Request) -> Answer:
@@ -77,11 +81,14 @@ def _interpolation(runs: Sequence[Log], request: Request) -> Answer:
         theta[:, : problem.n],
         theta[:, problem.of_B],
         theta[:, -1] if problem.offset else None,
+        runs[0].dt,
         D=theta[:, problem.of_D] if problem.direct else None,
         delay=delays(request.settings, runs[0].input_names),
     )
     states = scaling.unscale_states(lines) - feedthrough_part(problem, theta)
-    return Answer(model, request.settings, states, np.zeros_like(states), "unchecked")
+    no_noise = Noise(0 * model.A, np.zeros(problem.n), np.empty((0, problem.n)))
+    fitted = known_model(model, no_noise, runs, states, request.settings)
+    return Answer(fitted, states, np.zeros_like(states), "unchecked")
 
 
 METHODS: dict[str, Callable[[Sequence[Log], Request], Answer]] = {
@@ -90,20 +97,31 @@ METHODS: dict[str, Callable[[Sequence[Log], Request], Answer]] = {
     "refinement": _refinement,
     "interpolation": _interpolation,
 }
-_BEYOND = {  # the forms of model that a method has no place or no start for
-    "rounds": ("equations", "average", "baselines", "drift"),
+_BEYOND = {  # the models that a method has no place or no start for
+    "rounds": ("equations", "uneven times", "average", "baselines", "drift"),
     "refinement": ("equations", "hidden"),
-    "interpolation": ("equations", "hidden", "average", "baselines", "drift", "delay='auto'"),
+    "interpolation": (
+        "equations",
+        "uneven times",
+        "hidden",
+        "average",
+        "baselines",
+        "drift",
+        "delay='auto'",
+    ),
 }
 
 
 def check_methods(methods: Collection[str], request: Request) -> None:
-    asked = vars(request.settings) | {"delay='auto'": request.sought_delays}
+    asked = vars(request.settings) | {
+        "delay='auto'": request.sought_delays,
+        "uneven times": request.uneven,
+    }
     for method in methods:
         for option in filter(asked.get, _BEYOND.get(method, ())):
             raise InputError(
                 f"The method {method!r} cannot fit a model with {option}. Drop one of them; the "
-                "method 'default' fits every form."
+                "method 'default' fits every one."
             )
 
 

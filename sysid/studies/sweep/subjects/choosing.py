@@ -48,22 +48,16 @@ def _simulated(given: Mapping[str, Any]) -> Subject:
 
 def _thinned(runs: tuple[Log, ...], given: Mapping[str, Any]) -> Subject:
     _refuse(given, _SIZES, "describes simulated systems, not a log")
-    _refuse_uneven(runs)
     delay, sought = stated_delays(given.get("delay", 0), runs)
     settings = _settings(given, delay=delay, average=stated_windows(given.get("average", {}), runs))
     check_memory(runs, settings)
-    return Thinned(Request(settings, sought), runs, _sensors(given, runs[0].state_names))
+    return Thinned(
+        Request(settings, sought, uneven(runs)), runs, _sensors(given, runs[0].state_names)
+    )
 
 
 def _planned(fit: Fit, given: Mapping[str, Any]) -> Subject:
     _refuse(given, ("n", "m", "noises", *_FORM, *_SETTINGS), "is taken from the fit")
-    _refuse_uneven(fit.logs)
-    if fit.settings.stepped or fit.settings.relative_noise:
-        raise InputError(
-            "A sweep simulates a fit's matrices with constant noise, and they do not hold all of "
-            "this one: its equations are nonlinear or have dead times, first states, impulses or "
-            "parameters for each run, or its noise is relative. Sweep a free fit of the log."
-        )
     if (steps := given.get("steps")) is not None:
         rows = whole_number("steps", steps, least=2) * len(fit.logs)
         check_size(rows, *fit.model.B.shape, what="Each simulated log", cure="Use fewer steps.")
@@ -83,15 +77,6 @@ def _sensors(given: Mapping[str, Any], names: Sequence[str]) -> tuple[str, ...]:
     if not asked or not all(isinstance(name, str) and name in names for name in asked):
         raise InputError(f"thin must name some of the sensors {list(names)}, not {asked}.")
     return () if set(asked) == set(names) else tuple(name for name in names if name in asked)
-
-
-def _refuse_uneven(runs: Sequence[Log]) -> None:
-    if uneven(runs):
-        raise InputError(
-            "A sweep simulates in steps of dt, and these rows are not dt apart. Read the log onto "
-            "a grid, with dt (--dt) and without exact_times (--exact-times), and sweep that log or "
-            "a fit of it."
-        )
 
 
 def _refuse(given: Mapping[str, Any], names: Iterable[str], because: str) -> None:

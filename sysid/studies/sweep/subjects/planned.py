@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from sysid.data.lags import stated_delays, stated_windows
+from sysid.data.log import Log, uneven
 from sysid.fitting.fit import Fit
-from sysid.studies.cases import Case
+from sysid.model.linearisation import Point
 from sysid.studies.distances import Distance, distance_from
 from sysid.studies.least_error import Truth, least_error
 from sysid.studies.patterns import kept_cells
@@ -26,6 +27,7 @@ from sysid.studies.sweep.subjects.subject import (
     thinned_columns,
     too_few,
 )
+from sysid.use.linear_forms import mean_point
 
 _STREAM = 1  # or a seed's noise would repeat the inputs of a log simulated with the same seed
 
@@ -36,6 +38,7 @@ class Planned(Subject):
 
     rehearsal: Rehearsal
     truth: Truth
+    point: Point  # at which a nonlinear plant is compared with its refits
     distance: Distance
     thin: Sequence[str]
     fit_sha256: str
@@ -48,27 +51,30 @@ class Planned(Subject):
         numbers += [
             series for log in fit.logs for series in (log.states, log.inputs, *sampling_of(log))
         ]
-        distance = distance_from(model, fit.logs)
+        distance = distance_from(fit.fitted, fit.logs)
         known = (
             {"feedback": fit.controller.inputs} if fit.controller and fit.settings.refine else {}
         )
-        request = Request(replace(fit.settings, **known))  # type: ignore[arg-type]
-        return cls(request, rehearsal, Truth.of(fit), distance, thin, digest(numbers))
+        request = Request(replace(fit.settings, **known), uneven=uneven(fit.logs))  # type: ignore[arg-type]
+        truth = Truth(fit.fitted, fit.unknowns, fit.controller)
+        return cls(request, rehearsal, truth, mean_point(fit), distance, thin, digest(numbers))
 
     @property
     def scores(self) -> dict[str, str]:
         return {"error": self.distance.description, "least_error": LEAST_ERROR}
 
     def _solve(self, cell: Cell) -> Outcome:
-        logs = [case.log for case in self._cases(cell)]
+        logs = list(self._logs(cell).values())
         answer = estimate(cell.method, logs, self.request)
         thinned = thinned_columns(logs[0], self.thin)
         kept = sum(np.isfinite(log.states[:, thinned]).sum() for log in logs)
         reached = kept / (self._steps * thinned.sum())
-        return outcome_of(answer, reached=reached, error=self.distance.of(answer.model))
+        error = self.distance.of(answer.fitted.linearised(self.point))
+        return outcome_of(answer, reached=reached, error=error)
 
     def least_error(self, cell: Cell) -> float:
-        return least_error(self.truth, self._cases(cell), self.request.settings, self.distance)
+        logs = self._logs(cell)
+        return least_error(self.truth, list(logs.values()), list(logs), self.distance)
 
     def check(self, grid: Grid) -> None:
         logs, settings = [run.log for run in self.rehearsal.runs], self.request.settings
@@ -79,7 +85,7 @@ class Planned(Subject):
         self.rehearsal.cases(np.random.default_rng(0))  # which may overflow
 
     def attributes(self) -> dict[str, Any]:
-        model, runs = self.truth.model, self.rehearsal.runs
+        model, runs = self.truth.fitted.model, self.rehearsal.runs
         thinned = thinned_columns(runs[0].log, self.thin)
         counts = least_ratio(
             self.truth.unknowns,
@@ -95,16 +101,17 @@ class Planned(Subject):
     def _steps(self) -> int:
         return sum(len(run.states) for run in self.rehearsal.runs)
 
-    def _cases(self, cell: Cell) -> list[Case]:
+    def _logs(self, cell: Cell) -> dict[int, Log]:
+        """By the number of the fit's run, for those that keep any sample."""
         noise, sampling = np.random.default_rng([cell.seed, _STREAM]).spawn(2)
-        cases = []
-        for run, case in zip(self.rehearsal.runs, self.rehearsal.cases(noise), strict=True):
+        runs, logs = self.rehearsal.runs, {}
+        for number, (run, case) in enumerate(zip(runs, self.rehearsal.cases(noise), strict=True)):
             kept, thinned = run.measured, thinned_columns(run.log, self.thin)
             shape = len(kept), int(thinned.sum())
             kept[:, thinned] = kept_cells(shape, cell.ratio, cell.pattern, sampling)
             samples = np.where(kept, case.log.states, np.nan)
             if np.isfinite(samples).any():
-                cases.append(replace(case, log=replace(case.log, states=samples)))
-        if not cases:
+                logs[number] = replace(case.log, states=samples)
+        if not logs:
             raise too_few(cell.ratio, self._steps)
-        return cases
+        return logs

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sysid.data.parts import Noise
+from sysid.model.fitted_matrices import known_model
 from sysid.studies.cases import Case, lqr_case, model_error
 from sysid.studies.distances import EntryDistance
 from sysid.studies.least_error import Truth, least_error
@@ -36,15 +37,16 @@ class Simulated(Subject):
         case = self._case(cell)
         answer = estimate(cell.method, [case.log], self.request)
         reached = np.isfinite(case.log.states).mean()
-        return outcome_of(answer, reached=reached, error=model_error(answer.model, case.truth))
+        return outcome_of(
+            answer, reached=reached, error=model_error(answer.fitted.model, case.truth)
+        )
 
     def least_error(self, cell: Cell) -> float:
         case, settings, n = self._case(cell), self.request.settings, self.n
-        free = np.zeros((2 * n, n + self.m + 1), dtype=bool)
-        free[:n, : n + self.m + settings.offset] = True
         noise = Noise(np.zeros((n, n)), np.full(n, cell.noise**2), np.empty((0, n)))
-        truth = Truth(case.truth, noise, free)
-        return least_error(truth, [case], settings, EntryDistance(case.truth))
+        known = known_model(case.truth, noise, [case.log], case.states, settings)
+        truth = Truth(known, self._unknowns(n, self.m))
+        return least_error(truth, [case.log], [0], EntryDistance(case.truth))
 
     def check(self, grid: Grid) -> None:
         check_ratios(grid, (self.steps, self.n))

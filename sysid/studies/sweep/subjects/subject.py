@@ -13,7 +13,7 @@ import numpy as np
 from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
 from sysid.common.threads import cores
-from sysid.data.log import Log, censored
+from sysid.data.log import Log, censored, uneven
 from sysid.studies.patterns import kept_cells
 from sysid.studies.sweep.grid import Cell, Grid, Outcome
 from sysid.studies.sweep.methods import Answer, Request
@@ -94,7 +94,12 @@ def thinned_columns(run: Log, thin: Sequence[str]) -> Mask:
 def sampling_of(log: Log) -> list[np.ndarray]:
     """How the samples were taken, for a digest. It is empty for a log that does not say."""
     sides = censored(log)[1]
-    series = log.accuracy, sides if sides.any() else None, log.unlogged
+    series = (
+        log.accuracy,
+        sides if sides.any() else None,
+        log.unlogged,
+        log.times if uneven([log]) else None,
+    )
     return [values for values in series if values is not None]
 
 

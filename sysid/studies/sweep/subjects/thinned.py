@@ -9,9 +9,7 @@ import numpy as np
 from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
 from sysid.data.log import Log, by_run, censored, excerpt
-from sysid.data.model import Model, delayed
 from sysid.studies.patterns import kept_cells
-from sysid.studies.sensors import as_logged, readings
 from sysid.studies.sweep.grid import Cell, Grid, Outcome
 from sysid.studies.sweep.methods import Answer, estimate
 from sysid.studies.sweep.subjects.subject import (
@@ -23,6 +21,7 @@ from sysid.studies.sweep.subjects.subject import (
     thinned_columns,
     too_few,
 )
+from sysid.use.simulation import Simulator
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,18 +139,19 @@ def _sampled_rows(samples: Array) -> np.ndarray:
 def _read_again(answer: Answer, runs: Sequence[Log]) -> Array:
     """What the sensors would read of the estimated states, and of a free simulation. A third series
     is NaN where a reading depends on inputs or states from before its run."""
-    model, settings, lead_in = answer.model, answer.settings, answer.model.delay.max(initial=0)
-    undelayed = Model(model.A, model.B, model.offset)
     estimates = by_run(runs, answer.states), by_run(runs, answer.levels)
     series = []
-    for run, states, levels in zip(runs, *estimates, strict=True):
-        simulated, known = states.copy(), np.zeros(run.states.shape)
+    for number, (run, states, levels) in enumerate(zip(runs, *estimates, strict=True)):
+        simulator = Simulator(answer.fitted, run, number)
+        estimated, levels = simulator.path_through(states), simulator.rows.held(levels)
+        simulated, known = estimated.copy(), np.zeros(levels.shape)
+        lead_in = int(np.sum(simulator.problem.elapsed < answer.fitted.model.delay.max(initial=0)))
         known[:lead_in] = np.nan
-        if lead_in < len(states):
-            acting = delayed(run.inputs, model.delay)[lead_in:]
-            simulated[lead_in:] = undelayed.simulate(acting, states[lead_in])
-        read = [readings(model, settings, run, path, levels) for path in (states, simulated)]
-        series.append([*read, as_logged(known, settings, run)])
+        if lead_in < len(estimated):
+            initial = simulator.states(estimated[lead_in])
+            simulated[lead_in:] = simulator.free_run(initial, first_row=lead_in)[lead_in:]
+        read = [simulator.readings(path) + levels for path in (estimated, simulated)]
+        series.append([simulator.as_logged(values) for values in (*read, known)])
     return np.concatenate(series, axis=1)
 
 
