@@ -8,8 +8,10 @@ import numpy as np
 
 from sysid.common.errors import InputError
 from sysid.data.model import Model
+from sysid.data.warning import FitWarning
 from sysid.fitting.fit import Fit, load
 from sysid.fitting.validation import Validation
+from sysid.result.released_warnings import code_of
 from sysid.views.effects import baselines, drifts
 from sysid.views.steps import has_step_table
 from sysid.views.summary import all_warnings
@@ -37,7 +39,7 @@ def fit_fields(fit: Fit, check: Validation) -> dict[str, Any]:
         "status": str(fit.status),
         "message": fit.status.meaning,
         "identifiable": fit.identifiable,
-        "warnings": all_warnings(fit, check),
+        **_warning_fields(fit, check),
         **model_fields(fit.model),
         "stderr": vars(fit.stderr),
         "parameters": fit.parameters.to_dict("index"),
@@ -96,12 +98,18 @@ def _form_fields(fit: Fit) -> dict[str, Any]:
 def validation_fields(fit: Fit, check: Validation) -> dict[str, Any]:
     return {
         "status": str(fit.status),
-        "warnings": all_warnings(fit, check),
+        **_warning_fields(fit, check),
         "states": fit.logs[0].state_names,
         "inputs": fit.model.input_names,
         "dt": fit.model.dt,
         **_scores(check),
     }
+
+
+def _warning_fields(fit: Fit, check: Validation) -> dict[str, Any]:
+    warnings = all_warnings(fit, check)
+    codes = [text.code if isinstance(text, FitWarning) else code_of(text) for text in warnings]
+    return {"warnings": warnings, "warning_codes": codes}
 
 
 def _scores(check: Validation) -> dict[str, Any]:

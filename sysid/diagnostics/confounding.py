@@ -7,52 +7,69 @@ import numpy as np
 from sysid.data.lags import Span, Spans
 from sysid.data.log import Log
 from sysid.data.settings import Settings
+from sysid.data.warning import FitWarning
 from sysid.posing.detrending import detrended
 from sysid.posing.problem import Problem
 
-_LEFT = 1e-4  # of an input's variance, once the levels have taken theirs
+_LEAST_EXCITATION = 1e-4  # the share of an input's variance that must survive detrending
 
 
-def lost_inputs(problem: Problem, names: Sequence[str]) -> list[str]:
-    """Inputs that move only as baselines or drift do. `names` are those of the inputs."""
+def confounded_inputs(problem: Problem, input_names: Sequence[str]) -> list[FitWarning]:
+    """A warning for each input that moves only as baselines or drift do."""
     if not (problem.baselines or problem.drift):
         return []
-    whole, left = (one.drive[:, : problem.m].var(axis=0) for one in (problem, detrended(problem)))
-    lost = (left < _LEFT * whole) & problem.free[:, problem.of_B].any(axis=0)
-    how, option = (
-        ("only along a line", "drift") if problem.drift else ("only between runs", "baselines")
-    )
+    variance = problem.drive[:, : problem.m].var(axis=0)
+    detrended_variance = detrended(problem).drive[:, : problem.m].var(axis=0)
+    estimated = problem.free[:, problem.of_B].any(axis=0)
+    confounded = (detrended_variance < _LEAST_EXCITATION * variance) & estimated
+
+    option = "drift" if problem.drift else "baselines"
+    how = "only along a line" if problem.drift else "only between runs"
     return [
-        f"Input {names[j]!r} moves {how}, so the log cannot tell its effect from the {option}. "
-        f"Move it back and forth within a run, or drop {option}=True (--{option})."
-        for j in np.flatnonzero(lost).tolist()
+        FitWarning(
+            "confounded_input",
+            f"Input {input_names[j]!r} moves {how}, so the log cannot tell its effect from the "
+            f"{option}. Move it back and forth within a run, or drop {option}=True (--{option}).",
+        )
+        for j in np.flatnonzero(confounded).tolist()
     ]
 
 
-def doubtful_options(
-    runs: Sequence[Log], settings: Settings, intervals: Mapping[str, Span], sought: Spans
-) -> list[str]:
-    found = [
-        f"The log cannot tell the delay of {name!r} apart between {low} and {high} steps, and "
-        f"{settings.delay.get(name, 0)} was taken. The standard errors take that as known. Give "
-        "the delay (--delay) if you know it, or move the inputs faster."
-        for name, (low, high) in intervals.items()
-        if high - low > 1  # a true delay may well lie between two steps
-    ]
-    found += [
-        f"The delay of {name!r} came out at the end of its range, {steps} steps, so it may lie "
-        "beyond. Widen the range (delay, --delay)."
-        for name, steps in settings.delay.items()
-        if steps in (sought.get(name) or ())
-    ]
-    if runs[0].input_names and intervals.keys() >= {*runs[0].state_names, *runs[0].input_names}:
-        found.append(
+def option_warnings(
+    runs: Sequence[Log], settings: Settings, intervals: Mapping[str, Span], searched: Spans
+) -> list[FitWarning]:
+    """For delays and baselines that the log does not settle. `intervals` are those of the delays
+    that were found, and `searched` the ranges that they were sought in."""
+    warnings = []
+    for name, (low, high) in intervals.items():
+        if high - low > 1:  # a true delay may well lie between two steps
+            text = (
+                f"The log cannot tell the delay of {name!r} apart between {low} and {high} steps, "
+                f"and {settings.delay.get(name, 0)} was taken. The standard errors take that as "
+                "known. Give the delay (--delay) if you know it, or move the inputs faster."
+            )
+            warnings.append(FitWarning("uncertain_delay", text))
+
+    for name, steps in settings.delay.items():
+        if steps in (searched.get(name) or ()):
+            text = (
+                f"The delay of {name!r} came out at the end of its range, {steps} steps, so it may "
+                "lie beyond. Widen the range (delay, --delay)."
+            )
+            warnings.append(FitWarning("delay_at_limit", text))
+
+    log = runs[0]
+    if log.input_names and intervals.keys() >= {*log.state_names, *log.input_names}:
+        text = (
             "The log cannot tell late inputs from late sensors: only their sum shows. Give one of "
             "the delays (--delay)."
         )
+        warnings.append(FitWarning("confounded_delays", text))
+
     if settings.baselines and len(runs) == 1:
-        found.append(
+        text = (
             "With one run, the log cannot tell a baseline from the offset. Give several runs "
             "(--run), or drop baselines=True (--baselines)."
         )
-    return found
+        warnings.append(FitWarning("confounded_baseline", text))
+    return warnings

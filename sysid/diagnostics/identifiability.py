@@ -6,25 +6,28 @@ from dataclasses import dataclass
 import numpy as np
 
 from sysid.data.names import listed
+from sysid.data.warning import FitWarning
 from sysid.posing.problem import Problem
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """Warnings, by how much they weigh."""
+    """Warnings, from the gravest to the lightest."""
 
     faults: Sequence[str] = ()  # the model is of no use
-    doubts: Sequence[str] = ()  # another fits as well, but this one is the natural choice
+    ambiguities: Sequence[str] = ()  # another fits as well, but this one is the natural choice
     cautions: Sequence[str] = ()
 
 
-def too_few_samples(problem: Problem, unknowns: int, sensors: Sequence[str]) -> list[str]:
+def too_few_samples(problem: Problem, unknowns: int, sensors: Sequence[str]) -> list[FitWarning]:
+    """A warning if the equations do not outnumber the unknowns."""
     if problem.equations > unknowns:
         return []
     counts = problem.counts
     rarest = listed(sensors[k] for k in np.flatnonzero(counts == counts.min()).tolist())
-    return [
+    text = (
         f"There are too few samples: {problem.equations} equations for {unknowns} unknowns, "
         f"so many models fit. Measure more often (there are {counts.min()} samples of {rarest}), "
         "log for longer, or give what is known (--known)."
-    ]
+    )
+    return [FitWarning("too_few_samples", text)]

@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from sysid.common.checks import Array, Mask
 from sysid.common.policy import POLICY
 from sysid.data.names import listed
+from sysid.data.warning import FitWarning
 from sysid.estimate.refiner import Estimate
 from sysid.model.parameter_table import ParameterTable
 from sysid.uncertainty.covariance import SINGULAR, Uncertainty
@@ -16,53 +17,69 @@ from sysid.uncertainty.parameters import upright
 _ROUNDING = 1e-3  # of θ, which an exact fit's errors are far below
 
 
-def undetermined(names: Sequence[str], errors: Uncertainty) -> list[str]:
-    """Those that trade against each other are named together."""
-    lost = np.flatnonzero(errors.undetermined)
-    together = (errors.covariance + errors.flat @ errors.flat.T / SINGULAR)[np.ix_(lost, lost)]
-    sizes = np.sqrt(together.diagonal())
-    count, labels = connected_components(
-        np.abs(together) > POLICY.sizeable * np.outer(sizes, sizes)
-    )
+def undetermined(names: Sequence[str], errors: Uncertainty) -> list[FitWarning]:
+    """A warning for each group of undetermined parameters that trade against each other."""
+    indices = np.flatnonzero(errors.undetermined)
+    covariance = errors.covariance + errors.flat @ errors.flat.T / SINGULAR
+    covariance = covariance[np.ix_(indices, indices)]
+    stderr = np.sqrt(covariance.diagonal())
+    correlated = np.abs(covariance) > POLICY.sizeable * np.outer(stderr, stderr)
+    count, group_of = connected_components(correlated)
     return [
-        f"The log cannot separate {listed(names[k] for k in group)}: it shows only a combination "
-        "of them, such as a product or a ratio. Fix one with equal bounds (bounds, --known), "
-        "write the combination as one parameter, or log a channel that tells them apart."
-        if len(group) > 1
-        else f"The log does not determine {names[group[0]]!r}: values far from this one fit as "
-        "well. Excite that part of the plant, fix it with equal bounds (bounds, --known), or "
-        "drop its term."
-        for group in (lost[labels == label].tolist() for label in range(count))
+        _undetermined_group([names[k] for k in indices[group_of == group].tolist()])
+        for group in range(count)
     ]
+
+
+def _undetermined_group(names: Sequence[str]) -> FitWarning:
+    if len(names) > 1:
+        return FitWarning(
+            "inseparable_parameters",
+            f"The log cannot separate {listed(names)}: it shows only a combination of them, such "
+            "as a product or a ratio. Fix one with equal bounds (bounds, --known), write the "
+            "combination as one parameter, or log a channel that tells them apart.",
+        )
+    return FitWarning(
+        "undetermined_parameter",
+        f"The log does not determine {names[0]!r}: values far from this one fit as well. Excite "
+        "that part of the plant, fix it with equal bounds (bounds, --known), or drop its term.",
+    )
 
 
 def ambiguous(
     names: Sequence[str],
-    coordinates: ParameterTable,
-    ends: Sequence[Estimate],
+    table: ParameterTable,
+    optima: Sequence[Estimate],
     errors: Uncertainty,
     named: Mask,
-) -> list[str]:
-    """A second optimum that is about as likely, as when two time constants can swap."""
-    best, apart = ends[0], POLICY.sigmas * errors.local + _ROUNDING
-    for alternative in ends[1:]:
-        tied = alternative.converged and alternative.value < best.value + POLICY.plausible
-        differing = np.abs(upright(coordinates, alternative.theta, best.theta) - best.theta) > apart
-        if tied and (differing := differing & named).any():
-            values = coordinates.values(alternative.theta)
-            others = ", ".join(
+) -> list[FitWarning]:
+    """A warning if a second optimum is about as likely, as when two time constants can swap."""
+    best = optima[0]
+    tolerance = POLICY.sigmas * errors.local + _ROUNDING
+    for other in optima[1:]:
+        tied = other.converged and other.value < best.value + POLICY.plausible
+        distance = np.abs(upright(table, other.theta, best.theta) - best.theta)
+        differing = (distance > tolerance) & named
+        if tied and differing.any():
+            values = table.values(other.theta)
+            listing = ", ".join(
                 f"{names[k]} = {values[k]:.4g}" for k in np.flatnonzero(differing).tolist()
             )
-            return [f"Other values fit as well: {others}. Rule one set out with bounds (--bounds)."]
+            text = f"Other values fit as well: {listing}. Rule one set out with bounds (--bounds)."
+            return [FitWarning("ambiguous_parameters", text)]
     return []
 
 
-def bounded(names: Sequence[str], coordinates: ParameterTable, theta: Array) -> list[str]:
-    ends = coordinates.least, coordinates.most
-    held = np.isclose(coordinates.values(theta), ends, rtol=1e-9, atol=0).any(axis=0)
-    held &= coordinates.least < coordinates.most
-    return [
-        f"A bound holds {listed(names[k] for k in np.flatnonzero(held).tolist())}: the samples "
+def bounded(names: Sequence[str], table: ParameterTable, theta: Array) -> list[FitWarning]:
+    """A warning if any free parameter lies on one of its bounds."""
+    bounds = table.least, table.most
+    on_bound = np.isclose(table.values(theta), bounds, rtol=1e-9, atol=0).any(axis=0)
+    on_bound &= table.least < table.most
+    if not on_bound.any():
+        return []
+    text = (
+        f"A bound holds {listed(names[k] for k in np.flatnonzero(on_bound).tolist())}: the samples "
         "alone suggest a value beyond it. The intervals of the other parameters do not allow for "
         "that."
-    ] * bool(held.any())
+    )
+    return [FitWarning("active_bound", text)]

@@ -11,6 +11,7 @@ from sysid.common.checks import Array, Mask
 from sysid.common.policy import POLICY
 from sysid.data.log import Log
 from sysid.data.names import listed
+from sysid.data.warning import FitWarning
 
 _TURNS = {360.0: "360", 2 * np.pi: "6.283185307"}
 
@@ -65,25 +66,38 @@ def least_step(samples: Array) -> float:
     return float(steps.min()) if len(steps) else 0.0
 
 
-def wrapping(runs: Sequence[Log]) -> list[str]:
+def wrapping(runs: Sequence[Log]) -> list[FitWarning]:
     """A warning for the channels that jump by a whole turn, as no plant's own signal does."""
     names = *runs[0].state_names, *runs[0].input_names
-    found: dict[str, str] = {}
     channels = zip(*([*run.states.T, *run.inputs.T] for run in runs), strict=True)
+    turns: dict[str, str] = {}
     for name, series in zip(names, channels, strict=True):
-        moves = np.abs(np.concatenate([np.diff(x[x == x]) for x in series]))
-        reach = np.ptp(np.concatenate([x[x == x] for x in series])) if len(moves) else np.inf
-        for turn, text in (pair for pair in _TURNS.items() if reach < 1.001 * pair[0]):
-            jumps, usual = moves[moves > turn / 2], moves[moves <= turn / 2]
-            left = turn - jumps  # which is then a move like any other
-            if len(jumps) and len(usual) and 0 <= np.median(left) < POLICY.sizeable * turn:
-                found |= {name: text} if np.abs(left).max() <= POLICY.marked * usual.max() else {}
-    keyword = ", ".join(f"{name!r}: {turn}" for name, turn in found.items())
-    flags = shlex.join(word for name in found for word in ("--unwrap", f"{name}={found[name]}"))
-    return [
-        f"An angle wraps round: {listed(found)} jumps by a whole turn, which ruins the model. Read "
-        f"the log with unwrap={{{keyword}}} ({flags}), or pass arrays through numpy.unwrap."
-    ] * bool(found)
+        samples = [values[~np.isnan(values)] for values in series]
+        for turn, spelling in _TURNS.items():
+            if _wraps(samples, turn):
+                turns[name] = spelling
+    if not turns:
+        return []
+    entries = ", ".join(f"{name!r}: {turn}" for name, turn in turns.items())
+    flags = " ".join(shlex.join(["--unwrap", f"{name}={turn}"]) for name, turn in turns.items())
+    text = (
+        f"An angle wraps round: {listed(turns)} jumps by a whole turn, which ruins the model. Read "
+        f"the log with unwrap={{{entries}}} ({flags}), or pass arrays through numpy.unwrap."
+    )
+    return [FitWarning("wrapped_angle", text)]
+
+
+def _wraps(runs: Sequence[Array], turn: float) -> bool:
+    """Whether a channel stays within a turn, and its jumps less a turn are ordinary moves."""
+    moves = np.abs(np.concatenate([np.diff(samples) for samples in runs]))
+    if not (len(moves) and np.ptp(np.concatenate(runs)) < 1.001 * turn):
+        return False
+    unwrapped = turn - moves[moves > turn / 2]
+    ordinary = moves[moves <= turn / 2]
+    if not (len(unwrapped) and len(ordinary)):
+        return False
+    small = 0 <= np.median(unwrapped) < POLICY.sizeable * turn
+    return bool(small and np.abs(unwrapped).max() <= POLICY.marked * ordinary.max())
 
 
 def stretches(cells: Mask) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,8 @@
-"""What the selection found, in words: causes with their cures, contests, and `auto`'s choice."""
+"""What the choice of model structure found, in words: causes with their cures, the outcome of the
+cross-validation, and the reason for `auto`'s choice."""
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,226 +11,309 @@ from sysid.data.log import Log, row_text
 from sysid.data.names import listed
 from sysid.data.parts import Choice, Trial
 from sysid.data.settings import flags_of
+from sysid.data.warning import FitWarning
 from sysid.model.modes import spectral_radius
 from sysid.select.auto import Selection
 from sysid.select.candidate import Candidate
+from sysid.select.change_point import Change
 from sysid.select.cross_validation import CrossValidation
 from sysid.select.diagnosis import Diagnosis
 from sysid.select.feedback import Feedback
 
-_ALONE = 0.9  # the share of the drift that one sensor of several must have, to be blamed for it
+_DOMINANT_DRIFT = 0.9  # the share of the drift that one sensor of several must have, to be blamed
+
+_COARSE_SENSORS = FitWarning(
+    "coarse_sensors",
+    "The sensors' coarse steps were taken for disturbances. The log supports rounding as the only "
+    'noise: fit with noise="measurement" (--noise measurement).',
+)
+_UNSTABLE_MODEL = FitWarning(
+    "unstable_model",
+    "The model is unstable. If the plant is not, fit it with structure=Structure(stable=True) "
+    "(--stable).",
+)
+_FEEDTHROUGH_UNDER_FEEDBACK = FitWarning(
+    "feedthrough_under_feedback",
+    "The inputs respond to earlier samples, as under feedback. If a controller set them, D "
+    "describes that controller and the model is wrong: fit with direct=False (--no-direct).",
+)
 
 
-def explanation(
-    fitted: Candidate, found: Diagnosis | None, runs: Sequence[Log], selection: Selection | None
-) -> list[str]:
-    auto = selection is not None
-    if found is None:
+def diagnosis_warnings(
+    fitted: Candidate, diagnosis: Diagnosis | None, runs: Sequence[Log], selection: Selection | None
+) -> list[FitWarning]:
+    """What is wrong with the model, and the cure. There is a `selection` if `auto` chose it."""
+    if diagnosis is None:
         return []
-    if change := found.change:
-        size = f", and the response to the inputs differs by {change.share:.0%}"
-        return [
-            f"The plant changes near {row_text(runs, change.row)}: the parts before and after it "
-            f"differ{size * (change.share > 0)}. This model is a compromise between them, so split "
-            "the log there and fit each part. A plant that is not linear can also look so."
-        ]
-    if found.coarse and found.cure and found.cure.settings.delay != found.base.settings.delay:
-        return [
-            f"{_symptom(fitted)} {_cause(found.base, found.cure)} Only the sensors' rounding is "
-            'then left, so add noise="measurement" (--noise measurement).'
-        ]
-    if found.coarse:
-        return [
-            "The sensors' coarse steps were taken for disturbances. The log supports rounding as "
-            'the only noise: fit with noise="measurement" (--noise measurement).'
-        ]
-    plant, hidden = fitted.plant, fitted.settings.hidden + 1
-    if found.faulty is not None:
-        keep = f" and keep its state with hidden={hidden} (--hidden {hidden})"
-        cause = (
-            f"The sensor {plant.log.state_names[found.faulty]!r} looks faulty: no form of model "
-            "explains it, and without it the others are explained. Check it, or leave it out of "
-            f"states (--states){keep * ('hidden' not in plant.refused)}."
-        )
-    elif found.cure:
-        more = " That may not be all: auto=True (--auto) tries combinations."
-        partly = found.cure.rejected or _changes(found.base, found.cure) > 1
-        cause = _cause(found.base, found.cure) + more * (partly and not auto)
-    elif (
-        selection
-        and not (richer := selection.cross_validation.max_likelihood).rejected
-        and fitted.rejected
-    ):
-        return [
-            "The residuals are not white. A richer form whitens them, but simulates no better, so "
-            "it describes the noise and not the plant. The standard errors allow for that. To "
-            f"predict a few steps ahead, fit with {flags_of(richer.settings)}."
-        ]
-    else:
-        more = "; auto=True (--auto) tries more forms of model"
-        cause = f"No single cause explains that. {plant.suspects}{more * (not auto)}."
-    unstable = spectral_radius(fitted.A) > 1 and "stable" not in plant.refused
-    return [f"{_symptom(fitted)} {cause}"] + [
-        "The model is unstable. If the plant is not, fit it with structure=Structure(stable=True) "
-        "(--stable)."
-    ] * unstable
+    if diagnosis.change:
+        return [_plant_changed(diagnosis.change, runs)]
+    if diagnosis.coarse:
+        return [_coarse_sensors(fitted, diagnosis)]
+    if selection and diagnosis.faulty_sensor is None and not diagnosis.cure:
+        richer = selection.cross_validation.ml_fit
+        if not richer.rejected and fitted.rejected:
+            return [_coloured_noise(richer)]
+
+    code, cause = _cause(fitted, diagnosis, auto=selection is not None)
+    warnings = [FitWarning(code, f"{_symptom(fitted)} {cause}")]
+    if spectral_radius(fitted.A) > 1 and "stable" not in fitted.plant.refused:
+        warnings.append(_UNSTABLE_MODEL)
+    return warnings
+
+
+def _plant_changed(change: Change, runs: Sequence[Log]) -> FitWarning:
+    how_much = ""
+    if change.share > 0:
+        how_much = f", and the response to the inputs differs by {change.share:.0%}"
+    return FitWarning(
+        "plant_changed",
+        f"The plant changes near {row_text(runs, change.row)}: the parts before and after it "
+        f"differ{how_much}. This model is a compromise between them, so split the log there and "
+        "fit each part. A plant that is not linear can also look so.",
+    )
+
+
+def _coarse_sensors(fitted: Candidate, diagnosis: Diagnosis) -> FitWarning:
+    base, cure = diagnosis.base, diagnosis.cure
+    if not cure or cure.settings.delay == base.settings.delay:
+        return _COARSE_SENSORS
+    code, cause = _missing_effect(base, cure)
+    return FitWarning(
+        code,
+        f"{_symptom(fitted)} {cause} Only the sensors' rounding is then left, so add "
+        'noise="measurement" (--noise measurement).',
+    )
+
+
+def _coloured_noise(richer: Candidate) -> FitWarning:
+    return FitWarning(
+        "coloured_noise",
+        "The residuals are not white. A richer model structure whitens them, but simulates no "
+        "better, so it describes the noise and not the plant. The standard errors allow for that. "
+        f"To predict a few steps ahead, fit with {flags_of(richer.settings)}.",
+    )
 
 
 def _symptom(fitted: Candidate) -> str:
+    """A sentence that says which tests of the residuals failed."""
+
     def named(names: Sequence[str], chosen: ArrayLike) -> str:
         return listed(names[k] for k in np.flatnonzero(chosen).tolist())
 
-    log, found, faults = fitted.plant.log, fitted.symptoms, []
-    if found.coloured.any():
-        faults.append(f"of {named(log.state_names, found.coloured)} are not white")
-    if found.following.any():
-        sensors, inputs = found.following.any(axis=1), found.following.any(axis=0)
-        faults.append(
-            f"of {named(log.state_names, sensors)} follow {named(log.input_names, inputs)}"
-        )
-    if not faults:
-        return "The model misses something, and its values may be far off."
-    return f"The residuals {', and those '.join(faults)}, so the model misses something."
+    log = fitted.plant.log
+    coloured, following = fitted.symptoms.coloured, fitted.symptoms.following
+    failures = []
+    if coloured.any():
+        failures.append(f"of {named(log.state_names, coloured)} are not white")
+    if following.any():
+        sensors = named(log.state_names, following.any(axis=1))
+        inputs = named(log.input_names, following.any(axis=0))
+        failures.append(f"of {sensors} follow {inputs}")
+    if not failures:
+        return "The model is incomplete, and its values may be far off."
+    return f"The residuals {', and those '.join(failures)}, so the model is incomplete."
 
 
-def _changes(base: Candidate, best: Candidate) -> int:
-    return sum(value != getattr(base.settings, name) for name, value in vars(best.settings).items())
+def _cause(fitted: Candidate, diagnosis: Diagnosis, *, auto: bool) -> tuple[str, str]:
+    """A warning's code, and the sentences that name the cause and its cure."""
+    if diagnosis.faulty_sensor is not None:
+        return "faulty_sensor", _faulty_sensor(fitted, diagnosis.faulty_sensor)
+
+    base, cure = diagnosis.base, diagnosis.cure
+    if cure:
+        code, text = _missing_effect(base, cure)
+        if not auto and (cure.rejected or _changed_settings(base, cure) > 1):
+            text += " That may not be all: auto=True (--auto) tries combinations."
+        return code, text
+
+    text = f"No single cause explains that. {fitted.plant.suspects}"
+    if not auto:
+        text += "; auto=True (--auto) tries more model structures"
+    return "unexplained_residuals", f"{text}."
 
 
-def _cause(base: Candidate, best: Candidate) -> str:
-    old, new, log = base.settings, best.settings, base.plant.log
+def _faulty_sensor(fitted: Candidate, sensor: int) -> str:
+    cure = "leave it out of states (--states)"
+    if "hidden" not in fitted.plant.refused:
+        hidden = fitted.settings.hidden + 1
+        cure += f" and keep its state with hidden={hidden} (--hidden {hidden})"
+    return (
+        f"The sensor {fitted.plant.log.state_names[sensor]!r} looks faulty: no model structure "
+        f"explains it, and without it the others are explained. Check it, or {cure}."
+    )
+
+
+def _changed_settings(base: Candidate, cure: Candidate) -> int:
+    return sum(value != getattr(base.settings, name) for name, value in vars(cure.settings).items())
+
+
+def _missing_effect(base: Candidate, cure: Candidate) -> tuple[str, str]:
+    """The code and the text for the first effect that the cure has and the base lacks."""
+    old, new = base.settings, cure.settings
     if new.delay != old.delay:
         steps = {name: new.delay.get(name, 0) for name in {**old.delay, **new.delay}}
-        keyword = ", ".join(f"{name!r}: {count}" for name, count in steps.items())
-        flags = shlex.join(word for name in steps for word in ("--delay", f"{name}={steps[name]}"))
-        return f"The log supports a dead time: fit with delay={{{keyword}}} ({flags})."
-    if new.average != old.average:
-        flags = shlex.join(
-            word for k, rows in new.average.items() for word in ("--average", f"{k}={rows}")
+        return "missing_delay", (
+            f"The log supports a dead time: fit with {_option_by_channel('delay', steps)}."
         )
-        return (
+    if new.average != old.average:
+        return "missing_average", (
             "The log supports samples that are means since the sample before: fit with "
-            f"average={dict(new.average)} ({flags})."
+            f"{_option_by_channel('average', new.average)}."
         )
     if new.noise != old.noise:
-        return 'The log supports noise of both kinds: fit with noise="both" (--noise both).'
+        return "missing_noise", (
+            'The log supports noise of both kinds: fit with noise="both" (--noise both).'
+        )
     if new.direct != old.direct:
-        return (
-            "The log supports a direct term, as when an input acts in its own row or moves between "
+        return "missing_feedthrough", (
+            "The log supports feedthrough, as when an input acts in its own row or moves between "
             "rows: fit with direct=True (--direct)."
         )
     if new.baselines != old.baselines:
-        return "The log supports an offset for each run: fit with baselines=True (--baselines)."
+        return "missing_baselines", (
+            "The log supports an offset for each run: fit with baselines=True (--baselines)."
+        )
     if new.drift != old.drift:
-        sizes = best.estimate.parameters.wander.reshape(3, -1)[1:].sum(axis=0)
-        alone = bool(len(sizes) > 1 and sizes.max() > _ALONE * sizes.sum())
-        blame = f" Only {log.state_names[sizes.argmax()]!r} drifts, so that sensor may be faulty."
-        return f"The log supports a slow disturbance: fit with drift=True (--drift).{blame * alone}"
-    return (
+        return "missing_drift", _missing_drift(cure)
+    return "missing_state", (
         f"The log supports a state that no sensor measures: fit with hidden={new.hidden} "
         f"(--hidden {new.hidden})."
     )
 
 
-def unmodelled(found: Feedback, best: Candidate) -> list[str]:
-    """Of a controller that was asked for or that shows, and that is not in the model."""
+def _option_by_channel(option: str, values: Mapping[str, int]) -> str:
+    """As a keyword and as flags, such as `delay={'u': 3} (--delay u=3)`."""
+    entries = ", ".join(f"{name!r}: {value}" for name, value in values.items())
+    flags = " ".join(shlex.join([f"--{option}", f"{name}={values[name]}"]) for name in values)
+    return f"{option}={{{entries}}} ({flags})"
+
+
+def _missing_drift(cure: Candidate) -> str:
+    text = "The log supports a slow disturbance: fit with drift=True (--drift)."
+    # The first of the three rows is the baselines'.
+    variances = cure.estimate.parameters.wander.reshape(3, -1)[1:].sum(axis=0)
+    if len(variances) > 1 and variances.max() > _DOMINANT_DRIFT * variances.sum():
+        sensor = cure.plant.log.state_names[variances.argmax()]
+        text += f" Only {sensor!r} drifts, so that sensor may be faulty."
+    return text
+
+
+def feedback_warnings(feedback: Feedback, best: Candidate) -> list[FitWarning]:
+    """For a controller that was stated or that shows in the log, but is not in the model."""
     problem, stated = best.problem, best.settings.feedback
-    gaps = problem.counts.min() < len(problem.samples)
-    if found.fits or not found.inputs or not (stated or gaps or problem.direct):
+    has_gaps = problem.counts.min() < len(problem.samples)
+    if feedback.accepted or not feedback.inputs or not (stated or has_gaps or problem.direct):
         return []
-    names = listed(best.plant.log.input_names[j] for j in found.inputs)
     if problem.direct and not stated:
-        return [
-            "The inputs answer earlier samples, as under feedback. If a controller set them, D "
-            "describes that controller and the model is wrong: fit with direct=False (--no-direct)."
-        ]
-    sign = f"The samples' surprises show in {names}, as under feedback, but no"
-    return [
-        f"{'No' if stated else sign} linear controller explains {names if stated else 'that'}, so "
-        "the inputs were taken as given. "
-        + (
-            "If a controller, such as a relay, saw samples that the log leaves out, the model is "
-            "biased: log every sample that it sees. "
-            if gaps
-            else "The log has every sample, so that does no harm. "
+        return [_FEEDTHROUGH_UNDER_FEEDBACK]
+
+    names = listed(best.plant.log.input_names[j] for j in feedback.inputs)
+    if stated:
+        finding = f"No linear controller explains {names}"
+    else:
+        finding = (
+            f"The samples' innovations show in {names}, as under feedback, but no linear "
+            "controller explains that"
         )
-        + "With no controller, pass feedback=False (--no-feedback)."
-    ]
-
-
-def outcome(cross_validation: CrossValidation) -> list[str]:
-    """Of the default's contest, unless the likeliest only beat other optima."""
-    max_likelihood, fits = cross_validation.max_likelihood, cross_validation.fits
-    alternative = max(
-        (one for one in fits if one is not max_likelihood), key=fits.__getitem__, default=None
+    if has_gaps:
+        consequence = (
+            "If a controller, such as a relay, saw samples that the log leaves out, the model is "
+            "biased: log every sample that it sees."
+        )
+    else:
+        consequence = "The log has every sample, so that does no harm."
+    text = (
+        f"{finding}, so the inputs were taken as given. {consequence} With no controller, pass "
+        "feedback=False (--no-feedback)."
     )
-    if alternative is None:
+    return [FitWarning("unmodelled_feedback", text)]
+
+
+def cross_validation_warnings(validation: CrossValidation) -> list[FitWarning]:
+    """Which fit was taken and why. Nothing, if the highest optimum only beat other optima."""
+    ml_fit, scores = validation.ml_fit, validation.scores
+    alternatives = [candidate for candidate in scores if candidate is not ml_fit]
+    if not alternatives:
         return []
-    overruled = cross_validation.winner is not max_likelihood
-    ours, theirs = (
-        _percent(fits[one])
-        for one in (max_likelihood, cross_validation.winner if overruled else alternative)
+    other = validation.winner if validation.overruled else max(alternatives, key=scores.__getitem__)
+    ml_score, other_score = _percent(scores[ml_fit]), _percent(scores[other])
+
+    if other.settings.noise == ml_fit.settings.noise:
+        if not validation.overruled:
+            return []
+        text = (
+            "The likelihood has several optima. In cross-validation, the highest one's free "
+            f"simulation scored {ml_score} and another's {other_score}, so that one was taken."
+        )
+        return [FitWarning("other_optimum_taken", text)]
+    if validation.overruled:
+        text = (
+            "The output-error fit was taken: in cross-validation, its free simulation scored "
+            f'{other_score}, against {ml_score} with process noise too. noise="measurement" '
+            "(--noise measurement) asks for it."
+        )
+        return [FitWarning("output_error_taken", text)]
+    text = (
+        "The fit with both noises was kept: in cross-validation, its free simulation scored "
+        f"{ml_score}, against {other_score} for the output-error fit."
     )
-    if (
-        cross_validation.winner if overruled else alternative
-    ).settings.noise == max_likelihood.settings.noise:
-        return [
-            "The likelihood has several optima. On rows that it had not seen, the highest one's "
-            f"free simulation scored {ours} and another's {theirs}, so that one was taken."
-        ] * overruled
-    return [
-        "The fit with sensor noise alone was taken: on rows that it had not seen, its free "
-        f"simulation scored {theirs}, against {ours} with process noise too. "
-        'noise="measurement" (--noise measurement) asks for it.'
-        if overruled
-        else "The fit with both noises was kept: on rows that it had not seen, its free simulation "
-        f"scored {ours}, against {theirs} with sensor noise alone."
-    ]
+    return [FitWarning("process_noise_kept", text)]
 
 
-def hopeless(selection: Selection | None) -> list[str]:
-    fits = selection.cross_validation.fits if selection else {}
-    if not (selection and fits and max(fits.values()) <= 0):
+def selection_warnings(selection: Selection | None) -> list[FitWarning]:
+    """For a search in which no model structure did better than a constant."""
+    if not selection or not selection.cross_validation.scores:
+        return []
+    best_score = max(selection.cross_validation.scores.values())
+    if not best_score <= 0:
         return []
     verb = "simulates" if selection.cross_validation.simulated else "predicts"
-    return [
-        f"No form of model {verb} rows that "
-        f"it had not seen better than a constant does: the best scored "
-        f"{_percent(max(fits.values()))}. Do not rely on this model. An input that matters may be "
-        "missing, the inputs may move too little, or the plant may not be linear."
-    ]
+    text = (
+        f"In cross-validation, no model structure {verb} the log better than a constant does: the "
+        f"best scored {_percent(best_score)}. Do not rely on this model. An input that matters may "
+        "be missing, the inputs may move too little, or the plant may not be linear."
+    )
+    return [FitWarning("no_predictive_model", text)]
 
 
 def choice_of(selection: Selection) -> Choice:
-    cross_validation, least = selection.cross_validation, min(selection.bics.values())
-    max_likelihood, winner, fits = (
-        cross_validation.max_likelihood,
-        cross_validation.winner,
-        cross_validation.fits,
-    )
-    if max_likelihood.exact:
-        reason = "It is the smallest form that reproduces the log."
-    elif not fits:
-        reason = "It had the lowest BIC when the search was cut short."
-    elif selection.changed:
-        reason = "The plant changes in mid-log, which explains more than any richer form does."
-    elif winner is max_likelihood:
-        reason = "No other form has a clearly lower BIC, and it holds on rows that it had not seen."
-        reason = reason if fits[winner] > 0 else "No other form has a clearly lower BIC."
-    else:
-        reason = (
-            "The form with the lowest BIC does not earn its place on rows that it had not seen. "
-            f"This is the simplest of those that do best there: {_percent(fits[winner])}, against "
-            f"{_percent(fits[max_likelihood])}."
-        )
-    if not cross_validation.simulated:
-        reason += " A free simulation cannot judge this plant, so those rows were predicted."
+    """The record of `auto`'s search that the user sees."""
+    validation = selection.cross_validation
+    lowest_bic = min(selection.bics.values())
     tried = tuple(
-        Trial(flags_of(one.settings), one.unknowns, bic - least, fits.get(one, np.nan))
-        for one, bic in selection.bics.items()
+        Trial(
+            flags_of(candidate.settings),
+            candidate.unknowns,
+            bic - lowest_bic,
+            validation.scores.get(candidate, np.nan),
+        )
+        for candidate, bic in selection.bics.items()
     )
-    return Choice(flags_of(winner.settings), reason, tried)
+    reason = _reason(selection)
+    if not validation.simulated:
+        reason += " A free simulation cannot judge this plant, so predictions were scored."
+    return Choice(flags_of(validation.winner.settings), reason, tried)
 
 
-def _percent(fit: float) -> str:
-    return f"{max(fit, -999):.1f}%"
+def _reason(selection: Selection) -> str:
+    validation = selection.cross_validation
+    scores = validation.scores
+    if validation.ml_fit.exact:
+        return "It is the smallest model structure that reproduces the log."
+    if not scores:
+        return "It had the lowest BIC when the search was cut short."
+    if selection.plant_changed:
+        return "The plant changes in mid-log, which explains more than any richer structure does."
+    if validation.overruled:
+        return (
+            "The structure with the lowest BIC does not earn its place in cross-validation. This "
+            f"is the simplest of those that do best there: {_percent(scores[validation.winner])}, "
+            f"against {_percent(scores[validation.ml_fit])}."
+        )
+    if scores[validation.winner] > 0:
+        return "No other structure has a clearly lower BIC, and it holds in cross-validation."
+    return "No other structure has a clearly lower BIC."
+
+
+def _percent(score: float) -> str:
+    return f"{max(score, -999):.1f}%"

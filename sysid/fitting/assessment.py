@@ -1,4 +1,4 @@
-"""The evidence for a finished candidate of any kind. It only measures."""
+"""The standard errors, bands, status and verdict of a finished candidate. It only measures."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,19 +9,25 @@ from sysid.common.pace import go_on
 from sysid.common.policy import POLICY
 from sysid.data.names import listed
 from sysid.data.status import Status
-from sysid.diagnostics.confounding import lost_inputs
+from sysid.data.warning import FitWarning
+from sysid.diagnostics.confounding import confounded_inputs
 from sysid.diagnostics.identifiability import Verdict, too_few_samples
 from sysid.estimate.likelihood import Likelihood
+from sysid.estimate.refiner import Estimate
 from sysid.kinds.kind import SearchLog
 from sysid.model.modes import cut_at_long_gaps, spectral_radius
 from sysid.model.parameters import CLEAN, Parameters
+from sysid.posing.problem import Problem
 from sysid.select.candidate import Candidate
 from sysid.uncertainty.bands import Paths, exact_paths, expected_noise, leverages, smoothed_paths
 from sysid.uncertainty.covariance import Uncertainty, directions, spread
 
-_UNCONFIRMED = (
-    "The starts led to many different optima, so a better one may have been missed. If the "
-    "log has no noise, this model is wrong. Measure more often, or {}."
+_ON_UNIT_CIRCLE = 1 - 1e-4  # the modulus from which a pole is taken to be held there
+
+_STABILITY_NOT_ENFORCED = FitWarning(
+    "stability_not_enforced",
+    "The model is unstable in spite of stable=True. Only the refinement can enforce that, as it is "
+    "not a quadratic constraint: leave the refinement on.",
 )
 
 
@@ -41,91 +47,142 @@ class Assessment:
 
 
 def assess(best: Candidate, search_log: SearchLog, undithered: Sequence[int]) -> Assessment:
+    """`undithered` are the controlled inputs that have no excitation of their own."""
     plant, refiner, estimate = best.plant, best.refiner, best.estimate
-    at, clean = estimate.parameters, estimate.rms < CLEAN
+    clean = estimate.rms < CLEAN
     exact = plant.reproduces(refiner, estimate)
     noisy = not (exact or estimate.by_least_squares)
     if clean:  # least squares needs no cut at long gaps
         refiner = refiner.on(plant.problem.trimmed())
-    expected = at
+    problem = refiner.problem
+
+    expected = estimate.parameters
     if noisy:
-        derivatives = estimate.derivatives or refiner.likelihood.derivatives(at)
+        derivatives = estimate.derivatives or refiner.likelihood.derivatives(estimate.parameters)
         estimate = replace(estimate, derivatives=derivatives)
-        expected = expected_noise(refiner.likelihood, at, derivatives)
+        expected = expected_noise(refiner.likelihood, estimate.parameters, derivatives)
     errors = spread(refiner, estimate, expected, coloured=noisy and best.symptoms.faintly_coloured)
     if clean:
-        paths = exact_paths(plant.problem, at.theta)
+        paths = exact_paths(plant.problem, estimate.theta)
     else:
-        every_row = Likelihood(cut_at_long_gaps(plant.problem, best.A), plant)
-        leverage = leverages(best.entries, refiner.problem.counts)
-        valley = [point for path in errors.valley for point in path]
-        followed = list(directions(errors.covariance)) if plant.flows else []
-        paths = smoothed_paths(every_row, expected, leverage * (not followed), valley, followed)
+        paths = _smoothed_paths(best, expected, errors)
 
-    reached = Status.CONVERGED if estimate.converged else Status.NOT_CONVERGED
-    status = search_log.status or (Status.EXACT if exact else reached)
-    problem, log = refiner.problem, plant.log
-    scarce = too_few_samples(problem, best.entries, log.state_names)
-    own = plant.verdict(
-        problem, [estimate, *best.others], errors, optimal=status.success and not scarce
-    )
-    faults = scarce + lost_inputs(problem, log.input_names)
-    faults += [_undithered([log.input_names[j] for j in undithered])] * bool(
-        undithered and not faults
-    )
-    faults += own.faults if not scarce else ()
-    cautions = list(own.cautions) if not faults or not plant.black_box else []
+    if search_log.status:
+        status = search_log.status
+    elif exact:
+        status = Status.EXACT
+    else:
+        status = Status.CONVERGED if estimate.converged else Status.NOT_CONVERGED
+    verdict = _identifiability(best, problem, estimate, errors, undithered, optimal=status.success)
+
+    cautions = list(verdict.cautions)
     if not refiner.allows(estimate):
         status = Status.FAILED
-        cautions.append(
-            "The model is unstable in spite of stable=True. Only the refinement can enforce "
-            "that, as it is not a quadratic constraint: leave the refinement on."
-        )
+        cautions.append(_STABILITY_NOT_ENFORCED)
     elif status is Status.NOT_CONVERGED and best.settings.refine and go_on():
-        cautions.append(
-            "The fit ran out of iterations, most often because the model has more freedom than "
-            f"the log can settle. {plant.unfinished}"
-        )
-    if status is not Status.FAILED and faults:
-        status = Status.UNIDENTIFIABLE
-    elif status is not Status.FAILED and not (clean or exact):
-        cure = "give a start (--start)" if best.plant.black_box else "give a guess (--guess)"
-        cautions += _cautions(best, errors) + [_UNCONFIRMED.format(cure)] * search_log.unconfirmed
-    verdict = Verdict(faults, own.doubts, cautions)
+        cautions.append(_iteration_limit(best))
+    if status is not Status.FAILED:
+        if verdict.faults:
+            status = Status.UNIDENTIFIABLE
+        elif not (clean or exact):
+            cautions += _standard_error_warnings(best, errors)
+            if search_log.unconfirmed:
+                cautions.append(_many_optima(best))
+    verdict = replace(verdict, cautions=cautions)
     return Assessment(status, verdict, noisy, expected, errors, paths, problem.equations)
 
 
-def _undithered(inputs: Sequence[str]) -> str:
-    return (
+def _smoothed_paths(best: Candidate, expected: Parameters, errors: Uncertainty) -> Paths:
+    """The states at every row, with bands that allow for the error of the parameters."""
+    plant = best.plant
+    every_row = Likelihood(cut_at_long_gaps(plant.problem, best.A), plant)
+    leverage = leverages(best.entries, best.problem.counts)
+    valley = [point for path in errors.valley for point in path]
+    followed = list(directions(errors.covariance)) if plant.flows else []
+    if followed:  # then they carry the error of the parameters, which must not count twice
+        leverage = np.zeros_like(leverage)
+    return smoothed_paths(every_row, expected, leverage, valley, followed)
+
+
+def _identifiability(
+    best: Candidate,
+    problem: Problem,
+    estimate: Estimate,
+    errors: Uncertainty,
+    undithered: Sequence[int],
+    *,
+    optimal: bool,
+) -> Verdict:
+    """The faults that any model can have, and then those that its own kind finds. A fault that
+    would cause the later ones silences them."""
+    plant, log = best.plant, best.plant.log
+    too_few = too_few_samples(problem, best.entries, log.state_names)
+    optima = [estimate, *best.others]
+    of_kind = plant.verdict(problem, optima, errors, optimal=optimal and not too_few)
+
+    faults: list[str] = [*too_few, *confounded_inputs(problem, log.input_names)]
+    if undithered and not faults:
+        faults.append(_no_dither([log.input_names[j] for j in undithered]))
+    if not too_few:
+        faults += of_kind.faults
+    cautions = () if faults and plant.black_box else of_kind.cautions
+    return Verdict(faults, of_kind.ambiguities, cautions)
+
+
+def _no_dither(inputs: Sequence[str]) -> FitWarning:
+    return FitWarning(
+        "no_dither",
         f"The states predict {listed(inputs)}, as under feedback with no dither, so the log cannot "
         "tell the plant from the controller. Add an independent signal (dither) to the inputs, "
         "change the set point, or give B. If there is no controller, fit with direct=True "
-        "(--direct) and feedback=False (--no-feedback)."
+        "(--direct) and feedback=False (--no-feedback).",
     )
 
 
-def _cautions(best: Candidate, errors: Uncertainty) -> list[str]:
+def _iteration_limit(best: Candidate) -> FitWarning:
+    return FitWarning(
+        "iteration_limit",
+        "The fit ran out of iterations, most often because the model has more freedom than the "
+        f"log can settle. {best.plant.unfinished}",
+    )
+
+
+def _many_optima(best: Candidate) -> FitWarning:
+    cure = "give a start (--start)" if best.plant.black_box else "give a guess (--guess)"
+    return FitWarning(
+        "many_optima",
+        "The starts led to many different optima, so a better one may have been missed. If the "
+        f"log has no noise, this model is wrong. Measure more often, or {cure}.",
+    )
+
+
+def _standard_error_warnings(best: Candidate, errors: Uncertainty) -> list[FitWarning]:
     """What to know before relying on the standard errors."""
-    problem, found = best.problem, []
+    problem = best.problem
+    warnings = []
     if problem.equations < POLICY.spare * best.entries:
-        found.append(
+        text = (
             f"There are only {problem.equations} equations for {best.entries} unknowns. The fit "
             "may be a local optimum, and its standard errors are rough. Log for longer, or give "
             "known entries."
         )
+        warnings.append(FitWarning("barely_enough_samples", text))
+
     estimated = (errors.local > 0) & ~best.plant.levels.ravel()
-    growth = np.max(
-        np.sqrt(errors.covariance.diagonal()) / errors.local, where=estimated, initial=1
-    )
-    if growth > POLICY.marked and not best.rejected:
-        found.append(
+    stderr = np.sqrt(errors.covariance.diagonal())
+    widening = np.max(stderr / errors.local, where=estimated, initial=1)
+    if widening > POLICY.marked and not best.rejected:
+        text = (
             "The likelihood is flat in one direction, where quite different models fit nearly as "
-            f"well. Standard errors were widened for it, by up to {growth:.1f} times, and "
-            "are rough. Move the inputs faster, or measure the rarest states more often."
+            f"well. Standard errors were widened for it, by up to {widening:.1f} times, and are "
+            "rough. Move the inputs faster, or measure the rarest states more often."
         )
-    if problem.stable and spectral_radius(best.A) > 1 - 1e-4:
-        found.append(
+        warnings.append(FitWarning("flat_likelihood", text))
+
+    if problem.stable and spectral_radius(best.A) > _ON_UNIT_CIRCLE:
+        text = (
             "stable=True holds a pole at the unit circle: the samples alone suggest an integrator "
             "or an unstable plant. Standard errors do not allow for that constraint."
         )
-    return found
+        warnings.append(FitWarning("pole_on_unit_circle", text))
+    return warnings

@@ -14,7 +14,8 @@ from sysid.data.model import Model
 from sysid.data.settings import Settings
 from sysid.data.status import Status
 from sysid.data.structure import states_entries
-from sysid.diagnostics.confounding import doubtful_options
+from sysid.data.warning import FitWarning
+from sysid.diagnostics.confounding import option_warnings
 from sysid.diagnostics.outliers import outlier_warnings
 from sysid.diagnostics.screening import wrapping
 from sysid.estimate.censoring import SampleWeights
@@ -47,13 +48,15 @@ _EFFORT = Effort(equations=6000, width=8, iterations=TO_THE_END, thorough=True)
 _CONTROL = Effort(equations=6000, width=2, iterations=30)
 _FOR_THE_FORM = 0.8  # of a time limit; the rest is for fitting the form that was chosen
 _SPELLINGS = {"refine": "refine=False (--no-refine)", "structure": "structure (--known, --bounds)"}
-_HIDDEN_LINKS = (
+_HIDDEN_LINKS = FitWarning(
+    "hidden_sparsity",
     "The basis of hidden states is arbitrary, so sparse=True tested only the entries that no "
-    "change of it moves, such as the inputs' effects on measured states. Equations fix it."
+    "change of it moves, such as the inputs' effects on measured states. Equations fix it.",
 )
-_CUT_SHORT = (
+_CUT_SHORT = FitWarning(
+    "cut_short",
     "The search was cut short, by the time limit or by Ctrl-C, and this is the best model so far. "
-    "Allow more time (time_limit, --time-limit), or leave less to be found."
+    "Allow more time (time_limit, --time-limit), or leave less to be found.",
 )
 
 
@@ -125,34 +128,32 @@ def _identified(
             _EFFORT,
         )
 
-    max_likelihood, found_outliers = without_outliers(runs, settings, searched)
+    ml_fit, found_outliers = without_outliers(runs, settings, searched)
     outliers = found_outliers.cells & settings.robust
     kept, cross_validation = (
         blanked(runs, outliers),
-        CrossValidation(max_likelihood, max_likelihood, {}),
+        CrossValidation(ml_fit, ml_fit, {}),
     )
     feedback = Feedback()
-    noisy = (
-        np.isfinite(max_likelihood.estimate.value) and not max_likelihood.estimate.by_least_squares
-    )
+    noisy = np.isfinite(ml_fit.estimate.value) and not ml_fit.estimate.by_least_squares
     if noisy and go_on():
         if not (settings.direct and "direct" in unresolved.options):  # which has beaten it
-            feedback = find_controller(Pool(kind, kept, _CONTROL), max_likelihood)
-        max_likelihood = feedback.closed if feedback.closed and feedback.fits else max_likelihood
-        max_likelihood = with_correlations(max_likelihood, search_log)
+            feedback = find_controller(Pool(kind, kept, _CONTROL), ml_fit)
+        ml_fit = feedback.closed if feedback.closed and feedback.accepted else ml_fit
+        ml_fit = with_correlations(ml_fit, search_log)
         cross_validation = best_simulator(
-            max_likelihood, kept, _EFFORT, search_log, twin=not form.selection
+            ml_fit, kept, _EFFORT, search_log, twin=not form.selection
         )
     sampling = SampleWeights.of(logged, settings, found_outliers.clipped & settings.robust)
-    max_likelihood = reweighted(cross_validation.max_likelihood.finished(), sampling)
-    overruled = cross_validation.winner is not cross_validation.max_likelihood
+    ml_fit = reweighted(cross_validation.ml_fit.finished(), sampling)
+    overruled = cross_validation.winner is not cross_validation.ml_fit
     best = (
         reweighted(cross_validation.winner.finished(), sampling)
         if overruled
-        else unsaturated(max_likelihood)
+        else unsaturated(ml_fit)
     )
     best = sparsest(best) if settings.sparse else best
-    scored = max_likelihood if overruled or not settings.sparse else best
+    scored = ml_fit if overruled or not settings.sparse else best
 
     announce("standard errors")
     found = assess(best, search_log, feedback.undithered)
@@ -160,31 +161,36 @@ def _identified(
         found = replace(found, status=Status.NOT_CONVERGED)
     # What can be the cause of other faults comes first.
     wrapped = wrapping(runs) if found.noisy else []
-    notes = [*wrapped, *search_log.warnings, *outlier_warnings(found_outliers, runs, settings)]
+    failures = [FitWarning("round_failed", text) for text in search_log.warnings]
+    notes: list[str] = [*wrapped, *failures, *outlier_warnings(found_outliers, runs, settings)]
     notes += best.plant.objections(best.refiner, best.estimate, search_log) if found.noisy else ()
     notes += [_HIDDEN_LINKS] * bool(settings.sparse and settings.hidden and kind.black_box)
     causes = []
     # A wrong form can leave parameters undetermined. A rival that only simulates well leaves
     # residuals that say little, so the likeliest is diagnosed.
-    unexplained = found.usable or (max_likelihood.rejected and not feedback.undithered)
+    unexplained = found.usable or (ml_fit.rejected and not feedback.undithered)
     if found.noisy and unexplained and not wrapped:
         pool = Pool(kind, kept, diagnosis.EFFORT)
         beaten = unresolved.options | {"direct"} if feedback.closed else unresolved.options
-        cause = diagnosis.diagnose(pool, max_likelihood, replace(unresolved, options=beaten))
-        causes = advice.explanation(max_likelihood, cause, runs, form.selection)
+        cause = diagnosis.diagnose(pool, ml_fit, replace(unresolved, options=beaten))
+        causes = advice.diagnosis_warnings(ml_fit, cause, runs, form.selection)
         if not (cause and cause.cure) or cause.cure.answering() or settings.feedback:
-            causes = advice.unmodelled(feedback, best) + causes
-    notes += [*found.verdict.faults, *advice.hopeless(form.selection), *found.verdict.doubts]
+            causes = advice.feedback_warnings(feedback, best) + causes
+    notes += [
+        *found.verdict.faults,
+        *advice.selection_warnings(form.selection),
+        *found.verdict.ambiguities,
+    ]
     notes += [
         *causes,
         *found.verdict.cautions,
-        *advice.outcome(cross_validation) * (found.usable or overruled),
+        *advice.cross_validation_warnings(cross_validation) * (found.usable or overruled),
     ]
     return report(
         best,
         found,
         search_log,
-        warnings=(*notes, *doubtful_options(runs, settings, form.intervals, unresolved.delays)),
+        warnings=(*notes, *option_warnings(runs, settings, form.intervals, unresolved.delays)),
         outliers=outliers,
         log_likelihood=-scored.value,
         bic=scored.bic,

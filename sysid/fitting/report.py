@@ -40,7 +40,7 @@ def report(best: Candidate, found: Assessment, search_log: SearchLog, **fields: 
     return Fit(
         model=model,
         status=found.status,
-        identifiable=not (found.verdict.faults or found.verdict.doubts),
+        identifiable=not (found.verdict.faults or found.verdict.ambiguities),
         start=estimate.start,
         history=history(search_log.rounds, best.problem.offset, model),
         covariance=covariance[:entries, :entries],

@@ -31,46 +31,37 @@ _FRESH = 3  # hidden states, above which regression is a poorer start than the o
 class Selection:
     cross_validation: CrossValidation
     bics: dict[Candidate, float]  # of every form that was tried, less the likeliest's
-    changed: bool  # the plant, in mid-log
+    plant_changed: bool
 
 
 def select(pool: Pool, start: Candidate, options: Collection[str], delays: Spans) -> Selection:
     seen = {flags_of(start.settings): start}
-    max_likelihood = _stepwise(pool, start, _moves(pool, start, options, delays), seen)
+    ml_fit = _stepwise(pool, start, _moves(pool, start, options, delays), seen)
     # A plant that changed in mid-log draws additions that only blur the change.
-    change = find_change(start) if max_likelihood.size > start.size else None
-    if changed := bool(change and change.gain > pool.compare(start, max_likelihood)):
-        max_likelihood = start
-    cross_validation = CrossValidation(max_likelihood, max_likelihood, {})
-    if not max_likelihood.exact and go_on():
+    change = find_change(start) if ml_fit.size > start.size else None
+    if changed := bool(change and change.gain > pool.compare(start, ml_fit)):
+        ml_fit = start
+    cross_validation = CrossValidation(ml_fit, ml_fit, {})
+    if not ml_fit.exact and go_on():
         # A pole just outside the unit circle may be the fault of a wrong form, and not the plant's.
-        doubted = [max_likelihood, *[start] * max_likelihood.rejected]
+        doubted = [ml_fit, *[start] * ml_fit.rejected]
         unstable = all(runs_away(one.problem, one.A) for one in doubted)
-        simulated = bool(max_likelihood.problem.m and not (max_likelihood.settings.law or unstable))
+        simulated = bool(ml_fit.problem.m and not (ml_fit.settings.law or unstable))
         # Drift is no rival, since a simulation would be given each new stretch's own trend.
-        trend = max_likelihood.settings.drift and "drift" in options
+        trend = ml_fit.settings.drift and "drift" in options
         forms = [one for one in seen.values() if not (one.settings.drift and "drift" in options)]
         # Nor can a simulation fault drift that leaves white residuals.
-        sound = trend and not max_likelihood.rejected
-        alternatives = [one for one in forms if one.size < max_likelihood.size and not sound]
-        if (
-            simulated
-            and (alternatives or max_likelihood.rejected)
-            and "noise" in options
-            and not changed
-        ):
-            twins = _with_sensor_noise_alone(pool, max_likelihood, forms, options, delays)
-            twins = [
-                one for one in twins if max_likelihood.rejected or one.size < max_likelihood.size
-            ]
+        sound = trend and not ml_fit.rejected
+        alternatives = [one for one in forms if one.size < ml_fit.size and not sound]
+        if simulated and (alternatives or ml_fit.rejected) and "noise" in options and not changed:
+            twins = _with_sensor_noise_alone(pool, ml_fit, forms, options, delays)
+            twins = [one for one in twins if ml_fit.rejected or one.size < ml_fit.size]
             seen |= {flags_of(one.settings): one for one in twins}
             alternatives += twins
-        validator = CrossValidator(
-            max_likelihood, POLICY.grossly if trend and simulated else 1, simulated
-        )
+        validator = CrossValidator(ml_fit, POLICY.grossly if trend and simulated else 1, simulated)
         cross_validation = validator.cross_validation(alternatives, shown=[start])
-    timely = seen.values() if go_on() else [cross_validation.winner, max_likelihood]
-    bics = pool.each(lambda pool, one: pool.bic_above(one, max_likelihood), timely)
+    timely = seen.values() if go_on() else [cross_validation.winner, ml_fit]
+    bics = pool.each(lambda pool, one: pool.bic_above(one, ml_fit), timely)
     return Selection(cross_validation, dict(zip(timely, bics, strict=True)), changed)
 
 
@@ -126,17 +117,17 @@ def _stepwise(
 
 def _with_sensor_noise_alone(
     pool: Pool,
-    max_likelihood: Candidate,
+    ml_fit: Candidate,
     forms: list[Candidate],
     options: Collection[str],
     delays: Spans,
 ) -> list[Candidate]:
     """At each order up to the likeliest's, from the order below and from both noises. It ends
     where two more states gain little. The simplest also finds its own delays."""
-    settings = replace(max_likelihood.settings, noise="measurement")
+    settings = replace(ml_fit.settings, noise="measurement")
     trend = settings.drift and "drift" in options
     highest = min(settings.hidden + 2 * trend, MOST_HIDDEN)  # with what its drift stood in for
-    if not max_likelihood.rejected:  # and then only a simpler form can take its place
+    if not ml_fit.rejected:  # and then only a simpler form can take its place
         highest = max(settings.hidden - 1, 0)
     orders = range(highest + 1) if "hidden" in options else [settings.hidden]
 
@@ -148,11 +139,11 @@ def _with_sensor_noise_alone(
             twin = replace(
                 settings, hidden=hidden, direct=direct, drift=settings.drift and not trend
             )
-            same = [one for one in (*forms, max_likelihood) if one.settings.hidden == hidden]
+            same = [one for one in (*forms, ml_fit) if one.settings.hidden == hidden]
             near = min(same, key=lambda one: one.bic, default=None)
             found.append(pool.fit(twin, near, *found[-1:], afresh=hidden <= _FRESH))
             # Under sensor noise alone, a share of the error is so many nats a sample.
-            clear = -np.log(POLICY.clearly) * max_likelihood.problem.equations
+            clear = -np.log(POLICY.clearly) * ml_fit.problem.equations
             if len(found) > 2 and min(one.value for one in found[-2:]) > found[-3].value - clear:
                 break
             if not go_on():
@@ -162,5 +153,5 @@ def _with_sensor_noise_alone(
         return found
 
     directs = [False, True] if "direct" in options else [settings.direct]
-    directs = directs if max_likelihood.rejected or settings.hidden else directs[:1]
+    directs = directs if ml_fit.rejected or settings.hidden else directs[:1]
     return [*dict.fromkeys(one for found in pool.each(ladder, directs) for one in found)]

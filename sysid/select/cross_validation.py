@@ -25,17 +25,21 @@ _REFIT = 20  # iterations, from the optimum of the whole log
 
 @dataclass(frozen=True, eq=False)
 class CrossValidation:
-    max_likelihood: Candidate
+    ml_fit: Candidate
     winner: Candidate
-    fits: Mapping[Candidate, float]  # held out, in percent, of those that were worth testing
-    simulated: bool = True  # or else a free simulation cannot judge, and the fits are predictions
+    scores: Mapping[Candidate, float]  # held out, in percent, of those that were worth testing
+    simulated: bool = True  # or else a free simulation cannot judge, and predictions are scored
+
+    @property
+    def overruled(self) -> bool:
+        return self.winner is not self.ml_fit
 
 
 @dataclass(frozen=True, eq=False)
 class CrossValidator:
     """Of rivals to the likeliest candidate, whose error is divided by its `handicap`."""
 
-    max_likelihood: Candidate
+    ml_fit: Candidate
     handicap: float = 1.0
     simulated: bool = True
 
@@ -44,46 +48,42 @@ class CrossValidator:
     ) -> CrossValidation:
         """Of those that do well enough, the simplest that is about as good as the best. Some
         others may be scored just to be `shown`."""
-        max_likelihood, fits, errors = self.max_likelihood, {}, {}
+        ml_fit, fits, errors = self.ml_fit, {}, {}
 
         def test(*untested: Candidate) -> None:
-            new = [one for one in dict.fromkeys([max_likelihood, *untested]) if one not in fits]
+            new = [one for one in dict.fromkeys([ml_fit, *untested]) if one not in fits]
             for one, fit in zip(new, side_by_side(self._held_out, new), strict=True):
                 fits[one] = fit
                 logger.info("%s: scores %.1f%% on rows that it had not seen", one.name, fit)
-            errors[max_likelihood] = (100 - fits[max_likelihood]) / self.handicap
+            errors[ml_fit] = (100 - fits[ml_fit]) / self.handicap
 
         # What a richer form adds to this is only the pattern of the rounding.
-        if rounded := [
-            one for one in alternatives if one.size < max_likelihood.size and one.rounded
-        ]:
+        if rounded := [one for one in alternatives if one.size < ml_fit.size and one.rounded]:
             test(*shown, simplest := min(rounded, key=lambda one: (one.size, one.bic)))
-            return CrossValidation(max_likelihood, simplest, fits, self.simulated)
+            return CrossValidation(ml_fit, simplest, fits, self.simulated)
         if shown:
             test(*shown)
         for one, seen in self.promising(alternatives).items():
             if POLICY.clearly * (100 - seen) < min(errors.values(), default=np.inf) and go_on():
                 test(one)
-                if 100 - fits[one] < min(self._needed(one) * errors[max_likelihood], 100):
+                if 100 - fits[one] < min(self._needed(one) * errors[ml_fit], 100):
                     errors[one] = 100 - fits[one]
         close = [one for one in errors if POLICY.clearly * errors[one] <= min(errors.values())]
         winner = min(
             close,
-            key=lambda one: (one.size, one is not max_likelihood, errors[one]),
-            default=max_likelihood,
+            key=lambda one: (one.size, one is not ml_fit, errors[one]),
+            default=ml_fit,
         )
-        return CrossValidation(max_likelihood, winner, fits, self.simulated)
+        return CrossValidation(ml_fit, winner, fits, self.simulated)
 
     def promising(self, alternatives: Sequence[Candidate]) -> dict[Candidate, float]:
         """The rivals that could win, with their fits to their own rows, best first. A model hardly
         does better on new rows than on those."""
-        for one in (
-            barred := [one for one in alternatives if _chases_drift(one, self.max_likelihood)]
-        ):
+        for one in (barred := [one for one in alternatives if _chases_drift(one, self.ml_fit)]):
             logger.info("%s: has only fitted a trend", one.name)
         if not (alternatives := [one for one in alternatives if one not in barred]):
             return {}
-        ours, *theirs = side_by_side(self._fit, [self.max_likelihood, *alternatives])
+        ours, *theirs = side_by_side(self._fit, [self.ml_fit, *alternatives])
         ranked = sorted(zip(alternatives, theirs, strict=True), key=lambda pair: -pair[1])
         error = (100 - ours) / self.handicap
         for one, fit in ranked:
@@ -91,21 +91,17 @@ class CrossValidator:
         return {
             one: fit
             for one, fit in ranked
-            if fit > 0
-            and (one.size < self.max_likelihood.size or 100 - fit < self._needed(one) * error)
+            if fit > 0 and (one.size < self.ml_fit.size or 100 - fit < self._needed(one) * error)
         }
 
     def _needed(self, alternative: Candidate) -> float:
         """The share of the likeliest's error that it must get below. A richer form has to earn
         its place if it is wrong anyway, or if all that it adds is the colour of the noise."""
-        max_likelihood = self.max_likelihood
-        if alternative.size >= max_likelihood.size:
-            return POLICY.clearly if max_likelihood.rejected else POLICY.grossly
-        grown = (
-            replace(alternative.settings, hidden=max_likelihood.settings.hidden)
-            == max_likelihood.settings
-        )
-        doubted = max_likelihood.rejected or (grown and not alternative.symptoms.driven)
+        ml_fit = self.ml_fit
+        if alternative.size >= ml_fit.size:
+            return POLICY.clearly if ml_fit.rejected else POLICY.grossly
+        grown = replace(alternative.settings, hidden=ml_fit.settings.hidden) == ml_fit.settings
+        doubted = ml_fit.rejected or (grown and not alternative.symptoms.driven)
         return 1 / POLICY.clearly if doubted and self.simulated else POLICY.clearly
 
     def _held_out(self, candidate: Candidate) -> float:
@@ -139,10 +135,10 @@ class CrossValidator:
         return float(np.mean(fits[~np.isnan(fits)])) if not np.isnan(fits).all() else -np.inf
 
 
-def _chases_drift(alternative: Candidate, max_likelihood: Candidate) -> bool:
+def _chases_drift(alternative: Candidate, ml_fit: Candidate) -> bool:
     """Whether the rival has a mode that outlasts the log, or grows, and the likeliest has none so
     slow. That fits a trend well inside the log, where every test lies, and runs off beyond it."""
     lasting = integrates(alternative.problem, alternative.A) and not integrates(
-        alternative.problem, max_likelihood.A
+        alternative.problem, ml_fit.A
     )
-    return lasting or spectral_radius(alternative.A) > 1 > spectral_radius(max_likelihood.A)
+    return lasting or spectral_radius(alternative.A) > 1 > spectral_radius(ml_fit.A)

@@ -25,7 +25,7 @@ _FURTHER = 30  # iterations for the leading candidates, before they are judged
 class Diagnosis:
     base: Candidate
     cure: Candidate | None = None
-    faulty: int | None = None  # a sensor that no form explains
+    faulty_sensor: int | None = None  # a sensor that no form explains
     coarse: bool = False  # the cure takes the sensors' rounding for the only noise
     change: Change | None = None  # of the plant in mid-log, which explains more than any form
 

@@ -32,7 +32,7 @@ class Feedback:
     closed: Candidate | None = (
         None  # with their best controller, if that beats none and a direct term
     )
-    fits: bool = False  # and if it is to be kept
+    accepted: bool = False  # and if it is to be kept
     undithered: Sequence[int] = ()
 
 

@@ -60,7 +60,7 @@ def _expected_gain(best: Candidate) -> float:
 
 
 def best_simulator(
-    max_likelihood: Candidate,
+    ml_fit: Candidate,
     runs: Sequence[Log],
     effort: Effort,
     search_log: SearchLog,
@@ -69,33 +69,31 @@ def best_simulator(
 ) -> CrossValidation:
     """Where the form may be wrong, other optima and its `twin` with sensor noise alone may
     simulate better. A plant under control has no such contest."""
-    plant, problem, settings = max_likelihood.plant, max_likelihood.problem, max_likelihood.settings
-    summing = integrates(problem, max_likelihood.A, CLEAN)  # whose simulation piles up any bias
-    astray = bool(problem.m and plant.nonlinear and not summing and max_likelihood.strays)
-    doubtful = plant.black_box and problem.m and (search_log.scattered or max_likelihood.rejected)
-    if not (doubtful or astray) or settings.law or runs_away(problem, max_likelihood.A):
-        return CrossValidation(max_likelihood, max_likelihood, {})
-    close = max_likelihood.estimate.value + POLICY.sigmas * POLICY.unseen_luck * problem.equations
-    owed = plant.doubt(problem, max_likelihood.estimate)
-    others = [
-        k for k in max_likelihood.others if k.value < close and plant.doubt(problem, k) <= owed
-    ]
-    alternatives = [Candidate(max_likelihood.refiner, one) for one in others]
+    plant, problem, settings = ml_fit.plant, ml_fit.problem, ml_fit.settings
+    summing = integrates(problem, ml_fit.A, CLEAN)  # whose simulation piles up any bias
+    astray = bool(problem.m and plant.nonlinear and not summing and ml_fit.strays)
+    doubtful = plant.black_box and problem.m and (search_log.scattered or ml_fit.rejected)
+    if not (doubtful or astray) or settings.law or runs_away(problem, ml_fit.A):
+        return CrossValidation(ml_fit, ml_fit, {})
+    close = ml_fit.estimate.value + POLICY.sigmas * POLICY.unseen_luck * problem.equations
+    owed = plant.doubt(problem, ml_fit.estimate)
+    others = [k for k in ml_fit.others if k.value < close and plant.doubt(problem, k) <= owed]
+    alternatives = [Candidate(ml_fit.refiner, one) for one in others]
     if (
         twin
-        and (max_likelihood.rejected or astray)
+        and (ml_fit.rejected or astray)
         and (settings.noise, settings.process_covariance) == ("both", "auto")
     ):
         search_options = SearchOptions(
-            [(plant, max_likelihood.estimate)], afresh=astray, also=search_log.tried
+            [(plant, ml_fit.estimate)], afresh=astray, also=search_log.tried
         )
         alone = replace(settings, noise="measurement")
         alternatives.insert(0, other := search(type(plant), runs, alone, search_options, effort))
-        if other.value < max_likelihood.value - ONE_ERROR:  # which its own form includes
+        if other.value < ml_fit.value - ONE_ERROR:  # which its own form includes
             search_options = SearchOptions([(other.plant, other.estimate)], afresh=False)
             anew = search(type(plant), runs, settings, search_options, effort)
-            max_likelihood = anew if compare(max_likelihood, anew) > 0 else max_likelihood
-    validator = CrossValidator(max_likelihood)
+            ml_fit = anew if compare(ml_fit, anew) > 0 else ml_fit
+    validator = CrossValidator(ml_fit)
     alternatives = side_by_side(
         Candidate.refined, list(validator.promising(alternatives))[:_MOST_RIVALS]
     )

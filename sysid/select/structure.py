@@ -50,7 +50,7 @@ def choose_structure(
     best = pool.fit(settings)
     # Or else a form would be chosen for standing in for the controller.
     feedback = Feedback() if best.exact else find_controller(pool, best)
-    best = feedback.closed if feedback.closed and feedback.fits else best
+    best = feedback.closed if feedback.closed and feedback.accepted else best
     options = unresolved.options - {"direct"} if feedback.closed else unresolved.options
     if not unresolved.auto:
         best, intervals = find_delays(pool, best, unresolved.delays)

@@ -8,6 +8,7 @@ from sysid.common.checks import Array, Mask
 from sysid.common.tables import Section, Table
 from sysid.data.names import listed
 from sysid.data.status import Status
+from sysid.data.warning import FitWarning
 from sysid.fitting.fit import Fit
 from sysid.fitting.validation import Validation
 from sysid.views.display import (
@@ -77,12 +78,15 @@ def plant_sections(fit: Fit, most: int | None = MOST) -> list[Section]:
 
 def all_warnings(fit: Fit, check: Validation) -> tuple[str, ...]:
     """A fit may well converge to a model that is of no use, so that is said first."""
+    warnings = (*fit.warnings, *check.warnings)
+    if not is_poor(check):
+        return warnings
     test = hardest_test(check)
-    poor = (
+    text = (
         f"The {test.name} follows the samples poorly, with a fit of {percent(mean_fit(test.fit))}. "
         "Unless another warning names the cause, an input may be missing or the plant not linear."
     )
-    return (*[poor] * is_poor(check), *fit.warnings, *check.warnings)
+    return (FitWarning("poor_fit", text), *warnings)
 
 
 def is_poor(check: Validation) -> bool:

@@ -10,6 +10,10 @@ from experiments.benchmark.effects import advice
 from experiments.benchmark.field import field_case, lab_case
 
 
+def codes(fit):
+    return [warning.code for warning in fit.warnings]
+
+
 @pytest.mark.parametrize("kept", [1, 0.3])
 @pytest.mark.parametrize("effect", ["direct", "delay", "baselines", "drift", "hidden"])
 def test_the_right_cause_is_named_and_following_it_leaves_no_warning(effect, kept):
@@ -47,9 +51,8 @@ def test_a_sensor_that_reads_nonsense_is_blamed():
     (log,) = field_case(None, 2, kept=1).logs
     x = log.states.copy()
     x[:, 1] = np.sign(np.sin(np.arange(len(x)) ** 1.5 / 60)) + 0.05 * x[::-1, 0]
-    assert "The sensor 'x2' looks faulty" in " ".join(
-        sysid.identify(sysid.Log(x, log.inputs)).warnings
-    )
+    warnings = {text.code: text for text in sysid.identify(sysid.Log(x, log.inputs)).warnings}
+    assert "The sensor 'x2'" in warnings["faulty_sensor"]
 
 
 def closed_loop(seed, *, integral, dither, load):
@@ -69,7 +72,7 @@ def test_a_PI_loop_with_no_dither_is_unidentifiable(plants, kept):
     y, u = closed_loop(0, integral=0.2, dither=0, load=0.95)
     fit = sysid.identify(sysid.Log(plants.cells(kept, y).round(4), u.round(4)))
     assert fit.status == "unidentifiable"
-    assert "dither" in fit.warnings[0]
+    assert codes(fit)[0] == "no_dither"
 
 
 def beside_a_lab_sensor(seed, *, integral, set_point):
@@ -93,14 +96,14 @@ def test_another_sensors_gaps_do_not_hide_a_PI_loop(seed):
 
 
 @pytest.mark.parametrize("integral", [0, 0.15])
-def test_a_moving_set_point_identifies_the_plant_with_no_direct_term(integral):
+def test_a_moving_set_point_identifies_the_plant_with_no_feedthrough(integral):
     set_point = np.repeat([0, 0.5, -0.5, 0, 0.5, 0, -0.5, 0.5], 100)
     log, plant = beside_a_lab_sensor(0, integral=integral, set_point=set_point)
     fit = sysid.identify(log)
     assert (fit.status, advice(fit)) == ("converged", {})
     assert (np.abs(fit.model.B - plant.B) < 3 * fit.stderr.B).all()
     assert not sysid.identify(log, auto=True, progress=False).settings.direct
-    assert "D describes that controller" in " ".join(sysid.identify(log, direct=True).warnings)
+    assert "feedthrough_under_feedback" in codes(sysid.identify(log, direct=True))
 
 
 def test_runs_at_different_set_points_identify_the_plant():
@@ -152,7 +155,7 @@ def test_a_flat_valley_widens_errors_that_would_miss_the_truth(monkeypatch):
         miss = abs(fit.model.B[1, 0] - case.truth.B[1, 0])
         assert miss < 3 * fit.stderr.B[1, 0]
         if 3 * sysid.identify(case.log).stderr.B[1, 0] < miss < 2 * fit.stderr.B[1, 0]:
-            assert "flat in one direction" in " ".join(fit.warnings)
+            assert "flat_likelihood" in codes(fit)
             # Refitting with that entry held at its true value confirms that the log allows it.
             held = sysid.Structure(B=[[np.nan], [case.truth.B[1, 0]]])
             refitted = sysid.identify(case.log, structure=held, start=case.truth)
@@ -160,9 +163,9 @@ def test_a_flat_valley_widens_errors_that_would_miss_the_truth(monkeypatch):
     assert rescued >= 4
 
 
-def test_a_direct_term_under_feedback_is_questioned():
+def test_feedthrough_under_feedback_is_questioned():
     log = sysid.Log(*closed_loop(0, integral=0.2, dither=0.1, load=0))
-    assert "D describes that controller" in " ".join(sysid.identify(log, direct=True).warnings)
+    assert "feedthrough_under_feedback" in codes(sysid.identify(log, direct=True))
 
 
 def test_a_real_integrator_is_not_called_drift(plants):
@@ -177,15 +180,18 @@ def test_an_input_that_moves_between_rows_is_no_controller():
     log = sysid.Log(x + 0.02 * rng.standard_normal(x.shape), u[::15] / u.std())
     assert advice(sysid.identify(log)) == {"direct": True}
     fit = sysid.identify(log, direct=True)
-    assert "controller" not in " ".join(fit.warnings)
+    assert not {"feedthrough_under_feedback", "unmodelled_feedback", "no_dither"} & {*codes(fit)}
     assert fit.model.gains == pytest.approx(1.5, rel=0.02)
 
 
 def test_a_coarse_sensors_rounding_is_no_fault_of_the_model_but_a_delay_still_is():
     u = np.random.default_rng(0).choice([-1.0, 1.0], (20, 1)).repeat(100, axis=0)
     y = np.round(sysid.Model([[0.98]], [[0.06]]).simulate(u, [0]) / 0.4) * 0.4
-    assert "misses something" not in " ".join(sysid.identify(sysid.Log(y, u)).warnings)
-    assert "misses something" in " ".join(sysid.identify(sysid.Log(y[:-12], u[12:])).warnings)
+    assert not any(
+        code.startswith(("missing_", "unexplained_", "faulty_"))
+        for code in codes(sysid.identify(sysid.Log(y, u)))
+    )
+    assert "missing_delay" in codes(sysid.identify(sysid.Log(y[:-12], u[12:])))
 
 
 @pytest.mark.slow

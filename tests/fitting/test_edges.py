@@ -31,7 +31,7 @@ def test_bounds_on_every_state_leave_room_for_a_diagnosis_to_add_one():
     known = sysid.Structure(
         A_bounds=(np.full((n, n), -50), None), B_bounds=(np.full((n, m), -50), None)
     )
-    assert "misses something" in " ".join(sysid.identify(log, hidden=1, structure=known).warnings)
+    assert "is incomplete" in " ".join(sysid.identify(log, hidden=1, structure=known).warnings)
 
 
 def test_a_law_with_an_unstable_lag_overflows_nothing():

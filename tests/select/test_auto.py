@@ -43,7 +43,7 @@ def test_sensor_noise_alone_wins_where_it_simulates_better_and_says_so():
     log = sysid.Log(y + 0.02 * np.random.default_rng(1).standard_normal(y.shape), u)
     fit, rival = sysid.identify(log), sysid.identify(log, noise="process")
     assert (fit.noise, fit.settings.noise, fit.model.D.any()) == ("measurement", "both", False)
-    assert "sensor noise alone was taken" in " ".join(fit.warnings)
+    assert "output_error_taken" in [warning.code for warning in fit.warnings]
     assert sysid.validate(fit, log).simulation_fit > sysid.validate(rival, log).simulation_fit + 10
 
 

@@ -12,8 +12,8 @@ from sysid.views.summary import is_poor
 LAG = sysid.Equations("x1[t+1] = a*x1 + b*u1")
 
 
-def said(fit, words):
-    return any(words in warning for warning in fit.warnings)
+def codes(fit):
+    return [warning.code for warning in fit.warnings]
 
 
 def assert_right(fit, truth, loosest=0.15):
@@ -106,8 +106,8 @@ def test_a_relay_is_no_linear_controller_and_the_fit_says_so(feedback):
     log = loop_case(0, **CONTROLLERS["relay"]).log
     fit = sysid.identify(log, feedback=feedback)
     assert fit.controller is None
-    assert said(fit, "linear controller explains")
-    assert not said(fit, "direct=True")
+    assert "unmodelled_feedback" in codes(fit)
+    assert not {"missing_feedthrough", "no_dither"} & {*codes(fit)}
     np.testing.assert_array_equal(fit.model.A, sysid.identify(log, feedback=False).model.A)
 
 
@@ -116,7 +116,8 @@ def test_a_controller_that_is_wrongly_claimed_does_no_harm(kind):
     case = open_case(kind, 1)
     plain, claimed = (sysid.identify(case.log, feedback=feedback) for feedback in (None, True))
     assert plain.controller is claimed.controller is None
-    assert (said(plain, "controller"), said(claimed, "No linear controller")) == (False, True)
+    assert not {"unmodelled_feedback", "feedthrough_under_feedback", "no_dither"} & {*codes(plain)}
+    assert "unmodelled_feedback" in codes(claimed)
     np.testing.assert_array_equal(plain.model.A, claimed.model.A)
 
 
@@ -124,7 +125,7 @@ def test_a_controller_that_is_wrongly_claimed_does_no_harm(kind):
 def test_a_wall_whose_flux_follows_its_input_at_once_is_no_loop():
     fit = sysid.identify(plants.split("wall", 0.25)[0], hidden=1)
     assert fit.controller is None
-    assert said(fit, "direct=True")
+    assert "missing_feedthrough" in codes(fit)
 
 
 @pytest.mark.parametrize("structure", [None, LAG])
@@ -134,7 +135,7 @@ def test_a_loop_with_no_dither_is_unidentifiable(structure, integral, kept):
     log = loop_case(0, rows=800, kept=kept, integral=integral, dither=0).log
     fit = sysid.identify(log, structure=structure)
     assert fit.status == "unidentifiable"
-    assert "dither" in fit.warnings[0]
+    assert codes(fit)[0] == "no_dither"
 
 
 def test_a_known_B_needs_no_dither():

@@ -19,7 +19,8 @@ def steps(rng, rows, hold):
 
 
 def said(fit):
-    return " ".join(fit.warnings)
+    """Its warnings, by their codes."""
+    return {warning.code: warning for warning in fit.warnings}
 
 
 @pytest.mark.parametrize(("row", "late"), [(1, 9), (8, 30)])
@@ -47,13 +48,13 @@ def test_a_range_is_searched_and_never_left(two_delays):
     assert (fit.delay_intervals, fit.warnings) == ({"u1": (3, 3), "u2": (11, 11)}, ())
     short = sysid.identify(two_delays, delay={"u1": 3, "u2": (2, 10)})
     assert 2 <= short.model.delay[1] <= 10
-    assert "end of its range" in said(sysid.identify(two_delays, delay={"u1": 3, "u2": (2, 11)}))
+    assert "delay_at_limit" in said(sysid.identify(two_delays, delay={"u1": 3, "u2": (2, 11)}))
 
 
 def test_a_pair_for_two_inputs_is_still_one_delay_for_each_and_says_so(two_delays):
     fit = sysid.identify(two_delays, delay=(3, 11))
     assert (fit.model.delay.tolist(), fit.delay_intervals) == ([3, 11], {})
-    assert "give delay={'u1': (3, 11), 'u2': (3, 11)}" in said(fit)
+    assert "give delay={'u1': (3, 11), 'u2': (3, 11)}" in " ".join(fit.warnings)
     assert not sysid.identify(two_delays, delay=[3, 11]).warnings
 
 
@@ -72,7 +73,8 @@ def test_a_plant_that_changes_is_named_with_its_row(auto, pole, gain):
     y = np.append(lag(0.85, u)[:330], gain * lag(pole, u)[330:]) + 0.04 * rng.standard_normal(900)
     y[rng.random(900) < 0.5] = np.nan
     fit = sysid.identify(sysid.Log(y, u), auto=auto)
-    assert int(said(fit).split("changes near row index ")[1][:3]) == pytest.approx(330, abs=15)
+    row = int(said(fit)["plant_changed"].split("row index ")[1][:3])
+    assert row == pytest.approx(330, abs=15)
     assert (fit.model.hidden, advice(fit)) == (0, {})
 
 
@@ -80,7 +82,7 @@ def test_noise_that_grows_is_no_change_of_plant():
     rng = np.random.default_rng(0)
     u = steps(rng, 900, 10)
     y = lag(0.85, u) + np.repeat([0.01, 0.1], 450) * rng.standard_normal(900)
-    assert "changes near" not in said(sysid.identify(sysid.Log(y, u)))
+    assert "plant_changed" not in said(sysid.identify(sysid.Log(y, u)))
 
 
 @pytest.mark.parametrize(("turn", "least", "text"), [(360, 0, "360"), (2 * np.pi, -np.pi, "6.28")])
@@ -91,7 +93,7 @@ def test_an_angle_that_wraps_is_named(turn, least, text):
     heading[::3] = np.nan
     warning = sysid.identify(sysid.Log((heading - least) % turn + least, u)).warnings[0]
     assert f"--unwrap x1={text}" in warning
-    assert "wraps" not in said(sysid.identify(sysid.Log(heading, u), hidden=1))
+    assert "wrapped_angle" not in said(sysid.identify(sysid.Log(heading, u), hidden=1))
 
 
 def loop_with_a_slow_load(seed):
@@ -134,10 +136,10 @@ def test_a_dead_time_on_a_coarse_sensor_is_named():
     assert advice(sysid.identify(sysid.Log(y, u)))["delay"]["u1"] == pytest.approx(12, abs=1)
 
 
-def test_it_says_when_no_form_beats_a_constant():
+def test_it_says_when_no_model_structure_beats_a_constant():
     rng = np.random.default_rng(0)
     log = sysid.Log(lag(0.95, rng.standard_normal(500)), rng.standard_normal(500))
-    assert "better than a constant" in said(sysid.identify(log, auto=True))
+    assert "no_predictive_model" in said(sysid.identify(log, auto=True))
 
 
 def test_it_does_not_choose_an_average_but_a_warning_advises_one():

@@ -139,10 +139,10 @@ def test_frozen_and_clipped_stretches_are_named_and_left_out():
     y, u = lag_log()
     frozen = y.copy()
     frozen[300:380] = frozen[300]
-    for states, words in ((frozen, "froze"), (np.minimum(y, 1.2), "clipped")):
+    for states, code in ((frozen, "frozen_sensor"), (np.minimum(y, 1.2), "clipped_sensor")):
         fit = sysid.identify(sysid.Log(states, u))
         (warning,) = fit.warnings
-        assert words in warning
+        assert warning.code == code
         np.testing.assert_array_equal(fit.outliers, states != y)
         np.testing.assert_allclose(fit.model.gains, 2, rtol=0.02)
     assert "row index 301 to 379" in sysid.identify(sysid.Log(frozen, u), robust=False).warnings[0]

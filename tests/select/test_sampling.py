@@ -171,4 +171,4 @@ def test_unlogged_inputs_widen_the_bands_where_they_should():
 def test_a_clipped_sensor_costs_no_more_than_keeping_its_samples(shared_data):
     error, fit = nonlinear.tanks_error(shared_data, hidden=1)
     assert error < 0.75
-    assert any("clipped" in text for text in fit.warnings)
+    assert any(warning.code == "clipped_sensor" for warning in fit.warnings)

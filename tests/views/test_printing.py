@@ -96,5 +96,5 @@ def test_a_wrong_model_is_called_poor_and_its_residuals_are_blamed(fit, check, r
     assert all_warnings(fit, check) == ()
     assert residual_section(check).notes[0].startswith("- White")
     flipped = sysid.validate(fit, [sysid.Log(r.states, -r.inputs, 2.0, **names) for r in runs])
-    assert "follows the samples poorly" in all_warnings(fit, flipped)[0]
+    assert all_warnings(fit, flipped)[0].code == "poor_fit"
     assert residual_section(flipped).notes[1].startswith("- Correlated with")
