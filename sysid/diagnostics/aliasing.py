@@ -55,7 +55,7 @@ def aliasing(problem: Problem, at: Parameters) -> Aliasing | None:
             other_b = np.linalg.lstsq(regressors, reach, rcond=1e-9)[0]
             misfit = np.sum(np.abs(reach - regressors @ other_b) ** 2) / (noise + 1e-20)
             if (
-                misfit < chdtri(problem.m + 1, POLICY.suspicion)
+                misfit < chdtri(problem.m + 1, POLICY.screening_level)
                 and abs(other - pole) > _VISIBLE_TURN
             ):
                 change = np.outer(v, np.append((other - pole) * w, other_b - b)).real

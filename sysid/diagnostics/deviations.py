@@ -93,20 +93,22 @@ class Deviations:
         problem = self.likelihood.problem
         for k, column in enumerate(self.sizes.T):
             rows = np.flatnonzero(np.isfinite(column) & ~problem.lead_in)
-            if len(rows) <= POLICY.neighbours:
+            if len(rows) <= POLICY.fewest_samples:
                 continue
             size = np.abs(column[rows])
             far = limit or -margin * stdtrit(
                 _EFFICIENCY * len(rows), POLICY.false_alarm / total / 2
             )
-            plain = np.abs(self.misses[rows, k]) > max(POLICY.flicker * resolution[k], NEARLY_CLEAN)
+            plain = np.abs(self.misses[rows, k]) > max(
+                POLICY.flicker_steps * resolution[k], NEARLY_CLEAN
+            )
             at = np.flatnonzero(plain & (size > far * max(np.median(size) / _MEDIAN, least_scale)))
             # The largest jump since each sample's forerunner, so two of these span both sides.
             jumps = np.maximum.reduceat(self.jumps[: rows[-1] + 1, k], np.append(0, rows[:-1] + 1))
             jump = np.maximum(jumps[at], np.append(jumps, 0)[at + 1])
             at = at[self.out[rows[at], k] | (size[at] >= jump * (1 - 1e-6))]
             likenesses = (rows, *self._moves[rows].T) if len(at) else ()
-            windows = len(likenesses) * total / POLICY.neighbours
+            windows = len(likenesses) * total / POLICY.half_window
             usual = [_among_its_like(size, likeness, at, windows) for likeness in likenesses]
             found[rows[at], k] = size[at] > far * np.max(usual, axis=0, initial=0)
         return found
@@ -115,13 +117,13 @@ class Deviations:
     def spiky(self) -> bool:
         """Whether lone samples make clearly more of the noise than a Gaussian's would. A plant's
         own disturbances, however uneven, are better explained by jumps."""
-        noisy = np.nanmedian(np.abs(self.sizes), axis=0) > POLICY.sizeable
+        noisy = np.nanmedian(np.abs(self.sizes), axis=0) > POLICY.exact_sensor_sigmas
         sizes = np.abs(self.sizes[(seen := np.isfinite(self.sizes) & ~self.out & noisy)])
-        if len(sizes) <= POLICY.neighbours:
+        if len(sizes) <= POLICY.fewest_samples:
             return False
         typical = np.median(sizes) / _MEDIAN
-        chance = POLICY.sigmas / np.sqrt(2 * _EFFICIENCY * len(sizes))
-        large = sizes > POLICY.sigmas * typical
+        chance = POLICY.significant_sigmas / np.sqrt(2 * _EFFICIENCY * len(sizes))
+        large = sizes > POLICY.suspect_sigmas * typical
         jumps = np.maximum(self.jumps, np.roll(self.jumps, -1, axis=0))[seen]
         lone = sizes[large] >= jumps[large] * (1 - 1e-6)
         return bool(typical < (1 - chance) * np.sqrt(np.mean(sizes**2)) and lone.mean() > 0.5)
@@ -131,8 +133,12 @@ class Deviations:
         first, echoed = self.likelihood.problem.first, np.zeros(cells.shape, dtype=bool)
         for k, rows, begins, ends in self._stretches(cells):
             last, following = rows[ends - 1], rows[np.minimum(ends, len(rows) - 1)]
-            goes_on = self.innovations[following, k] / self.misses[last, k] > POLICY.habit
-            goes_on &= (np.abs(self.residuals[following, k]) > POLICY.sigmas) & ~first[following]
+            goes_on = (
+                self.innovations[following, k] / self.misses[last, k] > POLICY.persisting_share
+            )
+            goes_on &= (np.abs(self.residuals[following, k]) > POLICY.suspect_sigmas) & ~first[
+                following
+            ]
             echoed[rows[cells[rows, k]], k] = np.repeat(goes_on, ends - begins)
         return echoed
 
@@ -148,10 +154,10 @@ class Deviations:
             for move in recent[rows].T:
                 hits, after = move[begins] > 0, np.mean(move > 0)
                 chance = bdtrc(hits.sum() - 1, len(hits), after) * moves.shape[1]
-                if not (chance < POLICY.suspicion and hits.mean() > 0.5 > after):
+                if not (chance < POLICY.screening_level and hits.mean() > 0.5 > after):
                     continue
                 occasions = len(stretches(move >= move[begins][hits].min())[0])
-                if hits.sum() >= POLICY.habit * occasions:
+                if hits.sum() >= POLICY.reaction_share * occasions:
                     explained[rows[cells[rows, k]], k] |= np.repeat(hits, ends - begins)
         return explained
 
@@ -175,11 +181,11 @@ def _among_its_like(sizes: Array, likeness: np.ndarray, at: np.ndarray, windows:
     """
     order = np.argsort(likeness, kind="stable")
     around = np.abs(
-        np.argsort(order)[at, None] + np.arange(-POLICY.neighbours, POLICY.neighbours + 1)
+        np.argsort(order)[at, None] + np.arange(-POLICY.half_window, POLICY.half_window + 1)
     )
     usual = np.median(sizes[order][np.minimum(around, 2 * len(sizes) - 2 - around)], axis=1)
-    least, width = sizes[at].min(), min(2 * POLICY.neighbours + 1, len(sizes))
+    least, width = sizes[at].min(), min(2 * POLICY.half_window + 1, len(sizes))
     large = np.flatnonzero(sizes[order] >= least)
     crowd = np.max(np.searchsorted(large, large + width) - np.arange(len(large)))
-    by_chance = bdtrc(crowd - 1, len(large), width / len(sizes)) * windows > POLICY.suspicion
+    by_chance = bdtrc(crowd - 1, len(large), width / len(sizes)) * windows > POLICY.screening_level
     return np.where(by_chance & (usual >= least), 0.0, usual)

@@ -31,7 +31,7 @@ def verdict_on_entries(
     ambiguities: list[FitWarning] = []
     cautions: list[FitWarning] = []
 
-    loose = (errors.covariance.diagonal() > POLICY.vague**2).reshape(problem.free.shape)
+    loose = (errors.covariance.diagonal() > POLICY.loose_stderr**2).reshape(problem.free.shape)
     if errors.undetermined.any():
         faults += _poor_excitation(problem, errors.undetermined, names)
         if not faults:

@@ -54,7 +54,7 @@ def answering(problem: Problem, residuals: Array, least: int = 0) -> list[int]:
         (e.T @ innovations_of_inputs) ** 2 / ((e * e).T @ innovations_of_inputs**2)
     )
     p_values = chdtrc(len(squares), squares.sum(axis=0)) * problem.m
-    return np.flatnonzero(p_values < POLICY.suspicion).tolist()
+    return np.flatnonzero(p_values < POLICY.screening_level).tolist()
 
 
 def set_by(problem: Problem, states: Array) -> Mask:
@@ -81,7 +81,9 @@ def undithered(likelihood: Likelihood, at: Parameters) -> list[int]:
         outside = remembered & (column >= loop.signals) & (column < loop.shape[2] - 2)
         own = _left(table[np.ix_(rows, ~outside)], loop.commands[rows, k])
         # In units of the input's news, a dither that is estimated at z errors adds up to 2z².
-        if own @ own < 2 * POLICY.sigmas**2 * np.mean(innovations_of_inputs[rows, k] ** 2):
+        if own @ own < 2 * POLICY.significant_sigmas**2 * np.mean(
+            innovations_of_inputs[rows, k] ** 2
+        ):
             found.append(k)
     inputs = [loop.law.inputs[k] for k in found]
     return inputs if found and _trades(likelihood, at, found, inputs) else []
@@ -141,7 +143,7 @@ def _cheapest(
         sets += [(past & (whose == j)) | beside for past in depths] * int(beside.any())
         for among, (begin, end) in product(sets, pairwise(ends)):
             columns = np.r_[np.flatnonzero(among), len(lag), begin:end]
-            if count > POLICY.spare * len(columns) or not among.any():
+            if count > POLICY.equations_per_unknown * len(columns) or not among.any():
                 square = own[np.ix_(columns, columns)] + _RIDGE * count * np.eye(len(columns))
                 gains = np.linalg.solve(square, own[columns, j])
                 variance = max((own[j, j] - gains @ own[columns, j]) / count, 100 * _RIDGE)

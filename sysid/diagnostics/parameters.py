@@ -23,7 +23,7 @@ def undetermined(names: Sequence[str], errors: Uncertainty) -> list[FitWarning]:
     covariance = errors.covariance + errors.flat @ errors.flat.T / SINGULAR
     covariance = covariance[np.ix_(indices, indices)]
     stderr = np.sqrt(covariance.diagonal())
-    correlated = np.abs(covariance) > POLICY.sizeable * np.outer(stderr, stderr)
+    correlated = np.abs(covariance) > POLICY.parameter_correlation * np.outer(stderr, stderr)
     count, group_of = connected_components(correlated)
     return [
         _undetermined_group([names[k] for k in indices[group_of == group].tolist()])
@@ -55,9 +55,9 @@ def ambiguous(
 ) -> list[FitWarning]:
     """A warning if a second optimum is about as likely, as when two time constants can swap."""
     best = optima[0]
-    tolerance = POLICY.sigmas * errors.local + _ROUNDING
+    tolerance = POLICY.significant_sigmas * errors.local + _ROUNDING
     for other in optima[1:]:
-        tied = other.converged and other.value < best.value + POLICY.plausible
+        tied = other.converged and other.value < best.value + POLICY.interval_nats
         distance = np.abs(upright(table, other.theta, best.theta) - best.theta)
         differing = (distance > tolerance) & named
         if tied and differing.any():

@@ -36,12 +36,12 @@ def screen(runs: Sequence[Log]) -> Screen:
         rows = np.flatnonzero(column == column)
         y, begins = column[rows], np.diff(run_of[rows], prepend=-1) > 0
         levels, counts = np.unique(y, return_counts=True)
-        if len(y) <= POLICY.neighbours or len(levels) < 2:
+        if len(y) <= POLICY.fewest_samples or len(levels) < 2:
             continue
         changes = begins | (np.diff(y, prepend=np.nan) != 0)
         lengths = np.diff(np.flatnonzero(changes), append=len(y))
         repeating = (np.count_nonzero(lengths > 1) + 1) / (len(lengths) + 1)
-        long = (lengths >= POLICY.burst) & (
+        long = (lengths >= POLICY.freeze_samples) & (
             repeating ** (lengths - 1) * len(y) < POLICY.false_alarm
         )
         # A plant may well start at rest.
@@ -53,7 +53,9 @@ def screen(runs: Sequence[Log]) -> Screen:
             frozen[:, k] = clipped[:, k] = False
         far[rows, k] = _far(y)
         turning = np.diff(np.sign(np.diff(y[changes]))) != 0
-        noisy[k] = repeating < POLICY.rarely and turning.sum() > POLICY.habit * len(turning)
+        noisy[k] = repeating < POLICY.repeat_share and turning.sum() > POLICY.turning_share * len(
+            turning
+        )
         resolution[k] = least_step(levels)
     return Screen(far & ~frozen & ~clipped, frozen, clipped, noisy, resolution)
 
@@ -96,8 +98,8 @@ def _wraps(runs: Sequence[Array], turn: float) -> bool:
     ordinary = moves[moves <= turn / 2]
     if not (len(unwrapped) and len(ordinary)):
         return False
-    small = 0 <= np.median(unwrapped) < POLICY.sizeable * turn
-    return bool(small and np.abs(unwrapped).max() <= POLICY.marked * ordinary.max())
+    small = 0 <= np.median(unwrapped) < POLICY.wrap_move_share * turn
+    return bool(small and np.abs(unwrapped).max() <= POLICY.wrap_move_ratio * ordinary.max())
 
 
 def stretches(cells: Mask) -> tuple[np.ndarray, np.ndarray]:
@@ -110,10 +112,12 @@ def _far(y: Array) -> Mask:
     low, middle, high = np.quantile(y, [0.16, 0.5, 0.84])  # a Gaussian's −σ, 0 and σ
     distance = np.abs(y - middle) / ((high - low) / 2 or np.inf)
     begins, ends = stretches(far := distance > -ndtri(POLICY.false_alarm / len(y) / 2))
-    far[far] = np.repeat(ends - begins <= POLICY.burst, ends - begins)
-    return np.asarray(far | (distance > POLICY.absurd))
+    far[far] = np.repeat(ends - begins <= POLICY.outlier_burst, ends - begins)
+    return np.asarray(far | (distance > POLICY.impossible_sigmas))
 
 
 def _piled(counts: np.ndarray, end: int) -> bool:
     inner = counts[1:4] if end == 0 else counts[-4:-1]
-    return len(counts) > POLICY.neighbours and bool(counts[end] >= POLICY.pile * inner.max())
+    return len(counts) > POLICY.fewest_levels and bool(
+        counts[end] >= POLICY.clipping_ratio * inner.max()
+    )

@@ -43,15 +43,15 @@ def symptoms(problem: Problem, residuals: Array, A: Array, *, black_box: bool) -
         lagging = _lagging(np.nan_to_num(residuals), innovations_of_inputs, lags)
         least = min(white, lagging, _shifting(problem, residuals))
         found = coloured(residuals), following_inputs(problem, residuals)
-    odd = black_box and (integrates(problem, A, POLICY.slow_turns) or strained(problem, A))
-    suspicious = 3 * least < POLICY.suspicion or found[1].any() or odd  # the least of three
-    driven = lagging < POLICY.suspicion or found[1].any()
-    return Symptoms(*found, white < POLICY.suspicion, bool(driven), bool(suspicious))
+    odd = black_box and (integrates(problem, A, POLICY.slow_mode) or strained(problem, A))
+    suspicious = 3 * least < POLICY.screening_level or found[1].any() or odd  # the least of three
+    driven = lagging < POLICY.screening_level or found[1].any()
+    return Symptoms(*found, white < POLICY.screening_level, bool(driven), bool(suspicious))
 
 
 def strained(problem: Problem, A: Array) -> bool:
     """Whether it has huge entries that cancel, as when measured states rebuild a missing one."""
-    return bool(np.abs(A).max() > POLICY.fence and not runs_away(problem, A))
+    return bool(np.abs(A).max() > POLICY.cauchy_threshold and not runs_away(problem, A))
 
 
 def _lagging(e: Array, innovations_of_inputs: Array, lags: slice) -> float:

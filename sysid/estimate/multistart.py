@@ -74,7 +74,7 @@ class Multistart:
             going = [
                 one
                 for one in batch[: max(width >> stage, 1)]
-                if not one.value - lead > reach[one] + POLICY.plausible
+                if not one.value - lead > reach[one] + POLICY.interval_nats
             ]
             stopped += [one for one in batch if stage and one not in going]
             if len(batch := going) > 1 or self.ends:

@@ -45,6 +45,6 @@ def prior_gradient(point: Array, free: Mask) -> tuple[Array, Array]:
 def _beyond(point: Array, free: Mask) -> Array:
     beyond, theta = np.zeros(len(point)), point[: free.size]
     beyond[: free.size] = (
-        np.copysign(np.maximum(np.abs(theta) - POLICY.fence, 0), theta) * free.ravel()
+        np.copysign(np.maximum(np.abs(theta) - POLICY.cauchy_threshold, 0), theta) * free.ravel()
     )
     return beyond

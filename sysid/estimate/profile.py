@@ -39,7 +39,7 @@ class Waypoint:
     @property
     def left(self) -> float:
         """The share of the allowed fall that remains to be spent across the valley."""
-        return max(1 - (self.deviations / POLICY.sigmas) ** 2, 0)
+        return max(1 - (self.deviations / POLICY.profile_sigmas) ** 2, 0)
 
 
 def weights(plant: Plant) -> Array:
@@ -48,10 +48,12 @@ def weights(plant: Plant) -> Array:
 
 
 def profile(likelihood: Likelihood, at: Parameters, error: Array) -> Iterator[Waypoint]:
-    """Along a step of one standard error, until log L has fallen as at `POLICY.sigmas` of them."""
+    """Along a step of one standard error, until log L has fallen as at `POLICY.profile_sigmas`."""
     scoring, plant, least = Scoring(likelihood, at), likelihood.plant, likelihood.value(at)
     point, size, weight = at.vector(), at.theta.size, weights(plant)
-    stride = error * min(POLICY.sigmas, _FIRST_STRIDE / float(np.linalg.norm(error * weight)))
+    stride = error * min(
+        POLICY.profile_sigmas, _FIRST_STRIDE / float(np.linalg.norm(error * weight))
+    )
     for _ in range(_STRIDES):
         start, length = point.copy(), np.linalg.norm(stride * weight)
         start[:size] = np.clip(point[:size] + stride, plant.lower.ravel(), plant.upper.ravel())
@@ -59,13 +61,13 @@ def profile(likelihood: Likelihood, at: Parameters, error: Array) -> Iterator[Wa
         pinned = _Pinned(scoring, slope, slope @ start)
         found = descend(pinned, start, _ITERATIONS, _TOLERANCE)
         root = float(np.sqrt(max(2 * (found.value - least), 0)))
-        if not root < POLICY.sigmas + 1 and not found.converged:
+        if not root < POLICY.profile_sigmas + 1 and not found.converged:
             stride = stride / 3  # it overshot a bend
             continue
         across = _covariance(pinned.last or pinned.quadratic(found.point))[:size, :size]
         yield Waypoint(at.at(found.point), root, across)
         stride, point = (found.point - point)[:size], found.point
-        if root > 0.9 * POLICY.sigmas or not (stride * weight).any():
+        if root > 0.9 * POLICY.profile_sigmas or not (stride * weight).any():
             return
         stride *= min(2, _LONGEST_STRIDE / np.linalg.norm(stride * weight))
 

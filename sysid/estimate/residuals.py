@@ -15,7 +15,7 @@ def coloured(residuals: Array) -> Mask:
     with np.errstate(all="ignore"):
         correlations, p_values = autocorrelation(residuals)
     return (p_values < POLICY.false_alarm) & (
-        np.fmax.reduce(np.abs(correlations)) > POLICY.sizeable
+        np.fmax.reduce(np.abs(correlations)) > POLICY.residual_correlation
     )
 
 
@@ -35,7 +35,7 @@ def following_inputs(problem: Problem, residuals: Array) -> Mask:
     inputs = problem.drive[:, : problem.m]
     correlations, p_values = input_correlation(residuals, inputs, problem.step_in_run, 1.0)
     return (p_values * p_values.size < POLICY.false_alarm) & (
-        np.fmax.reduce(np.abs(correlations)) > POLICY.sizeable
+        np.fmax.reduce(np.abs(correlations)) > POLICY.residual_correlation
     )
 
 

@@ -160,7 +160,7 @@ def _standard_error_warnings(best: Candidate, errors: Uncertainty) -> list[FitWa
     """What to know before relying on the standard errors."""
     problem = best.problem
     warnings = []
-    if problem.equations < POLICY.spare * best.entries:
+    if problem.equations < POLICY.equations_per_unknown * best.entries:
         text = (
             f"There are only {problem.equations} equations for {best.entries} unknowns. The fit "
             "may be a local optimum, and its standard errors are rough. Log for longer, or give "
@@ -171,7 +171,7 @@ def _standard_error_warnings(best: Candidate, errors: Uncertainty) -> list[FitWa
     estimated = (errors.local > 0) & ~best.plant.levels.ravel()
     stderr = np.sqrt(errors.covariance.diagonal())
     widening = np.max(stderr / errors.local, where=estimated, initial=1)
-    if widening > POLICY.marked and not best.rejected:
+    if widening > POLICY.widening_ratio and not best.rejected:
         text = (
             "The likelihood is flat in one direction, where quite different models fit nearly as "
             f"well. Standard errors were widened for it, by up to {widening:.1f} times, and are "

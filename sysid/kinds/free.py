@@ -124,7 +124,7 @@ class Free(Kind):
         if search_options.afresh and self.settings.drift:
             # A slow pole that already follows the drift would never hand it over.
             slow = {
-                end: integrates(self.problem, end.theta, POLICY.slow_turns)
+                end: integrates(self.problem, end.theta, POLICY.slow_mode)
                 for _, end in search_options.near
             }
             near = [
@@ -236,7 +236,7 @@ class Free(Kind):
     def doubt(self, problem: Problem, estimate: Estimate) -> float:
         """An oscillation that falls between the samples must win clearly."""
         unseen = self.twin(problem, estimate.theta) is not None
-        return unseen * (np.log(POLICY.odds) + POLICY.unseen_luck * problem.equations)
+        return unseen * (np.log(POLICY.odds) + POLICY.alias_nats * problem.equations)
 
     def finalists(self, multistart: Multistart) -> tuple[Refiner, list[Estimate]]:
         if multistart.effort.thorough and not (best := multistart.ends[0]).by_least_squares:

@@ -66,7 +66,7 @@ class Nonlinear(LinearEquations):
         if problem.guessed and settings.equations:
             # The dead times are yet to be found, and a doubt had better last too long.
             stated = Binding(settings.equations, runs[0])
-            lags = stated.longest_lags(POLICY.marked * first_lags(stated, problem))
+            lags = stated.longest_lags(POLICY.dead_time_margin * first_lags(stated, problem))
             problem = replace(problem, unlogged=lingering(problem.unlogged, lags))
         super().__init__(runs, settings, problem, scaling)
         binding, n = self.binding, len(self.units)
@@ -236,7 +236,7 @@ class Nonlinear(LinearEquations):
         search_log.unconfirmed = multistart.agreeing_starts < 2
         if np.isfinite(best.value) and self.reproduces(multistart.refiner, best):
             return True
-        far = np.abs(self.coordinates.astray(best.theta))[~self.incidental] > POLICY.useless_share
+        far = np.abs(self.coordinates.astray(best.theta))[~self.incidental] > POLICY.far_parameter
         doubts = multistart.rejected + (_AGREEING - 1 if self.nonlinear else far.any())
         search_log.unconfirmed &= bool(doubts)
         return bool(multistart.agreeing_starts > doubts)

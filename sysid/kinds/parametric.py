@@ -129,7 +129,7 @@ class Parametric(Kind):
         coordinates = self.coordinates
         own_size = np.maximum(np.abs(coordinates.values(theta)), np.abs(coordinates.sizes))
         in_theta = np.where(coordinates.scales, 1, own_size / np.abs(coordinates.slopes(theta)))
-        return POLICY.useless_share * in_theta
+        return POLICY.undetermined_relative_stderr * in_theta
 
     def _entry_units(self) -> Array:
         """Of [[A B offset], [C D sensor_offset]] over one step."""
@@ -226,7 +226,7 @@ class Parametric(Kind):
             return True
         # Many starts lead to where a term has vanished, so their agreement there means less. With
         # every state measured the free model has one optimum, and so vouches for the first.
-        far = np.abs(self.coordinates.astray(best.theta)) > POLICY.useless_share
+        far = np.abs(self.coordinates.astray(best.theta)) > POLICY.far_parameter
         needed = self.descents if far.any() else 1 + (len(self.units) > len(self.read))
         search_log.contradicted = (
             multistart.agreeing_starts < needed or multistart.rejected
@@ -256,7 +256,7 @@ class Parametric(Kind):
         flipped = (estimate.theta < 0) & ~self.coordinates.scales & ~self.coordinates.offsets
         flipped &= ~self.incidental
         twin = estimate.start == "swap" and (bool(self.guess) or not self.nonlinear)
-        return ONE_ERROR / 2 * int(flipped.sum()) + POLICY.plausible * twin
+        return ONE_ERROR / 2 * int(flipped.sum()) + POLICY.interval_nats * twin
 
     def finalists(self, multistart: Multistart) -> tuple[Refiner, list[Estimate]]:
         """Only in their own units do optima compare fairly: a prior that is too wide for a hidden
@@ -267,7 +267,8 @@ class Parametric(Kind):
             apart = all(np.abs(end.theta - one.theta).max(initial=0) > _APART for one in distinct)
             if (
                 apart
-                and end.value < multistart.ends[0].value + POLICY.sigmas**2 / 2 + POLICY.plausible
+                and end.value
+                < multistart.ends[0].value + POLICY.profile_sigmas**2 / 2 + POLICY.interval_nats
             ):
                 distinct.append(end)
 

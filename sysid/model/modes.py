@@ -21,7 +21,7 @@ def spectral_radius(A: Array) -> float:
 
 def runs_away(problem: Problem, A: Array) -> bool:
     growth = np.log(max(spectral_radius(A), 1.0)) * problem.step_in_run.max()
-    return bool(growth > np.log(POLICY.runaway))
+    return bool(growth > np.log(POLICY.runaway_growth))
 
 
 def integrates(problem: Problem, A: Array, turns: float = 1.0) -> bool:

@@ -76,7 +76,7 @@ class Plant(ABC):
 
     def useless(self, theta: Array) -> Array:
         """For each entry, a standard error that says nothing of it."""
-        return np.full(theta.shape, POLICY.useless)
+        return np.full(theta.shape, POLICY.undetermined_stderr)
 
     def gauge(self, theta: Array) -> Array | None:
         """Orthonormal columns of the changes that only redefine hidden states, if it knows them."""

@@ -90,7 +90,10 @@ def lead_in_for(runs: Sequence[Log], steps: np.ndarray) -> int:
         return float(np.mean([(part - part[0]).var() for part in parts] or 0))
 
     late = [(j, int(rows)) for j, rows in enumerate(steps) if rows]
-    return max((k for j, k in late if POLICY.marked * variance(j, k) >= variance(j, 0)), default=0)
+    return max(
+        (k for j, k in late if POLICY.lead_in_variance_ratio * variance(j, k) >= variance(j, 0)),
+        default=0,
+    )
 
 
 def scaled_problem(

@@ -129,8 +129,11 @@ class Problem:
         for j, u in enumerate(self.commands.T):
             changes = np.diff(u, prepend=np.nan) != 0
             lengths = np.diff(np.flatnonzero(changes), append=len(u))
-            rows = np.repeat(lengths < POLICY.burst, lengths)
-            restless = rows.mean() > POLICY.habit and changes[rows].mean() > 1 - POLICY.habit
+            rows = np.repeat(lengths < POLICY.manual_rows, lengths)
+            restless = (
+                rows.mean() > POLICY.automatic_share
+                and changes[rows].mean() > 1 - POLICY.automatic_share
+            )
             found[:, j] = rows & restless
         return found if self.unlogged is None else found & ~self.unlogged
 

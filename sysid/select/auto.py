@@ -58,7 +58,9 @@ def select(pool: Pool, start: Candidate, options: Collection[str], delays: Spans
             twins = [one for one in twins if ml_fit.rejected or one.size < ml_fit.size]
             seen |= {flags_of(one.settings): one for one in twins}
             alternatives += twins
-        validator = CrossValidator(ml_fit, POLICY.grossly if trend and simulated else 1, simulated)
+        validator = CrossValidator(
+            ml_fit, POLICY.drift_handicap if trend and simulated else 1, simulated
+        )
         cross_validation = validator.cross_validation(alternatives, shown=[start])
     timely = seen.values() if go_on() else [cross_validation.winner, ml_fit]
     bics = pool.each(lambda pool, one: pool.bic_above(one, ml_fit), timely)
@@ -143,7 +145,7 @@ def _with_sensor_noise_alone(
             near = min(same, key=lambda one: one.bic, default=None)
             found.append(pool.fit(twin, near, *found[-1:], afresh=hidden <= _FRESH))
             # Under sensor noise alone, a share of the error is so many nats a sample.
-            clear = -np.log(POLICY.clearly) * ml_fit.problem.equations
+            clear = -np.log(POLICY.clear_error_ratio) * ml_fit.problem.equations
             if len(found) > 2 and min(one.value for one in found[-2:]) > found[-3].value - clear:
                 break
             if not go_on():

@@ -162,7 +162,7 @@ class Candidate:
         """Whether the sensors' steps are larger than most of its misses."""
         misses = self.refiner.likelihood.filter(self.estimate.parameters).innovations
         typical = np.nanmedian(np.abs(self.refiner.likelihood.sensing.by_sensor(misses)), axis=0)
-        return bool((typical < POLICY.rounding * self._steps).all())
+        return bool((typical < POLICY.rounding_rms * self._steps).all())
 
     @cached_property
     def rounded(self) -> bool:
@@ -173,14 +173,16 @@ class Candidate:
         misses = self._free_misses
         share = 1 + np.clip(np.nan_to_num(autocorrelation(misses)[0][0]), -0.5, 0)
         sizes = np.sqrt(share * np.nanmean(misses**2, axis=0))
-        return bool((sizes < POLICY.rounding * self._steps).all())
+        return bool((sizes < POLICY.rounding_rms * self._steps).all())
 
     @property
     def strays(self) -> bool:
         """Whether a free simulation misses much more than a prediction, and enough to matter."""
         predicted = self.refiner.likelihood.filter(self.estimate.parameters).innovations
         free, near = (np.sqrt(np.nanmean(e**2)) for e in (self._free_misses, predicted))
-        return bool(not free < max(POLICY.marked * near, POLICY.sizeable))
+        return bool(
+            not free < max(POLICY.simulation_error_ratio * near, POLICY.negligible_simulation_error)
+        )
 
     @cached_property
     def _free_misses(self) -> Array:

@@ -42,7 +42,7 @@ def find_change(whole: Candidate) -> Change | None:
     # The edge of a block gives two models, and they give the row at which one takes over.
     (first, *_), (second, *_) = side_by_side(fitted, [rows < near, rows >= near])
     row = int(np.argmin(surprises(first)[:-1] - surprises(second)[:-1])) + 1
-    if min(problem.sampled[:row].sum(), problem.sampled[row:].sum()) < POLICY.neighbours:
+    if min(problem.sampled[:row].sum(), problem.sampled[row:].sum()) < POLICY.fewest_samples:
         return None
     parts = side_by_side(fitted, [rows < row, rows >= row])
     (first, second), gains, doubts = zip(*parts, strict=True)
@@ -50,4 +50,4 @@ def find_change(whole: Candidate) -> Change | None:
     gain = 2 * sum(gains) - price * max(doubts)
     change = Change(int(problem.row[row]), gain, apart(first, second))
     logger.info("two plants that meet at row %d: BIC %.1f lower", change.row, change.gain)
-    return change if change.gain > 0 and not change.share < POLICY.sizeable else None
+    return change if change.gain > 0 and not change.share < POLICY.response_difference else None

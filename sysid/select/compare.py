@@ -56,15 +56,17 @@ def _ramp(one: Candidate, levelled: Candidate) -> float:
     ours, theirs = one.settings, levelled.settings
     grown = ours.hidden > theirs.hidden and (theirs.baselines or theirs.drift)
     # A new state can follow a curve, and then leaves the response to the inputs as it was.
-    turns = POLICY.slow_turns if grown and theirs.drift and _respond_alike(one, levelled) else 1.0
+    turns = POLICY.slow_mode if grown and theirs.drift and _respond_alike(one, levelled) else 1.0
     if not (grown or theirs.drift > ours.drift) or not integrates(one.problem, one.A, turns):
         return 0.0
-    stayed = integrates(one.problem, levelled.A, POLICY.slow_turns)
-    return 0.0 if stayed else POLICY.level_price * one.problem.sensors
+    stayed = integrates(one.problem, levelled.A, POLICY.slow_mode)
+    return 0.0 if stayed else POLICY.drift_bic * one.problem.sensors
 
 
 def _respond_alike(one: Candidate, other: Candidate) -> bool:
-    return len(one.response) == len(other.response) and apart(one, other) < POLICY.sizeable
+    return (
+        len(one.response) == len(other.response) and apart(one, other) < POLICY.response_difference
+    )
 
 
 def apart(one: Candidate, other: Candidate) -> float:

@@ -64,11 +64,16 @@ class CrossValidator:
         if shown:
             test(*shown)
         for one, seen in self.promising(alternatives).items():
-            if POLICY.clearly * (100 - seen) < min(errors.values(), default=np.inf) and go_on():
+            if (
+                POLICY.clear_error_ratio * (100 - seen) < min(errors.values(), default=np.inf)
+                and go_on()
+            ):
                 test(one)
                 if 100 - fits[one] < min(self._needed(one) * errors[ml_fit], 100):
                     errors[one] = 100 - fits[one]
-        close = [one for one in errors if POLICY.clearly * errors[one] <= min(errors.values())]
+        close = [
+            one for one in errors if POLICY.clear_error_ratio * errors[one] <= min(errors.values())
+        ]
         winner = min(
             close,
             key=lambda one: (one.size, one is not ml_fit, errors[one]),
@@ -99,10 +104,12 @@ class CrossValidator:
         its place if it is wrong anyway, or if all that it adds is the colour of the noise."""
         ml_fit = self.ml_fit
         if alternative.size >= ml_fit.size:
-            return POLICY.clearly if ml_fit.rejected else POLICY.grossly
+            return POLICY.clear_error_ratio if ml_fit.rejected else POLICY.decisive_error_ratio
         grown = replace(alternative.settings, hidden=ml_fit.settings.hidden) == ml_fit.settings
         doubted = ml_fit.rejected or (grown and not alternative.symptoms.driven)
-        return 1 / POLICY.clearly if doubted and self.simulated else POLICY.clearly
+        return (
+            1 / POLICY.clear_error_ratio if doubted and self.simulated else POLICY.clear_error_ratio
+        )
 
     def _held_out(self, candidate: Candidate) -> float:
         announce("testing on rows that were not fitted")

@@ -139,7 +139,9 @@ def _climb(
     while untried:
         tried |= dict(zip(untried, pool.each(fitted, untried), strict=True))
         best = min(tried, key=lambda steps: tried[steps].value)
-        plausible = [k for k in tried if not tried[k].value > tried[best].value + POLICY.plausible]
+        plausible = [
+            k for k in tried if not tried[k].value > tried[best].value + POLICY.interval_nats
+        ]
         low, high = min(plausible), max(plausible)
         beside = dict.fromkeys([low - 1, high + 1, best - 1, best + 1])
         untried = [k for k in beside if least <= k <= most and k not in tried and go_on()]

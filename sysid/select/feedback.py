@@ -55,12 +55,14 @@ def find_controller(pool: Pool, best: Candidate) -> Feedback:
     # A law with no dither passes for a direct term. The converse takes a lag, or huge gains that
     # still leave some of the input unexplained.
     fixed, gain = undithered(likelihood, at), base.bic - closed.bic
-    whole = gain > -2 * np.log(POLICY.sizeable) * base.problem.commanded[:, modelled].sum()
-    certain = stated or (fixed and not law.lag and (whole or np.abs(at.law).max() < POLICY.fence))
+    whole = gain > -2 * np.log(POLICY.unexplained_input) * base.problem.commanded[:, modelled].sum()
+    certain = stated or (
+        fixed and not law.lag and (whole or np.abs(at.law).max() < POLICY.large_controller_gain)
+    )
     if not certain and _acts_at_once(pool, base, closed):
         return Feedback(inputs)
     # A controller that saw only the logged samples would explain the inputs much better.
-    fits = gain > POLICY.grossly * base.input_gain(modelled, jointly=True)
+    fits = gain > POLICY.controller_gain_share * base.input_gain(modelled, jointly=True)
     fits = bool(fixed) or (fits and not coloured(likelihood.command_residuals(at)).any())
     logger.info("%s: %s", closed.name, "is kept" if fits else "does not explain the inputs")
     return Feedback(inputs, closed, fits, fixed)
@@ -76,7 +78,7 @@ def unsaturated(best: Candidate) -> Candidate:
     ends = [
         (logged == end) & problem.commanded[:, law.inputs] for end in (logged.max(0), logged.min(0))
     ]
-    top, bottom = (1 * end * (end.sum(axis=0) >= POLICY.burst) for end in ends)
+    top, bottom = (1 * end * (end.sum(axis=0) >= POLICY.saturation_rows) for end in ends)
     for _ in range(_IMPUTATIONS if (side := top - bottom).any() else 0):
         filtered = best.refiner.likelihood.filter(best.estimate.parameters)
         asked = best.problem.commands.copy()
@@ -154,7 +156,8 @@ def _best_law(pool: Pool, base: Candidate, inputs: tuple[int, ...], *, reading: 
         )
         hopeful = not (law.lag or law.integral) or best.bic < base.bic
         if hopeful and (
-            not best.refiner.large or whiteness(likelihood.command_residuals(at)) < POLICY.suspicion
+            not best.refiner.large
+            or whiteness(likelihood.command_residuals(at)) < POLICY.screening_level
         ):
             laws += [ControlLaw(inputs, law.reads, *form) for form in _NEXT[astuple(law)[2:]]]
         laws = [one for one in dict.fromkeys(laws) if one not in tried]
@@ -179,6 +182,8 @@ def _acts_at_once(pool: Pool, base: Candidate, closed: Candidate) -> bool:
         return False
     # A law with a lag can be such a plant run backwards, and gain a little by also describing the
     # input's own course.
-    share = POLICY.clearly if closed.settings.law and closed.settings.law.lag else 1.0
+    share = (
+        POLICY.lag_controller_discount if closed.settings.law and closed.settings.law.lag else 1.0
+    )
     needed = share * compare(base, closed)
     return any(compare(base, direct) > needed for direct in switch("direct")(pool, base))

@@ -66,7 +66,9 @@ def grow(pool: Pool, best: Candidate) -> Iterator[Candidate]:
     near, problem = best, best.problem
     for more in (1, 2) if best.rejected else (1,):
         hidden = best.settings.hidden + more
-        needed = POLICY.spare * (best.unknowns + more * (2 * problem.sensors + problem.m))
+        needed = POLICY.equations_per_unknown * (
+            best.unknowns + more * (2 * problem.sensors + problem.m)
+        )
         if hidden <= MOST_HIDDEN and problem.equations >= needed and not best.exact:
             yield (near := pool.fit(replace(best.settings, hidden=hidden), unless_strained(near)))
 

@@ -34,7 +34,7 @@ def with_correlations(best: Candidate, search_log: SearchLog) -> Candidate:
     freed = replace(best, estimate=best.refiner.unrefined(best.estimate.start, at.correlated()))
     if problem.process_covariance == "full":
         return freed.refined()
-    if problem.equations <= POLICY.spare * freed.unknowns or best.exact:
+    if problem.equations <= POLICY.equations_per_unknown * freed.unknowns or best.exact:
         return best
     # Correlations gain slowly, so only half of their price is asked on the way.
     price = sum(
@@ -75,7 +75,7 @@ def best_simulator(
     doubtful = plant.black_box and problem.m and (search_log.scattered or ml_fit.rejected)
     if not (doubtful or astray) or settings.law or runs_away(problem, ml_fit.A):
         return CrossValidation(ml_fit, ml_fit, {})
-    close = ml_fit.estimate.value + POLICY.sigmas * POLICY.unseen_luck * problem.equations
+    close = ml_fit.estimate.value + POLICY.near_optimum_nats * problem.equations
     owed = plant.doubt(problem, ml_fit.estimate)
     others = [k for k in ml_fit.others if k.value < close and plant.doubt(problem, k) <= owed]
     alternatives = [Candidate(ml_fit.refiner, one) for one in others]

@@ -79,11 +79,13 @@ def _still_bent(fitted: Candidate) -> bool:
         return False
     sizes = np.abs(found.sizes)
     typical = np.nanmedian(sizes, axis=0)
-    if (typical < POLICY.sizeable).any():  # the other sensors are exact, so these would be too
+    if (
+        typical < POLICY.exact_sensor_sigmas
+    ).any():  # the other sensors are exact, so these would be too
         return True
-    rest = problem.blanked(sizes > POLICY.sigmas * typical).trimmed()
+    rest = problem.blanked(sizes > POLICY.suspect_sigmas * typical).trimmed()
     moved = fitted.refiner.on(rest).maximum_likelihood(estimate, _ITERATIONS).theta - estimate.theta
-    return bool(np.abs(moved).max(initial=0) > POLICY.sizeable)
+    return bool(np.abs(moved).max(initial=0) > POLICY.outlier_bias)
 
 
 def _concentrate(
@@ -126,7 +128,7 @@ def _concentrate(
     first_level = _median_square(found) if begun else 0.0
     for _ in range(_MOST_PASSES if begun and estimate.rms >= CLEAN and go_on() else 0):
         out = found.beyond(
-            resolution, POLICY.sigmas
+            resolution, POLICY.suspect_sigmas
         )  # on the way it is safer to leave out too much
         out |= certain | frozen | clipped
         kept = cut_at_long_gaps(whole.blanked(out), first.refiner.dynamics(estimate)).trimmed()
@@ -139,12 +141,14 @@ def _concentrate(
             break
         visited.add(certain.tobytes())
     # One state that is still bent can hold up the mean noise, but not the median miss.
-    quieter = level < max(NEARLY_CLEAN**2, first_level / POLICY.marked)
-    quieter |= estimate.parameters.level < first_noise / POLICY.marked
+    quieter = level < max(NEARLY_CLEAN**2, first_level / POLICY.restart_noise_ratio)
+    quieter |= estimate.parameters.level < first_noise / POLICY.restart_noise_ratio
     # Only later samples can test a run's first ones, and a model can bend to meet those.
     seen, run = whole.sampled, whole.run
     count: np.ndarray = np.cumsum(seen) - (np.cumsum(seen) - seen)[whole.first][run - 1]
-    opening = np.asarray((count <= _OPENING) & (np.bincount(run, seen) > POLICY.neighbours)[run])
+    opening = np.asarray(
+        (count <= _OPENING) & (np.bincount(run, seen) > POLICY.fewest_samples)[run]
+    )
     out = out | certain | (opening[:, None] & ~whole.unknown[:, : whole.sensors])
     doubtful = reported(out) if quieter else None
     if certain.any() and estimate.rms < CLEAN:  # which no long gap can blur, as it can the filter
@@ -155,7 +159,7 @@ def _concentrate(
         # Unless the rest now fit exactly, the model's own noise has the last word. A wrong model
         # also makes large misses of its own.
         if _median_square(found) > CLEAN**2:
-            margin = POLICY.if_wrong if rejected(whole, found.residuals) else 1.0
+            margin = POLICY.wrong_model_margin if rejected(whole, found.residuals) else 1.0
             certain &= found.beyond(resolution, margin=margin, least_scale=1.0)
         certain &= ~found.echoed(certain) & ~found.with_inputs(certain | far)
     return Outliers(reported(certain), reported(frozen), reported(clipped)), estimate, doubtful
@@ -171,5 +175,5 @@ def _unlike(found: Deviations, cells: Mask, resolution: np.ndarray, noisy: Mask)
     def rms(values: np.ndarray, among: Mask) -> np.ndarray:
         return np.sqrt(np.nansum(values**2 * among, axis=0) / among.sum(axis=0))
 
-    off = (rms(found.sizes, cells) > POLICY.marked) | noisy
+    off = (rms(found.sizes, cells) > POLICY.stuck_sigmas) | noisy
     return np.asarray(off & (rms(found.misses, cells) > np.maximum(resolution, 10 * CLEAN)))

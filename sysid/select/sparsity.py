@@ -72,7 +72,9 @@ def _pattern(
         sizes[~kept] = np.abs(pull[~kept] - shared @ moved[kept]) / np.sqrt(
             np.maximum(left, _RIDGE)
         )
-        needed = -ndtri(POLICY.suspicion * max(int(np.sum(kept & links)), 1) / links.sum() / 2)
+        needed = -ndtri(
+            POLICY.false_discovery * max(int(np.sum(kept & links)), 1) / links.sum() / 2
+        )
         weak = np.flatnonzero(kept & links & (sizes < needed))
         missed = np.flatnonzero(~kept & (sizes > needed))
         if not (len(weak) or (len(missed) and kept.tobytes() not in seen)):

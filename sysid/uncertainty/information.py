@@ -32,7 +32,7 @@ def information_on_theta(refiner: Refiner, estimate: Estimate, expected: Paramet
     if refiner.plant.gauge(at.theta) is None:
         return _given_first_samples(likelihood, expected)
     # A disturbance that was estimated at zero, but need not be, would make θ seem too well known.
-    doubted = (expected.q > POLICY.marked * at.q).any()
+    doubted = (expected.q > POLICY.noise_allowance_ratio * at.q).any()
     if doubted and not refiner.large and refiner.problem.equations < _MANY:
         derivatives = likelihood.derivatives(expected)
     else:

@@ -69,7 +69,7 @@ def _within(theta: Array, path: Sequence[Waypoint], quantile: float) -> Iterator
         yield (theta := point.at.theta)
         root = point.root
     running = np.abs(stride) > np.abs(stride).max(initial=0) / 2
-    far = np.abs(theta - origin) > POLICY.useless_share
+    far = np.abs(theta - origin) > POLICY.far_parameter
     yield np.where(running & far, np.copysign(np.inf, stride), theta)
 
 

@@ -33,11 +33,13 @@ def followed(likelihood: Likelihood, at: Parameters, covariance: Array) -> Valle
 
     def as_expected(side: int) -> bool:
         """After a straight step, and the Newton step across it that a bend would allow."""
-        moved = replace(at, theta=at.theta + side * POLICY.sigmas * step.reshape(at.theta.shape))
+        moved = replace(
+            at, theta=at.theta + side * POLICY.profile_sigmas * step.reshape(at.theta.shape)
+        )
         there = likelihood.derivatives(moved)
         gradient = there.gradient[: len(step)]
         fall = there.filtered.value - least - gradient @ across @ gradient / 2
-        return bool(abs(np.sqrt(2 * fall) - POLICY.sigmas) < 0.5)
+        return bool(abs(np.sqrt(2 * fall) - POLICY.profile_sigmas) < 0.5)
 
     if as_expected(-1) and as_expected(1):
         return []

@@ -82,7 +82,7 @@ class LivePlant:
             A, B = np.hsplit(model.dt * fit._estimates.written[:n, :-1], [n])
             self._ramp = discretise(A, 0 * A).ramped @ B
         lags = self._acting + self._lingering
-        self.reach = int(max(*lags, *(self.late + self.windows), POLICY.burst)) + 2
+        self.reach = int(max(*lags, *(self.late + self.windows), POLICY.manual_rows)) + 2
 
     def append(self, window: Window, inputs: Array, missing: Mask | bool = False) -> int:
         """A row with these inputs, one step on. Gives its place."""
@@ -101,9 +101,9 @@ class LivePlant:
     def command(self, window: Window, missing: Mask, closed: bool) -> None:
         """The last row's inputs, as samples of the controller's law, unless they are held."""
         t, chosen, m = window.last, self.controlled, len(missing)
-        recent = window.inputs[max(t + 1 - POLICY.burst, 0) : t + 1]
+        recent = window.inputs[max(t + 1 - POLICY.manual_rows, 0) : t + 1]
         scaled = (recent[-1] - self.input_units.centre) / self.input_units.unit
-        held = ((recent == recent[-1]).all(axis=0) & (len(recent) == POLICY.burst)) | missing
+        held = ((recent == recent[-1]).all(axis=0) & (len(recent) == POLICY.manual_rows)) | missing
         window.u[t, m + 1 : -1] = np.delete(scaled, chosen)
         window.y[t, -len(chosen) :] = np.where(held | (not closed), np.nan, scaled)[chosen]
         if t:

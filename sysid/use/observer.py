@@ -31,7 +31,7 @@ Row = Mapping[str, float] | ArrayLike | None
 _LIKELIEST, _EXPECTED = range(2)  # the noises that give the estimates, and those for their bands
 _RECENT = 20  # samples that `surprise` is of
 _LOOK_BACK = 200  # rows over which the model's own error is followed into a forecast
-_GLITCH = 2 * POLICY.sigmas  # standard deviations, which a sound sample never reaches
+_GLITCH = 2 * POLICY.suspect_sigmas  # standard deviations, which a sound sample never reaches
 
 
 class Observer:
@@ -296,7 +296,7 @@ class Observer:
         self, sensors: np.ndarray, rows: np.ndarray, columns: np.ndarray, begin: int
     ) -> None:
         """The worst goes first, since it misleads the row's later samples. What lasts for a
-        `POLICY.burst` of rows is the plant's own doing, and comes back."""
+        `POLICY.outlier_burst` of rows is the plant's own doing, and comes back."""
         window, shift = self._window, self._rows - 1 - self._window.last
         while len(sensors):
             e = window.innovations[_LIKELIEST][rows, columns]
@@ -310,7 +310,7 @@ class Observer:
             window.filter(begin)
         for k in self._suspects.keys() & set(sensors.tolist()):
             left_out = self._suspects[k]
-            if self._outliers[k] and left_out[-1][0] - left_out[0][0] >= POLICY.burst:
+            if self._outliers[k] and left_out[-1][0] - left_out[0][0] >= POLICY.outlier_burst:
                 kept = [(row - shift, column, y) for row, column, y in left_out if row > shift]
                 for row, column, y in kept:
                     window.y[row, column] = y
@@ -330,7 +330,7 @@ class Observer:
             misses = window.innovations[_LIKELIEST][cells][seen]
             squares = misses**2 / window.variances[_EXPECTED][cells][seen]
             self._strain += (min(squares.mean(), _GLITCH**2) - self._strain) / _RECENT
-            self._closed = self._strain < POLICY.marked**2
+            self._closed = self._strain < POLICY.controller_off_sigmas**2
             if not (self._closed and squares.max() < _GLITCH**2):
                 window.y[cells] = np.nan
                 window.filter(window.last)

@@ -123,7 +123,7 @@ class Replay:
         closed = Likelihood(replace(self.likelihood.problem, law=law), self.plant)
         at = replace(self.at, law=gains, dither=variances + _LEAST_NOISE)
         surprise = np.sqrt(np.nanmean(np.append(closed.command_residuals(at), 1) ** 2))
-        if abs(np.log(surprise)) < np.log(POLICY.marked) / 2:
+        if abs(np.log(surprise)) < np.log(POLICY.controller_variance_ratio) / 2:
             self.likelihood, self.at = closed, at
             self.expected = replace(self.expected, law=at.law, dither=at.dither)
 

@@ -18,8 +18,8 @@ def test_a_point_widens_what_is_determined_whatever_the_flat_directions(seed, fl
     root = rng.normal(size=(size, size - flats)) * np.logspace(-4, -1, size)[:, None]
     flat = np.linalg.qr(rng.normal(size=(size, size)))[0][:, :flats]
     errors = 3 * rng.normal(size=size - flats) + 3
-    far = POLICY.sigmas * (root @ errors + flat @ rng.normal(size=flats))
-    point = Waypoint(SimpleNamespace(theta=far), POLICY.sigmas, np.zeros((size, size)))
+    far = POLICY.profile_sigmas * (root @ errors + flat @ rng.normal(size=flats))
+    point = Waypoint(SimpleNamespace(theta=far), POLICY.profile_sigmas, np.zeros((size, size)))
     wider = widened(root @ root.T, flat, np.zeros(size), [[point]])
 
     # In units of the errors, the sphere stretches until it reaches the point.

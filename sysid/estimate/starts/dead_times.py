@@ -49,7 +49,11 @@ def likely_delays(
     padded = np.pad(explained, 1)
     peaks = np.flatnonzero((explained >= padded[:-2]) & (explained >= padded[2:]))
     peaks = peaks[np.argsort(-explained[peaks], kind="stable")][:_PEAKS]
-    return [least + int(k) for k in peaks if explained[k] >= explained[peaks[0]] / POLICY.marked]
+    return [
+        least + int(k)
+        for k in peaks
+        if explained[k] >= explained[peaks[0]] / POLICY.delay_peak_ratio
+    ]
 
 
 def first_lags(binding: Binding, problem: Problem) -> Array:

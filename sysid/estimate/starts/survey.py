@@ -84,9 +84,9 @@ def survey(refiner: Refiner, starts: Iterator[Start]) -> Survey:
 
 def _agree(one: Estimate, best: Estimate) -> bool:
     """On the way to an exact fit, descents that were cut short can tie by chance, far apart."""
-    apart = _may_be_clean(best) and np.abs(one.theta - best.theta).max() > POLICY.vague
+    apart = _may_be_clean(best) and np.abs(one.theta - best.theta).max() > POLICY.distinct_entries
     return bool(one.rms < (1 + _SAME_RESIDUAL) * best.rms and not apart)
 
 
 def _may_be_clean(found: Estimate) -> bool:
-    return found.rms < POLICY.sizeable**2
+    return found.rms < POLICY.maybe_clean_rms
