@@ -14,22 +14,32 @@ from sysid.model.parameters import Parameters
 _LEAST = 1e-9  # relative information, below which a direction is only a change of basis
 
 
-def turning_point(likelihood: Likelihood, at: Parameters) -> int | None:
-    """The edge of a block near which it changed, if it clearly did."""
+def change_point(likelihood: Likelihood, at: Parameters) -> int | None:
+    """The edge of the block near which the plant changed, if it clearly did."""
     derivatives = likelihood.derivatives(at)
     if not (derivatives.cheap and np.isfinite(derivatives.gradient).all()):
         return None
     ends, scores, informations = derivatives.by_blocks(POLICY.blocks)
-    own = derivatives.place[: likelihood.plant.free.sum()]
-    scores, informations = scores[:, own].cumsum(0), informations[:, own][:, :, own].cumsum(0)
-    if not (len(own) and np.isfinite(informations[-1]).all()):
+
+    # Those of θ alone, from the first row to the end of each block.
+    of_theta = derivatives.place[: likelihood.plant.free.sum()]
+    scores = scores[:, of_theta].cumsum(axis=0)
+    informations = informations[:, of_theta][:, :, of_theta].cumsum(axis=0)
+    if not (len(of_theta) and np.isfinite(informations[-1]).all()):
         return None
+
     # In coordinates where the whole log's information is the identity.
-    sizes, axes = np.linalg.eigh(informations[-1])
-    axes = axes[:, (kept := sizes > _LEAST * sizes.max())] / np.sqrt(sizes[kept])
-    scores, shares = scores @ axes, axes.T @ informations @ axes
-    bridges, spreads = scores - shares @ scores[-1], shares - shares @ shares
-    weighted = np.linalg.solve(spreads + np.sqrt(_LEAST) * np.eye(kept.sum()), bridges[..., None])
-    statistics = np.sum(bridges * weighted[..., 0], axis=1)
-    clear = chdtrc(kept.sum(), statistics.max()) * (len(ends) - 1) < POLICY.false_alarm
-    return int(ends[statistics.argmax()]) if clear else None
+    eigenvalues, axes = np.linalg.eigh(informations[-1])
+    informed = eigenvalues > _LEAST * eigenvalues.max()
+    dimensions = informed.sum()
+    axes = axes[:, informed] / np.sqrt(eigenvalues[informed])
+    scores = scores @ axes
+    shares = axes.T @ informations @ axes
+
+    # With no change, the running score is a Brownian bridge.
+    bridges = scores - shares @ scores[-1]
+    covariances = shares - shares @ shares + np.sqrt(_LEAST) * np.eye(dimensions)
+    weighted = np.linalg.solve(covariances, bridges[..., None])[..., 0]
+    statistics = np.sum(bridges * weighted, axis=1)
+    p_value = chdtrc(dimensions, statistics.max()) * (len(ends) - 1)
+    return int(ends[statistics.argmax()]) if p_value < POLICY.false_alarm else None

@@ -1,4 +1,4 @@
-"""Whether the inputs answer the samples, and whether anything else moves them.
+"""Whether the inputs respond to the samples, and whether anything else moves them.
 
 Inputs that owe nothing to the plant are the baseline: a regression on their own past. Every model
 of a controller is scored against that, so its likelihood compares with one without it.
@@ -6,6 +6,7 @@ of a controller is scored against that, so its likelihood compares with one with
 
 from collections.abc import Sequence
 from itertools import pairwise, product
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import orth
@@ -19,152 +20,198 @@ from sysid.model.parameters import Parameters
 from sysid.posing.problem import Problem
 
 _ORDERS = (0, 1, 2, 4, 8)  # of an input's own past
-_SURPRISES = 3  # rows whose surprises an input may answer
+_RESPONSE_ROWS = 3  # whose innovations an input may respond to
 _RIDGE = 1e-13
+_STEP = 1e-6  # of a finite difference in θ
 
 
-def open_loop(problem: Problem, inputs: Sequence[int]) -> tuple[float, Array]:
-    """The BIC of these inputs where a controller may have set them, and what is left of them."""
-    return _cheapest(problem, inputs, [_nothing(problem)], jointly=True)
+class InputModel(NamedTuple):
+    """Regressions for some of the inputs."""
+
+    bic: float
+    innovations: Array  # what the regressions leave of them, a column for each
+
+
+def open_loop(problem: Problem, inputs: Sequence[int]) -> InputModel:
+    """The baseline for a controller of these inputs, on the rows where one may have set them."""
+    return _best_regressions(problem, inputs, jointly=True)
 
 
 def input_innovations(problem: Problem) -> Array:
-    """What each input does that the inputs' past does not foretell."""
-    return _cheapest(problem, range(problem.m), [_nothing(problem)], jointly=False)[1]
+    """What each input does that the inputs' past does not predict."""
+    return _best_regressions(problem, range(problem.m), jointly=False).innovations
 
 
-def input_gain(
+def feedback_evidence(
     likelihood: Likelihood, at: Parameters, inputs: Sequence[int], *, jointly: bool
 ) -> float:
     """The fall in their BIC if a controller saw the logged samples alone, which biases nothing."""
-    problem, filtered = likelihood.problem, likelihood.filter(at, keep=True)
-    states, surprises = filtered.kept.means[:, : likelihood.n], np.nan_to_num(filtered.innovations)
-    given = [states, np.hstack([states, surprises])]
-    given.append(np.hstack([given[1], _earlier(problem, given[1], 1)]))
-    alone = _cheapest(problem, inputs, [_nothing(problem)], jointly=jointly)[0]
-    return alone - _cheapest(problem, inputs, given, jointly=jointly)[0]
+    problem = likelihood.problem
+    filtered = likelihood.filter(at, keep=True)
+    states = filtered.kept.means[:, : likelihood.n]
+    one_row = np.hstack([states, np.nan_to_num(filtered.innovations)])
+    two_rows = np.hstack([one_row, _earlier(problem, one_row, 1)])
+    without = _best_regressions(problem, inputs, jointly=jointly)
+    with_samples = _best_regressions(problem, inputs, [states, one_row, two_rows], jointly=jointly)
+    return without.bic - with_samples.bic
 
 
-def answering(problem: Problem, residuals: Array, least: int = 0) -> list[int]:
-    """The inputs whose news moves with the samples' surprises, from `least` rows before on. Each
-    sum is set against its own spread, since an input's news may be a few large steps."""
-    innovations_of_inputs, e = input_innovations(problem), np.nan_to_num(residuals)
-    e = np.hstack([_earlier(problem, e, lag) for lag in range(least, least + _SURPRISES)])
-    squares = np.nan_to_num(
-        (e.T @ innovations_of_inputs) ** 2 / ((e * e).T @ innovations_of_inputs**2)
-    )
-    p_values = chdtrc(len(squares), squares.sum(axis=0)) * problem.m
+def responding_inputs(problem: Problem, residuals: Array, least_lag: int = 0) -> list[int]:
+    """The inputs whose innovations move with the samples', from `least_lag` rows before on."""
+    w = input_innovations(problem)
+    residuals = np.nan_to_num(residuals)
+    lags = range(least_lag, least_lag + _RESPONSE_ROWS)
+    e = np.hstack([_earlier(problem, residuals, lag) for lag in lags])
+    # Each sum is set against its own variance, since w may be a few large steps.
+    z_squared = np.nan_to_num((e.T @ w) ** 2 / ((e * e).T @ w**2))
+    p_values = chdtrc(len(z_squared), z_squared.sum(axis=0)) * problem.m
     return np.flatnonzero(p_values < POLICY.screening_level).tolist()
 
 
-def set_by(problem: Problem, states: Array) -> Mask:
+def set_by_states(problem: Problem, states: Array) -> Mask:
     """The inputs that these exact states clearly explain, and leave white."""
-    rows, n = problem.informative, states.shape[1]
-    u, given = problem.commands[rows], np.column_stack([states, np.ones(len(states))])[rows]
-    left = _left(given, u)
-    explained = chdtrc(n, len(u) * np.log(u.var(axis=0) / left.var(axis=0))) < POLICY.false_alarm
-    return np.asarray(explained & ~coloured(left) & problem.commanded.any(axis=0))
+    rows = problem.informative
+    u = problem.commands[rows]
+    dither = _regression_residuals(np.column_stack([states, np.ones(len(states))])[rows], u)
+    likelihood_ratio = len(u) * np.log(u.var(axis=0) / dither.var(axis=0))
+    explained = chdtrc(states.shape[1], likelihood_ratio) < POLICY.false_alarm
+    return np.asarray(explained & ~coloured(dither) & problem.commanded.any(axis=0))
 
 
-def undithered(likelihood: Likelihood, at: Parameters) -> list[int]:
+def undithered_inputs(likelihood: Likelihood, at: Parameters) -> list[int]:
     """The controlled inputs that the plant's own signal all but fixes, if the plant can also trade
     their effect against its states. The log then shows only the closed loop."""
     loop, problem = likelihood.loop, likelihood.problem
     assert loop
     signal = loop.signal(likelihood.system(at), likelihood.smooth(at).states)
-    innovations_of_inputs, found = open_loop(problem, loop.law.inputs)[1], []
+    innovations = open_loop(problem, loop.law.inputs).innovations
+    width = loop.shape[2] - 1  # the regressors of the static part, and of each controller state
+
+    undithered = []  # as rows of the control law
     for k, j in enumerate(loop.law.inputs):
-        rows, table = problem.commanded[:, j], loop.regressors(signal, at.law[1:, k, -1], k)
-        # Another input excites the loop through a memory. At once, it could as well act itself.
-        column = np.arange(table.shape[1]) % (loop.shape[2] - 1)
-        remembered = np.arange(table.shape[1]) >= loop.shape[2] - 1
-        outside = remembered & (column >= loop.signals) & (column < loop.shape[2] - 2)
-        own = _left(table[np.ix_(rows, ~outside)], loop.commands[rows, k])
-        # In units of the input's news, a dither that is estimated at z errors adds up to 2z².
-        if own @ own < 2 * POLICY.significant_sigmas**2 * np.mean(
-            innovations_of_inputs[rows, k] ** 2
-        ):
-            found.append(k)
-    inputs = [loop.law.inputs[k] for k in found]
-    return inputs if found and _trades(likelihood, at, found, inputs) else []
+        rows = problem.commanded[:, j]
+        regressors = loop.regressors(signal, at.law[1:, k, -1], k)
+        # Another input excites the loop through a controller state. Through the static part, it
+        # could as well act on the plant itself.
+        part, column = np.divmod(np.arange(regressors.shape[1]), width)
+        excites = (part > 0) & (column >= loop.signals) & (column < width - 1)
+        dither = _regression_residuals(regressors[np.ix_(rows, ~excites)], loop.commands[rows, k])
+        # In units of the input's innovation, a dither that is estimated at z errors adds up to 2z².
+        if dither @ dither < 2 * POLICY.significant_sigmas**2 * np.mean(innovations[rows, k] ** 2):
+            undithered.append(k)
+
+    if undithered and _can_trade(likelihood, at, undithered):
+        return [loop.law.inputs[k] for k in undithered]
+    return []
 
 
-def _trades(likelihood: Likelihood, at: Parameters, rows: list[int], inputs: list[int]) -> bool:
-    """Whether θ can change B and A together so that A + B K stays as it is."""
+def _can_trade(likelihood: Likelihood, at: Parameters, rows: list[int]) -> bool:
+    """Whether θ can change B and A together so that A + B K stays as it is, for these rows of K."""
     plant, problem, loop = likelihood.plant, likelihood.problem, likelihood.loop
     if plant.copies and plant.free.all():
         return True
+    free = np.flatnonzero(plant.free)
+    if not len(free):
+        return False
     assert loop
+    inputs = [loop.law.inputs[k] for k in rows]
     K, F = np.split(at.law[0, rows, :-2], [loop.signals], axis=1)
-    K = K @ plant.linear(at.theta, at.Q, at.r).C if loop.law.reads else K
-    others, free = np.setdiff1d(range(problem.m), loop.law.inputs), np.flatnonzero(plant.free)
+    if loop.law.reads:
+        K = K @ plant.linear(at.theta, at.Q, at.r).C
+    remaining = np.setdiff1d(range(problem.m), inputs)
+    fed_forward = np.searchsorted(remaining, np.setdiff1d(range(problem.m), loop.law.inputs))
 
-    def parts(change: Array) -> tuple[Array, Array]:
+    def matrices(change: Array) -> tuple[Array, Array]:
+        """The entries of the closed loop, and those of these inputs' B."""
         theta = at.theta.copy()
         theta.flat[free] += change
         A, B, C, *_ = plant.linear(theta, at.Q, at.r)
-        kept = np.delete(B[:, : problem.m], inputs, axis=1)
-        kept[:, np.searchsorted(np.setdiff1d(range(problem.m), inputs), others)] += B[:, inputs] @ F
-        closed = np.concatenate([(A + B[:, inputs] @ K).ravel(), kept.ravel(), C.ravel()])
-        return closed, B[:, inputs].ravel()
+        closed_A = A + B[:, inputs] @ K
+        closed_B = B[:, remaining]
+        closed_B[:, fed_forward] += B[:, inputs] @ F
+        return np.concatenate([closed_A.ravel(), closed_B.ravel(), C.ravel()]), B[:, inputs].ravel()
 
-    origin = parts(np.zeros(len(free)))
-    moves = [parts(step) for step in 1e-6 * np.eye(len(free))]
-    closed, effect = (np.array([move[k] - origin[k] for move in moves]) for k in (0, 1))
-    basis = orth(closed, 1e-4) if len(free) else closed
-    return bool(len(free) and np.abs(effect - basis @ (basis.T @ effect)).max() > 1e-9)
+    closed_loop, effect = matrices(np.zeros(len(free)))
+    moved = [matrices(step) for step in _STEP * np.eye(len(free))]
+    closed_loop_changes = np.array([entries - closed_loop for entries, _ in moved])
+    effect_changes = np.array([entries - effect for _, entries in moved])
+    visible = orth(closed_loop_changes, 1e-4)  # the directions of θ that the closed loop shows
+    invisible_changes = effect_changes - visible @ (visible.T @ effect_changes)
+    return bool(np.abs(invisible_changes).max() > 1e-9)
 
 
-def _cheapest(
-    problem: Problem, inputs: Sequence[int], given: list[Array], *, jointly: bool
-) -> tuple[float, Array]:
-    """Each input by the best of several regressions: on one of the `given` tables, on some of its
-    own past, and perhaps on the other inputs' past.
+def _best_regressions(
+    problem: Problem, inputs: Sequence[int], signals: Sequence[Array] = (), *, jointly: bool
+) -> InputModel:
+    """Each input by the regression with the least BIC: on some of its own past, perhaps on the
+    other inputs' past, and on one of the tables of `signals` if there are any.
 
-    If `jointly`, they are scored as a law is: on the commanded rows, and given the other inputs of
-    their row. That would make a load seem to answer the samples, beside the input that offsets it.
+    If `jointly`, they are scored as a controller is: on the commanded rows, and given the other
+    inputs of their row. That would make a load seem to respond to the samples, beside the input
+    that offsets it.
     """
-    u, total, innovations_of_inputs = (
-        problem.commands,
-        0.0,
-        np.zeros((len(problem.row), len(inputs))),
-    )
-    pasts = [_earlier(problem, u, lag) for lag in range(1, _ORDERS[-1] + 1)]
-    table = np.hstack([u, *pasts, np.ones((len(u), 1)), *given])
-    lag, whose = np.divmod(np.arange(u.shape[1] * (1 + len(pasts))), max(u.shape[1], 1))
-    ends = len(lag) + 1 + np.cumsum([0] + [part.shape[1] for part in given])
+    u = problem.commands
+    lagged = [_earlier(problem, u, lag) for lag in range(1, _ORDERS[-1] + 1)]
+    table = np.hstack([u, *lagged, np.ones((len(u), 1)), *signals])
     gram = table.T @ table
+
+    # The table has the inputs at each lag, then a constant, and then the signals.
+    constant = u.shape[1] * (1 + len(lagged))
+    lag_of, input_of = np.divmod(np.arange(constant), max(u.shape[1], 1))
+    widths = [signal.shape[1] for signal in signals] or [0]
+    signal_spans = list(pairwise(constant + 1 + np.cumsum([0, *widths])))
+
+    total = 0.0
+    innovations = np.zeros((len(u), len(inputs)))
     for k, j in enumerate(inputs):
         rows = problem.commanded[:, j] if jointly else np.ones(len(u), dtype=bool)
-        own, count = gram - table[~rows].T @ table[~rows], max(int(rows.sum()), 1)
-        beside, options = jointly & (lag == 0) & ~np.isin(whose, inputs[k:]), []
-        depths = [(lag > 0) & (lag <= order) for order in _ORDERS]
-        sets = [one for past in depths for one in (past & (whose == j), past | beside)]
-        sets += [(past & (whose == j)) | beside for past in depths] * int(beside.any())
-        for among, (begin, end) in product(sets, pairwise(ends)):
-            columns = np.r_[np.flatnonzero(among), len(lag), begin:end]
-            if count > POLICY.equations_per_unknown * len(columns) or not among.any():
-                square = own[np.ix_(columns, columns)] + _RIDGE * count * np.eye(len(columns))
-                gains = np.linalg.solve(square, own[columns, j])
-                variance = max((own[j, j] - gains @ own[columns, j]) / count, 100 * _RIDGE)
-                bic = count * (1 + np.log(2 * np.pi * variance))
-                options.append((bic + (len(columns) + 1) * np.log(count), columns, gains))
-        bic, columns, gains = min(options, key=lambda option: option[0])
-        total, innovations_of_inputs[:, k] = (
-            total + bic,
-            (u[:, j] - table[:, columns] @ gains) * rows,
-        )
-    return float(total), innovations_of_inputs
+        count = max(int(rows.sum()), 1)
+        gram_of_rows = gram - table[~rows].T @ table[~rows]
+        same_row = jointly & (lag_of == 0) & ~np.isin(input_of, inputs[k:])
+
+        regressions = []
+        subsets = _regressor_sets(lag_of, input_of == j, same_row)
+        for subset, (begin, end) in product(subsets, signal_spans):
+            columns = np.r_[np.flatnonzero(subset), constant, begin:end]
+            if count > POLICY.equations_per_unknown * len(columns) or not subset.any():
+                regressions.append(_regression(gram_of_rows, count, j, columns))
+        best = min(regressions, key=lambda regression: regression.bic)
+        total += best.bic
+        innovations[:, k] = (u[:, j] - table[:, best.columns] @ best.coefficients) * rows
+    return InputModel(float(total), innovations)
 
 
-def _nothing(problem: Problem) -> Array:
-    return np.empty((len(problem.row), 0))
+def _regressor_sets(lag_of: np.ndarray, own: Mask, same_row: Mask) -> list[Mask]:
+    """At each order: an input's `own` past; every input's past with the others in its row; and
+    its own past with those."""
+    pasts = [(lag_of > 0) & (lag_of <= order) for order in _ORDERS]
+    sets = []
+    for past in pasts:
+        sets += [past & own, past | same_row]
+    if same_row.any():
+        sets += [(past & own) | same_row for past in pasts]
+    return sets
+
+
+class _Regression(NamedTuple):
+    bic: float
+    columns: np.ndarray
+    coefficients: Array
+
+
+def _regression(gram: Array, count: int, target: int, columns: np.ndarray) -> _Regression:
+    """One column of a table on some others, from the Gram matrix of its `count` rows."""
+    normal_matrix = gram[np.ix_(columns, columns)] + _RIDGE * count * np.eye(len(columns))
+    coefficients = np.linalg.solve(normal_matrix, gram[columns, target])
+    variance = (gram[target, target] - coefficients @ gram[columns, target]) / count
+    deviance = count * (1 + np.log(2 * np.pi * max(variance, 100 * _RIDGE)))
+    return _Regression(deviance + (len(columns) + 1) * np.log(count), columns, coefficients)
 
 
 def _earlier(problem: Problem, series: Array, lag: int) -> Array:
-    """Held at the first row of each run."""
+    """The series `lag` rows before, held at the first row of each run."""
     return series[np.arange(len(series)) - np.minimum(lag, problem.step_in_run)]
 
 
-def _left(regressors: Array, values: Array) -> Array:
+def _regression_residuals(regressors: Array, values: Array) -> Array:
     return np.asarray(values - regressors @ np.linalg.lstsq(regressors, values)[0])

@@ -31,40 +31,61 @@ def screen(runs: Sequence[Log]) -> Screen:
     samples = np.vstack([run.states for run in runs])
     run_of = np.repeat(np.arange(len(runs)), [len(run.states) for run in runs])
     far, frozen, clipped = np.zeros((3, *samples.shape), dtype=bool)
-    noisy, resolution = np.zeros(samples.shape[1], dtype=bool), np.zeros(samples.shape[1])
-    for k, column in enumerate(samples.T):
-        rows = np.flatnonzero(column == column)
-        y, begins = column[rows], np.diff(run_of[rows], prepend=-1) > 0
+    noisy = np.zeros(samples.shape[1], dtype=bool)
+    resolution = np.zeros(samples.shape[1])
+    for sensor, column in enumerate(samples.T):
+        rows = np.flatnonzero(~np.isnan(column))
+        y = column[rows]
         levels, counts = np.unique(y, return_counts=True)
         if len(y) <= POLICY.fewest_samples or len(levels) < 2:
             continue
-        changes = begins | (np.diff(y, prepend=np.nan) != 0)
-        lengths = np.diff(np.flatnonzero(changes), append=len(y))
-        repeating = (np.count_nonzero(lengths > 1) + 1) / (len(lengths) + 1)
-        long = (lengths >= POLICY.freeze_samples) & (
-            repeating ** (lengths - 1) * len(y) < POLICY.false_alarm
-        )
-        # A plant may well start at rest.
-        at_rest = np.repeat(begins[changes], lengths)
-        on_limit = np.isin(y, [levels[end] for end in (0, -1) if _piled(counts, end)])
-        clipped[rows, k] = on_limit & ~at_rest
-        frozen[rows, k] = np.repeat(long, lengths) & ~(changes | at_rest | on_limit)
-        if 2 * (frozen[:, k] | clipped[:, k]).sum() > len(y):  # then it is how this channel works
-            frozen[:, k] = clipped[:, k] = False
-        far[rows, k] = _far(y)
-        turning = np.diff(np.sign(np.diff(y[changes]))) != 0
-        noisy[k] = repeating < POLICY.repeat_share and turning.sum() > POLICY.turning_share * len(
-            turning
-        )
-        resolution[k] = least_step(levels)
+        repeats = _Repeats(y, begins_run=np.diff(run_of[rows], prepend=-1) > 0)
+        on_limit = np.isin(y, _limits(levels, counts))
+        is_clipped = on_limit & ~repeats.at_rest
+        is_frozen = repeats.too_long & ~repeats.at_rest & ~on_limit
+        if np.mean(is_frozen | is_clipped) <= 0.5:  # or else it is how this channel works
+            frozen[rows, sensor] = is_frozen
+            clipped[rows, sensor] = is_clipped
+        far[rows, sensor] = _far(y)
+        noisy[sensor] = repeats.restless
+        resolution[sensor] = least_step(levels)
     return Screen(far & ~frozen & ~clipped, frozen, clipped, noisy, resolution)
 
 
+class _Repeats:
+    """One sensor's samples, as stretches of equal values."""
+
+    def __init__(self, y: Array, begins_run: Mask) -> None:
+        self._y = y
+        self._is_new = begins_run | (np.diff(y, prepend=np.nan) != 0)
+        self._lengths = np.diff(np.flatnonzero(self._is_new), append=len(y))
+        self._repeat_rate = (np.count_nonzero(self._lengths > 1) + 1) / (len(self._lengths) + 1)
+        # The first stretch of each run, since a plant may well start at rest.
+        self.at_rest = np.repeat(begins_run[self._is_new], self._lengths)
+
+    @property
+    def too_long(self) -> Mask:
+        """The repeats in stretches that are longer than chance allows."""
+        p_values = self._repeat_rate ** (self._lengths - 1) * len(self._y)
+        long = (self._lengths >= POLICY.freeze_samples) & (p_values < POLICY.false_alarm)
+        return np.asarray(np.repeat(long, self._lengths) & ~self._is_new)
+
+    @property
+    def restless(self) -> bool:
+        """Whether it seldom repeats and often turns, as a noisy sensor does."""
+        turns = np.diff(np.sign(np.diff(self._y[self._is_new]))) != 0
+        often_turns = turns.sum() > POLICY.turning_share * len(turns)
+        return bool(self._repeat_rate < POLICY.repeat_share and often_turns)
+
+
 def least_step(samples: Array) -> float:
-    """A continuous sensor's is next to nothing, so this only binds a coarse one. Values that were
-    computed from rounded ones can differ in their last bits."""
-    steps = np.diff(levels := np.unique(samples[samples == samples]))
-    steps = steps[steps > 1e-9 * np.ptp(levels)] if len(steps) else steps
+    """A sensor's resolution. A continuous one's is next to nothing."""
+    levels = np.unique(samples[~np.isnan(samples)])
+    if len(levels) < 2:
+        return 0.0
+    steps = np.diff(levels)
+    # Values that were computed from rounded ones can differ in their last bits.
+    steps = steps[steps > 1e-9 * np.ptp(levels)]
     return float(steps.min()) if len(steps) else 0.0
 
 
@@ -109,15 +130,22 @@ def stretches(cells: Mask) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _far(y: Array) -> Mask:
+    """The samples in short bursts far outside the usual range, and any that are impossible."""
     low, middle, high = np.quantile(y, [0.16, 0.5, 0.84])  # a Gaussian's −σ, 0 and σ
-    distance = np.abs(y - middle) / ((high - low) / 2 or np.inf)
-    begins, ends = stretches(far := distance > -ndtri(POLICY.false_alarm / len(y) / 2))
+    sigma = (high - low) / 2 or np.inf
+    distance = np.abs(y - middle) / sigma
+    far = distance > -ndtri(POLICY.false_alarm / len(y) / 2)
+    begins, ends = stretches(far)
     far[far] = np.repeat(ends - begins <= POLICY.outlier_burst, ends - begins)
     return np.asarray(far | (distance > POLICY.impossible_sigmas))
 
 
-def _piled(counts: np.ndarray, end: int) -> bool:
-    inner = counts[1:4] if end == 0 else counts[-4:-1]
-    return len(counts) > POLICY.fewest_levels and bool(
-        counts[end] >= POLICY.clipping_ratio * inner.max()
-    )
+def _limits(levels: Array, counts: np.ndarray) -> list[float]:
+    """The extreme values on which far more samples pile up than on the three next to them."""
+    limits: list[float] = []
+    if len(levels) > POLICY.fewest_levels:
+        if counts[0] >= POLICY.clipping_ratio * counts[1:4].max():
+            limits.append(levels[0])
+        if counts[-1] >= POLICY.clipping_ratio * counts[-4:-1].max():
+            limits.append(levels[-1])
+    return limits

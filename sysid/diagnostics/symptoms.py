@@ -9,7 +9,7 @@ from scipy.special import chdtrc, ndtr
 from sysid.common.checks import Array, Mask
 from sysid.common.policy import POLICY
 from sysid.diagnostics.feedback import input_innovations
-from sysid.estimate.residuals import coloured, following_inputs, least_of, whiteness
+from sysid.estimate.residuals import bonferroni, coloured, following_inputs, whiteness
 from sysid.model.modes import integrates, runs_away
 from sysid.posing.problem import Problem
 
@@ -21,7 +21,7 @@ class Symptoms:
     coloured: Mask  # the sensors whose residuals are clearly not white
     following: Mask  # (sensors, inputs) where they clearly follow an earlier input
     faintly_coloured: bool
-    driven: bool  # some of the inputs' effect is left in them, however faintly
+    input_effect: bool  # some of the inputs' effect is left in them, however faintly
     suspicious: bool  # of anything
 
     @property
@@ -30,55 +30,66 @@ class Symptoms:
 
 
 def symptoms(problem: Problem, residuals: Array, A: Array, *, black_box: bool) -> Symptoms:
-    """A `black_box` model can hide a fault from every test, in a slow pole or huge entries."""
-    acting = replace(problem, issued=None).rows(np.arange(len(residuals)) < _MOST_EQUATIONS)
-    innovations_of_inputs = input_innovations(acting)
+    """A `black_box` model can hide a fault from every test, in a slow pole or huge entries, so
+    those are suspicious too."""
+    tested = replace(problem, issued=None).rows(np.arange(len(residuals)) < _MOST_EQUATIONS)
+    new_inputs = input_innovations(tested)
     with np.errstate(all="ignore"):
-        white = whiteness(residuals)
         # A controller, as an unstable plant must have, rightly moves with its own row's residual.
-        lags = slice(
-            int(bool(problem.law) or runs_away(problem, A)),
-            max(problem.step_in_run.max() // 3, 1) + 1,
-        )
-        lagging = _lagging(np.nan_to_num(residuals), innovations_of_inputs, lags)
-        least = min(white, lagging, _shifting(problem, residuals))
-        found = coloured(residuals), following_inputs(problem, residuals)
-    odd = black_box and (integrates(problem, A, POLICY.slow_mode) or strained(problem, A))
-    suspicious = 3 * least < POLICY.screening_level or found[1].any() or odd  # the least of three
-    driven = lagging < POLICY.screening_level or found[1].any()
-    return Symptoms(*found, white < POLICY.screening_level, bool(driven), bool(suspicious))
+        first_lag = 1 if problem.law or runs_away(problem, A) else 0
+        last_lag = max(problem.step_in_run.max() // 3, 1)
+        lags = slice(first_lag, last_lag + 1)
+        white_p = whiteness(residuals)
+        input_p = _cross_correlation_p(np.nan_to_num(residuals), new_inputs, lags)
+        mean_p = _constant_mean_p(problem, residuals)
+        not_white = coloured(residuals)
+        following = following_inputs(problem, residuals)
+
+    may_hide_a_fault = black_box and (
+        integrates(problem, A, POLICY.slow_mode) or has_cancelling_entries(problem, A)
+    )
+    overall_p = 3 * min(white_p, input_p, mean_p)  # by Bonferroni's rule
+    return Symptoms(
+        coloured=not_white,
+        following=following,
+        faintly_coloured=white_p < POLICY.screening_level,
+        input_effect=bool(input_p < POLICY.screening_level or following.any()),
+        suspicious=bool(overall_p < POLICY.screening_level or following.any() or may_hide_a_fault),
+    )
 
 
-def strained(problem: Problem, A: Array) -> bool:
-    """Whether it has huge entries that cancel, as when measured states rebuild a missing one."""
+def has_cancelling_entries(problem: Problem, A: Array) -> bool:
+    """Whether a stable A has huge entries, as when measured states rebuild a missing one."""
     return bool(np.abs(A).max() > POLICY.cauchy_threshold and not runs_away(problem, A))
 
 
-def _lagging(e: Array, innovations_of_inputs: Array, lags: slice) -> float:
-    e = e[: len(innovations_of_inputs)]
+def _cross_correlation_p(residuals: Array, new_inputs: Array, lags: slice) -> float:
+    """The p-value of the largest correlation with the inputs' innovations, at any of these lags."""
+    e = residuals[: len(new_inputs)]  # zero where there is no sample
     size = next_fast_len(2 * len(e))
 
     def correlation(left: Array, right: Array) -> Array:
         spectra = rfft(left.T, size)[:, None] * rfft(right.T, size).conj()
         return np.asarray(irfft(spectra, size)[..., : len(e)][..., lags])
 
-    spread = (
-        correlation(1.0 * (e != 0), innovations_of_inputs**2)
-        * (np.sum(e * e, 0) / np.sum(e != 0, 0))[:, None, None]
-    )
-    tested = spread > 1e-9 * spread.max(initial=0)
-    return least_of(
-        2 * ndtr(-np.abs(correlation(e, innovations_of_inputs)[tested]) / np.sqrt(spread[tested]))
-    )
+    sampled = e != 0
+    power = np.sum(e * e, axis=0) / np.sum(sampled, axis=0)
+    variances = correlation(sampled.astype(float), new_inputs**2) * power[:, None, None]
+    tested = variances > 1e-9 * variances.max(initial=0)
+    z = np.abs(correlation(e, new_inputs)[tested]) / np.sqrt(variances[tested])
+    return bonferroni(2 * ndtr(-z))
 
 
-def _shifting(problem: Problem, residuals: Array) -> float:
-    """Whether the mean differs between the runs, or between the parts of the log."""
-    seen, steps = np.isfinite(residuals), len(residuals)
-    power, p_values = np.nansum(residuals**2, axis=0) / seen.sum(axis=0), []
-    blocks = np.unique(np.arange(POLICY.blocks) * steps // POLICY.blocks)
-    for begins in (np.flatnonzero(problem.first), blocks):
-        sums, counts = (np.add.reduceat(x, begins) for x in (np.nan_to_num(residuals), 1 * seen))
+def _constant_mean_p(problem: Problem, residuals: Array) -> float:
+    """The p-value of a mean of zero in every run, and in every block of the log."""
+    sampled = np.isfinite(residuals)
+    power = np.nansum(residuals**2, axis=0) / sampled.sum(axis=0)
+    runs = np.flatnonzero(problem.first)
+    blocks = np.unique(np.arange(POLICY.blocks) * len(residuals) // POLICY.blocks)
+    p_values = []
+    for begins in (runs, blocks):
+        sums = np.add.reduceat(np.nan_to_num(residuals), begins)
+        counts = np.add.reduceat(sampled.astype(int), begins)
         statistic = np.sum(sums**2 / np.maximum(counts, 1), axis=0) / power
         p_values.append(chdtrc(np.count_nonzero(counts, axis=0), statistic))
-    return least_of(np.array(p_values))
+    return bonferroni(np.array(p_values))

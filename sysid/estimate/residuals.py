@@ -21,10 +21,10 @@ def coloured(residuals: Array) -> Mask:
 
 def whiteness(residuals: Array) -> float:
     """The chance of residuals as coloured as these, in any channel."""
-    return least_of(autocorrelation(residuals)[1])
+    return bonferroni(autocorrelation(residuals)[1])
 
 
-def least_of(p_values: Array) -> float:
+def bonferroni(p_values: Array) -> float:
     """Bonferroni's p-value for the least of them."""
     tested = p_values[np.isfinite(p_values)]
     return float(tested.min() * len(tested)) if len(tested) else 1.0

@@ -1,7 +1,7 @@
 """The steps of every fit, whatever its kind of model. docs/method.md tells them in words."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,21 +16,21 @@ from sysid.data.status import Status
 from sysid.data.structure import states_entries
 from sysid.data.warning import FitWarning
 from sysid.diagnostics.confounding import option_warnings
-from sysid.diagnostics.outliers import outlier_warnings
+from sysid.diagnostics.outliers import Outliers, outlier_warnings
 from sysid.diagnostics.screening import wrapping
 from sysid.estimate.censoring import SampleWeights
 from sysid.estimate.multistart import Effort
 from sysid.estimate.refiner import TO_THE_END
 from sysid.estimate.starts.origins import STARTS
 from sysid.fitting import advice
-from sysid.fitting.assessment import assess
+from sysid.fitting.assessment import Assessment, assess
 from sysid.fitting.fit import Fit
 from sysid.fitting.report import report
 from sysid.fitting.resources import check_memory
 from sysid.kinds.continuous import ContinuousFree
 from sysid.kinds.equations import LinearEquations
 from sysid.kinds.free import Free
-from sysid.kinds.kind import Kind, SearchOptions
+from sysid.kinds.kind import Kind, SearchLog, SearchOptions
 from sysid.kinds.nonlinear import Nonlinear
 from sysid.posing.posing import blanked
 from sysid.select import diagnosis
@@ -42,11 +42,11 @@ from sysid.select.outliers import without_outliers
 from sysid.select.pool import Pool
 from sysid.select.reweighting import reweighted
 from sysid.select.sparsity import sparsest
-from sysid.select.structure import Unresolved, choose_structure
+from sysid.select.structure import ChosenStructure, Unresolved, choose_structure
 
 _EFFORT = Effort(equations=6000, width=8, iterations=TO_THE_END, thorough=True)
-_CONTROL = Effort(equations=6000, width=2, iterations=30)
-_FOR_THE_FORM = 0.8  # of a time limit; the rest is for fitting the form that was chosen
+_CONTROLLER_EFFORT = Effort(equations=6000, width=2, iterations=30)
+_STRUCTURE_SHARE = 0.8  # of a time limit; the rest is for fitting the structure that was chosen
 _SPELLINGS = {"refine": "refine=False (--no-refine)", "structure": "structure (--known, --bounds)"}
 _HIDDEN_LINKS = FitWarning(
     "hidden_sparsity",
@@ -84,15 +84,14 @@ def identify_with(
     time_limit: float | None = None,
 ) -> Fit:
     """`identify` for checked settings. Some `origins` can be left out, to see what each adds."""
-    kind, unresolved = kind or kind_of(runs, settings), unresolved or Unresolved()
-    settings, unresolved = _admitted(kind, runs, settings, unresolved, start)
+    kind = kind or kind_of(runs, settings)
+    settings, unresolved = _admitted(kind, runs, settings, unresolved or Unresolved(), start)
     check_orientation(runs)
     check_memory(runs, settings, choosing=unresolved != Unresolved())
+    options = SearchOptions(start=start, origins=origins)
     # A wild trial point shows as an infinite value.
     with cores(), progress_bar(progress), limited(time_limit) as limit, np.errstate(all="ignore"):
-        fit = _identified(
-            kind, runs, settings, unresolved, SearchOptions(start=start, origins=origins)
-        )
+        fit = _identified(kind, runs, settings, unresolved, options)
     if not limit.cut or fit.status is Status.EXACT:
         return fit
     status = Status.NOT_CONVERGED if fit.status.success else fit.status
@@ -101,104 +100,166 @@ def identify_with(
 
 def _identified(
     kind: type[Kind],
-    runs: Sequence[Log],
+    logs: Sequence[Log],
     settings: Settings,
     unresolved: Unresolved,
-    search_options: SearchOptions,
+    options: SearchOptions,
 ) -> Fit:
-    # Until there is a model, a sample beyond a limit has no value to give.
-    logged, runs = runs, blanked(runs, beyond_limits(runs))
-    with limited(share=_FOR_THE_FORM):
-        form = choose_structure(kind, runs, settings, unresolved)
-    settings = replace(form.candidate.settings, law=None) if form.candidate else settings
-    search_log, chosen = (
-        search_options.search_log,
-        [(one.plant, one.estimate) for one in [form.candidate] if one],
-    )
+    # Until there is a model, a censored sample has no value to give.
+    runs = blanked(logs, beyond_limits(logs))
+    search_log = options.search_log
 
-    def searched(own: SearchOptions, kept: Sequence[Log]) -> Candidate:
-        announce("searching")
-        # Hidden states have had the same starts while the form was chosen.
-        afresh = own.afresh and not (form.selection and settings.hidden)
-        return search(
-            kind,
-            kept,
-            settings,
-            replace(search_options, near=[*own.near, *chosen], afresh=afresh),
-            _EFFORT,
-        )
+    # 1. The model structure.
+    with limited(share=_STRUCTURE_SHARE):
+        structure = choose_structure(kind, runs, settings, unresolved)
+    if structure.candidate:
+        settings = replace(structure.candidate.settings, law=None)
 
-    ml_fit, found_outliers = without_outliers(runs, settings, searched)
-    outliers = found_outliers.cells & settings.robust
-    kept, cross_validation = (
-        blanked(runs, outliers),
-        CrossValidation(ml_fit, ml_fit, {}),
-    )
-    feedback = Feedback()
-    noisy = np.isfinite(ml_fit.estimate.value) and not ml_fit.estimate.by_least_squares
-    if noisy and go_on():
-        if not (settings.direct and "direct" in unresolved.options):  # which has beaten it
-            feedback = find_controller(Pool(kind, kept, _CONTROL), ml_fit)
-        ml_fit = feedback.closed if feedback.closed and feedback.accepted else ml_fit
+    # 2. The maximum-likelihood fit, without the outliers.
+    ml_fit, outliers = _search(kind, runs, settings, structure, options)
+    left_out = outliers.cells & settings.robust
+    kept = blanked(runs, left_out)
+
+    # 3. The controller and the noise model.
+    feedback, validation = Feedback(), CrossValidation.skipped(ml_fit)
+    has_likelihood = np.isfinite(ml_fit.estimate.value) and not ml_fit.estimate.by_least_squares
+    if has_likelihood and go_on():
+        # Feedthrough that `auto` chose has already beaten a controller.
+        if not (settings.direct and "direct" in unresolved.options):
+            feedback = find_controller(Pool(kind, kept, _CONTROLLER_EFFORT), ml_fit)
+        if feedback.closed_loop and feedback.accepted:
+            ml_fit = feedback.closed_loop
         ml_fit = with_correlations(ml_fit, search_log)
-        cross_validation = best_simulator(
-            ml_fit, kept, _EFFORT, search_log, twin=not form.selection
+        validation = best_simulator(
+            ml_fit, kept, _EFFORT, search_log, try_output_error=not structure.selection
         )
-    sampling = SampleWeights.of(logged, settings, found_outliers.clipped & settings.robust)
-    ml_fit = reweighted(cross_validation.ml_fit.finished(), sampling)
-    overruled = cross_validation.winner is not cross_validation.ml_fit
-    best = (
-        reweighted(cross_validation.winner.finished(), sampling)
-        if overruled
-        else unsaturated(ml_fit)
-    )
-    best = sparsest(best) if settings.sparse else best
-    scored = ml_fit if overruled or not settings.sparse else best
 
+    # 4. The finish, on every row and with the censored samples.
+    weights = SampleWeights.of(logs, settings, outliers.clipped & settings.robust)
+    ml_fit = reweighted(validation.ml_fit.finished(), weights)
+    if validation.overruled:
+        best = reweighted(validation.winner.finished(), weights)
+    else:
+        best = unsaturated(ml_fit)
+    if settings.sparse:
+        best = sparsest(best)
+
+    # 5. The evidence.
     announce("standard errors")
-    found = assess(best, search_log, feedback.undithered)
-    if found_outliers.unresolved and found.status.success:
-        found = replace(found, status=Status.NOT_CONVERGED)
-    # What can be the cause of other faults comes first.
-    wrapped = wrapping(runs) if found.noisy else []
-    failures = [FitWarning("round_failed", text) for text in search_log.warnings]
-    notes: list[str] = [*wrapped, *failures, *outlier_warnings(found_outliers, runs, settings)]
-    notes += best.plant.objections(best.refiner, best.estimate, search_log) if found.noisy else ()
-    notes += [_HIDDEN_LINKS] * bool(settings.sparse and settings.hidden and kind.black_box)
-    causes = []
-    # A wrong form can leave parameters undetermined. A rival that only simulates well leaves
-    # residuals that say little, so the likeliest is diagnosed.
-    unexplained = found.usable or (ml_fit.rejected and not feedback.undithered)
-    if found.noisy and unexplained and not wrapped:
-        pool = Pool(kind, kept, diagnosis.EFFORT)
-        beaten = unresolved.options | {"direct"} if feedback.closed else unresolved.options
-        cause = diagnosis.diagnose(pool, ml_fit, replace(unresolved, options=beaten))
-        causes = advice.diagnosis_warnings(ml_fit, cause, runs, form.selection)
-        if not (cause and cause.cure) or cause.cure.answering() or settings.feedback:
-            causes = advice.feedback_warnings(feedback, best) + causes
-    notes += [
-        *found.verdict.faults,
-        *advice.selection_warnings(form.selection),
-        *found.verdict.ambiguities,
-    ]
-    notes += [
-        *causes,
-        *found.verdict.cautions,
-        *advice.cross_validation_warnings(cross_validation) * (found.usable or overruled),
-    ]
+    assessment = assess(best, search_log, feedback.undithered)
+    if outliers.unresolved and assessment.status.success:
+        assessment = replace(assessment, status=Status.NOT_CONVERGED)
+    findings = _Findings(kind, structure, outliers, feedback, validation, ml_fit, best, assessment)
+    warnings = _warnings(findings, runs, kept, settings, unresolved, search_log)
+
+    scored = best if settings.sparse and not validation.overruled else ml_fit
     return report(
         best,
-        found,
+        assessment,
         search_log,
-        warnings=(*notes, *option_warnings(runs, settings, form.intervals, unresolved.delays)),
-        outliers=outliers,
+        warnings=tuple(warnings),
+        outliers=left_out,
         log_likelihood=-scored.value,
         bic=scored.bic,
-        logs=tuple(logged),
+        logs=tuple(logs),
         settings=settings,
-        delay_intervals=form.intervals,
-        choice=form.selection and advice.choice_of(form.selection),
+        delay_intervals=structure.intervals,
+        choice=advice.choice_of(structure.selection) if structure.selection else None,
     )
+
+
+def _search(
+    kind: type[Kind],
+    runs: Sequence[Log],
+    settings: Settings,
+    structure: ChosenStructure,
+    options: SearchOptions,
+) -> tuple[Candidate, Outliers]:
+    """The full search, which also starts from the quick fit that chose the structure."""
+    quick_fit = structure.candidate
+    quick_starts = [(quick_fit.plant, quick_fit.estimate)] if quick_fit else []
+    # Hidden states have had the fresh starts already, while `auto` chose their number.
+    had_fresh_starts = bool(structure.selection and settings.hidden)
+
+    def full_search(asked: SearchOptions, kept: Sequence[Log]) -> Candidate:
+        announce("searching")
+        near = [*asked.near, *quick_starts]
+        afresh = asked.afresh and not had_fresh_starts
+        return search(kind, kept, settings, replace(options, near=near, afresh=afresh), _EFFORT)
+
+    return without_outliers(runs, settings, full_search)
+
+
+@dataclass(frozen=True, eq=False)
+class _Findings:
+    """What the steps of a fit found."""
+
+    kind: type[Kind]
+    structure: ChosenStructure
+    outliers: Outliers
+    feedback: Feedback
+    validation: CrossValidation
+    ml_fit: Candidate  # finished
+    best: Candidate  # the one that is reported
+    assessment: Assessment  # of that one
+
+
+def _warnings(
+    findings: _Findings,
+    runs: Sequence[Log],
+    kept: Sequence[Log],
+    settings: Settings,
+    unresolved: Unresolved,
+    search_log: SearchLog,
+) -> list[str]:
+    """All of them, with those first that can be the cause of others. `kept` are the runs without
+    their outliers."""
+    best, assessment, structure = findings.best, findings.assessment, findings.structure
+    verdict = assessment.verdict
+    wrapped = wrapping(runs) if assessment.noisy else []
+
+    warnings: list[str] = [*wrapped]
+    warnings += [FitWarning("round_failed", text) for text in search_log.warnings]
+    warnings += outlier_warnings(findings.outliers, runs, settings)
+    if assessment.noisy:
+        warnings += best.plant.objections(best.refiner, best.estimate, search_log)
+    if settings.sparse and settings.hidden and findings.kind.black_box:
+        warnings.append(_HIDDEN_LINKS)
+    warnings += verdict.faults
+    warnings += advice.selection_warnings(structure.selection)
+    warnings += verdict.ambiguities
+    if assessment.noisy and not wrapped:
+        warnings += _diagnosed(findings, runs, kept, unresolved)
+    warnings += verdict.cautions
+    if assessment.usable or findings.validation.overruled:
+        warnings += advice.cross_validation_warnings(findings.validation)
+    warnings += option_warnings(runs, settings, structure.intervals, unresolved.delays)
+    return warnings
+
+
+def _diagnosed(
+    findings: _Findings, runs: Sequence[Log], kept: Sequence[Log], searched: Unresolved
+) -> list[FitWarning]:
+    """The warnings that say what the model structure lacks.
+
+    The maximum-likelihood fit is diagnosed, since an alternative that only simulates well leaves
+    residuals that say little.
+    """
+    ml_fit, feedback = findings.ml_fit, findings.feedback
+    # A wrong structure can leave parameters undetermined, so an unusable fit may have a cause too.
+    if not (findings.assessment.usable or (ml_fit.rejected and not feedback.undithered)):
+        return []
+    if feedback.closed_loop:  # which has beaten feedthrough
+        searched = replace(searched, options=searched.options | {"direct"})
+    pool = Pool(findings.kind, kept, diagnosis.EFFORT)
+    cause = diagnosis.diagnose(pool, ml_fit, searched)
+    warnings = advice.diagnosis_warnings(ml_fit, cause, runs, findings.structure.selection)
+
+    # Signs of feedback that vanish with the cure were only its symptom.
+    cure = cause.cure if cause else None
+    if cure and not cure.responding_inputs() and not ml_fit.settings.feedback:
+        return warnings
+    return advice.feedback_warnings(feedback, findings.best) + warnings
 
 
 def _admitted(
@@ -218,7 +279,8 @@ def _admitted(
         "start": start is not None,
         "refine": not settings.refine,
     }
-    for name in filter(asked.get, kind.refused):
-        option = _SPELLINGS.get(name, f"{name} (--{name})")
-        raise InputError(f"{kind.because}, so they cannot go with {option}. {kind.refused[name]}")
+    for name, instead in kind.refused.items():
+        if asked.get(name):
+            option = _SPELLINGS.get(name, f"{name} (--{name})")
+            raise InputError(f"{kind.because}, so they cannot go with {option}. {instead}")
     return implied, replace(unresolved, options=unresolved.options - kind.refused.keys())

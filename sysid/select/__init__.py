@@ -1,1 +1,1 @@
-"""Every search and every choice: candidates, the moves between them, and one comparison."""
+"""The choice of model structure: candidates, the moves between them, and one comparison."""

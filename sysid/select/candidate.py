@@ -1,4 +1,4 @@
-"""One form of model fitted to a log, and the search that gives it."""
+"""One model structure fitted to a log, and the multistart search that gives it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,8 +10,8 @@ from sysid.common.checks import Array
 from sysid.common.policy import POLICY
 from sysid.data.log import Log
 from sysid.data.settings import Settings, flags_of
-from sysid.diagnostics.changes import turning_point
-from sysid.diagnostics.feedback import answering, input_gain, open_loop
+from sysid.diagnostics.changes import change_point
+from sysid.diagnostics.feedback import feedback_evidence, open_loop, responding_inputs
 from sysid.diagnostics.screening import least_step
 from sysid.diagnostics.symptoms import Symptoms, symptoms
 from sysid.estimate.multistart import Effort, Multistart
@@ -25,15 +25,19 @@ from sysid.model.modes import cut_at_long_gaps
 from sysid.model.parameters import CLEAN, NEARLY_CLEAN
 from sysid.posing.problem import Problem
 
-_AT_ITS_FLOOR = 10  # times the least variance
-_MOST_TESTED = 20_000  # equations
+PLAIN = "the plain model"  # the name of the structure that has no flags
+
+_ZERO_VARIANCE = 10  # times its floor, up to which a variance came out as zero
+_MOST_TESTED = 20_000  # equations, in the test for a change of plant
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
+    """An estimate, with what comparing it to others and testing its residuals takes."""
+
     refiner: Refiner  # on the rows that were fitted
     estimate: Estimate
-    others: Sequence[Estimate] = ()  # the optima that the search met besides, best first
+    others: Sequence[Estimate] = ()  # the other optima that the search met, best first
 
     @property
     def plant(self) -> Kind:
@@ -54,15 +58,20 @@ class Candidate:
 
     @property
     def name(self) -> str:
-        words = [flags_of(self.settings), "--process-covariance full" * self.estimate.correlated]
-        if law := self.settings.law:
-            parts = ", ".join(part for part, on in vars(law).items() if on is True) or "static"
+        """Its structure, as the flags that would ask for it."""
+        words = [flags_of(self.settings)]
+        if self.estimate.correlated:
+            words.append("--process-covariance full")
+        law = self.settings.law
+        if law:
             words += [f"--feedback {self.plant.log.input_names[j]}" for j in law.inputs]
-            words.append(f"({parts})")
-        return " ".join(filter(None, words)) or "the plain form"
+            parts = [part for part, present in vars(law).items() if present is True]
+            words.append(f"({', '.join(parts) or 'static'})")
+        return " ".join(filter(None, words)) or PLAIN
 
     @property
     def lead_in(self) -> int:
+        """The first rows of each run, which a delay leaves without their inputs."""
         whole = self.plant.problem
         return int(whole.step_in_run[whole.lead_in].max(initial=-1)) + 1
 
@@ -75,45 +84,52 @@ class Candidate:
 
     @property
     def unknowns(self) -> int:
-        """With the noises', except variances that came out as zero."""
+        """The entries, the controller's gains and the noises, but no variance that is zero."""
         at = self.estimate.parameters
         variances = np.concatenate(
             [at.r * self.problem.sensor_noise.free, at.Q.diagonal(), at.wander, at.dither]
         )
-        gains = loop.free.sum() if (loop := self.refiner.likelihood.loop) else 0
+        noises = np.sum(variances > _ZERO_VARIANCE * at.floor)
         correlations = max(len(at.factor) - len(at.q), 0)
-        return int(
-            self.entries + np.sum(variances > _AT_ITS_FLOOR * at.floor) + correlations + gains
-        )
+        loop = self.refiner.likelihood.loop
+        gains = loop.free.sum() if loop else 0
+        return int(self.entries + noises + correlations + gains)
 
     @property
     def size(self) -> int:
-        """How much the form asks its user to take in."""
+        """The complexity of the structure, as its user sees it. The noises do not count."""
         settings = self.settings
         return self.entries + len(settings.delay) + settings.baselines + 2 * settings.drift
 
     @property
-    def fence(self) -> float:
+    def prior_cost(self) -> float:
+        """The nats that its large entries pay to the Cauchy prior."""
         return prior_cost(self.estimate.theta.ravel(), self.plant.has_prior)
 
     @property
     def value(self) -> float:
-        """−log L in the log's units. It compares with that of a candidate on the same rows,
-        since inputs that a controller sets count only for what it adds to their own past."""
-        at, scaled = self.estimate.parameters, self.estimate.value - self.fence
+        """−log L in the log's units.
+
+        It compares with that of any candidate on the same rows, since inputs that a controller
+        sets count only for what the controller adds to their own past.
+        """
+        at = self.estimate.parameters
         if self.estimate.by_least_squares:  # with some noise, or L would be infinite
             scaled = self.refiner.likelihood.value(replace(at, q=np.maximum(at.q, CLEAN**2)))
-        counts = self.problem.counts
-        if (sites := self.problem.sites) is not None:
-            scaled, counts = scaled - np.nansum(sites), counts - np.isfinite(sites).sum(axis=0)
-        return float(
-            scaled - self._open_loop / 2 + counts @ np.log(self.plant.scaling.scale[: len(at.r)])
-        )
+        else:
+            scaled = self.estimate.value - self.prior_cost
+
+        counts, sites = self.problem.counts, self.problem.sites
+        if sites is not None:  # a censored sample has a probability, which has no unit
+            scaled = scaled - np.nansum(sites)
+            counts = counts - np.isfinite(sites).sum(axis=0)
+        change_of_units = counts @ np.log(self.plant.scaling.scale[: len(at.r)])
+        return float(scaled - self._open_loop_bic / 2 + change_of_units)
 
     @cached_property
-    def _open_loop(self) -> float:
-        law, problem = self.problem.law, self.problem
-        return open_loop(problem, law.inputs)[0] if law else 0.0
+    def _open_loop_bic(self) -> float:
+        law = self.problem.law
+        return open_loop(self.problem, law.inputs).bic if law else 0.0
 
     @property
     def bic(self) -> float:
@@ -123,27 +139,34 @@ class Candidate:
     def exact(self) -> bool:
         """Whether each sensor's typical prediction is too sure for likelihoods to compare."""
         likelihood = self.refiner.likelihood
-        spreads = likelihood.sensing.by_sensor(
-            likelihood.filter(self.estimate.parameters).variances
-        )
-        return all(np.median(S[S == S]) < NEARLY_CLEAN**2 for S in spreads.T if (S == S).any())
+        filtered = likelihood.filter(self.estimate.parameters)
+        for column in likelihood.sensing.by_sensor(filtered.variances).T:
+            variances = column[~np.isnan(column)]
+            if len(variances) and not np.median(variances) < NEARLY_CLEAN**2:
+                return False
+        return True
 
     @cached_property
     def residuals(self) -> Array:
+        """The standardised innovations."""
         return self.refiner.residuals(self.estimate)
 
     @cached_property
     def response(self) -> Array:
         """What the inputs alone add to the sensors, in the log's units."""
-        plant, at, problem = self.plant, self.estimate.parameters, self.problem
-        system, drive = plant.linear(at.theta, at.Q, at.r), problem.drive.copy()
-        drive[:, drive.shape[1] - problem.offset :] = 0
-        data = Observations(drive, drive, problem.first[:, None].repeat(len(system.A), axis=1))
-        states = simulate(system.contiguous(), data, np.zeros(data.fresh.shape))
-        return readings(system, data, states) * plant.scaling.scale[: problem.sensors]
+        at, problem = self.estimate.parameters, self.problem
+        system = self.plant.linear(at.theta, at.Q, at.r)
+        drive = problem.drive.copy()
+        if problem.offset:
+            drive[:, -1] = 0
+        fresh = problem.first[:, None].repeat(len(system.A), axis=1)
+        data = Observations(drive, drive, fresh)
+        states = simulate(system.contiguous(), data, np.zeros(fresh.shape))
+        return readings(system, data, states) * self.plant.scaling.scale[: problem.sensors]
 
     @cached_property
     def rejected(self) -> bool:
+        """Whether its residuals are clearly coloured, or clearly follow an input."""
         return rejected(self.problem, self.residuals)
 
     @cached_property
@@ -151,90 +174,107 @@ class Candidate:
         return symptoms(self.problem, self.residuals, self.A, black_box=self.plant.black_box)
 
     @cached_property
-    def turning_point(self) -> int | None:
-        """Of a long log, only a part is tested."""
+    def change_point(self) -> int | None:
+        """A row near which the plant clearly changed. Of a long log, only a part is tested."""
         part = self.refiner.on(self.problem.portion(_MOST_TESTED))
-        near = None if part.large else turning_point(part.likelihood, self.estimate.parameters)
-        return near and int(np.searchsorted(self.problem.row, part.problem.row[near - 1]))
+        if part.large:
+            return None
+        row = change_point(part.likelihood, self.estimate.parameters)
+        if not row:
+            return None
+        return int(np.searchsorted(self.problem.row, part.problem.row[row - 1]))
 
     @cached_property
     def coarse(self) -> bool:
-        """Whether the sensors' steps are larger than most of its misses."""
-        misses = self.refiner.likelihood.filter(self.estimate.parameters).innovations
-        typical = np.nanmedian(np.abs(self.refiner.likelihood.sensing.by_sensor(misses)), axis=0)
-        return bool((typical < POLICY.rounding_rms * self._steps).all())
+        """Whether the sensors' steps are larger than most of its innovations."""
+        likelihood = self.refiner.likelihood
+        innovations = likelihood.filter(self.estimate.parameters).innovations
+        typical = np.nanmedian(np.abs(likelihood.sensing.by_sensor(innovations)), axis=0)
+        return bool((typical < POLICY.rounding_rms * self._resolution).all())
 
     @cached_property
-    def rounded(self) -> bool:
-        """Whether a free simulation misses each sensor by no more than its rounding. A difference
-        of rounded values has twice the variance, and a correlation of −½ with the one before."""
+    def leaves_only_rounding(self) -> bool:
+        """Whether each sensor's simulation error is no more than its rounding."""
         if not self.coarse:
             return False
-        misses = self._free_misses
-        share = 1 + np.clip(np.nan_to_num(autocorrelation(misses)[0][0]), -0.5, 0)
-        sizes = np.sqrt(share * np.nanmean(misses**2, axis=0))
-        return bool((sizes < POLICY.rounding_rms * self._steps).all())
+        errors = self._simulation_errors
+        # A difference of rounded values has twice the variance, and a correlation of −½ at lag 1.
+        at_lag_one = np.nan_to_num(autocorrelation(errors)[0][0])
+        share = 1 + np.clip(at_lag_one, -0.5, 0)
+        rms = np.sqrt(share * np.nanmean(errors**2, axis=0))
+        return bool((rms < POLICY.rounding_rms * self._resolution).all())
 
     @property
-    def strays(self) -> bool:
-        """Whether a free simulation misses much more than a prediction, and enough to matter."""
-        predicted = self.refiner.likelihood.filter(self.estimate.parameters).innovations
-        free, near = (np.sqrt(np.nanmean(e**2)) for e in (self._free_misses, predicted))
-        return bool(
-            not free < max(POLICY.simulation_error_ratio * near, POLICY.negligible_simulation_error)
+    def simulates_poorly(self) -> bool:
+        """Whether the simulation error is well above the prediction error, and large enough to
+        matter."""
+        innovations = self.refiner.likelihood.filter(self.estimate.parameters).innovations
+        simulation_rms = np.sqrt(np.nanmean(self._simulation_errors**2))
+        prediction_rms = np.sqrt(np.nanmean(innovations**2))
+        allowed = max(
+            POLICY.simulation_error_ratio * prediction_rms, POLICY.negligible_simulation_error
         )
+        return not simulation_rms < allowed  # which holds for NaN too
 
     @cached_property
-    def _free_misses(self) -> Array:
+    def _simulation_errors(self) -> Array:
         likelihood = self.refiner.likelihood
         system, data = likelihood.system(self.estimate.parameters), likelihood.data
-        misses = data.y - readings(system, data, best_simulation(system, data))
-        return likelihood.sensing.by_sensor(misses)
+        errors = data.y - readings(system, data, best_simulation(system, data))
+        return likelihood.sensing.by_sensor(errors)
 
     @cached_property
-    def _steps(self) -> Array:
-        return np.array([least_step(x) for x in self.problem.samples.T[: self.problem.sensors]])
+    def _resolution(self) -> Array:
+        sensors = self.problem.samples.T[: self.problem.sensors]
+        return np.array([least_step(samples) for samples in sensors])
 
-    def answering(self, least: int = 0) -> list[int]:
-        return answering(self.problem, self.residuals, least)
+    def responding_inputs(self, least_lag: int = 0) -> list[int]:
+        """The inputs that move with its residuals, from `least_lag` rows before on."""
+        return responding_inputs(self.problem, self.residuals, least_lag)
 
-    def input_gain(self, inputs: Sequence[int], *, jointly: bool = False) -> float:
+    def feedback_evidence(self, inputs: Sequence[int], *, jointly: bool = False) -> float:
+        """The BIC that these inputs gain from a controller that saw only the logged samples."""
         at = self.estimate.parameters
-        return input_gain(self.refiner.likelihood, at, inputs, jointly=jointly)
+        return feedback_evidence(self.refiner.likelihood, at, inputs, jointly=jointly)
 
     def refined(self, iterations: int = TO_THE_END) -> "Candidate":
+        """After more iterations, unless it has converged."""
         if self.estimate.converged:
             return self
         return replace(self, estimate=self.refiner.maximum_likelihood(self.estimate, iterations))
 
     def finished(self) -> "Candidate":
         """At its optimum on every row that can be filtered, where a search may have seen a part."""
-        whole, estimate = cut_at_long_gaps(self.plant.problem, self.A).trimmed(), self.estimate
-        if (
-            np.array_equal(whole.row, self.problem.row)
-            and whole.equations == self.problem.equations
-        ):
-            return self if estimate.by_least_squares else self.refined()
-        unfinished = estimate if estimate.by_least_squares else replace(estimate, converged=False)
-        moved = Candidate(self.refiner.on(whole), unfinished, self.others)
-        if estimate.by_least_squares:
-            return moved
-        shift = (moved := moved.refined()).estimate.value - estimate.value
-        return replace(moved, others=[replace(one, value=one.value + shift) for one in self.others])
+        whole = cut_at_long_gaps(self.plant.problem, self.A).trimmed()
+        same_rows = np.array_equal(whole.row, self.problem.row)
+        if same_rows and whole.equations == self.problem.equations:
+            return self if self.estimate.by_least_squares else self.refined()
+
+        refiner = self.refiner.on(whole)
+        if self.estimate.by_least_squares:
+            return Candidate(refiner, self.estimate, self.others)
+        estimate = refiner.maximum_likelihood(replace(self.estimate, converged=False), TO_THE_END)
+        return self.moved_to(refiner, estimate)
+
+    def moved_to(self, refiner: Refiner, estimate: Estimate) -> "Candidate":
+        """Refitted under another likelihood. The other optima stay as far behind as they were."""
+        shift = estimate.value - self.estimate.value
+        others = [replace(other, value=other.value + shift) for other in self.others]
+        return Candidate(refiner, estimate, others)
 
 
 def search(
     kind: type[Kind],
     runs: Sequence[Log],
     settings: Settings,
-    search_options: SearchOptions,
+    options: SearchOptions,
     effort: Effort,
     lead_in: int | None = None,
 ) -> Candidate:
-    """The likeliest model of one form, from the starts that its kind gives."""
+    """The maximum-likelihood fit of one model structure, from the starts that its kind gives."""
     plant = kind.of(runs, settings, lead_in)
     multistart = Multistart(Refiner(plant.problem.trimmed(), plant), effort, plant.doubt)
-    for batch in plant.starts(multistart, search_options):
+    for batch in plant.starts(multistart, options):
         multistart.run_batch(batch)
     refiner, (best, *others) = plant.finalists(multistart)
     return Candidate(refiner, best, others)

@@ -1,7 +1,7 @@
 """The one comparison of two candidates, on the same rows: twice the logarithm of their odds.
 
-The BIC stands for the evidence. Before the log is seen, each addition to a form has the odds of
-`POLICY.odds` against it, shared among the places where it could have been.
+The BIC stands for the evidence. Before the log is seen, each addition to a model structure has the
+odds of `POLICY.odds` against it, shared among the places where it could have been.
 """
 
 import logging
@@ -17,62 +17,85 @@ logger = logging.getLogger("sysid")
 
 def compare(old: Candidate, new: Candidate) -> float:
     """Positive if the new one is to be preferred. Among exact fits only size counts."""
-    if old.exact:
-        gain = float(old.size - new.size) if new.exact else -np.inf
-        why = "both are exact, so the smaller wins" if new.exact else "that one is exact"
+    if old.exact and new.exact:
+        gain = float(old.size - new.size)
+        reason = "both are exact, so the smaller wins"
+    elif old.exact:
+        gain = -np.inf
+        reason = "that one is exact"
     else:
-        needed = surcharge(new) - surcharge(old) + _ramp(new, old) - _ramp(old, new)
-        if old.settings.delay != new.settings.delay and needed > 0:
-            needed *= overdispersion(old, new)
+        needed = _needed_gain(old, new)
         gain = float(np.nan_to_num(old.bic - new.bic - needed))
-        why = f"its BIC must be below {old.bic - needed:.1f}"
+        reason = f"its BIC must be below {old.bic - needed:.1f}"
     outcome = "beats" if gain > 0 else "loses to"
-    logger.info("%s: BIC %.1f, %s %s: %s", new.name, new.bic, outcome, old.name, why)
+    logger.info("%s: BIC %.1f, %s %s: %s", new.name, new.bic, outcome, old.name, reason)
     return gain
 
 
-def surcharge(candidate: Candidate) -> float:
+def _needed_gain(old: Candidate, new: Candidate) -> float:
+    """By how much the new one's BIC must be lower."""
+    needed = prior_penalty(new) - prior_penalty(old)
+    needed += _slow_mode_penalty(new, old)
+    needed -= _slow_mode_penalty(old, new)
+    if old.settings.delay != new.settings.delay and needed > 0:
+        needed *= overdispersion(old, new)
+    return needed
+
+
+def prior_penalty(candidate: Candidate) -> float:
     """−2 log of its prior probability, on top of the BIC.
 
     A new mode can have any time scale that the log shows, an octave apart. A delay is as likely in
     one octave as in the next, and shares that with the other delays there.
     """
-    settings, octaves = candidate.settings, np.log2(candidate.plant.problem.step_in_run.max() + 2)
-    switches = settings.direct + settings.baselines + candidate.estimate.correlated
-    if law := settings.law:
-        switches += 1 + law.integral + law.lag
-    places = [1] * (switches + len(settings.average) + (settings.noise == "both"))
-    places += [octaves] * (settings.hidden + settings.drift)
+    settings = candidate.settings
+    switches = settings.direct + settings.baselines + len(settings.average)
+    switches += candidate.estimate.correlated + (settings.noise == "both")
+    if settings.law:
+        switches += 1 + settings.law.integral + settings.law.lag
+    modes = settings.hidden + settings.drift
+    octaves = np.log2(candidate.plant.problem.step_in_run.max() + 2)
+
+    # For each addition, the number of places where it could have been.
+    places = [1] * switches + [octaves] * modes
     places += [octaves * steps for steps in settings.delay.values()]
-    return 2 * (float(np.log(POLICY.odds * np.array(places)).sum()) + candidate.fence)
+    return 2 * (float(np.log(POLICY.odds * np.array(places)).sum()) + candidate.prior_cost)
 
 
-def _ramp(one: Candidate, levelled: Candidate) -> float:
-    """What levels paid in the BIC, if the one has a mode as slow as the log in their place.
+def _slow_mode_penalty(candidate: Candidate, levelled: Candidate) -> float:
+    """What drift or baselines cost `levelled` in the BIC, if the candidate has a mode as slow as
+    the log in their place.
 
     Such a mode draws a ramp at no cost, but it ruins the gains. One that the inputs drive would
     have stayed beside the levels.
     """
-    ours, theirs = one.settings, levelled.settings
-    grown = ours.hidden > theirs.hidden and (theirs.baselines or theirs.drift)
-    # A new state can follow a curve, and then leaves the response to the inputs as it was.
-    turns = POLICY.slow_mode if grown and theirs.drift and _respond_alike(one, levelled) else 1.0
-    if not (grown or theirs.drift > ours.drift) or not integrates(one.problem, one.A, turns):
+    settings, other = candidate.settings, levelled.settings
+    state_for_levels = settings.hidden > other.hidden and (other.baselines or other.drift)
+    lacks_drift = other.drift and not settings.drift
+    if not (state_for_levels or lacks_drift):
         return 0.0
-    stayed = integrates(one.problem, levelled.A, POLICY.slow_mode)
-    return 0.0 if stayed else POLICY.drift_bic * one.problem.sensors
+
+    slow = 1.0
+    if state_for_levels and other.drift and _respond_alike(candidate, levelled):
+        # A new state can follow a curve, and then leaves the response to the inputs as it was.
+        slow = POLICY.slow_mode
+    if not integrates(candidate.problem, candidate.A, slow):
+        return 0.0
+    if integrates(candidate.problem, levelled.A, POLICY.slow_mode):
+        return 0.0
+    return POLICY.drift_bic * candidate.problem.sensors
 
 
-def _respond_alike(one: Candidate, other: Candidate) -> bool:
-    return (
-        len(one.response) == len(other.response) and apart(one, other) < POLICY.response_difference
-    )
+def _respond_alike(first: Candidate, second: Candidate) -> bool:
+    if len(first.response) != len(second.response):
+        return False
+    return response_difference(first, second) < POLICY.response_difference
 
 
-def apart(one: Candidate, other: Candidate) -> float:
+def response_difference(first: Candidate, second: Candidate) -> float:
     """How much their responses to the inputs differ, as a share of the larger."""
-    size = max(np.linalg.norm(one.response), np.linalg.norm(other.response))
-    return float(np.linalg.norm(one.response - other.response) / size)
+    size = max(np.linalg.norm(first.response), np.linalg.norm(second.response))
+    return float(np.linalg.norm(first.response - second.response) / size)
 
 
 def overdispersion(old: Candidate, new: Candidate) -> float:
@@ -82,7 +105,8 @@ def overdispersion(old: Candidate, new: Candidate) -> float:
     gain in log L loses on blocks that were not fitted (Stone, J. R. Stat. Soc. B 39, 1977). Slow
     inputs have few independent stretches, and then one of many shifts always seems to fit.
     """
-    before, after = (one.refiner.likelihood.filter(one.estimate.parameters) for one in (old, new))
+    before = old.refiner.likelihood.filter(old.estimate.parameters)
+    after = new.refiner.likelihood.filter(new.estimate.parameters)
     if not np.array_equal(np.isnan(before.variances), np.isnan(after.variances)):
         return 1.0
     change = np.nan_to_num((before.innovations - after.innovations) / np.sqrt(after.variances))

@@ -1,8 +1,10 @@
-"""Choosing on blocks of the log that were not fitted, where the likelihood is no guide.
+"""Cross-validation: choosing on blocks of the log that were not fitted.
 
 The likelihood rewards whatever predicts the next sample. When no model of the class is true, that
-may spend a pole on a slow disturbance at the cost of the response to the inputs. A fit with sensor
-noise alone has the opposite fault: it chases the disturbances. Neither shows on the rows fitted.
+may spend a pole on a slow disturbance at the cost of the response to the inputs. An output-error
+fit has the opposite fault: it chases the disturbances. Neither shows on the rows that were fitted.
+
+A score is a percent fit, and an error is 100 less the score.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,25 +12,32 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sysid.common.checks import Array
+from sysid.common.checks import Array, Mask
 from sysid.common.pace import announce, go_on
 from sysid.common.policy import POLICY
 from sysid.common.threads import side_by_side
 from sysid.kernel.simulation import best_simulation, fit_percent, readings
 from sysid.model.modes import integrates, spectral_radius
+from sysid.model.parameters import Parameters
 from sysid.select.candidate import Candidate
 from sysid.select.compare import logger
 
 _FOLDS = 3
-_REFIT = 20  # iterations, from the optimum of the whole log
+_REFIT_ITERATIONS = 20  # from the optimum of the whole log
 
 
 @dataclass(frozen=True, eq=False)
 class CrossValidation:
+    """The outcome: whether the maximum-likelihood fit held, or an alternative took its place."""
+
     ml_fit: Candidate
     winner: Candidate
-    scores: Mapping[Candidate, float]  # held out, in percent, of those that were worth testing
+    scores: Mapping[Candidate, float]  # held out, of those that were worth testing
     simulated: bool = True  # or else a free simulation cannot judge, and predictions are scored
+
+    @classmethod
+    def skipped(cls, ml_fit: Candidate) -> "CrossValidation":
+        return cls(ml_fit, ml_fit, {})
 
     @property
     def overruled(self) -> bool:
@@ -37,115 +46,150 @@ class CrossValidation:
 
 @dataclass(frozen=True, eq=False)
 class CrossValidator:
-    """Of rivals to the likeliest candidate, whose error is divided by its `handicap`."""
+    """Tests alternatives to the maximum-likelihood fit, whose error is divided by `handicap`."""
 
     ml_fit: Candidate
     handicap: float = 1.0
     simulated: bool = True
 
-    def cross_validation(
+    def choose(
         self, alternatives: Sequence[Candidate], shown: Sequence[Candidate] = ()
     ) -> CrossValidation:
-        """Of those that do well enough, the simplest that is about as good as the best. Some
-        others may be scored just to be `shown`."""
-        ml_fit, fits, errors = self.ml_fit, {}, {}
+        """Of those that do well enough, the simplest that is about as good as the best wins. The
+        candidates to be `shown` are scored for the record."""
+        ml_fit = self.ml_fit
+        scores: dict[Candidate, float] = {}
+        errors: dict[Candidate, float] = {}  # of those that may win
 
-        def test(*untested: Candidate) -> None:
-            new = [one for one in dict.fromkeys([ml_fit, *untested]) if one not in fits]
-            for one, fit in zip(new, side_by_side(self._held_out, new), strict=True):
-                fits[one] = fit
-                logger.info("%s: scores %.1f%% on rows that it had not seen", one.name, fit)
-            errors[ml_fit] = (100 - fits[ml_fit]) / self.handicap
+        def test(*candidates: Candidate) -> None:
+            untested = [new for new in dict.fromkeys([ml_fit, *candidates]) if new not in scores]
+            results = side_by_side(self._held_out_score, untested)
+            for candidate, score in zip(untested, results, strict=True):
+                scores[candidate] = score
+                logger.info("%s: scores %.1f%% in cross-validation", candidate.name, score)
+            errors[ml_fit] = (100 - scores[ml_fit]) / self.handicap
 
-        # What a richer form adds to this is only the pattern of the rounding.
-        if rounded := [one for one in alternatives if one.size < ml_fit.size and one.rounded]:
-            test(*shown, simplest := min(rounded, key=lambda one: (one.size, one.bic)))
-            return CrossValidation(ml_fit, simplest, fits, self.simulated)
+        simplest = self._simplest_within_rounding(alternatives)
+        if simplest:
+            test(*shown, simplest)
+            return CrossValidation(ml_fit, simplest, scores, self.simulated)
+
         if shown:
             test(*shown)
-        for one, seen in self.promising(alternatives).items():
-            if (
-                POLICY.clear_error_ratio * (100 - seen) < min(errors.values(), default=np.inf)
-                and go_on()
-            ):
-                test(one)
-                if 100 - fits[one] < min(self._needed(one) * errors[ml_fit], 100):
-                    errors[one] = 100 - fits[one]
-        close = [
-            one for one in errors if POLICY.clear_error_ratio * errors[one] <= min(errors.values())
-        ]
-        winner = min(
-            close,
-            key=lambda one: (one.size, one is not ml_fit, errors[one]),
-            default=ml_fit,
-        )
-        return CrossValidation(ml_fit, winner, fits, self.simulated)
+        for alternative, training_score in self.promising(alternatives).items():
+            least_error = min(errors.values(), default=np.inf)
+            if POLICY.clear_error_ratio * (100 - training_score) < least_error and go_on():
+                test(alternative)
+                error = 100 - scores[alternative]
+                if error < min(self._needed_ratio(alternative) * errors[ml_fit], 100):
+                    errors[alternative] = error
+        return CrossValidation(ml_fit, self._winner(errors), scores, self.simulated)
 
     def promising(self, alternatives: Sequence[Candidate]) -> dict[Candidate, float]:
-        """The rivals that could win, with their fits to their own rows, best first. A model hardly
-        does better on new rows than on those."""
-        for one in (barred := [one for one in alternatives if _chases_drift(one, self.ml_fit)]):
-            logger.info("%s: has only fitted a trend", one.name)
-        if not (alternatives := [one for one in alternatives if one not in barred]):
+        """The alternatives that could win, with their scores on the rows fitted, best first. A
+        model hardly does better on new rows than on those."""
+        allowed = []
+        for alternative in alternatives:
+            if _fits_a_trend(alternative, self.ml_fit):
+                logger.info("%s: has only fitted a trend", alternative.name)
+            else:
+                allowed.append(alternative)
+        if not allowed:
             return {}
-        ours, *theirs = side_by_side(self._fit, [self.ml_fit, *alternatives])
-        ranked = sorted(zip(alternatives, theirs, strict=True), key=lambda pair: -pair[1])
-        error = (100 - ours) / self.handicap
-        for one, fit in ranked:
-            logger.info("%s: scores %.1f%% on its own rows, against %.1f%%", one.name, fit, ours)
-        return {
-            one: fit
-            for one, fit in ranked
-            if fit > 0 and (one.size < self.ml_fit.size or 100 - fit < self._needed(one) * error)
-        }
 
-    def _needed(self, alternative: Candidate) -> float:
-        """The share of the likeliest's error that it must get below. A richer form has to earn
-        its place if it is wrong anyway, or if all that it adds is the colour of the noise."""
+        ml_score, *scores = side_by_side(self._score, [self.ml_fit, *allowed])
+        ml_error = (100 - ml_score) / self.handicap
+        promising = {}
+        for candidate, score in sorted(zip(allowed, scores, strict=True), key=lambda p: -p[1]):
+            logger.info(
+                "%s: scores %.1f%% on its own rows, against %.1f%%", candidate.name, score, ml_score
+            )
+            simpler = candidate.size < self.ml_fit.size
+            if score > 0 and (simpler or 100 - score < self._needed_ratio(candidate) * ml_error):
+                promising[candidate] = score
+        return promising
+
+    def _simplest_within_rounding(self, alternatives: Sequence[Candidate]) -> Candidate | None:
+        """What a richer structure adds to such a model is only the pattern of the rounding."""
+        enough = [
+            candidate
+            for candidate in alternatives
+            if candidate.size < self.ml_fit.size and candidate.leaves_only_rounding
+        ]
+        return min(enough, key=lambda candidate: (candidate.size, candidate.bic), default=None)
+
+    def _winner(self, errors: Mapping[Candidate, float]) -> Candidate:
+        def preference(candidate: Candidate) -> tuple[int, bool, float]:
+            return candidate.size, candidate is not self.ml_fit, errors[candidate]
+
+        tied = [
+            candidate
+            for candidate, error in errors.items()
+            if POLICY.clear_error_ratio * error <= min(errors.values())
+        ]
+        return min(tied, key=preference, default=self.ml_fit)
+
+    def _needed_ratio(self, alternative: Candidate) -> float:
+        """The share of the maximum-likelihood fit's error that an alternative must get below."""
         ml_fit = self.ml_fit
         if alternative.size >= ml_fit.size:
             return POLICY.clear_error_ratio if ml_fit.rejected else POLICY.decisive_error_ratio
-        grown = replace(alternative.settings, hidden=ml_fit.settings.hidden) == ml_fit.settings
-        doubted = ml_fit.rejected or (grown and not alternative.symptoms.driven)
-        return (
-            1 / POLICY.clear_error_ratio if doubted and self.simulated else POLICY.clear_error_ratio
-        )
 
-    def _held_out(self, candidate: Candidate) -> float:
-        announce("testing on rows that were not fitted")
-        return self._fit(candidate, held_out=True)
+        # The richer structure has to earn its place if it is wrong anyway, or if all that its
+        # states add is the colour of the noise.
+        at_same_order = replace(alternative.settings, hidden=ml_fit.settings.hidden)
+        only_more_states = at_same_order == ml_fit.settings
+        must_earn = ml_fit.rejected or (only_more_states and not alternative.symptoms.input_effect)
+        if must_earn and self.simulated:
+            return 1 / POLICY.clear_error_ratio
+        return POLICY.clear_error_ratio
 
-    def _fit(self, candidate: Candidate, *, held_out: bool = False) -> float:
-        """The percent fit to each third of the log, if `held_out` after refitting to the other two.
-        A simulation starts from its first samples, or a slow mode could soak up a disturbance."""
-        problem, refiner, estimate = candidate.problem, candidate.refiner, candidate.estimate
-        counted = np.cumsum((~problem.unknown).sum(axis=1))
-        folds = np.maximum(counted - 1, 0) * _FOLDS // counted[-1]
+    def _held_out_score(self, candidate: Candidate) -> float:
+        announce("cross-validating")
+        return self._score(candidate, held_out=True)
+
+    def _score(self, candidate: Candidate, *, held_out: bool = False) -> float:
+        """The percent fit to each fold of the log; if `held_out`, after refitting to the others."""
+        problem = candidate.problem
         samples = problem.samples[:, : problem.sensors]
+        samples_so_far = np.cumsum((~problem.unknown).sum(axis=1))
+        fold_of = np.maximum(samples_so_far - 1, 0) * _FOLDS // samples_so_far[-1]
 
-        def estimated(fold: int) -> Array:
-            others = refiner.on(problem.rows(folds != fold).trimmed()) if held_out else None
-            at = (
-                others.maximum_likelihood(estimate, _REFIT, rough=True) if others else estimate
-            ).parameters
-            if not self.simulated:
-                misses = refiner.likelihood.filter(at).innovations
-                return (samples - refiner.likelihood.sensing.by_sensor(misses))[folds == fold]
-            likelihood = refiner.on(problem.rows(folds == fold)).likelihood
-            system, data = likelihood.system(at), likelihood.data
-            states = best_simulation(system, data, anchored=True)
-            return likelihood.sensing.by_sensor(readings(system, data, states))
+        def outputs_in(fold: int) -> Array:
+            rows = fold_of == fold
+            at = _refitted(candidate, ~rows) if held_out else candidate.estimate.parameters
+            if self.simulated:
+                return _simulation(candidate, at, rows)
+            likelihood = candidate.refiner.likelihood
+            innovations = likelihood.sensing.by_sensor(likelihood.filter(at).innovations)
+            return (samples - innovations)[rows]
 
-        estimates = np.vstack(side_by_side(estimated, np.unique(folds)))
-        scored = (samples == samples) & (self.simulated | problem.informed(problem.n))
-        fits = fit_percent(samples, estimates, scored)
-        return float(np.mean(fits[~np.isnan(fits)])) if not np.isnan(fits).all() else -np.inf
+        outputs = np.vstack(side_by_side(outputs_in, np.unique(fold_of)))
+        scored = ~np.isnan(samples)
+        if not self.simulated:
+            scored &= problem.informed(problem.n)
+        scores = fit_percent(samples, outputs, scored)
+        scores = scores[~np.isnan(scores)]
+        return float(np.mean(scores)) if len(scores) else -np.inf
 
 
-def _chases_drift(alternative: Candidate, ml_fit: Candidate) -> bool:
-    """Whether the rival has a mode that outlasts the log, or grows, and the likeliest has none so
-    slow. That fits a trend well inside the log, where every test lies, and runs off beyond it."""
-    lasting = integrates(alternative.problem, alternative.A) and not integrates(
-        alternative.problem, ml_fit.A
-    )
-    return lasting or spectral_radius(alternative.A) > 1 > spectral_radius(ml_fit.A)
+def _refitted(candidate: Candidate, rows: Mask) -> Parameters:
+    refiner = candidate.refiner.on(candidate.problem.rows(rows).trimmed())
+    return refiner.maximum_likelihood(candidate.estimate, _REFIT_ITERATIONS, rough=True).parameters
+
+
+def _simulation(candidate: Candidate, at: Parameters, rows: Mask) -> Array:
+    """From the first samples of these rows, or a slow mode could soak up a disturbance."""
+    likelihood = candidate.refiner.on(candidate.problem.rows(rows)).likelihood
+    system, data = likelihood.system(at), likelihood.data
+    states = best_simulation(system, data, anchored=True)
+    return likelihood.sensing.by_sensor(readings(system, data, states))
+
+
+def _fits_a_trend(alternative: Candidate, ml_fit: Candidate) -> bool:
+    """Whether only the alternative has a mode that outlasts the log, or one that grows. That fits
+    a trend well inside the log, where every test lies, and runs off beyond it."""
+    problem = alternative.problem
+    if integrates(problem, alternative.A) and not integrates(problem, ml_fit.A):
+        return True
+    return spectral_radius(alternative.A) > 1 > spectral_radius(ml_fit.A)

@@ -18,104 +18,138 @@ from sysid.select.compare import compare, logger
 from sysid.select.pool import Pool
 
 _REACH = 12  # steps that a climb may go beyond its peak, or the samples' spacing if that is more
+_GRID_POINTS = 9  # that screen a sensor's delay
 _SCREENED_ROWS = 50_000
 
 
 def find_delays(
     pool: Pool, start: Candidate, spans: Spans, *, screen: bool = True
 ) -> tuple[Candidate, dict[str, Span]]:
-    """The candidate with the best delay for each of these channels, and each one's interval."""
-    best, intervals = start, {}
-    inputs = _of_inputs(pool, spans)
+    """The candidate with the best delay for each of these channels, and each one's interval.
+
+    Without `screen`, an input's delay is only climbed from where `start` has it.
+    """
+    best = start
+    inputs = _input_spans(pool, spans)
+    turns = [(name, screen) for name in spans]
     if screen and len(inputs) > 1:
         together = pool.fit(_screened(pool.runs, start.settings, inputs), start)
-        best = together if pool.compare(start, together) > 0 else start
-    # Each delay is climbed with the others held, so the first ones get a second turn.
-    for turn, name in enumerate([*spans, *[*inputs] * (screen and len(inputs) > 1)]):
+        if pool.compare(start, together) > 0:
+            best = together
+        # Each delay is climbed with the others held, so the inputs get a second turn.
+        turns += [(name, False) for name in inputs]
+
+    intervals = {}
+    for name, screened in turns:
         if not go_on():
             break
         if name in inputs:
-            first = screen and turn < len(spans)
-            best, intervals[name] = _input_delay(pool, best, name, inputs[name], screen=first)
+            best, intervals[name] = _input_delay(pool, best, name, inputs[name], screen=screened)
         else:
             best, intervals[name] = _sensor_delay(pool, best, name, spans[name])
     return best, intervals
 
 
 def with_delay(settings: Settings, name: str, steps: int) -> Settings:
+    """The settings with this channel's delay changed. They never list a delay of zero."""
     changed = {**settings.delay, name: int(steps)}
-    return replace(settings, delay={name: steps for name, steps in changed.items() if steps})
+    return replace(settings, delay={channel: delay for channel, delay in changed.items() if delay})
 
 
 def screened_delays(pool: Pool, start: Candidate) -> Candidate:
-    """A quicker search of the inputs' delays: the screen's peaks, and downhill from there."""
-    best, inputs = start, _of_inputs(pool, dict.fromkeys(pool.runs[0].input_names))
+    """A quicker search of the inputs' delays: the screen's peaks, and single steps from there."""
+    best = start
+    inputs = _input_spans(pool, dict.fromkeys(pool.runs[0].input_names))
     settings = _screened(pool.runs, start.settings, inputs)
     if settings.delay != start.settings.delay:
         screened = pool.fit(settings, start, afresh=not settings.hidden)
-        best = screened if pool.compare(start, screened) > 0 else start
-    return downhill(pool, best)
+        if pool.compare(start, screened) > 0:
+            best = screened
+    return stepped_delays(pool, best)
 
 
-def downhill(pool: Pool, best: Candidate) -> Candidate:
-    """Each input's delay is moved by a step at a time, for as long as that wins."""
+def stepped_delays(pool: Pool, best: Candidate) -> Candidate:
+    """Move the delay of each input that has one, or of the only input, a step at a time for as long
+    as that wins."""
     inputs = pool.runs[0].input_names
     for name in inputs:
-        for step in (-1, 1) if name in best.settings.delay or len(inputs) == 1 else ():
-            while 0 <= (steps := best.settings.delay.get(name, 0) + step) <= _longest(pool.runs):
-                other = pool.fit(with_delay(best.settings, name, steps), best, afresh=False)
-                if pool.compare(best, other) <= 0:
-                    break
-                best = other
+        if name in best.settings.delay or len(inputs) == 1:
+            best = _step_while_winning(pool, best, name, -1)
+            best = _step_while_winning(pool, best, name, +1)
     return best
 
 
-def _of_inputs(pool: Pool, spans: Spans) -> dict[str, Span]:
-    inputs, widest = pool.runs[0].input_names, (0, _longest(pool.runs))
+def _step_while_winning(pool: Pool, best: Candidate, name: str, step: int) -> Candidate:
+    while True:
+        steps = best.settings.delay.get(name, 0) + step
+        if not 0 <= steps <= _longest_delay(pool.runs):
+            return best
+        other = pool.fit(with_delay(best.settings, name, steps), best, afresh=False)
+        if pool.compare(best, other) <= 0:
+            return best
+        best = other
+
+
+def _input_spans(pool: Pool, spans: Spans) -> dict[str, Span]:
+    """The inputs among these channels, each with its range or else the widest."""
+    inputs = pool.runs[0].input_names
+    widest = (0, _longest_delay(pool.runs))
     return {name: span or widest for name, span in spans.items() if name in inputs}
 
 
 def _screened(runs: Sequence[Log], settings: Settings, inputs: Mapping[str, Span]) -> Settings:
-    """One wrong delay blurs the others, so several inputs are screened twice."""
-    for name in [*inputs] * min(len(inputs), 2):
-        settings = with_delay(settings, name, _peaks(runs, settings, name, inputs[name])[0])
+    """The settings with each input's delay at the regression's highest peak."""
+    passes = 2 if len(inputs) > 1 else 1  # one wrong delay blurs the others
+    for _ in range(passes):
+        for name, span in inputs.items():
+            settings = with_delay(settings, name, _peaks(runs, settings, name, span)[0])
     return settings
 
 
 def _input_delay(
     pool: Pool, start: Candidate, name: str, span: Span, *, screen: bool
 ) -> tuple[Candidate, Span]:
-    best, (least, most) = start, span
-    peaks = _peaks(pool.runs, start.settings, name, span) if screen else [least]
-
-    def at_peak(pool: Pool, steps: int) -> Candidate:
+    def fit_at(pool: Pool, steps: int) -> Candidate:
         settings = with_delay(start.settings, name, steps)
         return pool.fit(settings, start, afresh=not settings.hidden)
 
-    for other in pool.each(at_peak, dict.fromkeys([*peaks, least]) if screen else ()):
-        best = other if other is not best and pool.compare(best, other) > 0 else best
-    reach, found = max(_REACH, _spacing(start, slice(None))), best.settings.delay.get(name, 0)
-    near = peaks[0] if found == least and peaks[0] <= least + 2 * reach else found
-    first, most = [found, max(near, least + 1)], max(min(near + reach, most), found)
+    least, most = span
+    best, highest_peak = start, least
+    if screen:
+        peaks = _peaks(pool.runs, start.settings, name, span)
+        highest_peak = peaks[0]
+        for other in pool.each(fit_at, dict.fromkeys([*peaks, least])):
+            if other is not best and pool.compare(best, other) > 0:
+                best = other
+
+    # If no peak won, the climb also begins at the highest, provided that it is near.
+    reach = max(_REACH, _spacing(start, slice(None)))
+    current = best.settings.delay.get(name, 0)
+    centre = highest_peak if current == least and highest_peak <= least + 2 * reach else current
+    most = max(min(centre + reach, most), current)
     lead_in = pool.lead_in(with_delay(best.settings, name, most))
+    first = [current, max(centre, least + 1)]
     return _climb(pool, best, name, first, (least, most), lead_in=lead_in)
 
 
 def _sensor_delay(
     pool: Pool, start: Candidate, name: str, span: Span | None
 ) -> tuple[Candidate, Span]:
-    """Nothing screens a late sensor, so a coarse grid does, by default over twice its spacing."""
-    k = pool.runs[0].state_names.index(name)
-    span = span or (0, min(2 * max(_REACH, _spacing(start, k)), _longest(pool.runs)))
+    """No regression screens a late sensor, so a grid does, by default over twice its spacing."""
+    sensor = pool.runs[0].state_names.index(name)
+    if not span:
+        reach = max(_REACH, _spacing(start, sensor))
+        span = (0, min(2 * reach, _longest_delay(pool.runs)))
+
     # Every candidate must see the same samples, and the latest loses those of the first rows.
-    early = [(np.arange(len(run.states)) < span[1])[:, None] for run in pool.runs]
-    own = np.arange(len(pool.runs[0].state_names)) == k
-    runs = [
-        replace(run, states=np.where(rows & own, np.nan, run.states))
-        for run, rows in zip(pool.runs, early, strict=True)
-        if np.isfinite(run.states[~(rows & own)]).any()
-    ]
-    grid = np.unique(np.linspace(*span, 9).round().astype(int)).tolist()
+    runs = []
+    for run in pool.runs:
+        states = run.states.copy()
+        states[: span[1], sensor] = np.nan
+        if np.isfinite(states).any():
+            runs.append(replace(run, states=states))
+
+    grid = np.unique(np.linspace(*span, _GRID_POINTS).round().astype(int)).tolist()
     best, interval = _climb(pool.of(runs), start, name, grid, span, lead_in=None)
     return pool.fit(best.settings, best, afresh=False), interval
 
@@ -123,55 +157,62 @@ def _sensor_delay(
 def _climb(
     pool: Pool, start: Candidate, name: str, first: list[int], span: Span, *, lead_in: int | None
 ) -> tuple[Candidate, Span]:
-    """Until both ends of the plausible range have a worse neighbour. The least delay stays unless
-    another beats it."""
-    tried: dict[int, Candidate] = {}
+    """The best delay of one channel and its interval. From the `first` delays, it tries neighbours
+    until both ends of the interval have a worse one. The least delay stays unless it is beaten."""
     least, most = span
+    tried: dict[int, Candidate] = {}
 
-    def fitted(pool: Pool, steps: int) -> Candidate:
-        near = min(tried.values(), key=lambda other: other.value, default=start)
+    def fit_at(pool: Pool, steps: int) -> Candidate:
+        leader = min(tried.values(), key=lambda other: other.value, default=start)
         settings = with_delay(start.settings, name, steps)
         # A sensor that is read at the wrong time leaves too poor a model to start from.
         afresh = name in pool.runs[0].state_names and not settings.hidden
-        return pool.fit(settings, near, lead_in=lead_in, afresh=afresh)
+        return pool.fit(settings, leader, lead_in=lead_in, afresh=afresh)
 
     untried = list(dict.fromkeys(min(steps, most) for steps in first))
     while untried:
-        tried |= dict(zip(untried, pool.each(fitted, untried), strict=True))
+        tried.update(zip(untried, pool.each(fit_at, untried), strict=True))
         best = min(tried, key=lambda steps: tried[steps].value)
-        plausible = [
-            k for k in tried if not tried[k].value > tried[best].value + POLICY.interval_nats
-        ]
+        limit = tried[best].value + POLICY.interval_nats
+        plausible = [steps for steps in tried if not tried[steps].value > limit]
         low, high = min(plausible), max(plausible)
-        beside = dict.fromkeys([low - 1, high + 1, best - 1, best + 1])
-        untried = [k for k in beside if least <= k <= most and k not in tried and go_on()]
+        neighbours = dict.fromkeys([low - 1, high + 1, best - 1, best + 1])
+        untried = [k for k in neighbours if least <= k <= most and k not in tried and go_on()]
+
+    winner = tried[best]
     for steps in sorted(tried.keys() - {best}):
-        behind = tried[steps].value - tried[best].value
-        logger.info("%s: loses to %s by %.1f in log L", tried[steps].name, tried[best].name, behind)
-    if best > least and compare(tried.get(least) or fitted(pool, least), tried[best]) <= 0:
-        tried[least], best, low = fitted(pool, least), least, least
-    return pool.fit(tried[best].settings, tried[best], afresh=False), (low, high)
+        behind = tried[steps].value - winner.value
+        logger.info("%s: loses to %s by %.1f in log L", tried[steps].name, winner.name, behind)
+    if best > least:
+        at_least = tried.get(least) or fit_at(pool, least)
+        if compare(at_least, winner) <= 0:
+            winner = fit_at(pool, least)
+            low = least
+    return pool.fit(winner.settings, winner, afresh=False), (low, high)
 
 
 def _peaks(runs: Sequence[Log], settings: Settings, name: str, span: Span) -> list[int]:
+    """One input's likely delays by regression, best first, with the others' as they are set."""
     runs = [
         excerpt(run, slice(_SCREENED_ROWS)) if len(run.states) > _SCREENED_ROWS else run
         for run in runs
     ]
-    j = runs[0].input_names.index(name)
-    others = delays(settings, runs[0].input_names)
-    others[j] = 0
-    runs = [replace(run, inputs=delayed(run.inputs, others)) for run in runs]
+    column = runs[0].input_names.index(name)
+    other_delays = delays(settings, runs[0].input_names)
+    other_delays[column] = 0
+    runs = [replace(run, inputs=delayed(run.inputs, other_delays)) for run in runs]
     simple = Settings(average=settings.average, baselines=settings.baselines, drift=settings.drift)
-    return likely_delays(scaled_problem(runs, simple)[0], j, span)
+    problem, _ = scaled_problem(runs, simple)
+    return likely_delays(problem, column, span)
 
 
-def _longest(runs: Sequence[Log]) -> int:
+def _longest_delay(runs: Sequence[Log]) -> int:
     return max(len(run.states) for run in runs) // LONGEST_SHARE
 
 
 def _spacing(candidate: Candidate, sensors: int | slice) -> int:
     """The mean number of rows between samples of these sensors."""
     problem = candidate.problem
-    seen = ~problem.unknown[:, sensors].reshape(len(problem.samples), -1).all(axis=1)
-    return len(problem.samples) // max(int(seen.sum()), 1)
+    rows = len(problem.samples)
+    sampled = ~problem.unknown[:, sensors].reshape(rows, -1).all(axis=1)
+    return rows // max(int(sampled.sum()), 1)

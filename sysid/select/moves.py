@@ -1,4 +1,8 @@
-"""The moves from a candidate to the forms one change away. `auto` and the diagnosis share them."""
+"""The moves from a candidate to the model structures one change away.
+
+`auto` and the diagnosis share them. A move yields its candidates lazily, so a caller that stops at
+the first winner does not pay for the rest.
+"""
 
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
@@ -9,7 +13,8 @@ import numpy as np
 from sysid.common.checks import Mask
 from sysid.common.policy import POLICY
 from sysid.data.lags import Spans
-from sysid.diagnostics.symptoms import strained
+from sysid.data.settings import Settings
+from sysid.diagnostics.symptoms import has_cancelling_entries
 from sysid.posing.feedthrough import fold
 from sysid.select.candidate import Candidate
 from sysid.select.compare import logger
@@ -23,100 +28,131 @@ Move = Callable[[Pool, Candidate], Iterator[Candidate]]
 
 def switchable(pool: Pool, best: Candidate) -> list[str]:
     """The effects that this log and this kind of model could have."""
-    has = {
-        "baselines": len(pool.runs) > 1 and best.settings.offset,
-        "direct": best.problem.m,
-        "drift": True,
-    }
-    return [name for name in has if has[name] and name not in pool.kind.refused]
+    effects = []
+    if len(pool.runs) > 1 and best.settings.offset:
+        effects.append("baselines")
+    if best.problem.m:
+        effects.append("direct")
+    effects.append("drift")
+    return [effect for effect in effects if effect not in pool.kind.refused]
 
 
-def switch(name: str, options: Collection[str] = (), delays: Spans | None = None) -> Move:
-    """An effect on or off. Also in place of what may have stood in for it, if that is among the
-    open `options` and `delays`: a longer delay, drift or a state."""
+def switch(effect: str, options: Collection[str] = (), delays: Spans | None = None) -> Move:
+    """The move that turns an effect on or off.
+
+    It also tries exchanging the effect with what can stand in for it, if that is among the
+    unresolved `options` and `delays`: a step of delay, drift or a hidden state.
+    """
 
     def move(pool: Pool, best: Candidate) -> Iterator[Candidate]:
-        settings, on = best.settings, not getattr(best.settings, name)
-        if on and best.exact:
-            return
-        change: dict[str, Any] = {name: on}
-        switched = replace(settings, **change)
-        fitted = pool.fit(switched, best, afresh=not settings.hidden)
-        if name == "direct" and on and fits_a_controller(best, fitted):
-            return
-        # Drift settles slowly, so an addition may win just by having gone on for longer.
-        if on and settings.drift and pool.compare(best, fitted) > 0:
-            pool.retry(best, fitted)
-        yield fitted
-        if name == "direct" and not on and delays:
-            for channel in settings.delay.keys() & delays:
-                least = (delays[channel] or [0])[0]
-                switched = with_delay(switched, channel, max(settings.delay[channel] - 1, least))
-            yield pool.fit(switched, best, afresh=not settings.hidden)
-        if name == "baselines" and on and settings.drift and "drift" in options:
-            yield pool.fit(replace(switched, drift=False), best)
-        if on and settings.hidden and "hidden" in options:
-            yield pool.fit(replace(switched, hidden=settings.hidden - 1), best)
+        if getattr(best.settings, effect):
+            return _switch_off(pool, best, effect, delays or {})
+        return _switch_on(pool, best, effect, options)
 
     return move
 
 
+def _switch_on(
+    pool: Pool, best: Candidate, effect: str, options: Collection[str]
+) -> Iterator[Candidate]:
+    if best.exact:
+        return
+    settings = _with_effect(best.settings, effect, present=True)
+    fitted = pool.fit(settings, best, afresh=not settings.hidden)
+    if effect == "direct" and _describes_a_controller(best, fitted):
+        logger.info("%s: only describes a controller", fitted.name)
+        return
+    # Drift settles slowly, so an addition may win just by having gone on for longer.
+    if best.settings.drift and pool.compare(best, fitted) > 0:
+        pool.retry(best, fitted)
+    yield fitted
+
+    if effect == "baselines" and settings.drift and "drift" in options:
+        yield pool.fit(replace(settings, drift=False), best)
+    if settings.hidden and "hidden" in options:
+        yield pool.fit(replace(settings, hidden=settings.hidden - 1), best)
+
+
+def _switch_off(pool: Pool, best: Candidate, effect: str, delays: Spans) -> Iterator[Candidate]:
+    settings = _with_effect(best.settings, effect, present=False)
+    yield pool.fit(settings, best, afresh=not settings.hidden)
+
+    if effect == "direct" and delays:  # feedthrough may have made up for too long a delay
+        for channel in best.settings.delay.keys() & delays:
+            span = delays[channel]
+            least = span[0] if span else 0
+            settings = with_delay(settings, channel, max(best.settings.delay[channel] - 1, least))
+        yield pool.fit(settings, best, afresh=not settings.hidden)
+
+
+def _with_effect(settings: Settings, effect: str, *, present: bool) -> Settings:
+    change: dict[str, Any] = {effect: present}
+    return replace(settings, **change)
+
+
 def grow(pool: Pool, best: Candidate) -> Iterator[Candidate]:
-    """Half of an oscillating pair may be of no use, so two states are tried if one fails."""
-    near, problem = best, best.problem
-    for more in (1, 2) if best.rejected else (1,):
-        hidden = best.settings.hidden + more
-        needed = POLICY.equations_per_unknown * (
-            best.unknowns + more * (2 * problem.sensors + problem.m)
-        )
-        if hidden <= MOST_HIDDEN and problem.equations >= needed and not best.exact:
-            yield (near := pool.fit(replace(best.settings, hidden=hidden), unless_strained(near)))
+    """One more hidden state. Half of an oscillating pair may be of no use, so a model that the
+    residuals reject also tries two."""
+    problem = best.problem
+    unknowns_per_state = 2 * problem.sensors + problem.m
+    most_added = 2 if best.rejected else 1
+    latest = best
+    for added in range(1, most_added + 1):
+        hidden = best.settings.hidden + added
+        needed = POLICY.equations_per_unknown * (best.unknowns + added * unknowns_per_state)
+        if hidden > MOST_HIDDEN or problem.equations < needed or best.exact:
+            return
+        latest = pool.fit(replace(best.settings, hidden=hidden), start_for_more_states(latest))
+        yield latest
 
 
 def shrink(pool: Pool, best: Candidate) -> Iterator[Candidate]:
+    """One hidden state fewer."""
     if best.settings.hidden:
         yield pool.fit(replace(best.settings, hidden=best.settings.hidden - 1), best)
 
 
 def average(pool: Pool, best: Candidate) -> Iterator[Candidate]:
-    """For each sensor that reports regularly and more rarely than another, over its spacing."""
+    """Each sensor that reports regularly, and more rarely than another, reports a mean over the
+    rows since its last sample."""
     log, stated = pool.runs[0], best.settings.average
-    gaps = [np.diff(np.flatnonzero(column == column)) for column in log.states.T]
-    usual = [int(np.median(gap)) if len(gap) else 1 for gap in gaps]
+    all_gaps = [np.diff(np.flatnonzero(~np.isnan(column))) for column in log.states.T]
+    spacings = [int(np.median(gaps)) if len(gaps) else 1 for gaps in all_gaps]
     windows = {
         name: spacing
-        for name, gap, spacing in zip(log.state_names, gaps, usual, strict=True)
-        if spacing > min(usual) and name not in stated and np.mean(gap == spacing) > 0.5
+        for name, gaps, spacing in zip(log.state_names, all_gaps, spacings, strict=True)
+        if spacing > min(spacings) and name not in stated and np.mean(gaps == spacing) > 0.5
     }
     if windows:
         yield pool.fit(replace(best.settings, average={**stated, **windows}), best)
 
 
 def both_noises(pool: Pool, best: Candidate) -> Iterator[Candidate]:
+    """Process noise and sensor noise, where the model has only one of them."""
     if best.settings.noise != "both":
         yield pool.fit(replace(best.settings, noise="both"), best)
 
 
-def unless_strained(start: Candidate | None) -> Candidate | None:
-    """Entries that already rebuild a missing state would never hand it over to a hidden one."""
-    return (
-        None if start and not start.settings.hidden and strained(start.problem, start.A) else start
-    )
+def start_for_more_states(candidate: Candidate) -> Candidate | None:
+    """The candidate, unless its entries already rebuild a missing state. They would never hand it
+    over to a hidden one."""
+    if not candidate.settings.hidden and has_cancelling_entries(candidate.problem, candidate.A):
+        return None
+    return candidate
 
 
-def fits_a_controller(plain: Candidate, direct: Candidate) -> bool:
-    """Whether D opposes the effect of an input that answers earlier samples, as a relay's would. An
-    input that a law could describe is left to compete with that."""
-    opposed = opposing(direct) & ~direct.problem.commanded.any(axis=0)
-    if looped := bool(
-        plain.settings.feedback != () and opposed.any() and opposed[direct.answering(1)].any()
-    ):
-        logger.info("%s: only describes a controller", direct.name)
-    return looped
+def _describes_a_controller(plain: Candidate, direct: Candidate) -> bool:
+    """Whether D opposes the effect of an input that responds to earlier samples, as a relay's
+    would. An input that a linear controller could describe is left to compete with that."""
+    opposed = opposing_feedthrough(direct) & ~direct.problem.commanded.any(axis=0)
+    if plain.settings.feedback == () or not opposed.any():
+        return False
+    return bool(opposed[direct.responding_inputs(least_lag=1)].any())
 
 
-def opposing(direct: Candidate) -> Mask:
+def opposing_feedthrough(direct: Candidate) -> Mask:
     """The inputs whose D goes against their effect on the next row. A controller's gain does, and
     an input that moves between rows does not."""
     problem, theta = direct.problem, direct.estimate.theta
-    return np.sum(theta[:, problem.of_D] * fold(problem, theta)[:, problem.of_B], axis=0) < 0
+    D, B = theta[:, problem.of_D], fold(problem, theta)[:, problem.of_B]
+    return np.sum(D * B, axis=0) < 0

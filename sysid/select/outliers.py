@@ -3,15 +3,16 @@
 Whatever looks wrong by its value alone is left out of a first fit. Every sample is then tested
 against what the others predict, and the model refitted without those that fail. As the worst go the
 noise shrinks, and smaller ones show. Only if it shrinks much can the first optimum be a wrong
-one, so only then does the multistart run again. The samples that remain beyond doubt stay out.
+one, so only then does the multistart run again. The samples that still clearly fail stay out.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from sysid.common.checks import Mask
+from sysid.common.checks import Array, Mask
 from sysid.common.pace import go_on
 from sysid.common.policy import POLICY
 from sysid.data.log import Log
@@ -27,12 +28,13 @@ from sysid.kinds.kind import SearchOptions
 from sysid.model.modes import cut_at_long_gaps
 from sysid.model.parameters import CLEAN, NEARLY_CLEAN
 from sysid.posing.posing import as_reported, blanked, pose
+from sysid.posing.problem import Problem
 from sysid.select.candidate import Candidate
 from sysid.select.compare import logger
 
 _MOST_PASSES = 25
 _MOST_RESTARTS = 3
-_OPENING = 2  # sampled rows of a run, which are enough to give a bent model its first state
+_OPENING_ROWS = 2  # sampled rows of a run, which are enough to set a biased model's initial state
 _ITERATIONS = 6  # of each refit
 _SETTLED = 0.8  # the share of the noise's variance that a pass leaves, once no more is to be found
 
@@ -42,138 +44,201 @@ def without_outliers(
     settings: Settings,
     search: Callable[[SearchOptions, Sequence[Log]], Candidate],
 ) -> tuple[Candidate, Outliers]:
-    """If there are no glitches, the result is that of `search(Brief(), runs)`. Without
-    `settings.robust` they are found but kept."""
+    """The fit without the outliers, and where they are.
+
+    If there are none, the fit is that of `search(SearchOptions(), runs)`. Without `settings.robust`
+    they are found but kept.
+    """
     suspects = screen(runs)
-    out = suspects.far | suspects.frozen | suspects.clipped
-    first = latest = search(SearchOptions(), blanked(runs, (screened := out) * settings.robust))
-    if not np.isfinite(latest.estimate.value) or (latest.estimate.rms < CLEAN and not out.any()):
-        return latest, Outliers(none := np.zeros(out.shape, dtype=bool), none, none)
+    screened = suspects.far | suspects.frozen | suspects.clipped
+    first = search(SearchOptions(), blanked(runs, screened & settings.robust))
+    if not np.isfinite(first.estimate.value) or (first.estimate.rms < CLEAN and not screened.any()):
+        none = np.zeros(screened.shape, dtype=bool)
+        return first, Outliers(none, none, none)
+
+    latest, left_out = first, screened
     for restart in range(_MOST_RESTARTS + 1):
-        found_outliers, estimate, doubtful = _concentrate(runs, settings, latest, suspects, out)
+        trimming = _Trimming(runs, settings, latest, suspects)
+        outliers, estimate, restart_without = trimming.run(left_out)
         last = not settings.robust or restart == _MOST_RESTARTS
-        if last or doubtful is None or np.array_equal(doubtful, out):
+        if last or restart_without is None or np.array_equal(restart_without, left_out):
             break
-        logger.info("%d doubtful samples made most of the noise: starting again", doubtful.sum())
-        latest, out = search(SearchOptions(), blanked(runs, doubtful)), doubtful
-    if np.array_equal(found_outliers.cells, screened):
+        left_out = restart_without
+        logger.info("%d suspect samples made most of the noise: starting again", left_out.sum())
+        latest = search(SearchOptions(), blanked(runs, left_out))
+
+    if np.array_equal(outliers.cells, screened):
         latest = first
-    elif settings.robust and not np.array_equal(found_outliers.cells, out):
-        logger.info("%d samples are glitches: refitting", found_outliers.cells.sum())
-        near = SearchOptions([(latest.plant, estimate)], afresh=False)
-        search_options = (
-            near if found_outliers.cells.any() or estimate.rms < CLEAN else SearchOptions()
-        )
-        latest = search(search_options, blanked(runs, found_outliers.cells))
-    if settings.robust and found_outliers.spikes.any() and not latest.estimate.by_least_squares:
-        found_outliers = replace(found_outliers, unresolved=_still_bent(latest))
-    return latest, found_outliers
+    elif settings.robust and not np.array_equal(outliers.cells, left_out):
+        logger.info("%d samples are outliers: refitting", outliers.cells.sum())
+        if outliers.cells.any() or estimate.rms < CLEAN:
+            options = SearchOptions([(latest.plant, estimate)], afresh=False)
+        else:
+            options = SearchOptions()
+        latest = search(options, blanked(runs, outliers.cells))
+
+    if settings.robust and outliers.spikes.any() and not latest.estimate.by_least_squares:
+        outliers = replace(outliers, unresolved=_still_biased(latest))
+    return latest, outliers
 
 
-def _still_bent(fitted: Candidate) -> bool:
+def _still_biased(fitted: Candidate) -> bool:
     """Whether lone samples that no test could single out still decide what the model is."""
     problem, estimate = fitted.problem, fitted.estimate
     none = np.zeros((len(problem.row), problem.sensors), dtype=bool)
-    found = Deviations.of(fitted.refiner.likelihood, estimate.parameters, none)
-    if not found.spiky:
+    deviations = Deviations.of(fitted.refiner.likelihood, estimate.parameters, none)
+    if not deviations.spiky:
         return False
-    sizes = np.abs(found.sizes)
+    sizes = np.abs(deviations.standardised)
     typical = np.nanmedian(sizes, axis=0)
-    if (
-        typical < POLICY.exact_sensor_sigmas
-    ).any():  # the other sensors are exact, so these would be too
+    if (typical < POLICY.exact_sensor_sigmas).any():  # some are exact, so the others would be too
         return True
-    rest = problem.blanked(sizes > POLICY.suspect_sigmas * typical).trimmed()
-    moved = fitted.refiner.on(rest).maximum_likelihood(estimate, _ITERATIONS).theta - estimate.theta
-    return bool(np.abs(moved).max(initial=0) > POLICY.outlier_bias)
+    trimmed = problem.blanked(sizes > POLICY.suspect_sigmas * typical).trimmed()
+    refitted = fitted.refiner.on(trimmed).maximum_likelihood(estimate, _ITERATIONS)
+    return bool(np.abs(refitted.theta - estimate.theta).max(initial=0) > POLICY.outlier_bias)
 
 
-def _concentrate(
-    runs: Sequence[Log], settings: Settings, first: Candidate, suspects: Screen, left_out: Mask
-) -> tuple[Outliers, Estimate, Mask | None]:
-    """The glitches and the estimate without them. If they made most of the noise, `first` may lie
-    at the wrong optimum, and then also every sample that a new search should do without."""
-    estimate, scaling = first.estimate, first.plant.scaling
-    if CLEAN <= estimate.rms < np.inf:  # the rounds alone, which estimate no noise
-        noises = first.refiner.likelihood.with_noise(estimate.theta, 1.0, 0.01)
-        estimate = first.refiner.unrefined(estimate.start, noises)
-    whole = scaling.apply(pose(runs, settings))
-    resolution = suspects.resolution / scaling.scale[: whole.sensors]
+class _Trimmed(NamedTuple):
+    outliers: Outliers
+    estimate: Estimate  # without them
+    # If they made most of the noise, the first fit may lie at the wrong optimum. These are then
+    # the samples that a new search should do without.
+    restart_without: Mask | None
 
-    def posed(cells: Mask) -> Mask:
-        """From the log's rows to those that the samples describe."""
-        return (pose(blanked(runs, cells), settings).unknown & ~whole.unknown)[:, : whole.sensors]
 
-    def reported(cells: Mask) -> Mask:
-        return as_reported(runs, settings, cells.astype(float)) == 1
+class _Trimming:
+    """Leaves out the samples that deviate most and refits, in turns, from one first fit.
 
-    def deviations(out: Mask) -> Deviations:
-        kept = cut_at_long_gaps(whole.blanked(out), first.refiner.dynamics(estimate))
-        plant = first.plant.on(kept)  # whose prior no glitch has widened
-        likelihood = Likelihood(replace(whole, linked=kept.linked), plant)
-        return Deviations.of(likelihood, estimate.parameters, out)
+    The masks that it takes and returns are on the log's rows. Inside, they are on the rows that the
+    samples describe, which differ for a late sensor.
+    """
 
-    none = np.zeros(suspects.far.shape, dtype=bool)
-    out, far, *stuck = (
-        posed(cells) if cells.any() else none
-        for cells in (left_out, suspects.far, suspects.frozen, suspects.clipped)
-    )
-    found = deviations(out)
-    first_noise = estimate.parameters.level
-    frozen, clipped = (cells & _unlike(found, cells, resolution, suspects.noisy) for cells in stuck)
-    certain, level = found.beyond(resolution) & ~(stuck[0] | stuck[1]), np.inf
-    visited = {certain.tobytes()}
-    # In a short log, many glitches can hide each other from every test.
-    begun = certain.any() or found.spiky
-    first_level = _median_square(found) if begun else 0.0
-    for _ in range(_MOST_PASSES if begun and estimate.rms >= CLEAN and go_on() else 0):
-        out = found.beyond(
-            resolution, POLICY.suspect_sigmas
-        )  # on the way it is safer to leave out too much
-        out |= certain | frozen | clipped
-        kept = cut_at_long_gaps(whole.blanked(out), first.refiner.dynamics(estimate)).trimmed()
-        estimate = first.refiner.on(kept).maximum_likelihood(estimate, _ITERATIONS)
-        found = deviations(out)
-        certain = found.beyond(resolution) & ~(frozen | clipped)
-        previous, level = level, _median_square(found)
-        settled = certain.tobytes() in visited and not level < _SETTLED * previous
-        if settled or level < NEARLY_CLEAN**2:  # below which only least squares can go on
-            break
-        visited.add(certain.tobytes())
-    # One state that is still bent can hold up the mean noise, but not the median miss.
-    quieter = level < max(NEARLY_CLEAN**2, first_level / POLICY.restart_noise_ratio)
-    quieter |= estimate.parameters.level < first_noise / POLICY.restart_noise_ratio
-    # Only later samples can test a run's first ones, and a model can bend to meet those.
-    seen, run = whole.sampled, whole.run
-    count: np.ndarray = np.cumsum(seen) - (np.cumsum(seen) - seen)[whole.first][run - 1]
-    opening = np.asarray(
-        (count <= _OPENING) & (np.bincount(run, seen) > POLICY.fewest_samples)[run]
-    )
-    out = out | certain | (opening[:, None] & ~whole.unknown[:, : whole.sensors])
-    doubtful = reported(out) if quieter else None
-    if certain.any() and estimate.rms < CLEAN:  # which no long gap can blur, as it can the filter
-        states = LeastSquares(whole.blanked(out)).states(estimate.theta)
-        certain &= (np.abs(whole.samples - states) > NEARLY_CLEAN)[:, : whole.sensors]
-    if certain.any():
-        found = deviations(certain | frozen | clipped)
+    def __init__(
+        self, runs: Sequence[Log], settings: Settings, first: Candidate, suspects: Screen
+    ) -> None:
+        self.runs = runs
+        self.settings = settings
+        self.first = first
+        self.suspects = suspects
+        scaling = first.plant.scaling
+        self.whole = scaling.apply(pose(runs, settings))
+        self.resolution = suspects.resolution / scaling.scale[: self.whole.sensors]
+
+        self.estimate = first.estimate
+        if CLEAN <= self.estimate.rms < np.inf:  # the rounds alone, which estimate no noise
+            noises = first.refiner.likelihood.with_noise(self.estimate.theta, 1.0, 0.01)
+            self.estimate = first.refiner.unrefined(self.estimate.start, noises)
+
+    def run(self, left_out: Mask) -> _Trimmed:
+        """`left_out` are the samples that the first fit did not see."""
+        deviations = self._deviations(self._posed(left_out))
+        frozen = self._posed(self.suspects.frozen)
+        clipped = self._posed(self.suspects.clipped)
+        spikes = deviations.beyond(self.resolution) & ~(frozen | clipped)
+        frozen &= self._repeats_are_wrong(deviations, frozen)
+        clipped &= self._repeats_are_wrong(deviations, clipped)
+        stuck = frozen | clipped
+
+        quieter = False
+        # In a short log, many outliers can hide each other from every test.
+        if (spikes.any() or deviations.spiky) and self.estimate.rms >= CLEAN and go_on():
+            first_square = _median_square(deviations)
+            first_noise = self.estimate.parameters.level
+            deviations, spikes = self._refit_until_settled(deviations, spikes, stuck)
+            # One state that is still biased can hold up the mean noise, but not the median.
+            ratio = POLICY.restart_noise_ratio
+            quieter = _median_square(deviations) < max(NEARLY_CLEAN**2, first_square / ratio)
+            quieter |= self.estimate.parameters.level < first_noise / ratio
+
+        suspect = deviations.left_out | spikes | self._opening_samples()
+        restart_without = self._reported(suspect) if quieter else None
+        spikes = self._confirmed(spikes, stuck, suspect)
+        outliers = Outliers(self._reported(spikes), self._reported(frozen), self._reported(clipped))
+        return _Trimmed(outliers, self.estimate, restart_without)
+
+    def _refit_until_settled(
+        self, deviations: Deviations, spikes: Mask, stuck: Mask
+    ) -> tuple[Deviations, Mask]:
+        """Moves `self.estimate`, and returns the deviations and the spikes under the last one."""
+        visited = {spikes.tobytes()}
+        previous_square = np.inf
+        for _ in range(_MOST_PASSES):
+            # On the way it is safer to leave out too much.
+            left_out = deviations.beyond(self.resolution, POLICY.suspect_sigmas) | spikes | stuck
+            refiner = self.first.refiner.on(self._without(left_out).trimmed())
+            self.estimate = refiner.maximum_likelihood(self.estimate, _ITERATIONS)
+            deviations = self._deviations(left_out)
+            spikes = deviations.beyond(self.resolution) & ~stuck
+
+            square = _median_square(deviations)
+            settled = spikes.tobytes() in visited and not square < _SETTLED * previous_square
+            if settled or square < NEARLY_CLEAN**2:  # below which only least squares can go on
+                break
+            visited.add(spikes.tobytes())
+            previous_square = square
+        return deviations, spikes
+
+    def _confirmed(self, spikes: Mask, stuck: Mask, suspect: Mask) -> Mask:
+        """The spikes that the final estimate still rejects, and that the plant did not cause."""
+        whole = self.whole
+        if spikes.any() and self.estimate.rms < CLEAN:
+            # No long gap can blur least squares, as it can the filter.
+            states = LeastSquares(whole.blanked(suspect)).states(self.estimate.theta)
+            spikes = spikes & (np.abs(whole.samples - states) > NEARLY_CLEAN)[:, : whole.sensors]
+        if not spikes.any():
+            return spikes
+
+        deviations = self._deviations(spikes | stuck)
         # Unless the rest now fit exactly, the model's own noise has the last word. A wrong model
-        # also makes large misses of its own.
-        if _median_square(found) > CLEAN**2:
-            margin = POLICY.wrong_model_margin if rejected(whole, found.residuals) else 1.0
-            certain &= found.beyond(resolution, margin=margin, least_scale=1.0)
-        certain &= ~found.echoed(certain) & ~found.with_inputs(certain | far)
-    return Outliers(reported(certain), reported(frozen), reported(clipped)), estimate, doubtful
+        # also makes large errors of its own.
+        if _median_square(deviations) > CLEAN**2:
+            margin = POLICY.wrong_model_margin if rejected(whole, deviations.residuals) else 1.0
+            spikes = spikes & deviations.beyond(self.resolution, margin=margin, least_scale=1.0)
+        far = self._posed(self.suspects.far)
+        return spikes & ~deviations.persisting(spikes) & ~deviations.following_inputs(spikes | far)
+
+    def _repeats_are_wrong(self, deviations: Deviations, repeats: Mask) -> Mask:
+        """The sensors whose repeats are not what they would have read anyway."""
+
+        def rms(values: Array) -> Array:
+            return np.sqrt(np.nansum(values**2 * repeats, axis=0) / repeats.sum(axis=0))
+
+        unlikely = (rms(deviations.standardised) > POLICY.stuck_sigmas) | self.suspects.noisy
+        visible = rms(deviations.errors) > np.maximum(self.resolution, 10 * CLEAN)
+        return np.asarray(unlikely & visible)
+
+    def _opening_samples(self) -> Mask:
+        """Each run's first samples. Only later ones can test them, and a model can be pulled to
+        meet those."""
+        whole = self.whole
+        sampled, run = whole.sampled, whole.run
+        so_far = np.cumsum(sampled)
+        before_run: np.ndarray = (so_far - sampled)[whole.first][run - 1]
+        long_enough = np.bincount(run, sampled) > POLICY.fewest_samples
+        opening = np.asarray((so_far - before_run <= _OPENING_ROWS) & long_enough[run])
+        return opening[:, None] & ~whole.unknown[:, : whole.sensors]
+
+    def _without(self, cells: Mask) -> Problem:
+        A = self.first.refiner.dynamics(self.estimate)
+        return cut_at_long_gaps(self.whole.blanked(cells), A)
+
+    def _deviations(self, left_out: Mask) -> Deviations:
+        kept = self._without(left_out)
+        plant = self.first.plant.on(kept)  # whose prior no outlier has widened
+        likelihood = Likelihood(replace(self.whole, linked=kept.linked), plant)
+        return Deviations.of(likelihood, self.estimate.parameters, left_out)
+
+    def _posed(self, cells: Mask) -> Mask:
+        """From the log's rows to those that the samples describe."""
+        if not cells.any():
+            return np.zeros(cells.shape, dtype=bool)
+        unknown = pose(blanked(self.runs, cells), self.settings).unknown
+        return (unknown & ~self.whole.unknown)[:, : self.whole.sensors]
+
+    def _reported(self, cells: Mask) -> Mask:
+        """Back to the log's rows."""
+        return as_reported(self.runs, self.settings, cells.astype(float)) == 1
 
 
-def _median_square(found: Deviations) -> float:
-    return float(np.nanmedian(found.misses**2))
-
-
-def _unlike(found: Deviations, cells: Mask, resolution: np.ndarray, noisy: Mask) -> Mask:
-    """The sensors whose repeats are not what they would have read anyway."""
-
-    def rms(values: np.ndarray, among: Mask) -> np.ndarray:
-        return np.sqrt(np.nansum(values**2 * among, axis=0) / among.sum(axis=0))
-
-    off = (rms(found.sizes, cells) > POLICY.stuck_sigmas) | noisy
-    return np.asarray(off & (rms(found.misses, cells) > np.maximum(resolution, 10 * CLEAN)))
+def _median_square(deviations: Deviations) -> float:
+    return float(np.nanmedian(deviations.errors**2))

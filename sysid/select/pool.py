@@ -1,32 +1,47 @@
-"""Quick fits of one log under many forms, each made once, so that they can be compared."""
+"""Quick fits of one log under many model structures, each made once, so that they can compare."""
 
 from collections.abc import Callable, Iterable, Sequence
 from copy import copy
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from sysid.common.pace import announce, queue
 from sysid.common.threads import side_by_side
 from sysid.data.log import Log
-from sysid.data.settings import Settings, flags_of
+from sysid.data.settings import ControlLaw, Settings, flags_of
 from sysid.estimate.multistart import Effort
 from sysid.estimate.refiner import TO_THE_END
 from sysid.kinds.kind import Kind, SearchOptions
 from sysid.posing.posing import delays, lead_in_for
-from sysid.select.candidate import Candidate, search
+from sysid.select.candidate import PLAIN, Candidate, search
 from sysid.select.compare import compare
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
+class _Key(NamedTuple):
+    flags: str
+    law: ControlLaw | None
+    lead_in: int
+
+    @classmethod
+    def of(cls, settings: Settings, lead_in: int) -> "_Key":
+        return cls(flags_of(settings), settings.law, lead_in)
+
+
 class Pool:
+    """A cache of candidates, by their structure and the rows that they leave out."""
+
     def __init__(self, kind: type[Kind], runs: Sequence[Log], effort: Effort) -> None:
-        self.kind, self.runs, self.effort = kind, runs, effort
-        self._fitted: dict[tuple, Candidate] = {}
+        self.kind = kind
+        self.runs = runs
+        self.effort = effort
+        self._fitted: dict[_Key, Candidate] = {}
 
     def of(self, runs: Sequence[Log]) -> "Pool":
+        """An empty pool like this one, for other runs."""
         return Pool(self.kind, runs, self.effort)
 
     def fit(
@@ -36,61 +51,74 @@ class Pool:
         lead_in: int | None = None,
         afresh: bool = True,
     ) -> Candidate:
-        """From the candidates that are `near`, and unless `afresh` from those alone."""
-        lead_in = self.lead_in(settings) if lead_in is None else lead_in
-        if (key := (flags_of(settings), settings.law, lead_in)) not in self._fitted:
-            announce(f"trying {key[0] or 'the plain form'}")
-            search_options = SearchOptions(
-                [(one.plant, one.estimate) for one in near if one], afresh
-            )
+        """The candidate with these settings. If it is new, its search starts from those that are
+        `near`, and if `afresh` from the kind's own starts too."""
+        if lead_in is None:
+            lead_in = self.lead_in(settings)
+        key = _Key.of(settings, lead_in)
+        if key not in self._fitted:
+            announce(f"trying {key.flags or PLAIN}")
+            starts = [(start.plant, start.estimate) for start in near if start]
+            options = SearchOptions(starts, afresh)
             self._fitted[key] = search(
-                self.kind, self.runs, settings, search_options, self.effort, lead_in
+                self.kind, self.runs, settings, options, self.effort, lead_in
             )
         return self._fitted[key]
 
-    def lead_in(self, *forms: Settings) -> int:
-        """That suits them all."""
-        steps = [delays(settings, self.runs[0].input_names) for settings in forms]
+    def lead_in(self, *structures: Settings) -> int:
+        """The first rows of each run to leave out, so that all these have their delayed inputs."""
+        steps = [delays(settings, self.runs[0].input_names) for settings in structures]
         return lead_in_for(self.runs, np.max(steps, axis=0))
 
     def refined(self, candidate: Candidate, iterations: int = TO_THE_END) -> Candidate:
-        """In place of what was kept of it."""
-        key = flags_of(candidate.settings), candidate.settings.law, candidate.lead_in
+        """The candidate after more iterations, which also takes its place in the pool."""
+        key = _Key.of(candidate.settings, candidate.lead_in)
         self._fitted[key] = candidate.refined(iterations)
         return self._fitted[key]
 
-    def retry(self, candidate: Candidate, near: Candidate) -> None:
-        """From that start too. The better of the two is kept."""
-        key = flags_of(candidate.settings), candidate.settings.law, candidate.lead_in
-        kept = self._fitted.pop(key, candidate)
-        again = self.fit(candidate.settings, near, lead_in=candidate.lead_in, afresh=False)
-        self._fitted[key] = min(kept, again, key=lambda one: one.value)
+    def retry(self, candidate: Candidate, start: Candidate) -> None:
+        """Fit the candidate's structure from this start too, and keep the better of the two."""
+        key = _Key.of(candidate.settings, candidate.lead_in)
+        before = self._fitted.pop(key, candidate)
+        again = self.fit(candidate.settings, start, lead_in=candidate.lead_in, afresh=False)
+        self._fitted[key] = again if again.value < before.value else before
 
-    def aligned(self, old: Candidate, new: Candidate) -> list[Candidate]:
-        """Both on the rows that both can use."""
-        lead_in = self.lead_in(old.settings, new.settings)
-        return [self.fit(one.settings, one, lead_in=lead_in, afresh=False) for one in (old, new)]
+    def aligned(self, *candidates: Candidate) -> list[Candidate]:
+        """The candidates, refitted to the rows that they all can use."""
+        lead_in = self.lead_in(*(candidate.settings for candidate in candidates))
+        return [
+            self.fit(candidate.settings, candidate, lead_in=lead_in, afresh=False)
+            for candidate in candidates
+        ]
 
     def compare(self, old: Candidate, new: Candidate) -> float:
+        """Positive if the new one is to be preferred, on the rows that both can use."""
         return compare(*self.aligned(old, new))
 
-    def bic_above(self, one: Candidate, other: Candidate) -> float:
-        one, other = self.aligned(one, other)
-        return float(np.nan_to_num(one.bic - other.bic))
+    def bic_above(self, candidate: Candidate, reference: Candidate) -> float:
+        candidate, reference = self.aligned(candidate, reference)
+        return float(np.nan_to_num(candidate.bic - reference.bic))
 
     def each(self, task: Callable[["Pool", Item], Result], items: Iterable[Item]) -> list[Result]:
-        """Side by side. No task sees what another fits, since that would depend on their speeds."""
-        forks = [(copy(self), item) for item in items]
-        for fork, _ in forks:
-            fork._fitted = dict(self._fitted)
+        """`task(pool, item)` for each item, in parallel.
 
-        def counted(pair: tuple["Pool", Item]) -> Result:
-            result = task(*pair)
+        Each task has its own copy of the pool: what it saw of the others' fits would depend on
+        their speeds.
+        """
+        jobs = [(self._fork(), item) for item in items]
+
+        def run(job: tuple["Pool", Item]) -> Result:
+            result = task(*job)
             queue(-1)
             return result
 
-        queue(len(forks))
-        results = side_by_side(counted, forks)
-        for fork, _ in forks:
+        queue(len(jobs))
+        results = side_by_side(run, jobs)
+        for fork, _ in jobs:
             self._fitted = fork._fitted | self._fitted
         return results
+
+    def _fork(self) -> "Pool":
+        fork = copy(self)
+        fork._fitted = dict(self._fitted)
+        return fork

@@ -1,4 +1,7 @@
-"""Refitting a candidate until it agrees with the weights and sites that it gives its samples."""
+"""Refitting a candidate whose samples' weights depend on the model, until the two agree.
+
+That is so with relative sensor noise, and with censored samples.
+"""
 
 from copy import copy
 from dataclasses import replace
@@ -12,16 +15,18 @@ from sysid.estimate.refiner import Refiner
 from sysid.model.modes import cut_at_long_gaps
 from sysid.select.candidate import Candidate
 
-_ROUNDS, _SETTLED = 12, 0.02  # the most, and the nats that the last may still gain
+_MOST_REFITS = 12
+_SETTLED = 0.02  # nats that the last refit may still gain
 
 
-def reweighted(best: Candidate, sampling: SampleWeights | None) -> Candidate:
-    if not sampling or best.estimate.by_least_squares or best.exact:
+def reweighted(best: Candidate, weights: SampleWeights | None) -> Candidate:
+    if not weights or best.estimate.by_least_squares or best.exact:
         return best
-    whole, estimate = cut_at_long_gaps(best.plant.problem, best.A), best.estimate
-    for _ in range(_ROUNDS):
+    whole = cut_at_long_gaps(best.plant.problem, best.A)
+    estimate = best.estimate
+    for _ in range(_MOST_REFITS):
         plant = copy(best.plant)
-        plant.problem = sampling.weighed(
+        plant.problem = weights.weighed(
             Likelihood(whole, plant), estimate.parameters, plant.scaling
         )
         refiner = Refiner(plant.problem.trimmed(), plant)
@@ -31,6 +36,4 @@ def reweighted(best: Candidate, sampling: SampleWeights | None) -> Candidate:
         estimate = refiner.maximum_likelihood(start)
         if start.value - estimate.value < _SETTLED or not go_on():
             break
-    shift = estimate.value - best.estimate.value
-    others = [replace(one, value=one.value + shift) for one in best.others]
-    return Candidate(refiner, estimate, others)
+    return best.moved_to(refiner, estimate)

@@ -1,4 +1,4 @@
-"""Settling what the user left open: some delays, or with `auto` the whole form of the model."""
+"""Settling what the user left open: some delays, or with `auto` the whole model structure."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -7,7 +7,7 @@ from sysid.data.lags import Span, Spans
 from sysid.data.log import Log
 from sysid.data.settings import Settings
 from sysid.estimate.multistart import Effort
-from sysid.kinds.kind import Kind
+from sysid.kinds.kind import Kind, SearchOptions
 from sysid.posing.posing import blanked
 from sysid.select.auto import Selection, select
 from sysid.select.candidate import Candidate
@@ -16,7 +16,7 @@ from sysid.select.feedback import Feedback, find_controller
 from sysid.select.outliers import without_outliers
 from sysid.select.pool import Pool
 
-# Enough to tell forms apart. The one chosen then gets the full search.
+# Enough to tell structures apart. The one chosen then gets the full search.
 _EFFORT = Effort(equations=5000, width=4, iterations=40, rough=True)
 
 
@@ -31,9 +31,9 @@ class Unresolved:
 
 @dataclass(frozen=True)
 class ChosenStructure:
-    candidate: Candidate | None = None  # a quick fit of the one that was chosen, if any was
-    intervals: Mapping[str, Span] = field(default_factory=dict)
-    selection: Selection | None = None
+    candidate: Candidate | None = None  # a quick fit of it; None if there was nothing to choose
+    intervals: Mapping[str, Span] = field(default_factory=dict)  # of the delays that were found
+    selection: Selection | None = None  # the record of `auto`'s search
 
 
 def choose_structure(
@@ -41,26 +41,41 @@ def choose_structure(
 ) -> ChosenStructure:
     if not (unresolved.auto or unresolved.delays):
         return ChosenStructure()
+
+    # Outliers and a controller come first, or a structure would be chosen for imitating them.
     pool = Pool(kind, runs, _EFFORT)
-    if settings.robust:  # or some form would be chosen for fitting a glitch
-        found_outliers = without_outliers(
-            runs, settings, lambda search_options, kept: pool.of(kept).fit(settings)
-        )[1]
-        pool = pool.of(blanked(runs, found_outliers.cells))
-    best = pool.fit(settings)
-    # Or else a form would be chosen for standing in for the controller.
-    feedback = Feedback() if best.exact else find_controller(pool, best)
-    best = feedback.closed if feedback.closed and feedback.accepted else best
-    options = unresolved.options - {"direct"} if feedback.closed else unresolved.options
+    if settings.robust:
+        pool = _without_outliers(pool, settings)
+    start = pool.fit(settings)
+    feedback = Feedback() if start.exact else find_controller(pool, start)
+    if feedback.closed_loop and feedback.accepted:
+        start = feedback.closed_loop
+
     if not unresolved.auto:
-        best, intervals = find_delays(pool, best, unresolved.delays)
+        best, intervals = find_delays(pool, start, unresolved.delays)
         return ChosenStructure(best, intervals)
-    selection = select(pool, best, options, unresolved.delays)
+
+    options = unresolved.options
+    if feedback.closed_loop:  # which has beaten feedthrough
+        options = options - {"direct"}
+    selection = select(pool, start, options, unresolved.delays)
     best = selection.cross_validation.winner
-    steps = {
-        name: count for name, count in best.settings.delay.items() if name in unresolved.delays
+    return ChosenStructure(best, _delay_intervals(pool, best, unresolved.delays), selection)
+
+
+def _without_outliers(pool: Pool, settings: Settings) -> Pool:
+    def quick_fit(_: SearchOptions, runs: Sequence[Log]) -> Candidate:
+        return pool.of(runs).fit(settings)
+
+    _, outliers = without_outliers(pool.runs, settings, quick_fit)
+    return pool.of(blanked(pool.runs, outliers.cells))
+
+
+def _delay_intervals(pool: Pool, best: Candidate, searched: Spans) -> dict[str, Span]:
+    """Each holds the delay that was chosen, even if cross-validation chose it."""
+    chosen = {name: steps for name, steps in best.settings.delay.items() if name in searched}
+    _, intervals = find_delays(pool, best, {name: searched[name] for name in chosen}, screen=False)
+    return {
+        name: (min(low, chosen[name]), max(high, chosen[name]))
+        for name, (low, high) in intervals.items()
     }
-    # Each interval holds the delay that was chosen, whichever way it was chosen.
-    ranges = find_delays(pool, best, {k: unresolved.delays[k] for k in steps}, screen=False)[1]
-    intervals = {k: (min(low, steps[k]), max(high, steps[k])) for k, (low, high) in ranges.items()}
-    return ChosenStructure(best, intervals, selection)
