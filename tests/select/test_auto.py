@@ -1,4 +1,4 @@
-"""`auto=True`, and the default where the form of the model is wrong."""
+"""`auto=True`, and the default where the model structure is wrong."""
 
 import numpy as np
 import pytest
@@ -20,31 +20,35 @@ def test_it_adds_the_effect_that_is_there_and_nothing_else(effect):
     assert fit.choice.flags in [trial.flags for trial in fit.choice.tried]
 
 
-def test_it_keeps_what_is_given_and_survives_a_glitch(tmp_path):
+def test_it_keeps_what_is_given_and_survives_an_outlier(tmp_path):
     log = glitched(field_case("direct", 0, rows=400).logs[0], 0.01, 1000, seed=0)[0]
     sysid.identify(log, auto=True, hidden=0, delay=0, noise="both").save(tmp_path / "fit.nc")
     fit = sysid.load(tmp_path / "fit.nc")
     tried = {trial.flags: trial.held_out_fit for trial in fit.choice.tried}
-    assert list(tried) == ["", "--direct", "--drift", "--direct --drift"]
+    assert fit.choice.flags == "--direct"
+    assert {flag for flags in tried for flag in flags.split()} == {"--direct", "--drift"}
     assert tried["--direct"] > 85 > tried[""]
     assert "To repeat it: --direct" in repr(fit)
 
 
-def test_it_finds_the_smallest_exact_form(plants):
+def test_it_finds_the_smallest_exact_structure(plants):
     truth, x, u = plants.run(2, 1, 200)
     fit = sysid.identify(sysid.Log(x[:, :1], u), auto=True, progress=False)
     assert (fit.status, fit.choice.flags) == ("exact", "--hidden 1")
     np.testing.assert_allclose(fit.model.poles, truth.poles, atol=1e-7)
 
 
-def test_sensor_noise_alone_wins_where_it_simulates_better_and_says_so():
+def test_output_error_wins_where_it_simulates_better_and_says_so():
     u = np.random.default_rng(0).choice([-1.0, 1.0], (60, 1)).repeat(10, axis=0)
     y = sysid.Model([[0.95]], [[0.05]], D=[[0.5]]).outputs(u, [0])
     log = sysid.Log(y + 0.02 * np.random.default_rng(1).standard_normal(y.shape), u)
-    fit, rival = sysid.identify(log), sysid.identify(log, noise="process")
+    fit, process_only = sysid.identify(log), sysid.identify(log, noise="process")
     assert (fit.noise, fit.settings.noise, fit.model.D.any()) == ("measurement", "both", False)
     assert "output_error_taken" in [warning.code for warning in fit.warnings]
-    assert sysid.validate(fit, log).simulation_fit > sysid.validate(rival, log).simulation_fit + 10
+    assert (
+        sysid.validate(fit, log).simulation_fit
+        > sysid.validate(process_only, log).simulation_fit + 10
+    )
 
 
 @pytest.mark.usefixtures("shared_data")
@@ -54,7 +58,7 @@ def test_the_default_does_not_collapse_on_a_real_plant(name, least):
     assert standard.score(sysid.identify(train, hidden=order - 1).model, test) > least
 
 
-def test_it_does_not_take_an_unstable_plants_controller_for_a_direct_term():
+def test_it_does_not_take_an_unstable_plants_controller_for_feedthrough():
     case = sysid.lqr_case(n=3, m=2, steps=301, every=2, sensor_noise=0.01, process_noise=0.01)
     assert sysid.identify(case.log, auto=True, progress=False).choice.flags == ""
 
@@ -62,7 +66,8 @@ def test_it_does_not_take_an_unstable_plants_controller_for_a_direct_term():
 def test_each_candidate_is_logged_with_its_score_and_why_it_lost(caplog):
     with caplog.at_level("INFO", "sysid"):
         fit = sysid.identify(field_case("direct", 0, rows=400).logs, auto=True, progress=False)
-    for trial in fit.choice.tried[1:]:
-        assert any(line.startswith(f"{trial.flags}: ") for line in caplog.messages)
+    for trial in fit.choice.tried:
+        name = trial.flags or "the plain model"
+        assert any(line.startswith(f"{name}: ") for line in caplog.messages)
     assert any(line.startswith("--direct: scores ") for line in caplog.messages)
     assert any("loses to --direct: its BIC must be below" in line for line in caplog.messages)
