@@ -11,6 +11,7 @@ from sysid.common.checks import Array, Mask
 from sysid.common.policy import POLICY
 from sysid.data.log import Log
 from sysid.data.names import listed
+from sysid.data.warning import FitWarning
 
 _TURNS = {360.0: "360", 2 * np.pi: "6.283185307"}
 
@@ -30,60 +31,96 @@ def screen(runs: Sequence[Log]) -> Screen:
     samples = np.vstack([run.states for run in runs])
     run_of = np.repeat(np.arange(len(runs)), [len(run.states) for run in runs])
     far, frozen, clipped = np.zeros((3, *samples.shape), dtype=bool)
-    noisy, resolution = np.zeros(samples.shape[1], dtype=bool), np.zeros(samples.shape[1])
-    for k, column in enumerate(samples.T):
-        rows = np.flatnonzero(column == column)
-        y, begins = column[rows], np.diff(run_of[rows], prepend=-1) > 0
+    noisy = np.zeros(samples.shape[1], dtype=bool)
+    resolution = np.zeros(samples.shape[1])
+    for sensor, column in enumerate(samples.T):
+        rows = np.flatnonzero(~np.isnan(column))
+        y = column[rows]
         levels, counts = np.unique(y, return_counts=True)
-        if len(y) <= POLICY.neighbours or len(levels) < 2:
+        if len(y) <= POLICY.fewest_samples or len(levels) < 2:
             continue
-        changes = begins | (np.diff(y, prepend=np.nan) != 0)
-        lengths = np.diff(np.flatnonzero(changes), append=len(y))
-        repeating = (np.count_nonzero(lengths > 1) + 1) / (len(lengths) + 1)
-        long = (lengths >= POLICY.burst) & (
-            repeating ** (lengths - 1) * len(y) < POLICY.false_alarm
-        )
-        # A plant may well start at rest.
-        at_rest = np.repeat(begins[changes], lengths)
-        on_limit = np.isin(y, [levels[end] for end in (0, -1) if _piled(counts, end)])
-        clipped[rows, k] = on_limit & ~at_rest
-        frozen[rows, k] = np.repeat(long, lengths) & ~(changes | at_rest | on_limit)
-        if 2 * (frozen[:, k] | clipped[:, k]).sum() > len(y):  # then it is how this channel works
-            frozen[:, k] = clipped[:, k] = False
-        far[rows, k] = _far(y)
-        turning = np.diff(np.sign(np.diff(y[changes]))) != 0
-        noisy[k] = repeating < POLICY.rarely and turning.sum() > POLICY.habit * len(turning)
-        resolution[k] = least_step(levels)
+        repeats = _Repeats(y, begins_run=np.diff(run_of[rows], prepend=-1) > 0)
+        on_limit = np.isin(y, _limits(levels, counts))
+        is_clipped = on_limit & ~repeats.at_rest
+        is_frozen = repeats.too_long & ~repeats.at_rest & ~on_limit
+        if np.mean(is_frozen | is_clipped) <= 0.5:  # or else it is how this channel works
+            frozen[rows, sensor] = is_frozen
+            clipped[rows, sensor] = is_clipped
+        far[rows, sensor] = _far(y)
+        noisy[sensor] = repeats.restless
+        resolution[sensor] = least_step(levels)
     return Screen(far & ~frozen & ~clipped, frozen, clipped, noisy, resolution)
 
 
+class _Repeats:
+    """One sensor's samples, as stretches of equal values."""
+
+    def __init__(self, y: Array, begins_run: Mask) -> None:
+        self._y = y
+        self._is_new = begins_run | (np.diff(y, prepend=np.nan) != 0)
+        self._lengths = np.diff(np.flatnonzero(self._is_new), append=len(y))
+        self._repeat_rate = (np.count_nonzero(self._lengths > 1) + 1) / (len(self._lengths) + 1)
+        # The first stretch of each run, since a plant may well start at rest.
+        self.at_rest = np.repeat(begins_run[self._is_new], self._lengths)
+
+    @property
+    def too_long(self) -> Mask:
+        """The repeats in stretches that are longer than chance allows."""
+        p_values = self._repeat_rate ** (self._lengths - 1) * len(self._y)
+        long = (self._lengths >= POLICY.freeze_samples) & (p_values < POLICY.false_alarm)
+        return np.asarray(np.repeat(long, self._lengths) & ~self._is_new)
+
+    @property
+    def restless(self) -> bool:
+        """Whether it seldom repeats and often turns, as a noisy sensor does."""
+        turns = np.diff(np.sign(np.diff(self._y[self._is_new]))) != 0
+        often_turns = turns.sum() > POLICY.turning_share * len(turns)
+        return bool(self._repeat_rate < POLICY.repeat_share and often_turns)
+
+
 def least_step(samples: Array) -> float:
-    """A continuous sensor's is next to nothing, so this only binds a coarse one. Values that were
-    computed from rounded ones can differ in their last bits."""
-    steps = np.diff(levels := np.unique(samples[samples == samples]))
-    steps = steps[steps > 1e-9 * np.ptp(levels)] if len(steps) else steps
+    """A sensor's resolution. A continuous one's is next to nothing."""
+    levels = np.unique(samples[~np.isnan(samples)])
+    if len(levels) < 2:
+        return 0.0
+    steps = np.diff(levels)
+    # Values that were computed from rounded ones can differ in their last bits.
+    steps = steps[steps > 1e-9 * np.ptp(levels)]
     return float(steps.min()) if len(steps) else 0.0
 
 
-def wrapping(runs: Sequence[Log]) -> list[str]:
+def wrapping(runs: Sequence[Log]) -> list[FitWarning]:
     """A warning for the channels that jump by a whole turn, as no plant's own signal does."""
     names = *runs[0].state_names, *runs[0].input_names
-    found: dict[str, str] = {}
     channels = zip(*([*run.states.T, *run.inputs.T] for run in runs), strict=True)
+    turns: dict[str, str] = {}
     for name, series in zip(names, channels, strict=True):
-        moves = np.abs(np.concatenate([np.diff(x[x == x]) for x in series]))
-        reach = np.ptp(np.concatenate([x[x == x] for x in series])) if len(moves) else np.inf
-        for turn, text in (pair for pair in _TURNS.items() if reach < 1.001 * pair[0]):
-            jumps, usual = moves[moves > turn / 2], moves[moves <= turn / 2]
-            left = turn - jumps  # which is then a move like any other
-            if len(jumps) and len(usual) and 0 <= np.median(left) < POLICY.sizeable * turn:
-                found |= {name: text} if np.abs(left).max() <= POLICY.marked * usual.max() else {}
-    keyword = ", ".join(f"{name!r}: {turn}" for name, turn in found.items())
-    flags = shlex.join(word for name in found for word in ("--unwrap", f"{name}={found[name]}"))
-    return [
-        f"An angle wraps round: {listed(found)} jumps by a whole turn, which ruins the model. Read "
-        f"the log with unwrap={{{keyword}}} ({flags}), or pass arrays through numpy.unwrap."
-    ] * bool(found)
+        samples = [values[~np.isnan(values)] for values in series]
+        for turn, spelling in _TURNS.items():
+            if _wraps(samples, turn):
+                turns[name] = spelling
+    if not turns:
+        return []
+    entries = ", ".join(f"{name!r}: {turn}" for name, turn in turns.items())
+    flags = " ".join(shlex.join(["--unwrap", f"{name}={turn}"]) for name, turn in turns.items())
+    text = (
+        f"An angle wraps round: {listed(turns)} jumps by a whole turn, which ruins the model. Read "
+        f"the log with unwrap={{{entries}}} ({flags}), or pass arrays through numpy.unwrap."
+    )
+    return [FitWarning("wrapped_angle", text)]
+
+
+def _wraps(runs: Sequence[Array], turn: float) -> bool:
+    """Whether a channel stays within a turn, and its jumps less a turn are ordinary moves."""
+    moves = np.abs(np.concatenate([np.diff(samples) for samples in runs]))
+    if not (len(moves) and np.ptp(np.concatenate(runs)) < 1.001 * turn):
+        return False
+    unwrapped = turn - moves[moves > turn / 2]
+    ordinary = moves[moves <= turn / 2]
+    if not (len(unwrapped) and len(ordinary)):
+        return False
+    small = 0 <= np.median(unwrapped) < POLICY.wrap_move_share * turn
+    return bool(small and np.abs(unwrapped).max() <= POLICY.wrap_move_ratio * ordinary.max())
 
 
 def stretches(cells: Mask) -> tuple[np.ndarray, np.ndarray]:
@@ -93,13 +130,22 @@ def stretches(cells: Mask) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _far(y: Array) -> Mask:
+    """The samples in short bursts far outside the usual range, and any that are impossible."""
     low, middle, high = np.quantile(y, [0.16, 0.5, 0.84])  # a Gaussian's −σ, 0 and σ
-    distance = np.abs(y - middle) / ((high - low) / 2 or np.inf)
-    begins, ends = stretches(far := distance > -ndtri(POLICY.false_alarm / len(y) / 2))
-    far[far] = np.repeat(ends - begins <= POLICY.burst, ends - begins)
-    return np.asarray(far | (distance > POLICY.absurd))
+    sigma = (high - low) / 2 or np.inf
+    distance = np.abs(y - middle) / sigma
+    far = distance > -ndtri(POLICY.false_alarm / len(y) / 2)
+    begins, ends = stretches(far)
+    far[far] = np.repeat(ends - begins <= POLICY.outlier_burst, ends - begins)
+    return np.asarray(far | (distance > POLICY.impossible_sigmas))
 
 
-def _piled(counts: np.ndarray, end: int) -> bool:
-    inner = counts[1:4] if end == 0 else counts[-4:-1]
-    return len(counts) > POLICY.neighbours and bool(counts[end] >= POLICY.pile * inner.max())
+def _limits(levels: Array, counts: np.ndarray) -> list[float]:
+    """The extreme values on which far more samples pile up than on the three next to them."""
+    limits: list[float] = []
+    if len(levels) > POLICY.fewest_levels:
+        if counts[0] >= POLICY.clipping_ratio * counts[1:4].max():
+            limits.append(levels[0])
+        if counts[-1] >= POLICY.clipping_ratio * counts[-4:-1].max():
+            limits.append(levels[-1])
+    return limits

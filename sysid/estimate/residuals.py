@@ -15,16 +15,16 @@ def coloured(residuals: Array) -> Mask:
     with np.errstate(all="ignore"):
         correlations, p_values = autocorrelation(residuals)
     return (p_values < POLICY.false_alarm) & (
-        np.fmax.reduce(np.abs(correlations)) > POLICY.sizeable
+        np.fmax.reduce(np.abs(correlations)) > POLICY.residual_correlation
     )
 
 
 def whiteness(residuals: Array) -> float:
     """The chance of residuals as coloured as these, in any channel."""
-    return least_of(autocorrelation(residuals)[1])
+    return bonferroni(autocorrelation(residuals)[1])
 
 
-def least_of(p_values: Array) -> float:
+def bonferroni(p_values: Array) -> float:
     """Bonferroni's p-value for the least of them."""
     tested = p_values[np.isfinite(p_values)]
     return float(tested.min() * len(tested)) if len(tested) else 1.0
@@ -35,7 +35,7 @@ def following_inputs(problem: Problem, residuals: Array) -> Mask:
     inputs = problem.drive[:, : problem.m]
     correlations, p_values = input_correlation(residuals, inputs, problem.step_in_run, 1.0)
     return (p_values * p_values.size < POLICY.false_alarm) & (
-        np.fmax.reduce(np.abs(correlations)) > POLICY.sizeable
+        np.fmax.reduce(np.abs(correlations)) > POLICY.residual_correlation
     )
 
 

@@ -62,7 +62,7 @@ class VaryingEquations(LinearEquations):
             # The dead times are yet to be found, and an input's error had better last too long.
             stated = Binding(settings.equations, runs[0])
             problem = lingering(
-                problem, stated.longest_lags(POLICY.marked * first_lags(stated, problem))
+                problem, stated.longest_lags(POLICY.dead_time_margin * first_lags(stated, problem))
             )
         super().__init__(runs, settings, problem, scaling)
 
@@ -195,7 +195,7 @@ class VaryingEquations(LinearEquations):
         if np.isfinite(best.value) and self.reproduces(multistart.refiner, best):
             return True
         astray = np.abs(self.table.astray(best.theta))[~self.table.incidental]
-        more = _AGREEING - 1 if self.nonlinear else int((astray > POLICY.useless_share).any())
+        more = _AGREEING - 1 if self.nonlinear else int((astray > POLICY.far_parameter).any())
         more += multistart.rejected
         search_log.unconfirmed &= more > 0
         return multistart.agreeing_starts > more

@@ -122,4 +122,7 @@ class ParameterTable:
 
     def _excess(self, theta: Array) -> Array:
         theta = theta.ravel()
-        return np.copysign(np.maximum(np.abs(theta) - POLICY.fence, 0), theta) * self.has_prior
+        return (
+            np.copysign(np.maximum(np.abs(theta) - POLICY.cauchy_threshold, 0), theta)
+            * self.has_prior
+        )

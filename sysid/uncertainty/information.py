@@ -34,7 +34,7 @@ def information_on_theta(refiner: Refiner, estimate: Estimate, expected: Paramet
     if refiner.plant.gauge(at.theta) is None:
         return _given_first_samples(likelihood, expected)
     # A disturbance that was estimated at zero, but need not be, would make θ seem too well known.
-    understated = (expected.q > POLICY.marked * at.q).any()
+    understated = (expected.q > POLICY.noise_allowance_ratio * at.q).any()
     if understated and not refiner.large and refiner.problem.equations < _MANY:
         derivatives = likelihood.derivatives(expected)
     else:

@@ -56,7 +56,11 @@ class LivePlant:
         self._delays, self._dead_times = fitted.input_delays, np.ceil(fitted.longest_dead_times())
         self._has_delays = bool(self._delays.any())
         self._model_error = np.nan_to_num(fit.states_stderr[:, : fitted.n]).min(axis=0)
-        reaches = *(self._delays + self._dead_times), *(self.late + self.windows), POLICY.burst
+        reaches = (
+            *(self._delays + self._dead_times),
+            *(self.late + self.windows),
+            POLICY.manual_rows,
+        )
         self.reach = int(max(reaches)) + 2
 
     def window(self, memory: int) -> Window:
@@ -105,9 +109,9 @@ class LivePlant:
     def command(self, window: Window, missing: Mask, closed: bool) -> None:
         """The last row's inputs, as samples of the controller's law, unless they are held."""
         row, controlled, m = window.last, self.controlled, len(missing)
-        recent = window.inputs[max(row + 1 - POLICY.burst, 0) : row + 1]
+        recent = window.inputs[max(row + 1 - POLICY.manual_rows, 0) : row + 1]
         scaled = self.frames.inputs.scaled(recent[-1])
-        held = (recent == recent[-1]).all(axis=0) & (len(recent) == POLICY.burst)
+        held = (recent == recent[-1]).all(axis=0) & (len(recent) == POLICY.manual_rows)
         unread = held | missing | (not closed)
         window.u[row, m + 1 : -1] = np.delete(scaled, controlled)
         window.y[row, -len(controlled) :] = np.where(unread, np.nan, scaled)[controlled]

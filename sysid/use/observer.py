@@ -31,7 +31,6 @@ Row = Mapping[str, float] | ArrayLike | None
 
 _RECENT = 20  # samples that `surprise` is of
 _LOOK_BACK = 200  # rows over which the model's own error is followed into a forecast
-_OUTLIER = 6.0  # standard deviations, which a sound sample never reaches
 _VAGUE = 1e4  # a variance in scaled units that says nothing
 
 
@@ -254,7 +253,9 @@ class Observer:
         self._residuals, self._outliers = self._nothing.copy(), np.zeros(len(values), dtype=bool)
         self._residuals[sensors] = residuals
         self._recent.extend(squares.tolist())
-        if plant.robust and (self._left_out or squares.max(initial=0) > _OUTLIER**2):
+        if plant.robust and (
+            self._left_out or squares.max(initial=0) > POLICY.live_outlier_sigmas**2
+        ):
             self._leave_out_outliers(cells)
             self._take_back_lasting_ones(sensors)
         if ages is not None:
@@ -346,7 +347,7 @@ class Observer:
         window = self._window
         while len(cells.sensors):
             squares = np.where(self._outliers[cells.sensors], 0, self._residuals_of(cells) ** 2)
-            if not squares.max() > _OUTLIER**2:
+            if not squares.max() > POLICY.live_outlier_sigmas**2:
                 return
             sensor, row, column = (int(part[squares.argmax()]) for part in cells[:3])  # type: ignore[index]
             sample = _LeftOut(self._updates, window.times[row], column, window.y[row, column])
@@ -359,7 +360,10 @@ class Observer:
         window = self._window
         for sensor in self._left_out.keys() & set(sensors.tolist()):
             left_out = self._left_out[sensor]
-            if self._outliers[sensor] and left_out[-1].update - left_out[0].update >= POLICY.burst:
+            if (
+                self._outliers[sensor]
+                and left_out[-1].update - left_out[0].update >= POLICY.outlier_burst
+            ):
                 kept = [sample for sample in left_out if sample.time > window.times[0]]
                 rows = window.rows_at(np.array([sample.time for sample in kept]))
                 for row, sample in zip(rows, kept, strict=True):
@@ -380,8 +384,10 @@ class Observer:
             return
         innovations = window.innovations[ESTIMATED][commands][read]
         squares = innovations**2 / window.variances[EXPECTED][commands][read]
-        self._command_misfit += (min(squares.mean(), _OUTLIER**2) - self._command_misfit) / _RECENT
-        self._closed = self._command_misfit < POLICY.marked**2
-        if not (self._closed and squares.max() < _OUTLIER**2):
+        self._command_misfit += (
+            min(squares.mean(), POLICY.live_outlier_sigmas**2) - self._command_misfit
+        ) / _RECENT
+        self._closed = self._command_misfit < POLICY.controller_off_sigmas**2
+        if not (self._closed and squares.max() < POLICY.live_outlier_sigmas**2):
             window.y[commands] = np.nan
             window.filter(window.last)

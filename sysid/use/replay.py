@@ -92,7 +92,7 @@ class Replay:
         closed = Likelihood(replace(self.likelihood.problem, law=controller._law), self.plant)
         at = replace(self.at, law=gains, dither=variances + _LEAST_NOISE)
         size = np.sqrt(np.nanmean(np.append(closed.command_residuals(at), 1) ** 2))
-        if abs(np.log(size)) < np.log(POLICY.marked) / 2:
+        if abs(np.log(size)) < np.log(POLICY.controller_variance_ratio) / 2:
             self.likelihood, self.at = closed, at
             self.expected = replace(self.expected, law=at.law, dither=at.dither)
 
