@@ -14,7 +14,7 @@ from experiments.benchmark.nonlinear_plants import PLANTS
 from sysid import qcqp
 from sysid.data.settings import Settings
 from sysid.estimate.refiner import Refiner
-from sysid.kinds.nonlinear import Nonlinear
+from sysid.kinds.varying_equations import VaryingEquations
 
 ROWS, STARTS, SLACK = 120, 8, 0.1  # the last is a step's disturbance, over a sensor's noise
 # Each rate's terms: a number, a parameter or None, and the states that they multiply.
@@ -80,12 +80,12 @@ def by_rounds(name, log, start):
 
 def by_filter(plant, log, start):
     """One descent, with disturbances at first."""
-    settings = Nonlinear.implied(log, Settings(equations=plant.equations()))
-    kind = Nonlinear.of([log], settings)
+    settings = VaryingEquations.implied(log, Settings(equations=plant.equations()))
+    kind = VaryingEquations.of([log], settings)
     refiner = Refiner(kind.problem, kind)
     scatter = kind.scatter(refiner)
     end = refiner.maximum_likelihood(kind.warmed(scatter, scatter.guessed("guess", start)))
-    return dict(zip(kind.names, kind.coordinates.values(end.theta), strict=True))
+    return dict(zip(kind.names, kind.table.values(end.theta), strict=True))
 
 
 @np.errstate(all="ignore")

@@ -42,7 +42,7 @@ def _fit_equations() -> None:
     import sysid
     from sysid.data.settings import Settings
     from sysid.estimate.refiner import Refiner
-    from sysid.kinds.nonlinear import Nonlinear
+    from sysid.kinds.varying_equations import VaryingEquations as Nonlinear
 
     log, equations = sysid.Log(np.arange(1.0, 5.0)), sysid.Equations("x1' = k*x1^2")
     plant = Nonlinear.of([log], Nonlinear.implied(log, Settings(equations=equations)))

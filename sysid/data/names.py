@@ -9,6 +9,8 @@ from typing import Any
 
 from sysid.common.errors import InputError
 
+Comparison = tuple[Callable[[str], str], Callable[[str], str]]
+
 _UNIT_SUFFIX = re.compile(r"(?<=\S)\s*(\([^()]*\)|\[[^\[\]]*\]|\s/\s*\S+)$")
 
 
@@ -67,7 +69,7 @@ def without_unit(name: str) -> str:
 
 # How a column's label and the name asked for are compared, from the strictest way to the loosest.
 # A unit in the request is never dropped: T (K) is not T (°C).
-COMPARISONS: tuple[tuple[Callable[[str], str], Callable[[str], str]], ...] = (
+COMPARISONS: tuple[Comparison, ...] = (
     (str, str),
     (_bare, str),
     (folded, folded),
@@ -78,7 +80,7 @@ COMPARISONS: tuple[tuple[Callable[[str], str], Callable[[str], str]], ...] = (
     (_first_words, unaccented),
 )
 # A fit's channel keeps the unit of the column that it was read from, and a label may leave it out.
-_WITH_A_FITS_NAME = (*COMPARISONS, (unaccented, without_unit))
+_WITH_A_FITS_NAME: tuple[Comparison, ...] = (*COMPARISONS, (unaccented, without_unit))
 
 
 def places_of(names: Sequence[str], labels: Sequence[str]) -> dict[str, int]:

@@ -73,8 +73,6 @@ class Settings:
     relaxation: Parabolic = field(default_factory=Parabolic)
     refine: bool = True
     sparse: bool = False
-        False  # from stamp to stamp, by a `OdeModel`, and from each run's very first row
-    )
 
     def __post_init__(self) -> None:
         one_of("noise", self.noise, NOISE_MODELS)

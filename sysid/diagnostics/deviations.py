@@ -197,9 +197,11 @@ def _with_wide_prior(likelihood: Likelihood, at: Parameters) -> System:
     system = likelihood.system(replace(at, r=np.maximum(at.r, CLEAN**2)))
     wider = np.where(np.arange(len(system.prior)) < likelihood.n, _ANY_START, 1)
     system = system._replace(prior=wider * system.prior)
-    if flow := system.flow:  # whose initial states are in θ, and must not seem certain either
+    if (plant := system.varying) and plant.known_initial.any():
+        # Its initial states are in θ, and must not seem certain either.
         prior = np.where(wider > 1, _ANY_START * at.level, system.prior)
-        system = system._replace(prior=prior, flow=flow._replace(pinned=flow.pinned & False))
+        unknown = plant._replace(known_initial=np.zeros_like(plant.known_initial))
+        system = system._replace(prior=prior, varying=unknown)
     return system
 
 

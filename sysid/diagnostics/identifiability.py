@@ -14,9 +14,11 @@ from sysid.posing.problem import Problem
 class Verdict:
     """Warnings, from the gravest to the lightest."""
 
-    faults: Sequence[str] = ()  # the model is of no use
-    ambiguities: Sequence[str] = ()  # another fits as well, but this one is the natural choice
-    cautions: Sequence[str] = ()
+    faults: Sequence[FitWarning] = ()  # the model is of no use
+    ambiguities: Sequence[
+        FitWarning
+    ] = ()  # another fits as well, but this one is the natural choice
+    cautions: Sequence[FitWarning] = ()
 
 
 def too_few_samples(problem: Problem, unknowns: int, sensors: Sequence[str]) -> list[FitWarning]:

@@ -117,7 +117,7 @@ class Multistart:
 
     def _part(self, problem: Problem) -> Refiner:
         least = _EQUATIONS_EACH * self.whole.plant.lower.size * self.effort.thorough
-        equations = self.effort.equations // (_DEARER if self.whole.plant.flows else 1)
+        equations = self.effort.equations // (_DEARER if self.whole.plant.varies else 1)
         return self.whole.on(problem.portion(max(equations, least)))
 
 

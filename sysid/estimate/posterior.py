@@ -1,14 +1,14 @@
 """The one objective of every fit: −log of the posterior, which is the likelihood times the prior
 of the parameters' table."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sysid.common.checks import Array
 from sysid.estimate.likelihood import Likelihood
-from sysid.estimate.objective import Quadratic
-from sysid.estimate.scoring import Scoring
+from sysid.estimate.objective import Objective, Quadratic
+from sysid.model.parameter_table import ParameterTable
 from sysid.model.parameters import Parameters
 
 
@@ -16,16 +16,20 @@ def negative_log_posterior(likelihood: Likelihood, at: Parameters) -> float:
     return likelihood.value(at) + likelihood.plant.table.prior_cost(at.theta)
 
 
-class Posterior(Scoring):
-    """The same as a function of `like.vector()`, for one descent."""
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """The same for one descent. The `likelihood` is an objective whose point begins with θ."""
+
+    likelihood: Objective
+    table: ParameterTable
 
     def value(self, point: Array) -> float:
-        table = self._likelihood.plant.table
-        return super().value(point) + table.prior_cost(point[: len(table.least)])
+        return self.likelihood.value(point) + self.table.prior_cost(point[: len(self.table)])
 
     def quadratic(self, point: Array) -> Quadratic:
-        model, table = super().quadratic(point), self._likelihood.plant.table
-        count = len(table.least)
+        model, count = self.likelihood.quadratic(point), len(self.table)
         gradient, curvature = np.zeros((2, len(point)))
-        gradient[:count], curvature[:count] = table.prior_gradient(point[:count])
-        return replace(model, gradient=model.gradient + gradient, stiffness=curvature)
+        gradient[:count], curvature[:count] = self.table.prior_gradient(point[:count])
+        return replace(
+            model, gradient=model.gradient + gradient, stiffness=model.stiffness + curvature
+        )

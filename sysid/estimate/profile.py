@@ -44,7 +44,7 @@ class Waypoint:
 
 def weights(plant: Plant) -> Array:
     """What a unit of each entry of θ counts for, in the length of a stride."""
-    return np.where(plant.levels, 0, np.where(plant.curved, _CURVED, 1.0)).ravel()
+    return np.where(plant.table.levels, 0, np.where(plant.table.curved, _CURVED, 1.0))
 
 
 def profile(likelihood: Likelihood, at: Parameters, error: Array) -> Iterator[Waypoint]:

@@ -14,6 +14,7 @@ from sysid.estimate.descent import CRAWL, Descent, descend
 from sysid.estimate.lbfgs import approach
 from sysid.estimate.likelihood import Likelihood
 from sysid.estimate.posterior import Posterior, negative_log_posterior
+from sysid.estimate.scoring import Scoring
 from sysid.estimate.stability import RADIUS, Stabilised, stable_start
 from sysid.model.modes import spectral_radius
 from sysid.model.parameters import Parameters
@@ -111,7 +112,7 @@ class Refiner:
         origin = np.clip(0 * at.theta, self.plant.lower, self.plant.upper)
         inside = (stable_start(self.plant, theta) for theta in (at.theta, origin))
         at = replace(at, theta=next(theta for theta in inside if theta is not None))
-        posterior = Posterior(self.likelihood, at)
+        posterior = Posterior(Scoring(self.likelihood, at), self.plant.table)
         point = at.vector()
         for weight in _BARRIER_WEIGHTS:
             barred = Stabilised(posterior, at.theta.shape, weight)
@@ -132,9 +133,9 @@ class Refiner:
                     self.unrefined(estimate.start, at), agreeing_starts=estimate.agreeing_starts
                 )
         frugal = self.large or self.problem.equations > _LONG
-        posterior = Posterior(self.likelihood, at, frugal=frugal)
-        found = descent(posterior, at.vector())
+        scoring = Scoring(self.likelihood, at, frugal=frugal)
+        found = descent(Posterior(scoring, self.plant.table), at.vector())
         reached = Estimate(estimate.start, at.at(found.point), found.value, found.converged)
         return replace(
-            reached, derivatives=posterior.derivatives, agreeing_starts=estimate.agreeing_starts
+            reached, derivatives=scoring.derivatives, agreeing_starts=estimate.agreeing_starts
         )

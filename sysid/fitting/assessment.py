@@ -20,7 +20,8 @@ from sysid.model.parameters import CLEAN, Parameters
 from sysid.posing.problem import Problem
 from sysid.select.candidate import Candidate
 from sysid.uncertainty.bands import Paths, exact_paths, expected_noise, leverages, smoothed_paths
-from sysid.uncertainty.covariance import Uncertainty, directions, spread
+from sysid.uncertainty.covariance import Uncertainty, spread
+from sysid.uncertainty.delta import error_steps
 
 _ON_UNIT_CIRCLE = 1 - 1e-4  # the modulus from which a pole is taken to be held there
 
@@ -98,10 +99,9 @@ def _smoothed_paths(best: Candidate, expected: Parameters, errors: Uncertainty) 
     every_row = Likelihood(cut_at_long_gaps(plant.problem, best.A), plant)
     leverage = leverages(best.entries, best.problem.counts)
     valley = [point for path in errors.valley for point in path]
-    followed = list(directions(errors.covariance)) if plant.flows else []
-    if followed:  # then they carry the error of the parameters, which must not count twice
-        leverage = np.zeros_like(leverage)
-    return smoothed_paths(every_row, expected, leverage, valley, followed)
+    if plant.black_box or not plant.varies:  # whose error has an average allowance
+        return smoothed_paths(every_row, expected, leverage, valley)
+    return smoothed_paths(every_row, expected, 0 * leverage, valley, error_steps(errors.covariance))
 
 
 def _identifiability(
@@ -120,7 +120,7 @@ def _identifiability(
     optima = [estimate, *best.others]
     of_kind = plant.verdict(problem, optima, errors, optimal=optimal and not too_few)
 
-    faults: list[str] = [*too_few, *confounded_inputs(problem, log.input_names)]
+    faults: list[FitWarning] = [*too_few, *confounded_inputs(problem, log.input_names)]
     if undithered and not faults:
         faults.append(_no_dither([log.input_names[j] for j in undithered]))
     if not too_few:
@@ -168,7 +168,7 @@ def _standard_error_warnings(best: Candidate, errors: Uncertainty) -> list[FitWa
         )
         warnings.append(FitWarning("barely_enough_samples", text))
 
-    estimated = (errors.local > 0) & ~best.plant.levels.ravel()
+    estimated = (errors.local > 0) & ~best.plant.table.levels
     stderr = np.sqrt(errors.covariance.diagonal())
     widening = np.max(stderr / errors.local, where=estimated, initial=1)
     if widening > POLICY.widening_ratio and not best.rejected:

@@ -9,7 +9,7 @@ from sysid.common.errors import InputError
 from sysid.common.pace import announce, go_on, limited, progress_bar
 from sysid.common.threads import cores
 from sysid.data.equations.binding import Binding
-from sysid.data.log import Log, beyond_limits, check_orientation, uneven
+from sysid.data.log import Log, beyond_limits, check_orientation, check_some_within_limits, uneven
 from sysid.data.model import Model
 from sysid.data.settings import Settings
 from sysid.data.status import Status
@@ -27,11 +27,11 @@ from sysid.fitting.assessment import Assessment, assess
 from sysid.fitting.fit import Fit
 from sysid.fitting.report import report
 from sysid.fitting.resources import check_memory
-from sysid.kinds.continuous import ContinuousFree
+from sysid.kinds.continuous import FreeAtExactTimes, FreeRates
 from sysid.kinds.equations import LinearEquations
 from sysid.kinds.free import Free
 from sysid.kinds.kind import Kind, SearchLog, SearchOptions
-from sysid.kinds.nonlinear import Nonlinear
+from sysid.kinds.varying_equations import VaryingEquations
 from sysid.posing.posing import blanked
 from sysid.select import diagnosis
 from sysid.select.candidate import Candidate, search
@@ -47,7 +47,7 @@ from sysid.select.structure import ChosenStructure, Unresolved, choose_structure
 _EFFORT = Effort(equations=6000, width=8, iterations=TO_THE_END, thorough=True)
 _CONTROLLER_EFFORT = Effort(equations=6000, width=2, iterations=30)
 _STRUCTURE_SHARE = 0.8  # of a time limit; the rest is for fitting the structure that was chosen
-_SPELLINGS = {"refine": "refine=False (--no-refine)", "structure": "structure (--known, --bounds)"}
+_SPELLINGS = {"refine": "refine=False (--no-refine)"}
 _HIDDEN_LINKS = FitWarning(
     "hidden_sparsity",
     "The basis of hidden states is arbitrary, so sparse=True tested only the entries that no "
@@ -61,15 +61,15 @@ _CUT_SHORT = FitWarning(
 
 
 def kind_of(runs: Sequence[Log], settings: Settings) -> type[Kind]:
-    if not settings.equations:
-        return ContinuousFree if uneven(runs) else Free
-    binding = Binding(settings.equations, runs[0])
-    if binding.discrete and uneven(runs):
-        raise InputError(
-            "x[t+1] = ... needs rows at equal steps, and the log has uneven times. Write the "
-            "equations as dx/dt = ..., or read the log without exact_times (--exact-times)."
-        )
-    return LinearEquations if binding.plain and not uneven(runs) else Nonlinear
+    if settings.equations:
+        binding = Binding(settings.equations, runs[0])
+        if uneven(runs):
+            binding.check_continuous()
+        return LinearEquations if binding.plain and not uneven(runs) else VaryingEquations
+    if not uneven(runs):
+        return Free
+    constrained = settings.structure.stable or states_entries(settings.structure)
+    return FreeAtExactTimes if constrained else FreeRates
 
 
 def identify_with(
@@ -87,6 +87,7 @@ def identify_with(
     kind = kind or kind_of(runs, settings)
     settings, unresolved = _admitted(kind, runs, settings, unresolved or Unresolved(), start)
     check_orientation(runs)
+    check_some_within_limits(runs)
     check_memory(runs, settings, choosing=unresolved != Unresolved())
     options = SearchOptions(start=start, origins=origins)
     # A wild trial point shows as an infinite value.
@@ -211,14 +212,14 @@ def _warnings(
     settings: Settings,
     unresolved: Unresolved,
     search_log: SearchLog,
-) -> list[str]:
+) -> list[FitWarning]:
     """All of them, with those first that can be the cause of others. `kept` are the runs without
     their outliers."""
     best, assessment, structure = findings.best, findings.assessment, findings.structure
     verdict = assessment.verdict
     wrapped = wrapping(runs) if assessment.noisy else []
 
-    warnings: list[str] = [*wrapped]
+    warnings: list[FitWarning] = [*wrapped]
     warnings += [FitWarning("round_failed", text) for text in search_log.warnings]
     warnings += outlier_warnings(findings.outliers, runs, settings)
     if assessment.noisy:
@@ -275,7 +276,6 @@ def _admitted(
         "hidden": settings.hidden,
         "direct": settings.direct,
         "stable": settings.structure.stable,
-        "structure": not settings.equations and states_entries(settings.structure),
         "start": start is not None,
         "refine": not settings.refine,
     }

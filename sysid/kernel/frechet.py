@@ -91,7 +91,7 @@ def discretise_duals(A: Dual, B: Dual, W: Dual, groups: Index, durations: Array)
     return DualStep(Dual(identity + change.value, change.slopes), held, ramped, Q)
 
 
-def _series(terms: list[Dual], coefficients: Array, groups: Index) -> Dual:
+def _series(terms: list[Dual], coefficients: np.ndarray, groups: Index) -> Dual:
     """Σ_k coefficients[:, k] · terms[k][groups], as one product for each group."""
     place = np.arange(len(groups)) - np.searchsorted(groups, groups)
     by_group = np.zeros((len(terms[0].value), place.max(initial=0) + 1, len(terms)))

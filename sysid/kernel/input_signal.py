@@ -26,6 +26,7 @@ class InputSignal(NamedTuple):
     kind: Index
     duration: Array
     amount: Array
+    opening_step: Mask  # up to the value that a row begins with: no lag can move that in time
 
 
 def input_signal(plant: LinearModel, rows: Index, moves: Mask) -> InputSignal:
@@ -35,11 +36,11 @@ def input_signal(plant: LinearModel, rows: Index, moves: Mask) -> InputSignal:
     room = 2 * paths * (len(rows) + len(plant.timeline.times))
     values, rates = np.zeros((2, len(rows), paths))
     labels, sizes = np.empty((3, room), np.intp), np.empty((2, room))
-    signal = InputSignal(values, rates, labels[0], labels[1], labels[2], sizes[0], sizes[1])
+    signal = InputSignal._make([values, rates, *labels, *sizes, np.zeros(room, dtype=bool)])
     count = _trace(
         plant.timeline, (plant.columns, plant.holds, plant.centres), plant.lags, rows, moves, signal
     )
-    return InputSignal(values, rates, *(part[:count] for part in signal[2:]))
+    return InputSignal._make([values, rates, *(part[:count] for part in signal[2:])])
 
 
 @inner
@@ -120,9 +121,9 @@ def _trace(
                 signal.values[t, path] = value - centres[path] + rate * since
                 signal.rates[t, path] = rate
             if moves[t]:
-                count = _record(
-                    signal, count, t, path, STEP_EVENT, interval, signal.values[t, path]
-                )
+                opening, level = count, signal.values[t, path]
+                count = _record(signal, count, t, path, STEP_EVENT, interval, level)
+                signal.opening_step[opening:count] = True
                 count = _record(signal, count, t, path, RAMP_EVENT, interval, rate)
 
             # The changes at this row, and those before the next.

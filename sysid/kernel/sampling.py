@@ -93,7 +93,7 @@ class Sampled:
             forcing = self._slopes_of_product(plant.B, slopes.B, rows)
         else:
             A, forcing, Q = self._interpolated(self._slope_tables, rows)
-            for path in np.flatnonzero(slopes.lags.any(axis=(0, 2))):
+            for path in np.flatnonzero(slopes.lags.any(axis=(0, 2))).tolist():
                 forcing += self._by_lag(path, rows)[:, :, None] * slopes.lags[run, path, None, :]
         feedthrough = self._slopes_of_product(plant.D, slopes.D, rows)
         return RowMatrices(A, forcing, Q, slopes.C[run], feedthrough, slopes.initial[run])
@@ -159,7 +159,7 @@ class Sampled:
     def _by_lag(self, path: int, rows: slice) -> Array:
         """To delay a signal a little more is to subtract its derivative."""
         events = self._events_in(rows)
-        events = events[self._signal.path[events] == path]
+        events = events[(self._signal.path[events] == path) & ~self._signal.opening_step[events]]
         return -self._response(self._tables, rows, events, self._signal.kind[events] - 1)
 
     def _events_in(self, rows: slice) -> Index:

@@ -14,6 +14,7 @@ from sysid.data.model import Model
 from sysid.data.parts import Estimates
 from sysid.data.settings import Settings
 from sysid.data.status import Status
+from sysid.data.warning import FitWarning
 from sysid.diagnostics.identifiability import Verdict
 from sysid.estimate.multistart import Multistart
 from sysid.estimate.refiner import SHARES, Estimate, Refiner
@@ -120,7 +121,9 @@ class Kind(Plant):
         """The ends of the search, best first, with the plant that the best belongs to."""
         return multistart.refiner, multistart.ends
 
-    def objections(self, refiner: Refiner, estimate: Estimate, search_log: SearchLog) -> list[str]:
+    def objections(
+        self, refiner: Refiner, estimate: Estimate, search_log: SearchLog
+    ) -> list[FitWarning]:
         """Warnings from a comparison with other kinds of model."""
         return []
 

@@ -152,7 +152,7 @@ class Parametric(Kind):
     # Where it starts.
 
     def starts(
-        self, multistart: Multistart, search_options: SearchOptions, Solution
+        self, multistart: Multistart, search_options: SearchOptions
     ) -> Iterator[list[Estimate]]:
         rng, scatter = np.random.default_rng(0), self.scatter(multistart.refiner)
 
@@ -304,7 +304,9 @@ class Parametric(Kind):
 
     # How it reports.
 
-    def objections(self, refiner: Refiner, estimate: Estimate, search_log: SearchLog) -> list[str]:
+    def objections(
+        self, refiner: Refiner, estimate: Estimate, search_log: SearchLog
+    ) -> list[FitWarning]:
         if not (search_log.contradicted and (free := release(refiner, estimate)).clearly_better):
             return []
         text = (

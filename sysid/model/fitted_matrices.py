@@ -116,9 +116,6 @@ class FittedMatricesAtExactTimes(FittedMatrices):
     def continuous(self) -> bool:
         return True
 
-    def remarks(self) -> list[str]:
-        return ["The plant was fitted in continuous time, at the samples' exact times."]
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FittedRates(FittedMatricesAtExactTimes):

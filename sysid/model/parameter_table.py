@@ -68,6 +68,9 @@ class ParameterTable:
         )
         return replace(table, **columns)  # type: ignore[arg-type]
 
+    def __len__(self) -> int:
+        return len(self.transform)
+
     @cached_property
     def scales(self) -> Mask:
         return np.asarray(self.transform == LOGARITHM)

@@ -36,7 +36,7 @@ class Sensing:
             np.where(problem.windows > 1, np.nan, own_row) if problem.windows.max() > 1 else own_row
         ]
         cleared, self._summed = [], []
-        for k in np.flatnonzero(problem.windows > 1):
+        for k in np.flatnonzero(problem.windows > 1).tolist():
             rows = np.flatnonzero(~problem.unknown[:, k] & problem.has_whole_window(k))
             starts = problem.window_starts(k)
             overlap = np.max(np.arange(len(rows)) - np.searchsorted(rows, starts[rows]), initial=0)
@@ -102,7 +102,7 @@ class Sensing:
 def averaged(problem: Problem, readings: Array) -> Array:
     """Each sensor's mean over the window that ends at each row, or as much as its run has."""
     means = readings.copy()
-    for k in np.flatnonzero(problem.windows > 1):
+    for k in np.flatnonzero(problem.windows > 1).tolist():
         # Each row counts for the time until the next, and the window's last for one step.
         starts, intervals = problem.window_starts(k), np.diff(problem.elapsed) * problem.linked[:-1]
         totals = np.append(0, np.cumsum(readings[:-1, k] * intervals))

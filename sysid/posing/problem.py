@@ -170,7 +170,7 @@ class Problem:
         """The rows from each run's first sample to its last. The others tell nothing about θ."""
         seen, run = self.sampled & ~self.lead_in, self.run
         begun = seen | (self.first & (self.anchored is not None))
-        for k in np.flatnonzero(self.windows > 1):
+        for k in np.flatnonzero(self.windows > 1).tolist():
             rows = np.flatnonzero(seen & ~self.unknown[:, k])
             begun[self.window_starts(k)[rows]] = True
         after_first = np.maximum.accumulate(np.where(begun, run, 0)) == run

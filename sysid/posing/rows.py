@@ -61,7 +61,7 @@ class LogRows:
         inserted[self._rows_at(self._stamps, 0)] = False
         return inserted
 
-    def at_logged_rows(self, series: Array) -> Array:
+    def at_logged_rows(self, series: np.ndarray) -> np.ndarray:
         return series if self.inserted is None else series[~self.inserted]
 
     def logged_row(self, row: int) -> int:

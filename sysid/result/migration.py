@@ -116,7 +116,7 @@ def fitted_model(
     model, settings, logs = fit["model"], fit["settings"], fit["logs"]
     n = len(stored("written")) - len(model.C) if "written" in dataset else len(model.A)
     states = fit["states"][:, :n]
-    common = common_fields(logs, fit["outliers"], states, settings) | {
+    common: dict[str, Any] = common_fields(logs, fit["outliers"], states, settings) | {
         "model": model,
         "model_covariance": covariance,
         "noise": Noise(fit["process_covariance"], fit["sensor_variance"], expected.wander),
@@ -126,7 +126,10 @@ def fitted_model(
         return FittedMatrices(**common)
     written = stored("written")
     if not settings.equations:
-        rates = {"written": written, "written_covariance": stored("fitted_covariance")}
+        rates: dict[str, Any] = {
+            "written": written,
+            "written_covariance": stored("fitted_covariance"),
+        }
         return FittedRates(**common, **rates, disturbances=stored("fitted_intensities"))
 
     timeline, estimates = LogRows(logs, Settings()).timeline, fit["estimates"]

@@ -45,7 +45,7 @@ _ARRAYS = {
 }
 _LOGS = {"samples": ("step", "sensor"), "inputs": ("step", "input")}
 _SCALARS = {"start": str, "log_likelihood": float, "equations": int, "unknowns": int, "bic": float}
-_ESTIMATES = {  # field: variable, dimensions
+_ESTIMATES: dict[str, tuple[str, tuple[str, ...]]] = {  # field: variable, dimensions
     "table": ("parameters", ("parameter", "statistic")),
     "covariance": ("fitted_covariance", ("parameter_entry", "other_parameter_entry")),
     "derived": ("fitted_derived", ("derived_name", "statistic")),
@@ -68,7 +68,7 @@ def write_fields(fit: Mapping[str, Any], path: FilePath) -> None:
         process=np.pad(fitted.expected_noise.process, padding)
     )
     notes = {texts: at for at, texts in enumerate(dict.fromkeys(log.notes for log in logs))}
-    variables = {
+    variables: dict[str, Any] = {
         **{name: (dims, getattr(model, name)) for name, dims in (_MODEL | _SENSORS).items()},
         "delay": ("input", model.delay),
         **dict(zip(_EXPECTED, zip(_EXPECTED.values(), expected, strict=True), strict=True)),

@@ -15,7 +15,6 @@ from sysid.diagnostics.feedback import feedback_evidence, open_loop, responding_
 from sysid.diagnostics.screening import least_step
 from sysid.diagnostics.symptoms import Symptoms, symptoms
 from sysid.estimate.multistart import Effort, Multistart
-from sysid.estimate.posterior import prior_cost
 from sysid.estimate.refiner import TO_THE_END, Estimate, Refiner
 from sysid.estimate.residuals import autocorrelation, rejected
 from sysid.kernel.simulation import best_simulation, readings, simulate
@@ -80,7 +79,7 @@ class Candidate:
         """The free entries of θ, less those that only choose the hidden states' basis."""
         gauge = self.plant.gauge(self.estimate.theta)
         basis = 0 if gauge is None else gauge.shape[1]
-        return int(np.sum(self.plant.free & ~self.plant.incidental)) - basis
+        return int(np.sum(self.plant.free.ravel() & ~self.plant.table.incidental)) - basis
 
     @property
     def unknowns(self) -> int:
@@ -104,7 +103,7 @@ class Candidate:
     @property
     def prior_cost(self) -> float:
         """The nats that its large entries pay to the Cauchy prior."""
-        return prior_cost(self.estimate.theta.ravel(), self.plant.has_prior)
+        return self.plant.table.prior_cost(self.estimate.theta)
 
     @property
     def value(self) -> float:

@@ -48,7 +48,7 @@ def find_change(whole: Candidate) -> Change | None:
     penalty += 2 * np.log(POLICY.odds * len(problem.row))  # the change could be at any row
     penalty *= max(before.overdispersion, after.overdispersion)
     change = Change(
-        row=int(problem.row[row]),
+        row=problem.log_rows.logged_row(int(problem.row[row])),
         gain=2 * (before.gain + after.gain) - penalty,
         share=response_difference(before.candidate, after.candidate),
     )

@@ -54,7 +54,7 @@ def prior_penalty(candidate: Candidate) -> float:
     if settings.law:
         switches += 1 + settings.law.integral + settings.law.lag
     modes = settings.hidden + settings.drift
-    octaves = np.log2(candidate.plant.problem.step_in_run.max() + 2)
+    octaves = np.log2(candidate.plant.problem.duration + 2)
 
     # For each addition, the number of places where it could have been.
     places = [1] * switches + [octaves] * modes

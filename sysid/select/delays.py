@@ -8,11 +8,12 @@ import numpy as np
 from sysid.common.pace import go_on
 from sysid.common.policy import POLICY
 from sysid.data.lags import Span, Spans
-from sysid.data.log import Log, excerpt
+from sysid.data.log import Log, edited, excerpt
 from sysid.data.model import delayed
 from sysid.data.settings import Settings
 from sysid.estimate.starts.dead_times import LONGEST_SHARE, likely_delays
-from sysid.posing.posing import delays, scaled_problem
+from sysid.posing.posing import scaled_problem
+from sysid.posing.rows import delays
 from sysid.select.candidate import Candidate
 from sysid.select.compare import compare, logger
 from sysid.select.pool import Pool
@@ -147,7 +148,7 @@ def _sensor_delay(
         states = run.states.copy()
         states[: span[1], sensor] = np.nan
         if np.isfinite(states).any():
-            runs.append(replace(run, states=states))
+            runs.append(edited(run, states=states))
 
     grid = np.unique(np.linspace(*span, _GRID_POINTS).round().astype(int)).tolist()
     best, interval = _climb(pool.of(runs), start, name, grid, span, lead_in=None)
@@ -200,7 +201,7 @@ def _peaks(runs: Sequence[Log], settings: Settings, name: str, span: Span) -> li
     column = runs[0].input_names.index(name)
     other_delays = delays(settings, runs[0].input_names)
     other_delays[column] = 0
-    runs = [replace(run, inputs=delayed(run.inputs, other_delays)) for run in runs]
+    runs = [edited(run, inputs=delayed(run.inputs, other_delays)) for run in runs]
     simple = Settings(average=settings.average, baselines=settings.baselines, drift=settings.drift)
     problem, _ = scaled_problem(runs, simple)
     return likely_delays(problem, column, span)

@@ -27,7 +27,7 @@ from sysid.estimate.starts.least_squares import LeastSquares
 from sysid.kinds.kind import SearchOptions
 from sysid.model.modes import cut_at_long_gaps
 from sysid.model.parameters import CLEAN, NEARLY_CLEAN
-from sysid.posing.posing import as_reported, blanked, pose
+from sysid.posing.posing import blanked, pose
 from sysid.posing.problem import Problem
 from sysid.select.candidate import Candidate
 from sysid.select.compare import logger
@@ -230,14 +230,14 @@ class _Trimming:
 
     def _posed(self, cells: Mask) -> Mask:
         """From the log's rows to those that the samples describe."""
+        sampled = ~self.whole.unknown[:, : self.whole.sensors]
         if not cells.any():
-            return np.zeros(cells.shape, dtype=bool)
-        unknown = pose(blanked(self.runs, cells), self.settings).unknown
-        return (unknown & ~self.whole.unknown)[:, : self.whole.sensors]
+            return np.zeros(sampled.shape, dtype=bool)
+        return np.asarray(sampled & (self.whole.log_rows.placed(cells.astype(float)) == 1))
 
     def _reported(self, cells: Mask) -> Mask:
         """Back to the log's rows."""
-        return as_reported(self.runs, self.settings, cells.astype(float)) == 1
+        return self.whole.log_rows.reported(cells.astype(float)) == 1
 
 
 def _median_square(deviations: Deviations) -> float:

@@ -13,7 +13,8 @@ from sysid.data.settings import ControlLaw, Settings, flags_of
 from sysid.estimate.multistart import Effort
 from sysid.estimate.refiner import TO_THE_END
 from sysid.kinds.kind import Kind, SearchOptions
-from sysid.posing.posing import delays, lead_in_for
+from sysid.posing.posing import lead_in_for
+from sysid.posing.rows import delays
 from sysid.select.candidate import PLAIN, Candidate, search
 from sysid.select.compare import compare
 

@@ -30,7 +30,7 @@ class Forecaster:
     def __init__(self, fit: FitRecord, replay: Replay) -> None:
         likelihood, fitted = replay.likelihood, fit.fitted
         self.systems = [likelihood.system(at) for at in (replay.at, replay.expected)]
-        steps = error_steps(fitted.covariance) if fitted.determined else []
+        steps = error_steps(fitted.covariance) if fitted.determined else np.empty(0)
         moved = (replace(replay.at, theta=replay.plant.theta(step)) for step in steps)
         self.nearby = [likelihood.system(at) for at in moved]
         self.frame, self._determined = fitted.frames.sensors, fitted.determined

@@ -7,7 +7,7 @@ from sysid.common.policy import POLICY
 from sysid.data.log import Log, beyond_limits
 from sysid.diagnostics.screening import screen
 from sysid.kernel.integrator import BEFORE
-from sysid.kernel.system import FIRST_ORDER, IMPULSE, LinearModel, OdeModel, System
+from sysid.kernel.system import FIRST_ORDER, IMPULSE, LinearModel, OdeModel, System, Timeline
 from sysid.model.fitted import NEW_RUN
 from sysid.posing.posing import blanked
 from sysid.posing.rows import SAME_ROW, delays
@@ -137,7 +137,7 @@ class LivePlant:
         own = np.maximum(unit * np.sqrt(np.abs(variances[: len(unit)])), self._model_error)
         return np.append(own, np.zeros(len(self._past)))
 
-    def _as_it_was(self, window: Window, times: Array, inputs: np.ndarray) -> Array:
+    def _as_it_was(self, window: Window, times: np.ndarray, inputs: np.ndarray) -> Array:
         return window.inputs[np.maximum(window.rows_at(times), 0), inputs]
 
 
@@ -155,7 +155,7 @@ def _for_one_run(system: System) -> System:
     """With none of the fitted logs' rows."""
     if (plant := system.varying) is None:
         return system
-    system = system.on(plant.timeline._make(np.array(part[:0]) for part in plant.timeline))
+    system = system.on(Timeline._make([np.array(part[:0]) for part in plant.timeline]))
     by_run = ["registers"] if isinstance(plant, OdeModel) else LinearModel._fields[:6]
     assert system.varying
     first = {name: getattr(plant, name)[:1].copy() for name in by_run}

@@ -65,7 +65,7 @@ class Observer:
         kept = self._memory + plant.reach  # with the inputs that act on the oldest row
         self._looks_back = bool(plant.late.any() or len(plant.sums))
         if self._looks_back and plant.takes_any_time:  # each sample may insert two rows
-            kept *= 1 + 2 * np.count_nonzero(plant.late + plant.windows > 1)
+            kept *= 1 + 2 * int(np.sum(plant.late + plant.windows > 1))
         cells = kept * plant.forecaster.systems[0].A.size
         check_size(kept, sensors, m, cells=cells, what="The memory", cure="Ask for less.")
         self._window = plant.window(kept)
@@ -282,7 +282,9 @@ class Observer:
         if plant.takes_any_time:
             plant.insert_rows(window, np.append(starts, ends))
         first_rows = window.rows_at(starts)
-        columns = [self._column(*cell) for cell in zip(sensors, first_rows, ends, strict=True)]
+        columns = [
+            self._column(*cell) for cell in zip(sensors.tolist(), first_rows, ends, strict=True)
+        ]
         begin = int(first_rows.min(initial=window.last))
         return _Cells(sensors, window.rows_at(ends), np.array(columns, np.intp), begin)
 
@@ -349,7 +351,7 @@ class Observer:
             squares = np.where(self._outliers[cells.sensors], 0, self._residuals_of(cells) ** 2)
             if not squares.max() > POLICY.live_outlier_sigmas**2:
                 return
-            sensor, row, column = (int(part[squares.argmax()]) for part in cells[:3])  # type: ignore[index]
+            sensor, row, column = (int(part[squares.argmax()]) for part in cells[:3])
             sample = _LeftOut(self._updates, window.times[row], column, window.y[row, column])
             self._left_out.setdefault(sensor, []).append(sample)
             window.y[row, column], self._outliers[sensor] = np.nan, True

@@ -9,7 +9,6 @@ import numpy as np
 from sysid.common.tables import Section, Table
 from sysid.data.log import uneven
 from sysid.fitting.fit import Fit
-from sysid.use.fitted import binding_of
 from sysid.views.display import MOST, interval, labels, matrix_sections, number, with_error
 
 if TYPE_CHECKING:
@@ -33,14 +32,7 @@ def equation_sections(fit: Fit) -> list[Section]:
 
 def tangent_note(fit: Fit) -> list[str]:
     """How `fit.model` differs from the plant that was fitted."""
-    notes, binding = [], binding_of(fit)
-    if binding and (binding.timed or not binding.linear):
-        notes.append(
-            "The plant is not linear. This model, its poles and its responses are its "
-            "linearisation at the log's mean; fit.linearize gives others."
-        )
-    if binding and binding.equations.per_run and len(fit.logs) > 1:
-        notes.append("It has the first run's parameters.")
+    notes = fit.fitted.remarks()
     if uneven(fit.logs):
         notes.append("The plant was fitted in continuous time, at the samples' exact times.")
     return notes

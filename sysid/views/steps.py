@@ -19,7 +19,7 @@ _MOST_DRAWN = 60  # states, in text
 
 def has_step_table(fit: Fit) -> bool:
     return bool(fit.model.B.size) and (
-        len(fit.covariance) <= _MOST_ENTRIES or bool(fit.settings.equations)
+        len(fit.covariance) <= _MOST_ENTRIES or bool(fit.estimates.names)
     )
 
 
@@ -76,9 +76,9 @@ def _clearest(table: Any, count: int) -> Any:
 
 def link_signs(fit: Fit) -> np.ndarray | None:
     """Of [A B], in continuous time if that is how it was fitted. None unless it is sparse."""
-    if not fit.settings.sparse or fit.settings.equations:
+    if not fit.settings.sparse or fit.estimates.names:
         return None
-    matrices = fit.continuous() if fit.settings.stepped else fit.model
+    matrices = fit.continuous() if fit.fitted.rates() else fit.model
     return np.sign(np.hstack([matrices.A, matrices.B]))
 
 

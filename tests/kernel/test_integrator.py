@@ -16,9 +16,9 @@ from sysid.estimate.likelihood import Likelihood
 from sysid.kernel import tape as operations
 from sysid.kernel.kalman import run_filter
 from sysid.kernel.simulation import simulate
-from sysid.kinds.continuous import ContinuousFree
+from sysid.kinds.continuous import FreeRates
 from sysid.kinds.free import Free
-from sysid.kinds.nonlinear import Nonlinear
+from sysid.kinds.varying_equations import VaryingEquations
 from tests.derivatives import gappy_runs, slope
 
 OF_TWO = {"ADD": np.add, "TIMES": np.multiply, "OVER": np.divide, "POWER": np.power}
@@ -45,7 +45,9 @@ def test_a_tape_and_its_slope_agree_with_numpy(names, x):
         y = tape.sum(tape.number(0.1), share)
     wanted = [y, *tape.slopes([y], variable)]
     tape.values[variable] = x
-    found = operations.evaluated(tape.code(tape.behind(wanted)), np.array(tape.values))[wanted]
+    registers = np.array([tape.values])
+    operations.evaluate_each(tape.code(tape.behind(wanted)), registers)
+    found = registers[0, wanted]
     assert_allclose(
         found, [by_numpy(x), by_numpy(x + 1e-7) / 2e-7 - by_numpy(x - 1e-7) / 2e-7], atol=1e-6
     )
@@ -53,10 +55,10 @@ def test_a_tape_and_its_slope_agree_with_numpy(names, x):
 
 def posed(runs, text, values=None, form=(), **options):
     equations = sysid.Equations(text, **options)
-    asked = Nonlinear.implied(runs[0], Settings(equations=equations, **dict(form)))
-    plant = Nonlinear.of(runs, asked)
+    asked = VaryingEquations.implied(runs[0], Settings(equations=equations, **dict(form)))
+    plant = VaryingEquations.of(runs, asked)
     given = [(values or {}).get(name.split("[")[0], 0.6) for name in plant.names]
-    return Likelihood(plant.problem, plant), plant.coordinates.theta(np.array(given))
+    return Likelihood(plant.problem, plant), plant.table.theta(np.array(given))
 
 
 @pytest.mark.parametrize("mu", [0.5, 300])
@@ -97,7 +99,7 @@ def test_the_path_is_scipys_however_stiff_with_a_dead_time_and_uneven_stamps(mu,
         {"law": ControlLaw((0,), True, True)},
     ],
 )
-def test_on_a_grid_a_linear_flow_is_the_linear_filter(form):
+def test_on_a_grid_matrices_for_each_row_are_the_constant_ones(form):
     rng = np.random.default_rng(1)
     runs = [
         replace(
@@ -107,17 +109,17 @@ def test_on_a_grid_a_linear_flow_is_the_linear_filter(form):
         )
         for run in gappy_runs(rng, 2)
     ]
-    timed = ContinuousFree.of(runs, Settings(hidden=1, stepped=True, **form))
-    flowing = Likelihood(timed.problem, timed)
-    at = flowing.with_noise(timed.problem.clip(0.4 * rng.normal(size=timed.lower.shape)), 1, 1)
+    timed = FreeRates.of(runs, Settings(hidden=1, **form))
+    varying = Likelihood(timed.problem, timed)
+    at = varying.with_noise(timed.problem.clip(0.4 * rng.normal(size=timed.lower.shape)), 1, 1)
 
     class Stepped(Free):
         def system(self, theta, Q, R):
             return timed.linear(theta, Q, R)
 
     linear = Likelihood(timed.problem, Stepped(runs, timed.settings, timed.problem, timed.scaling))
-    assert flowing.value(at) == pytest.approx(linear.value(at), rel=1e-9)
-    assert_allclose(flowing.smooth(at).states[:, :3], linear.smooth(at).states[:, :3], atol=1e-8)
+    assert varying.value(at) == pytest.approx(linear.value(at), rel=1e-9)
+    assert_allclose(varying.smooth(at).states[:, :3], linear.smooth(at).states[:, :3], atol=1e-8)
 
 
 @pytest.mark.parametrize("form", [{}, {"baselines": True, "law": ControlLaw((1,), lag=True)}])

@@ -34,6 +34,7 @@ class Bare(Plant):
 
     def __init__(self, free):
         self.lower, self.upper, self.prior, self._free = free.lower, free.upper, free.prior, free
+        self.table = free.table
 
     def system(self, theta, Q, R):
         return self._free.system(np.tanh(theta), Q, R)

@@ -44,7 +44,7 @@ def propagated(fit, function):
 
     steps = 1e-6 * np.eye(joint.size).reshape(-1, *joint.shape)
     slopes = np.array([(at(joint + step) - at(joint - step)) / 2e-6 for step in steps])
-    return np.sqrt(np.einsum("a...,ab,b...->...", slopes, fit._joint_covariance, slopes))
+    return np.sqrt(np.einsum("a...,ab,b...->...", slopes, fit.fitted.model_covariance, slopes))
 
 
 def test_step_responses_and_their_errors(fit):

@@ -70,7 +70,9 @@ class Scatter:
         power = np.log(natural(math.e)[: len(values)] / fast)
         # In a nonlinear plant a rate's unit may hold a state's, and then its size says nothing.
         alone = (np.abs(np.log(fast * dt**power)) < _SCATTER) | nonlinear
-        pure = np.isclose(np.abs(power), 1, atol=0.05) & alone & ~self.refiner.plant.incidental
+        pure = (
+            np.isclose(np.abs(power), 1, atol=0.05) & alone & ~self.refiner.plant.table.incidental
+        )
         found, rates = [], np.unique(self.parts[pure & self.refiner.plant.free])
         for i, j in combinations(rates if len(rates) <= _MOST_RATES else (), 2):
             one, other = self.parts == i, self.parts == j
@@ -97,7 +99,7 @@ class Scatter:
         which cuts off the states behind it for good."""
         plant, theta = self.refiner.plant, runner.theta
         signed = ~self.coordinates.scales & ~self.coordinates.offsets
-        if not (signed.any() or plant.flows):
+        if not (signed.any() or plant.varies):
             return runner
         edge = np.clip(theta, -_CLEAR_OF_ZERO, _CLEAR_OF_ZERO)
         lower = np.where(signed & (theta > 0), np.maximum(plant.lower, edge), plant.lower)
@@ -134,4 +136,4 @@ class Scatter:
 
 def typical_rate(problem: Problem) -> float:
     """Midway, in logarithms, between the fastest and the slowest that a log shows well."""
-    return float(np.sqrt(min(_SLOWEST / (problem.step_in_run.max() + 1), 1)))
+    return float(np.sqrt(min(_SLOWEST / (problem.duration + 1), 1)))

@@ -10,7 +10,7 @@ from sysid.common.pace import go_on
 from sysid.common.policy import POLICY
 from sysid.common.threads import side_by_side
 from sysid.estimate.descent import CRAWL, descend
-from sysid.estimate.posterior import Fenced
+from sysid.estimate.posterior import Posterior
 from sysid.estimate.refiner import Estimate, Refiner
 from sysid.estimate.starts.least_squares import ROUNDING, LeastSquares
 from sysid.estimate.starts.origins import Start
@@ -47,7 +47,7 @@ def least_squares(
     (name, theta), problem = start, refiner.problem
     objective = LeastSquares(problem)
     found = descend(
-        Fenced(objective, problem.free),
+        Posterior(objective, refiner.plant.table),
         problem.clip(theta).ravel(),
         iterations,
         _TOLERANCE,

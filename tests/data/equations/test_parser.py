@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import sysid
 from sysid.data.equations.binding import Binding
-from sysid.model.linearisation import Tangent
+from sysid.model.linearisation import Linearisation, Point
 
 HOUSE = """dTi/dt = (Tw - Ti)/(Ri*Ci) + P/Ci
            dTw/dt = (To - Tw)/(Ro*Cw) + (Ti - Tw)/(Ri*Cw)"""
@@ -201,8 +201,8 @@ def test_mangled_text_gives_matrices_or_an_input_error():
         except sysid.InputError:
             continue
         values = np.ones(len(binding.parameters) + len(binding.states) + len(binding.inputs))
-        point = np.ones(len(binding.states) + len(binding.inputs) + 1)
-        written = Tangent(binding, np.zeros(len(binding.inputs), int), point, values).written(
+        point = Point(np.ones(len(binding.states)), np.ones(len(binding.inputs)), 1.0)
+        written = Linearisation(binding, np.zeros(len(binding.inputs), int), point, values).written(
             values
         )
         assert written.shape[1] >= 4
