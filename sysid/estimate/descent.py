@@ -14,6 +14,7 @@ from sysid.relaxation.arrow.iterative import Implicit
 _FIRST_DAMPING = 1e-3
 _LEAST_DAMPING = 1e-13
 _MOST_DAMPING = 1e8
+_LIGHT_DAMPING = 1e-6
 _INEXACT = 1e-2  # the residual left by conjugate gradients: a clean fit gains two digits a step
 
 # Along a flat valley steps stay small for ever. A fifth of a nat is well inside the error bars.
@@ -37,22 +38,28 @@ def descend(
     crawl: tuple[int, float] = CRAWL,
     roughness: float = 0.0,
 ) -> Descent:
-    """Minimise until a step offers less than `tolerance` nats, or the value is good enough. A step
-    that fails to gain less than the objective's `roughness` is no sign of more to come."""
+    """Minimise until a step offers less than `tolerance` nats, or the value is good enough.
+
+    A failed step that promised less than the objective's `roughness` is no sign of more to come.
+    """
     point, value = start, objective.value(start)
     if not np.isfinite(value):
         return Descent(point, np.inf, converged=False)
-    trail, damping = deque([np.inf], maxlen=crawl[0]), _FIRST_DAMPING
+    crawl_steps, crawl_gain = crawl
+    recent_values = deque([np.inf], maxlen=crawl_steps)
+    damping = _FIRST_DAMPING
     for _ in range(iterations):
-        if value <= good_enough or trail[0] - value < crawl[1]:
+        if value <= good_enough or recent_values[0] - value < crawl_gain:
             return Descent(point, value, converged=True)
         if not go_on():
             break
-        trail.append(value)
+        recent_values.append(value)
         try:
             model = objective.quadratic(point)
         except np.linalg.LinAlgError:
             return Descent(point, value, converged=False)
+
+        # Damp ever harder, until a step goes downhill or none is worth taking.
         growth = 4.0
         while True:
             trial, promised = _damped_step(model, point, damping)
@@ -61,19 +68,29 @@ def descend(
                 break
             damping *= growth
             growth *= 2
+
         gained = value - reached
-        if gained > 0:
+        improved = gained > 0
+        if improved:
             point, value = trial, reached
-            damping *= 0.1 if gained > 0.7 * promised else 1 if gained > 0.25 * promised else 3
-            damping = max(damping, _LEAST_DAMPING)
+            damping = _next_damping(damping, gained, promised)
         if not gained > tolerance:
             # Heavy damping also makes steps small, so ask what a lightly damped one would offer.
-            light = min(damping, 1e-6)
-            settled = 0 <= (offered := _damped_step(model, point, light)[1]) < 100 * tolerance
-            settled = settled or (not gained > 0 and 0 <= offered < roughness)
-            if settled or not gained > 0:
+            _, offered = _damped_step(model, point, min(damping, _LIGHT_DAMPING))
+            negligible = 100 * tolerance if improved else max(100 * tolerance, roughness)
+            settled = 0 <= offered < negligible
+            if settled or not improved:
                 return Descent(point, value, converged=settled)
     return Descent(point, value, converged=value <= good_enough)
+
+
+def _next_damping(damping: float, gained: float, promised: float) -> float:
+    """Less if the quadratic model predicted the gain well, and more if it did badly."""
+    if gained > 0.7 * promised:
+        damping *= 0.1
+    elif not gained > 0.25 * promised:
+        damping *= 3
+    return max(damping, _LEAST_DAMPING)
 
 
 def _damped_step(model: Quadratic, point: Array, damping: float) -> tuple[Array, float]:
@@ -84,13 +101,12 @@ def _damped_step(model: Quadratic, point: Array, damping: float) -> tuple[Array,
     g, H = model.gradient, model.information
     below, above = model.lower - point, model.upper - point
     moving = (below < above) & ~((below >= 0) & (g > 0)) & ~((above <= 0) & (g < 0))
+    diagonal = model.stiffness + damping * model.metric
     step = np.zeros_like(point)
     while moving.any():
-        pull = g + H @ (step * ~moving) if step.any() else g
+        gradient = g + H @ (step * ~moving) if step.any() else g
         try:
-            step[moving] = -_solve(
-                H, model.stiffness + damping * model.metric, moving, pull[moving]
-            )
+            step[moving] = -_solve(H, diagonal, moving, gradient[moving])
         except np.linalg.LinAlgError:
             return point, -1.0
         blocked = (step < below) | (step > above)

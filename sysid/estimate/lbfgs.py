@@ -15,11 +15,12 @@ from sysid.estimate.derivatives import Derivatives
 from sysid.estimate.likelihood import Likelihood
 from sysid.model.parameters import Parameters
 
-_MEMORY = 20
+_PAIRS = 20  # of a step and the change of the gradient over it, that are kept
 _LONGEST_LOG_STEP = 2.0
 _HALVINGS = 12  # of a step, before the search gives up
 _ARMIJO = 1e-4
-_STALL_STEPS, _STALL_GAIN = 4, 0.02  # nats, which is far inside the error bars
+_STALL_STEPS = 4
+_STALL_GAIN = 0.02  # nats over so many steps, which is far inside the error bars
 
 
 def approach(likelihood: Likelihood, start: Parameters, steps: int) -> Parameters:
@@ -34,23 +35,26 @@ def approach(likelihood: Likelihood, start: Parameters, steps: int) -> Parameter
             at.theta + step[: at.theta.size].reshape(at.theta.shape), plant.lower, plant.upper
         )
         least = np.minimum(at.variances, at.floor)
-        law = at.law.ravel() + step[at.theta.size : size]
+        gains = at.law.ravel() + step[at.theta.size : size]
         variances = np.maximum(at.variances * np.exp(step[size:]), least)
-        return at.at(np.concatenate([theta.ravel(), law, variances]))
+        return at.at(np.concatenate([theta.ravel(), gains, variances]))
 
-    def slope(at: Parameters, here: Derivatives) -> Array:
+    def log_gradient(at: Parameters, here: Derivatives) -> Array:
+        """With respect to the coefficients and the logarithms of the variances."""
         return here.gradient * np.append(np.ones(size), at.variances)
 
     at, here = start, likelihood.derivatives(start)
-    pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
-    trail = deque([np.inf], maxlen=_STALL_STEPS)
+    pairs: deque[tuple[Array, Array]] = deque(maxlen=_PAIRS)
+    recent_values = deque([np.inf], maxlen=_STALL_STEPS)
     for _ in range(steps):
-        value, gradient = here.filtered.value, slope(at, here)
-        if not (trail[0] - value > _STALL_GAIN and np.isfinite(gradient).all() and go_on()):
+        value, gradient = here.filtered.value, log_gradient(at, here)
+        progressing = recent_values[0] - value > _STALL_GAIN
+        if not (progressing and np.isfinite(gradient).all() and go_on()):
             break
-        if (on_theta := plant.metric(likelihood.problem, here.smoothed)) is None:
+        on_theta = plant.metric(likelihood.problem, here.smoothed)
+        if on_theta is None:
             break
-        trail.append(value)
+        recent_values.append(value)
         step = -_two_loops(pairs, _inverse_metric(likelihood, at, here, on_theta), gradient)
         step /= max(1, np.abs(step[size:]).max() / _LONGEST_LOG_STEP)
         for _ in range(_HALVINGS):
@@ -61,7 +65,7 @@ def approach(likelihood: Likelihood, start: Parameters, steps: int) -> Parameter
             step /= 2
         else:
             break
-        change = slope(trial, there) - gradient
+        change = log_gradient(trial, there) - gradient
         if step @ change > 0:
             pairs.append((step, change))
         at, here = trial, there
@@ -71,21 +75,30 @@ def approach(likelihood: Likelihood, start: Parameters, steps: int) -> Parameter
 def _inverse_metric(
     likelihood: Likelihood, at: Parameters, here: Derivatives, on_theta: Callable[[Array], Array]
 ) -> Callable[[Array], Array]:
-    smoothed, n, size, loop = here.smoothed, likelihood.n, at.coefficients, likelihood.loop
-    kappa = likelihood.sensing.by_sensor(smoothed.sample_information)
+    """Multiplies by the inverse of a block-diagonal approximation of the information. Its blocks
+    are for θ, for the controller's gains, and for each variance."""
+    smoothed, loop, size = here.smoothed, likelihood.loop, at.coefficients
+    of_sensors = likelihood.sensing.by_sensor(smoothed.sample_information)
+    of_states = smoothed.state_information[:, : likelihood.n]
     of_commands = smoothed.sample_information[:, likelihood.sensing.data.y.shape[1] :]
-    squares = [np.nansum(x**2, axis=0) for x in (kappa, smoothed.state_information[:, :n])]
-    squares += [np.zeros(len(at.wander)), np.resize(np.sum(of_commands**2, axis=0), len(at.dither))]
-    curvature = np.concatenate(squares) / 2 * at.variances**2
-    # On a log scale the slope itself adds to the curvature, and rules it near zero.
+    squares = np.concatenate(
+        [
+            np.nansum(of_sensors**2, axis=0),
+            np.nansum(of_states**2, axis=0),
+            np.zeros(len(at.wander)),
+            np.resize(np.sum(of_commands**2, axis=0), len(at.dither)),
+        ]
+    )
+    curvature = squares / 2 * at.variances**2
+    # On a log scale the gradient itself adds to the curvature, and rules it near zero.
     curvature = 1 + np.maximum(curvature, np.abs(here.gradient[size:] * at.variances))
-    on_law = (
+    on_gains = (
         loop.metric(likelihood.system(at), at, smoothed.states, of_commands) if loop else np.copy
     )
 
     def solve(vector: Array) -> Array:
-        theta, law, variances = np.split(vector, [at.theta.size, size])
-        return np.concatenate([on_theta(theta), on_law(law), variances / curvature])
+        theta, gains, variances = np.split(vector, [at.theta.size, size])
+        return np.concatenate([on_theta(theta), on_gains(gains), variances / curvature])
 
     return solve
 

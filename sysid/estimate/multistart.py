@@ -1,4 +1,4 @@
-"""The likeliest of many starts, by successive halving, without refining all of them to the end."""
+"""The best optimum from many starts, by successive halving, without refining each to the end."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,10 +14,12 @@ from sysid.estimate.residuals import rejected
 from sysid.model.modes import cut_at_long_gaps
 from sysid.posing.problem import Problem
 
-_FIRST_STAGE, _LONGER, _STAGES = 4, 4, 3  # iterations; how many times as many the next stage has
+_STAGES = 3
+_FIRST_STAGE = 4  # iterations
+_STAGE_GROWTH = 4  # times as many iterations in each next stage
 _HOPELESS = 2.0  # nats a sample behind the best start: a misfit seven times larger
 _TIE = 0.05  # nats; the earlier start keeps the lead, so that rounding does not pick the winner
-_DEARER = 3  # times fewer equations for a flow, whose derivatives are dear
+_DEARER = 3  # times fewer equations for an ODE model, whose derivatives are dear
 _SAME_THETA = 0.02  # relative
 _EQUATIONS_EACH = 20  # for each entry of θ, to tell which optimum is the best
 
@@ -34,93 +36,120 @@ class Effort:
 class Multistart:
     """Where the descents so far have ended, best first. On a long log they see only a part.
 
-    `doubt` gives the nats by which an estimate must win, if chance could favour it.
+    `penalty` gives the nats by which an estimate must win, if chance could favour it.
     """
 
     def __init__(
-        self, whole: Refiner, effort: Effort, doubt: Callable[[Problem, Estimate], float]
+        self, whole: Refiner, effort: Effort, penalty: Callable[[Problem, Estimate], float]
     ) -> None:
-        self.whole, self.effort, self._doubt = whole, effort, doubt
+        self.whole = whole
+        self.effort = effort
+        self._penalty = penalty
         self.ends: list[Estimate] = []
         self.refiner = self._part(whole.problem)
 
     def expect(self, A: Array) -> None:
-        """Before any race: the plant is roughly this, which may be too unstable for long gaps."""
-        if (cut := cut_at_long_gaps(self.whole.problem, A)) is not self.whole.problem:
+        """Before any batch: the plant is roughly this, which may be too unstable for long gaps."""
+        cut = cut_at_long_gaps(self.whole.problem, A)
+        if cut is not self.whole.problem:
             self.refiner = self._part(cut.trimmed())
 
     def settle(self, estimate: Estimate) -> None:
-        """On an estimate of the whole log that needs no race."""
-        self.refiner, self.ends = self.whole, [estimate]
+        """End on an estimate of the whole log that needs no search."""
+        self.refiner = self.whole
+        self.ends = [estimate]
 
     @property
     def agreeing_starts(self) -> int:
+        """How many starts led to an optimum as good as the best."""
         return sum(
             end.agreeing_starts for end in self.ends if end.value < self.ends[0].value + ONE_ERROR
         )
 
     @property
     def rejected(self) -> bool:
+        """Whether the residuals reject the best optimum."""
         return rejected(self.refiner.problem, self.refiner.residuals(self.ends[0]))
 
     def run_batch(self, batch: list[Estimate]) -> None:
-        """After each stage the better half goes on, if at its pace it could still take the lead."""
-        problem, width = self.refiner.problem, 1 if self.refiner.large else self.effort.width
-        reach = dict.fromkeys(batch, _HOPELESS * problem.equations)
-        stopped: list[Estimate] = []
-        for stage in range(_STAGES):
-            batch = self.ranked(batch, reach)
-            lead = min((one.value for one in batch + self.ends[: bool(stage)]), default=np.inf)
-            going = [
-                one
-                for one in batch[: max(width >> stage, 1)]
-                if not one.value - lead > reach[one] + POLICY.interval_nats
-            ]
-            stopped += [one for one in batch if stage and one not in going]
-            if len(batch := going) > 1 or self.ends:
-                batch = side_by_side(partial(self._advanced, _FIRST_STAGE * _LONGER**stage), going)
-            for before, after in zip(going, batch, strict=True):
-                reach[after] = _LONGER * (before.value - after.value)
-        known = self.ends[:1]
-        rough = [
-            replace(one, converged=one.converged and self.effort.rough) for one in batch + stopped
-        ]
-        best, *others = self.ranked([*self.ends, *rough])
-        if not (best.converged or best in known):
+        """Add the optima of these starts to `ends`. Only a new leader is refined to the end."""
+        reached = self._successive_halving(batch)
+        # The stages converge only roughly.
+        reached = [replace(end, converged=end.converged and self.effort.rough) for end in reached]
+        best, *others = self._ranked([*self.ends, *reached]).values()
+        if not (best.converged or best in self.ends[:1]):
             best = self.refiner.maximum_likelihood(
                 best, self.effort.iterations, rough=self.effort.rough
             )
         self.ends = [best, *others]
 
-    def ranked(
-        self, field: list[Estimate], notes: dict[Estimate, float] | None = None
-    ) -> list[Estimate]:
-        """Best first. Twins become one, which has their votes and keeps its entry in `notes`."""
-        scores = {one: one.value + self._doubt(self.refiner.problem, one) for one in field}
-        order: list[Estimate] = []
-        while field:
-            best = min(scores[one] for one in field)
-            leader = next(one for one in field if not scores[one] > best + _TIE)
-            twins = [one for one in field if one is leader or _same(one, leader)]
-            agreeing_starts = sum(one.agreeing_starts for one in twins)
-            order.append(
-                leader if len(twins) == 1 else replace(leader, agreeing_starts=agreeing_starts)
-            )
-            if notes:
-                notes[order[-1]] = notes[leader]
-            field = [one for one in field if one not in twins]
-        return order
+    def _successive_halving(self, batch: list[Estimate]) -> list[Estimate]:
+        """Where the starts that ran any stage ended. After each stage the better half goes on, if
+        at its pace it could still take the lead."""
+        width = 1 if self.refiner.large else self.effort.width
+        possible_gain = dict.fromkeys(batch, _HOPELESS * self.refiner.problem.equations)
+        stopped: list[Estimate] = []
+        for stage in range(_STAGES):
+            ranked = self._ranked(batch)
+            possible_gain = {merged: possible_gain[leader] for leader, merged in ranked.items()}
+            batch = list(ranked.values())
 
-    def _advanced(self, iterations: int, one: Estimate) -> Estimate:
-        most = min(iterations, self.effort.iterations)
-        return one if one.converged else self.refiner.maximum_likelihood(one, most, rough=True)
+            values = [estimate.value for estimate in batch]
+            if stage > 0 and self.ends:  # a raw start says too little to be set against an optimum
+                values.append(self.ends[0].value)
+            lead = min(values, default=np.inf)
+            going = [
+                estimate
+                for estimate in batch[: max(width // 2**stage, 1)]
+                if not estimate.value - lead > possible_gain[estimate] + POLICY.interval_nats
+            ]
+            if stage > 0:
+                stopped += [estimate for estimate in batch if estimate not in going]
+
+            batch = going
+            if len(going) > 1 or self.ends:  # or else there is nothing to choose between
+                iterations = _FIRST_STAGE * _STAGE_GROWTH**stage
+                batch = side_by_side(partial(self._advanced, iterations), going)
+            possible_gain = {
+                after: _STAGE_GROWTH * (before.value - after.value)
+                for before, after in zip(going, batch, strict=True)
+            }
+        return batch + stopped
+
+    def _ranked(self, estimates: list[Estimate]) -> dict[Estimate, Estimate]:
+        """The distinct optima, best first. Each maps to itself, with the agreeing starts of its
+        duplicates added."""
+        problem = self.refiner.problem
+        scores = {each: each.value + self._penalty(problem, each) for each in estimates}
+        ranked = {}
+        while estimates:
+            best = min(scores[each] for each in estimates)
+            leader = next(each for each in estimates if not scores[each] > best + _TIE)
+            duplicates = [each for each in estimates if each is leader or _same(each, leader)]
+            ranked[leader] = leader
+            if len(duplicates) > 1:
+                agreeing = sum(each.agreeing_starts for each in duplicates)
+                ranked[leader] = replace(leader, agreeing_starts=agreeing)
+            estimates = [each for each in estimates if each not in duplicates]
+        return ranked
+
+    def _advanced(self, iterations: int, estimate: Estimate) -> Estimate:
+        if estimate.converged:
+            return estimate
+        iterations = min(iterations, self.effort.iterations)
+        return self.refiner.maximum_likelihood(estimate, iterations, rough=True)
 
     def _part(self, problem: Problem) -> Refiner:
-        least = _EQUATIONS_EACH * self.whole.plant.lower.size * self.effort.thorough
+        """On as much of the log as the effort allows."""
         equations = self.effort.equations // (_DEARER if self.whole.plant.flows else 1)
-        return self.whole.on(problem.portion(max(equations, least)))
+        if self.effort.thorough:
+            equations = max(equations, _EQUATIONS_EACH * self.whole.plant.lower.size)
+        return self.whole.on(problem.portion(equations))
 
 
-def _same(one: Estimate, other: Estimate) -> bool:
-    apart, size = (np.abs(theta).max(initial=0) for theta in (one.theta - other.theta, one.theta))
-    return bool(apart < _SAME_THETA * max(1, size) and abs(one.value - other.value) < ONE_ERROR)
+def _same(estimate: Estimate, other: Estimate) -> bool:
+    """Whether they are the same optimum."""
+    distance = np.abs(estimate.theta - other.theta).max(initial=0)
+    size = np.abs(estimate.theta).max(initial=0)
+    close = distance < _SAME_THETA * max(1, size)
+    return bool(close and abs(estimate.value - other.value) < ONE_ERROR)

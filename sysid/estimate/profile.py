@@ -18,9 +18,11 @@ from sysid.model.parameters import Parameters
 from sysid.model.plant import Plant
 
 _STRIDES = 10
-_FIRST_STRIDE, _LONGEST_STRIDE = 0.05, 0.3  # by `weights`; longer ones leave a valley that bends
+_FIRST_STRIDE = 0.05  # measured by `weights`
+_LONGEST_STRIDE = 0.3  # longer ones leave a valley that curves
 _CURVED = 0.2  # the weight of an entry that acts like a logarithm
-_ITERATIONS, _TOLERANCE = 6, 0.05  # at each
+_ITERATIONS = 6  # of the refit after each stride
+_TOLERANCE = 0.05
 _PIN = 0.02  # the slack of the pinned direction, as a share of the stride
 
 
@@ -49,31 +51,39 @@ def weights(plant: Plant) -> Array:
 
 def profile(likelihood: Likelihood, at: Parameters, error: Array) -> Iterator[Waypoint]:
     """Along a step of one standard error, until log L has fallen as at `POLICY.profile_sigmas`."""
-    scoring, plant, least = Scoring(likelihood, at), likelihood.plant, likelihood.value(at)
-    point, size, weight = at.vector(), at.theta.size, weights(plant)
+    scoring, plant = Scoring(likelihood, at), likelihood.plant
+    optimum = likelihood.value(at)
+    size, weight = at.theta.size, weights(plant)
+
+    point = at.vector()
     stride = error * min(
         POLICY.profile_sigmas, _FIRST_STRIDE / float(np.linalg.norm(error * weight))
     )
     for _ in range(_STRIDES):
-        start, length = point.copy(), np.linalg.norm(stride * weight)
+        # Take the stride, pin the progress along it, and refit everything else.
+        start = point.copy()
         start[:size] = np.clip(point[:size] + stride, plant.lower.ravel(), plant.upper.ravel())
-        slope = np.pad(stride * weight**2 / (_PIN * length**2), (0, len(point) - size))
-        pinned = _Pinned(scoring, slope, slope @ start)
-        found = descend(pinned, start, _ITERATIONS, _TOLERANCE)
-        root = float(np.sqrt(max(2 * (found.value - least), 0)))
-        if not root < POLICY.profile_sigmas + 1 and not found.converged:
-            stride = stride / 3  # it overshot a bend
+        normal = np.zeros(len(point))
+        normal[:size] = stride * weight**2 / (_PIN * np.linalg.norm(stride * weight) ** 2)
+        pinned = _Pinned(scoring, normal, float(normal @ start))
+        end = descend(pinned, start, _ITERATIONS, _TOLERANCE)
+
+        root = float(np.sqrt(max(2 * (end.value - optimum), 0)))
+        if not root < POLICY.profile_sigmas + 1 and not end.converged:
+            stride = stride / 3  # it overshot a curve
             continue
-        across = _covariance(pinned.last or pinned.quadratic(found.point))[:size, :size]
-        yield Waypoint(at.at(found.point), root, across)
-        stride, point = (found.point - point)[:size], found.point
+        across = _covariance(pinned.last or pinned.quadratic(end.point))[:size, :size]
+        yield Waypoint(at.at(end.point), root, across)
+
+        stride = (end.point - point)[:size]
+        point = end.point
         if root > 0.9 * POLICY.profile_sigmas or not (stride * weight).any():
             return
         stride *= min(2, _LONGEST_STRIDE / np.linalg.norm(stride * weight))
 
 
 def _covariance(model: Quadratic) -> Array:
-    """Zero for the entries that are held."""
+    """The inverse of the information, with zeros for the entries that are held."""
     information = np.asarray(model.information)
     unit = (model.lower < model.upper) * (np.abs(information.diagonal()) + 1) ** -0.5
     units = np.outer(unit, unit)
@@ -82,19 +92,20 @@ def _covariance(model: Quadratic) -> Array:
 
 @dataclass(eq=False)
 class _Pinned:
-    """An objective plus (slope·point − target)²/2."""
+    """An objective plus (normal·point − target)²/2."""
 
     objective: Objective
-    slope: Array
+    normal: Array
     target: float
     last: Quadratic | None = None
 
     def value(self, point: Array) -> float:
-        return self.objective.value(point) + float(self.slope @ point - self.target) ** 2 / 2
+        return self.objective.value(point) + float(self.normal @ point - self.target) ** 2 / 2
 
     def quadratic(self, point: Array) -> Quadratic:
-        model, miss = self.objective.quadratic(point), self.slope @ point - self.target
-        information = np.asarray(model.information) + np.outer(self.slope, self.slope)
-        gradient = model.gradient + miss * self.slope
+        model = self.objective.quadratic(point)
+        residual = self.normal @ point - self.target
+        information = np.asarray(model.information) + np.outer(self.normal, self.normal)
+        gradient = model.gradient + residual * self.normal
         self.last = replace(model, gradient=gradient, information=information)
         return self.last

@@ -14,9 +14,13 @@ def coloured(residuals: Array) -> Mask:
     """The channels whose residuals are clearly not white."""
     with np.errstate(all="ignore"):
         correlations, p_values = autocorrelation(residuals)
-    return (p_values < POLICY.false_alarm) & (
-        np.fmax.reduce(np.abs(correlations)) > POLICY.residual_correlation
-    )
+    return _clearly_correlated(correlations, p_values)
+
+
+def _clearly_correlated(correlations: Array, p_values: Array) -> Mask:
+    """Where the correlation is significant, and at some lag also large enough to matter."""
+    largest = np.fmax.reduce(np.abs(correlations))
+    return (p_values < POLICY.false_alarm) & (largest > POLICY.residual_correlation)
 
 
 def whiteness(residuals: Array) -> float:
@@ -34,12 +38,11 @@ def following_inputs(problem: Problem, residuals: Array) -> Mask:
     """(sensors, inputs): where an input's effect is clearly left in a channel's residuals."""
     inputs = problem.drive[:, : problem.m]
     correlations, p_values = input_correlation(residuals, inputs, problem.step_in_run, 1.0)
-    return (p_values * p_values.size < POLICY.false_alarm) & (
-        np.fmax.reduce(np.abs(correlations)) > POLICY.residual_correlation
-    )
+    return _clearly_correlated(correlations, p_values * p_values.size)
 
 
 def rejected(problem: Problem, residuals: Array) -> bool:
+    """Whether they are clearly coloured, or clearly follow an input."""
     return bool(coloured(residuals).any() or following_inputs(problem, residuals).any())
 
 
@@ -54,9 +57,9 @@ def autocorrelation(residuals: Array, allowance: float = 0.0) -> tuple[Array, Ar
         e = channel[np.isfinite(channel)]
         lags = np.arange(1, min(LAGS, len(e) // 4) + 1)
         if len(lags) and e @ e > 0:
-            found = np.array([e[lag:] @ e[:-lag] for lag in lags]) / (e @ e)
-            correlations[: len(lags), k] = found
-            excess = np.maximum(np.abs(found) - allowance, 0)
+            by_lag = np.array([e[lag:] @ e[:-lag] for lag in lags]) / (e @ e)
+            correlations[: len(lags), k] = by_lag
+            excess = np.maximum(np.abs(by_lag) - allowance, 0)
             statistic = len(e) * (len(e) + 2) * np.sum(excess**2 / (len(e) - lags))
             p_values[k] = chdtrc(len(lags), statistic)
     return correlations, p_values
@@ -72,7 +75,8 @@ def input_correlation(
     multiplies the variance that a correlation has by chance.
     """
     seen = np.isfinite(residuals)
-    e, u = np.where(seen, residuals, 0.0), inputs - inputs.mean(axis=0)
+    e = np.where(seen, residuals, 0.0)
+    u = inputs - inputs.mean(axis=0)
     correlations = np.empty((LAGS, residuals.shape[1], inputs.shape[1]))
     with np.errstate(invalid="ignore", divide="ignore"):
         for lag in range(1, LAGS + 1):

@@ -47,12 +47,14 @@ class Stabilised:
 
         model = self.objective.quadratic(point)
         entries = self._entries().ravel()
-        gradient, information = model.gradient.copy(), np.array(model.information)
+        gradient = model.gradient.copy()
+        information = np.array(model.information)
         gradient[entries] += self.weight / self.radius * 2 * R.sum(axis=0).real.T.ravel()
         information[np.ix_(entries, entries)] += self.weight / self.radius**2 * convex
         return replace(model, gradient=gradient, information=information)
 
     def _entries(self) -> np.ndarray:
+        """The places of A's entries in the point."""
         n, d = self.shape
         return np.arange(n * d).reshape(n, d)[:, :n]
 
@@ -85,7 +87,8 @@ def stable_start(plant: Plant, theta: Array) -> Array | None:
         radius = spectral_radius(theta)
         if radius < RADIUS:
             return theta
-        pushed = Stabilised(_Near(theta.ravel(), plant), theta.shape, 0.01, 1.02 * radius)
+        near = _Near(theta.ravel(), plant)
+        pushed = Stabilised(near, theta.shape, weight=0.01, radius=1.02 * radius)
         theta = descend(pushed, theta.ravel(), iterations=30, tolerance=1e-7).point
         theta = theta.reshape(plant.lower.shape)
         if spectral_radius(theta) > (1 - 1e-6) * radius:

@@ -1,4 +1,4 @@
-"""The slow twin of a model that oscillates unseen between its samples."""
+"""The slowest alias of a model that oscillates unseen between its samples."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _LASTING = 0.5  # a pole of smaller modulus dies out before its oscillation matt
 def slowest_alias(problem: Problem, theta: Array) -> Array | None:
     """θ with such poles folded below the samples' Nyquist rate, or None if it has none.
 
-    The twin has the same steady state and, over a typical gap, the same free response.
+    The alias has the same steady state and, over a typical gap, the same free response.
     """
     n = problem.n
     rows = np.flatnonzero(problem.sampled)

@@ -17,7 +17,8 @@ from sysid.posing.problem import Problem
 
 LONGEST_SHARE = 3  # unless its range is given, a delay is sought up to a third of the longest run
 _PEAKS = 3
-_SHIFTS, _RUNGS = (-2, -1, 1, 2), 16  # steps from a fitted dead time; and other lengths to try
+_SHIFTS = (-2, -1, 1, 2)  # steps from a fitted dead time
+_LENGTHS = 16  # other dead times to try, spaced geometrically
 
 
 def likely_delays(
@@ -25,69 +26,81 @@ def likely_delays(
 ) -> list[int]:
     """The steps at which input j adds most to a regression of these sensors on the two rows before,
     best first. Before its run an input is taken to have stood at its first value."""
-    problem, (least, most) = detrended(problem), span
+    explained = _explained_by_delay(detrended(problem), j, span, sensors)
+    padded = np.pad(explained, 1)
+    peaks = np.flatnonzero((explained >= padded[:-2]) & (explained >= padded[2:]))
+    peaks = peaks[np.argsort(-explained[peaks], kind="stable")][:_PEAKS]
+    return [
+        span[0] + int(peak)
+        for peak in peaks
+        if explained[peak] >= explained[peaks[0]] / POLICY.delay_peak_ratio
+    ]
+
+
+def _explained_by_delay(problem: Problem, j: int, span: Span, sensors: list[int] | slice) -> Array:
+    """For each delay in the span, the squared partial correlation of input j with the next row."""
+    least, most = span
     y = interpolated(problem)[:, : problem.sensors]
     rows = (problem.linked & ~problem.first)[:, None]
-    given = np.hstack([y, np.roll(y, 1, axis=0), np.delete(problem.drive, j, axis=1)])
-    basis = _orthonormal(given * rows)
-    rest = np.roll(y[:, sensors], -1, axis=0) * rows
-    rest = _orthonormal(rest - basis @ (basis.T @ rest))
+    regressors = np.hstack([y, np.roll(y, 1, axis=0), np.delete(problem.drive, j, axis=1)])
+    basis = _orthonormal(regressors * rows)
+    targets = np.roll(y[:, sensors], -1, axis=0) * rows
+    residuals = _orthonormal(targets - basis @ (basis.T @ targets))
 
     # Runs are set apart, each after its own past, so that no delay reaches into the next.
     place = np.arange(len(y)) + problem.run * most
     size = next_fast_len(place[-1] + 1)
     u = problem.drive[np.minimum(np.searchsorted(place, np.arange(size)), len(y) - 1), j]
 
-    def correlation(left: np.ndarray, right: Array) -> Array:
-        spread = np.zeros((size, left.shape[1]))
-        spread[place] = left
-        spectra = rfft(spread, axis=0) * rfft(right)[:, None].conj()
+    def correlation(columns: np.ndarray, signal: Array) -> Array:
+        placed = np.zeros((size, columns.shape[1]))
+        placed[place] = columns
+        spectra = rfft(placed, axis=0) * rfft(signal)[:, None].conj()
         return irfft(spectra, size, axis=0)[least : most + 1]
 
-    left = correlation(1.0 * rows, u * u)[:, 0] - np.sum(correlation(basis, u) ** 2, axis=1)
-    explained = np.sum(correlation(rest, u) ** 2, axis=1) / np.maximum(left, 1e-9 * (u @ u) + 1e-30)
-    padded = np.pad(explained, 1)
-    peaks = np.flatnonzero((explained >= padded[:-2]) & (explained >= padded[2:]))
-    peaks = peaks[np.argsort(-explained[peaks], kind="stable")][:_PEAKS]
-    return [
-        least + int(k)
-        for k in peaks
-        if explained[k] >= explained[peaks[0]] / POLICY.delay_peak_ratio
-    ]
+    energy = correlation(rows, u * u)[:, 0]
+    new_energy = energy - np.sum(correlation(basis, u) ** 2, axis=1)  # that no regressor has
+    new_energy = np.maximum(new_energy, 1e-9 * (u @ u) + 1e-30)
+    return np.asarray(np.sum(correlation(residuals, u) ** 2, axis=1) / new_energy)
 
 
 def first_lags(binding: Binding, problem: Problem) -> Array:
     """For each parameter that is a dead time, the shortest likely value; NaN for the others. It
     lies between two steps, since the likelihood has a kink at each."""
-    found, dt = np.full(len(binding.parameters), np.nan), binding.log.dt
+    lags = np.full(len(binding.parameters), np.nan)
+    dt = binding.log.dt
     longest = max(int(problem.step_in_run.max()) // LONGEST_SHARE, 1)
     for late, statement in binding.late.items():
-        if late.lag in binding.parameters and isinstance(late.lag, str):
-            ends = np.clip(
-                np.divide(binding.equations.bounds.get(late.lag, (0, np.inf)), dt), 0, longest
-            )
-            span, j = (int(ends[0]), int(ends[1])), binding.inputs.index(late.name)
+        if not (isinstance(late.lag, str) and late.lag in binding.parameters):
+            continue
+        bounds = binding.equations.bounds.get(late.lag, (0, np.inf))
+        least, most = (int(end) for end in np.clip(np.divide(bounds, dt), 0, longest))
+        j = binding.inputs.index(late.name)
+        steps = least
+        if problem.drive[:, j].any():
             sensors = binding.reaching(statement.name) or slice(None)
-            peaks = likely_delays(problem, j, span, sensors) if problem.drive[:, j].any() else []
-            found[binding.parameters.index(late.lag)] = dt * (min(peaks, default=span[0]) + 0.3)
-    return found
+            steps = min(likely_delays(problem, j, (least, most), sensors), default=least)
+        lags[binding.parameters.index(late.lag)] = dt * (steps + 0.3)
+    return lags
 
 
 def rescanned(refiner: Refiner, best: Estimate, strides: Array) -> Estimate | None:
-    """With each dead time at the length that gains most, if any does. A row of `strides`
-    is one step of one of them, in θ."""
+    """The estimate with each dead time at the length that gains most, or None if none clearly
+    gains. A row of `strides` is one step of one dead time, in θ."""
 
     def moved(change: Array) -> Estimate:
-        theta = np.clip(start.theta + change, refiner.plant.lower, refiner.plant.upper)
-        return refiner.unrefined(best.start, replace(start.parameters, theta=theta))
+        theta = np.clip(leader.theta + change, refiner.plant.lower, refiner.plant.upper)
+        return refiner.unrefined(best.start, replace(leader.parameters, theta=theta))
 
-    start, longest = best, max(refiner.problem.step_in_run.max() / LONGEST_SHARE, 2)
+    leader = best
+    longest = max(refiner.problem.step_in_run.max() / LONGEST_SHARE, 2)
+    lengths = np.geomspace(1, longest, _LENGTHS) - 0.7  # between the steps
     for stride in strides:
-        now = start.theta @ stride / (stride @ stride)
-        shifts = np.append(_SHIFTS, np.geomspace(1, longest, _RUNGS) - 0.7 - now)
+        current = leader.theta @ stride / (stride @ stride)
+        shifts = np.append(_SHIFTS, lengths - current)
         tried = side_by_side(moved, np.outer(shifts, stride))
-        start = min([start, *tried], key=lambda one: one.value)
-    return start if start.value < best.value - ONE_ERROR else None
+        leader = min([leader, *tried], key=lambda estimate: estimate.value)
+    return leader if leader.value < best.value - ONE_ERROR else None
 
 
 def _orthonormal(columns: Array) -> Array:

@@ -19,7 +19,9 @@ from sysid.kernel.system import System
 from sysid.model.plant import Entries
 
 _ITERATIONS = 30
-_CRAWL = (2, 0.1)  # steps, and the share of a clear gain that they must make to go on
+_TOLERANCE = 0.1  # nats
+_CRAWL_STEPS = 2
+_CRAWL_SHARE = 0.1  # of a clear gain, that so many steps must make to go on
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,25 +46,26 @@ class _Released(Entries):
 
 
 def release(refiner: Refiner, estimate: Estimate) -> FreeModelTest:
+    """The likelihood-ratio test of this estimate against the free model of its order."""
     at, n = estimate.parameters, refiner.likelihood.n
     system = refiner.plant.system(at.theta, at.Q, at.r)
     theta = np.block([[system.A, system.B], [system.C, system.D]])
-    moving = np.ones(theta.shape, dtype=bool)
-    moving[n:], moving[n:, n:-1] = False, system.D[:, :-1].any()
-    basis = (n - np.linalg.matrix_rank(system.C)) * (n + 1)
+    moving = np.zeros(theta.shape, dtype=bool)
+    moving[:n] = True
+    if system.D[:, :-1].any():  # the plant has feedthrough
+        moving[n:, n:-1] = True
+    basis = (n - np.linalg.matrix_rank(system.C)) * (n + 1)  # entries that only choose it
     extra = int(max(moving.sum() - basis - refiner.plant.free.sum(), 1))
-    q = system.Q.diagonal().mean() * np.eye(n)[0]
+
+    q = np.zeros(n)
+    q[0] = system.Q.diagonal().mean()
     start = replace(at, theta=theta, q=q, factor=np.empty(0))
-    found = descend(
-        Scoring(Likelihood(refiner.problem, _Released(theta, moving, system)), start),
-        start.vector(),
-        _ITERATIONS,
-        _CRAWL[1],
-        crawl=(_CRAWL[0], _CRAWL[1] * _clear_gain(extra)),
-    )
-    return FreeModelTest(estimate.value - found.value, extra)
+    objective = Scoring(Likelihood(refiner.problem, _Released(theta, moving, system)), start)
+    crawl = _CRAWL_STEPS, _CRAWL_SHARE * _clear_gain(extra)
+    end = descend(objective, start.vector(), _ITERATIONS, _TOLERANCE, crawl=crawl)
+    return FreeModelTest(estimate.value - end.value, extra)
 
 
 def _clear_gain(extra: int) -> float:
-    """By Wilks's theorem."""
+    """The nats that chance does not give to so many more unknowns, by Wilks's theorem."""
     return float(chdtri(extra, POLICY.false_alarm)) / 2

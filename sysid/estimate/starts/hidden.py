@@ -1,5 +1,6 @@
 """Guesses of the hidden states. Zero is a saddle: there, no sample depends on them."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -27,7 +28,7 @@ def guesses(problem: Problem) -> Iterator[tuple[str, Array]]:
         size = np.sqrt(problem.n * np.mean(hidden**2, axis=0))
         return _in_known_basis(problem, np.hstack([measured, hidden / np.maximum(size, 1e-12)]))
 
-    lag = -(-problem.hidden // problem.sensors)
+    lag = math.ceil(problem.hidden / problem.sensors)
     # The shortest window that can show the states, and longer ones that average the noise away.
     for window in (2 * lag + 2, lag + 1, 4 * lag + 8):
         yield "subspace", with_measured(_subspace(problem, measured, window))
@@ -37,7 +38,8 @@ def guesses(problem: Problem) -> Iterator[tuple[str, Array]]:
 
 def with_hidden_units(scaling: Scaling, problem: Problem) -> Scaling:
     """Known entries can give the hidden states units. Scale them by their size in those."""
-    _, states = next(guesses(as_inputs(detrended(problem.trimmed().portion(_ENOUGH_EQUATIONS)))))
+    part = problem.trimmed().portion(_ENOUGH_EQUATIONS)
+    _, states = next(guesses(as_inputs(detrended(part))))
     size = np.sqrt(problem.n * np.mean(states**2, axis=0))[problem.sensors :]
     scale = scaling.scale.copy()
     scale[problem.sensors : problem.n] *= np.where(size > 1e-6, size, 1.0)
@@ -56,13 +58,13 @@ def _in_known_basis(problem: Problem, states: Array) -> Array:
     def basis(mix: Array) -> Array:
         return np.vstack([identity[:sensors], mix.reshape(-1, n)])
 
-    def misses(mix: Array) -> Array:
+    def violations(mix: Array) -> Array:
         moved = basis(mix) @ theta
         moved[:, :n] = moved[:, :n] @ np.linalg.pinv(basis(mix))
         return np.append(moved - problem.clip(moved), 1e-6 * (basis(mix) - identity))
 
-    tries = (least_squares(misses, sign * identity[sensors:].ravel()) for sign in (1, -1))
-    return states @ basis(min(tries, key=lambda found: found.cost).x).T
+    tries = (least_squares(violations, sign * identity[sensors:].ravel()) for sign in (1, -1))
+    return states @ basis(min(tries, key=lambda solution: solution.cost).x).T
 
 
 def _subspace(problem: Problem, measured: Array, window: int) -> Array:
@@ -72,11 +74,11 @@ def _subspace(problem: Problem, measured: Array, window: int) -> Array:
     given = np.hstack([measured, problem.drive, _shifted(problem, inputs, range(1, window))])
     future = _shifted(problem, measured, range(1, window + 1))
     weights = np.linalg.lstsq(np.hstack([past, given]), future, rcond=1e-7)[0]
-    foreseen = past @ weights[: past.shape[1]]
-    foreseen -= measured @ np.linalg.lstsq(measured, foreseen)[0]
-    directions = np.linalg.eigh(foreseen.T @ foreseen)[1][:, ::-1][:, : problem.hidden]
+    predicted = past @ weights[: past.shape[1]]
+    predicted -= measured @ np.linalg.lstsq(measured, predicted)[0]
+    directions = np.linalg.eigh(predicted.T @ predicted)[1][:, ::-1][:, : problem.hidden]
     # An eigenvector's sign is left to rounding, and the result should not be.
-    return foreseen @ (directions * np.where(directions.sum(axis=0) < 0, -1, 1))
+    return predicted @ (directions * np.where(directions.sum(axis=0) < 0, -1, 1))
 
 
 def _random_lags(problem: Problem, measured: Array, rng: np.random.Generator) -> Array:
@@ -91,6 +93,7 @@ def _random_lags(problem: Problem, measured: Array, rng: np.random.Generator) ->
 def _shifted(problem: Problem, series: Array, shifts: range) -> Array:
     """Copies of `series` side by side, each shifted in time and held at the ends of its run."""
     run = problem.run - 1
-    begin, end = np.flatnonzero(problem.first)[run], np.flatnonzero(~problem.linked)[run]
+    begin = np.flatnonzero(problem.first)[run]
+    end = np.flatnonzero(~problem.linked)[run]
     time = np.arange(len(series))
     return np.hstack([series[np.clip(time + shift, begin, end)] for shift in shifts])

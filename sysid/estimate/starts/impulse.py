@@ -12,13 +12,17 @@ from sysid.common.checks import Array
 from sysid.posing.problem import Problem
 
 _LONGEST_GAP = 64
-_FEWEST, _MOST = 1.2, 20  # pairs of rows for each unknown of the regression
+# Pairs of rows for each unknown of the regression.
+_FEWEST = 1.2
+_MOST = 20
 
 
 def impulse_start(problem: Problem) -> Array | None:
     """θ from the shortest gap that enough pairs of rows have, or None if no gap does."""
     n, m = problem.n, problem.m
-    for gap in range(1, _LONGEST_GAP + 1 if m else 0):
+    if not m:
+        return None
+    for gap in range(1, _LONGEST_GAP + 1):
         same_run = problem.run[:-gap] == problem.run[gap:]
         begins = np.flatnonzero(problem.complete[:-gap] & problem.complete[gap:] & same_run)
         unknowns = n + gap * m + 1
@@ -28,18 +32,18 @@ def impulse_start(problem: Problem) -> Array | None:
 
 
 def _across(problem: Problem, begins: np.ndarray, gap: int) -> Array | None:
-    """None if the inputs do not vary enough within a gap."""
+    """θ from the gaps after these rows, or None if the inputs do not vary enough within a gap."""
     n, m = problem.n, problem.m
     inputs = [problem.drive[begins + gap - 1 - j, :m] for j in range(gap)]
     regressors = np.hstack([problem.samples[begins], *inputs, problem.drive[begins, m:]])
-    found, _, rank, _ = np.linalg.lstsq(regressors, problem.samples[begins + gap])
+    coefficients, _, rank, _ = np.linalg.lstsq(regressors, problem.samples[begins + gap])
     if rank < regressors.shape[1]:
         return None
-    leap, response, summed_offset = np.split(found.T, [n, n + gap * m], axis=1)
-    A = leap
+    A_gap, response, summed_offset = np.split(coefficients.T, [n, n + gap * m], axis=1)
+    A = A_gap
     if gap > 1:
         while response.shape[1] < n + 2 * m:
-            response = np.hstack([response, leap @ response[:, -gap * m :]])
+            response = np.hstack([response, A_gap @ response[:, -gap * m :]])
         A = np.linalg.lstsq(response[:, :-m].T, response[:, m:].T)[0].T
     powers = np.sum([np.linalg.matrix_power(A, j) for j in range(gap)], axis=0)
     return np.hstack([A, response[:, :m], np.linalg.lstsq(powers, summed_offset)[0]])

@@ -36,7 +36,7 @@ class LeastSquares:
         self._solved: tuple[Array, Array, Array] | None = None
 
     def states(self, theta: Array) -> Array:
-        """With the direct term's part in them, so that they pass through the samples."""
+        """With the feedthrough's part in them, so that they pass through the samples."""
         return self._solve(theta)[0]
 
     def rms(self, theta: Array) -> float:
@@ -70,12 +70,14 @@ class LeastSquares:
         )
 
     def information(self, theta: Array) -> Array:
-        z, whole = self._whitened_regressors(theta), self._whole_rows
+        z = self._whitened_regressors(theta)
+        whole = self._whole_rows
         A = theta[:, : len(theta)]
         matrix = whole.information(A, z) if whole else self._chain.schur_complement(z)
-        for _ in range(2 * self.problem.direct):
-            rows = unfold_gradient(self.problem, theta, matrix.reshape(-1, *theta.shape))
-            matrix = rows.reshape(matrix.shape).T
+        if self.problem.direct:
+            for _ in range(2):  # the chain rule, on the rows and then on the columns
+                rows = unfold_gradient(self.problem, theta, matrix.reshape(-1, *theta.shape))
+                matrix = rows.reshape(matrix.shape).T
         return matrix
 
     def response(self, theta: Array, direction: Array) -> Array:
@@ -85,7 +87,8 @@ class LeastSquares:
         return self._absorb(theta[:, : len(theta)], -z @ direction.T * self._weights.rr)[1]
 
     def _implicit(self, theta: Array) -> Implicit:
-        problem, folded = self.problem, self._chain.schur_operator(self._whitened_regressors(theta))
+        problem = self.problem
+        folded = self._chain.schur_operator(self._whitened_regressors(theta))
 
         def product(change: Array) -> Array:
             return unfold_gradient(
@@ -98,6 +101,7 @@ class LeastSquares:
         return self.problem.regressors(self.states(theta)) / np.sqrt(self.variance(theta))
 
     def _solve(self, theta: Array) -> tuple[Array, Array]:
+        """The best states for this θ, and the residuals that they leave. The last are cached."""
         if self._solved is None or not np.array_equal(theta, self._solved[0]):
             self._solved = None
             problem = self.problem

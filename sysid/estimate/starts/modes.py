@@ -31,7 +31,8 @@ class _Gaps:
         self, problem: Problem, starts: NDArray[np.intp], lengths: NDArray[np.intp]
     ) -> None:
         n, width = problem.n, problem.drive.shape[1]
-        self.n, self.lengths = n, lengths
+        self.n = n
+        self.lengths = lengths
         self.coefficients = np.zeros((lengths.max() + 1, len(starts), width + n))
         for row, (t, g) in enumerate(zip(starts, lengths, strict=True)):
             self.coefficients[:g, row, :width] = -problem.drive[t : t + g][::-1]
@@ -42,14 +43,12 @@ class _Gaps:
         """M or dM/dλ at each pole, with rows scaled to carry equal noise."""
         p = np.arange(len(self.coefficients))
         powers = poles[:, None] ** p
-        spread = np.sqrt(np.cumsum(np.abs(powers) ** 2, axis=1))[:, self.lengths]
+        noise = np.sqrt(np.cumsum(np.abs(powers) ** 2, axis=1))[:, self.lengths]
         if derivative:
             powers = p * np.roll(powers, 1, axis=1)
         flat = self.coefficients.reshape(len(p), -1)
-        M = (powers.real @ flat + 1j * (powers.imag @ flat)).reshape(
-            len(poles), len(self.lengths), -1
-        )
-        return M / spread[:, :, None]
+        M = powers.real @ flat + 1j * (powers.imag @ flat)  # two real products cost half as much
+        return M.reshape(len(poles), len(self.lengths), -1) / noise[:, :, None]
 
     def misfits(self, poles: Complex) -> tuple[Array, Complex, Complex]:
         """The least ‖M(λ)(b, w)‖ over ‖w‖ = 1 at each pole, its (b, w), and M(λ)."""
@@ -80,8 +79,8 @@ class _Gaps:
         active = np.arange(len(poles))
         for _ in range(_NEWTON_STEPS):
             _, modes, M = self.misfits(poles[active])
-            slope = self.matrices(poles[active], derivative=True) @ modes[:, :, None]
-            J = np.concatenate([M, slope], axis=2)
+            derivative = self.matrices(poles[active], derivative=True) @ modes[:, :, None]
+            J = np.concatenate([M, derivative], axis=2)
             fixed = np.zeros((len(J), J.shape[2]), dtype=complex)
             fixed[:, -self.n - 1 : -1] = modes[:, -self.n :]
             # The least ‖J v‖ among v that keep w's component along its present direction.

@@ -1,4 +1,4 @@
-"""Starts for a free model from the fit of a form nearby."""
+"""Starts for a free model from the fit of a nearby model structure."""
 
 import numpy as np
 
@@ -10,11 +10,12 @@ _NEW_COUPLING = 0.1  # enough to leave the saddle where nothing depends on the n
 
 
 def reshaped(old: Problem, theta: Array, problem: Problem, hastened: list[int]) -> list[Array]:
-    """θ with the states and the direct term that the problem has. The `hastened` inputs have a
+    """θ with the states and the feedthrough that the problem has. The `hastened` inputs have a
     shorter delay than they had."""
     kept = min(old.n, problem.n)
     new = np.zeros(problem.lower.shape)
-    new[:kept, :kept], new[:kept, problem.of_B] = theta[:kept, :kept], theta[:kept, old.of_B]
+    new[:kept, :kept] = theta[:kept, :kept]
+    new[:kept, problem.of_B] = theta[:kept, old.of_B]
     if old.direct and problem.direct:
         new[:kept, problem.of_D] = theta[:kept, old.of_D]
     if problem.offset:
@@ -28,14 +29,18 @@ def reshaped(old: Problem, theta: Array, problem: Problem, hastened: list[int]) 
 
 def _lagging(problem: Problem, theta: Array, j: int) -> Array:
     """The last state takes over a step of input j's delay."""
-    theta, column = theta.copy(), problem.n + j
-    theta[:, problem.n - 1], theta[:, column] = theta[:, column], np.eye(problem.n)[-1]
+    theta = theta.copy()
+    theta[:, problem.n - 1] = theta[:, problem.n + j]
+    theta[:, problem.n + j] = np.eye(problem.n)[-1]
     return theta
 
 
 def _grown(problem: Problem, theta: Array, kept: int, pole: float) -> Array:
-    theta, added = theta.copy(), np.arange(kept, problem.n)
+    """The states after the `kept` ones are lags, weakly coupled to the rest and to the inputs."""
+    theta = theta.copy()
+    added = np.arange(kept, problem.n)
     coupling = _NEW_COUPLING * np.random.default_rng(0).standard_normal(theta.shape) * (1 - pole)
     theta[added, : problem.of_B.stop] = coupling[added, : problem.of_B.stop]
-    theta[:kept, added], theta[added, added] = coupling[:kept, added], pole ** (1 + added - kept)
+    theta[:kept, added] = coupling[:kept, added]
+    theta[added, added] = pole ** (1 + added - kept)
     return theta

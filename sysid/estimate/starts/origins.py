@@ -46,7 +46,8 @@ class Origins:
         given: Array | None,
     ) -> None:
         part = _portion(whole) if settings.refine else whole
-        self._whole, self._most_rounds = whole, settings.relaxation.max_rounds
+        self._whole = whole
+        self._most_rounds = settings.relaxation.max_rounds
         self.detrended = detrended(part)
         self.problem = as_inputs(self.detrended)  # as the rounds see it
         self._given = None if given is None else fold(part, given)
@@ -82,13 +83,14 @@ class Origins:
             yield "relaxation", rounds.advance(_HIDDEN_ROUNDS)
             yield from ((name, regress(self.problem, states)) for name, states in self._guesses)
         else:
-            if "impulse" in kinds and (theta := closed_form(self._whole)) is not None:
+            theta = closed_form(self._whole) if "impulse" in kinds else None
+            if theta is not None:
                 yield "impulse", theta
             yield from _measured_starts(self.problem, rounds, kinds)
 
 
 def regressions(problem: Problem) -> list[Start]:
-    """The cheapest starts, which are enough to compare forms of model."""
+    """The cheapest starts, which are enough to compare model structures."""
     simple = as_inputs(detrended(problem))
     paths = list(guesses(simple)) if problem.hidden else [("interpolation", interpolated(simple))]
     return [(name, unfold(problem, regress(simple, states))) for name, states in paths]
@@ -96,9 +98,11 @@ def regressions(problem: Problem) -> list[Start]:
 
 def _portion(problem: Problem) -> Problem:
     """All of a small log, and enough of a large one."""
-    size, in_rows = problem.lower.size, problem.equations * _MOST_ROWS / len(problem.samples)
-    wanted = min(_WORK / size**2, in_rows, _MOST_EQUATIONS)
-    return problem.portion(int(max((_LEAST_EQUATIONS + (size > LARGE_BORDER)) * size, wanted)))
+    size = problem.lower.size
+    in_most_rows = problem.equations * _MOST_ROWS / len(problem.samples)
+    affordable = min(_WORK / size**2, in_most_rows, _MOST_EQUATIONS)
+    per_entry = _LEAST_EQUATIONS + 1 if size > LARGE_BORDER else _LEAST_EQUATIONS
+    return problem.portion(int(max(per_entry * size, affordable)))
 
 
 def closed_form(problem: Problem) -> Array | None:
@@ -109,22 +113,31 @@ def closed_form(problem: Problem) -> Array | None:
 
 def _measured_starts(problem: Problem, rounds: Rounds, kinds: Collection[str]) -> Iterator[Start]:
     """A large model's round costs as much as the rest of its fit, so the cheap starts go first."""
-    identity, large = np.eye(*problem.lower.shape), problem.lower.size > LARGE_BORDER
+    large = problem.lower.size > LARGE_BORDER
     if "relaxation" in kinds and not large:
         yield "relaxation", rounds.advance(1)
     if "interpolation" in kinds:
         yield "interpolation", regress(problem, interpolated(problem))
-    if "modes" in kinds and (theta := modal_start(problem)) is not None:
-        yield "modes", theta
+    if "modes" in kinds:
+        theta = modal_start(problem)
+        if theta is not None:
+            yield "modes", theta
     if "identity" in kinds:
-        yield "identity", identity
-    for until in (*[1] * large, *_LATER_ROUNDS) if "relaxation" in kinds else ():
-        if rounds.status is None:
-            yield "relaxation", rounds.advance(until)
+        yield "identity", np.eye(*problem.lower.shape)
+    if "relaxation" in kinds:
+        stops = (1, *_LATER_ROUNDS) if large else _LATER_ROUNDS
+        for until in stops:
+            if rounds.status is None:
+                yield "relaxation", rounds.advance(until)
+    if "restart" in kinds:
+        yield from _random_starts(problem)
+
+
+def _random_starts(problem: Problem) -> Iterator[Start]:
+    n = problem.n
     rng = np.random.default_rng(0)
-    restarts = min(_MOST_RESTARTS, _RESTART_BUDGET // problem.lower.size - 1)
-    for attempt in range(restarts if "restart" in kinds else 0):
+    for attempt in range(min(_MOST_RESTARTS, _RESTART_BUDGET // problem.lower.size - 1)):
         centre, spread = _CENTRES_AND_SPREADS[attempt % 2]
-        theta = centre * identity
-        theta[:, : problem.n] += rng.normal(0, spread / np.sqrt(problem.n), (problem.n, problem.n))
+        theta = centre * np.eye(*problem.lower.shape)
+        theta[:, :n] += rng.normal(0, spread / np.sqrt(n), (n, n))
         yield "restart", theta

@@ -14,7 +14,9 @@ def interpolated(problem: Problem) -> Array:
     before = np.maximum.accumulate(np.where(problem.unknown, -1, time), axis=0)
     after = np.minimum.accumulate(np.where(problem.unknown, steps, time)[::-1], axis=0)[::-1]
     run_of = np.append(run, 0)  # indices −1 and T both mean that there is no such sample
-    has_before, has_after = run_of[before] == run[:, None], run_of[after] == run[:, None]
+    has_before = run_of[before] == run[:, None]
+    has_after = run_of[after] == run[:, None]
+    # Beyond a run's first or last sample, that sample is held.
     before, after = np.where(has_before, before, after), np.where(has_after, after, before)
     padded = np.vstack([problem.samples, np.zeros(problem.n)])
     left, right = (np.take_along_axis(padded, index, axis=0) for index in (before, after))

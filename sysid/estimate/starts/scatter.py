@@ -1,4 +1,4 @@
-"""Starts for named parameters: scattered about their natural sizes, the likeliest first."""
+"""Starts for named parameters: scattered about their natural sizes, the most likely first."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -42,73 +42,87 @@ class Scatter:
         natural = np.copysign(sizes[: len(self.names)], self.coordinates.sizes)
         natural = np.where(np.isnan(self.given), natural, self.given)
         values = [
-            known.get(one, known.get(one.rpartition("[")[0], size))
-            for one, size in zip(self.names, natural, strict=True)
+            known.get(parameter, known.get(parameter.rpartition("[")[0], size))
+            for parameter, size in zip(self.names, natural, strict=True)
         ]
         return self._started(name, np.array(values), SHARES[self.noise], sizes)
 
     def scattered(self, rng: np.random.Generator, *, signed: bool, shaken: bool) -> list[Estimate]:
         """For rates an e-fold apart. If `signed`, parameters that can be negative sometimes are.
         Unless `shaken`, one try at each rate has the natural sizes themselves."""
-        count, natural, tries = len(self.names), self.natural({}), []
-        kinds = [SHARES[self.noise], *[PRECISE_SENSORS] * (self.noise == "both")]
-        for rate in np.exp(np.arange(0, 2 * np.log(typical_rate(self.refiner.problem)) - 1, -1)):
+        count = len(self.names)
+        natural = self.natural({})
+        noises = [SHARES[self.noise]]
+        if self.noise == "both":
+            noises.append(PRECISE_SENSORS)
+        slowest = 2 * np.log(typical_rate(self.refiner.problem))
+
+        tries = []
+        for rate in np.exp(np.arange(0, slowest - 1, -1)):
             sizes = natural(rate)
             for shape in range(_SHAPES):
-                factors = np.exp(_SCATTER * rng.standard_normal(count) * (shaken or shape > 0))
+                factors = np.exp(_SCATTER * rng.standard_normal(count))
+                if shape == 0 and not shaken:
+                    factors[:] = 1
                 factors[signed & ~self.coordinates.scales & (rng.random(count) < 0.5)] *= -1
                 values = np.copysign(sizes[:count], self.coordinates.sizes) * factors[self.parts]
                 values = np.where(np.isnan(self.given), values, self.given)
-                tries.append((values, kinds[rng.integers(len(kinds))], sizes))
-        found = side_by_side(lambda one: self._started("search", *one), tries)
-        return sorted((one for one in found if np.isfinite(one.value)), key=lambda one: one.value)
+                tries.append((values, noises[rng.integers(len(noises))], sizes))
+        return _best_first(side_by_side(lambda start: self._started("search", *start), tries))
 
     def swapped(self, best: Estimate, dt: float, *, nonlinear: bool) -> list[Estimate]:
         """With two parameters exchanged that are both rates, or both time constants."""
-        natural, values = self.natural({}), self.coordinates.values(best.theta)
-        fast, sizes = natural(1.0)[: len(values)], natural(typical_rate(self.refiner.problem))
+        natural = self.natural({})
+        values = self.coordinates.values(best.theta)
+        sizes = natural(typical_rate(self.refiner.problem))
+        # The power of the rate that each size goes with: 1 for a rate, and −1 for a time constant.
+        fast = natural(1.0)[: len(values)]
         power = np.log(natural(math.e)[: len(values)] / fast)
         # In a nonlinear plant a rate's unit may hold a state's, and then its size says nothing.
         alone = (np.abs(np.log(fast * dt**power)) < _SCATTER) | nonlinear
         pure = np.isclose(np.abs(power), 1, atol=0.05) & alone & ~self.refiner.plant.incidental
-        found, rates = [], np.unique(self.parts[pure & self.refiner.plant.free])
-        for i, j in combinations(rates if len(rates) <= _MOST_RATES else (), 2):
-            one, other = self.parts == i, self.parts == j
-            if power[i] * power[j] > 0 and one.sum() == other.sum():
-                moved = values.copy()
-                moved[one], moved[other] = values[other], values[one]
-                found.append(self._started("swap", moved, SHARES[self.noise], sizes))
-        return sorted((one for one in found if np.isfinite(one.value)), key=lambda one: one.value)
+        rates = np.unique(self.parts[pure & self.refiner.plant.free])
+        if len(rates) > _MOST_RATES:
+            return []
 
-    def best_signs(self, runner: Estimate) -> Estimate:
+        starts = []
+        for i, j in combinations(rates, 2):
+            first, second = self.parts == i, self.parts == j
+            if power[i] * power[j] > 0 and first.sum() == second.sum():
+                swapped = values.copy()
+                swapped[first], swapped[second] = values[second], values[first]
+                starts.append(self._started("swap", swapped, SHARES[self.noise], sizes))
+        return _best_first(starts)
+
+    def best_signs(self, start: Estimate) -> Estimate:
         """Each parameter that may be negative is tried so, one after another."""
         plant, coordinates = self.refiner.plant, self.coordinates
         for part in np.unique(self.parts[~coordinates.scales & ~coordinates.offsets]):
-            theta = np.where(self.parts == part, -runner.theta, runner.theta)
+            theta = np.where(self.parts == part, -start.theta, start.theta)
             if ((plant.lower <= theta) & (theta <= plant.upper)).all():
-                other = self.refiner.unrefined(
-                    runner.start, replace(runner.parameters, theta=theta)
-                )
-                runner = other if other.value < runner.value else runner
-        return runner
+                other = self.refiner.unrefined(start.start, replace(start.parameters, theta=theta))
+                if other.value < start.value:
+                    start = other
+        return start
 
-    def keeping_signs(self, runner: Estimate, iterations: int = _SIGNED_STEPS) -> Estimate:
+    def keeping_signs(self, start: Estimate, iterations: int = _SIGNED_STEPS) -> Estimate:
         """A first stretch of its descent. While the rest is wrong a rate is easily driven to zero,
         which cuts off the states behind it for good."""
-        plant, theta = self.refiner.plant, runner.theta
+        plant, theta = self.refiner.plant, start.theta
         signed = ~self.coordinates.scales & ~self.coordinates.offsets
         if not (signed.any() or plant.flows):
-            return runner
+            return start
         edge = np.clip(theta, -_CLEAR_OF_ZERO, _CLEAR_OF_ZERO)
         lower = np.where(signed & (theta > 0), np.maximum(plant.lower, edge), plant.lower)
         upper = np.where(signed & (theta < 0), np.minimum(plant.upper, edge), plant.upper)
-        end = self.refiner.within(lower, upper).maximum_likelihood(runner, iterations, rough=True)
+        end = self.refiner.within(lower, upper).maximum_likelihood(start, iterations, rough=True)
         return replace(end, converged=end.converged and not (signed & (end.theta == edge)).any())
 
     def _started(
         self, name: str, values: Array, shares: tuple[float, float], sizes: Array
     ) -> Estimate:
-        likelihood, states = self.refiner.likelihood, sizes[len(values) :] / self.units
+        likelihood = self.refiner.likelihood
+        states = sizes[len(values) :] / self.units
         at = likelihood.with_noise(self.coordinates.theta(values), *shares, states)
         if self._levels.any():
             at = likelihood.with_noise(self._with_best_offsets(at), *shares, states)
@@ -121,7 +135,8 @@ class Scatter:
     def _with_best_offsets(self, at: Parameters) -> Array:
         """A level may lie many spreads from zero, as in kelvin. Innovations are linear in it."""
         likelihood, plant = self.refiner.likelihood, self.refiner.plant
-        seen, steps = ~np.isnan(likelihood.data.y), np.eye(len(at.theta))[self._levels]
+        seen = ~np.isnan(likelihood.data.y)
+        steps = np.eye(len(at.theta))[self._levels]
         here, *moved = (
             likelihood.filter(replace(at, theta=at.theta + step)).residuals[seen]
             for step in (0, *steps)
@@ -130,6 +145,12 @@ class Scatter:
             return at.theta
         change = np.linalg.lstsq(np.transpose(moved - here), -here, rcond=1e-6)[0] @ steps
         return np.clip(at.theta + change, plant.lower, plant.upper)
+
+
+def _best_first(starts: Sequence[Estimate]) -> list[Estimate]:
+    """Without those whose likelihood cannot be computed."""
+    finite = [start for start in starts if np.isfinite(start.value)]
+    return sorted(finite, key=lambda start: start.value)
 
 
 def typical_rate(problem: Problem) -> float:

@@ -17,7 +17,8 @@ from sysid.data.equations.binding import Binding
 from sysid.data.equations.tree import Call, Late, Node, Power, Product, Sum, literal
 from sysid.posing.scaling import Scaling
 
-_FIRM, _FAINT = 1e2, 1e-3  # weights of a value that must hold, and of one that only breaks ties
+_FIRM = 1e2  # the weight of a value that must hold
+_FAINT = 1e-3  # and of one that only breaks ties
 
 
 class Sizes(NamedTuple):
@@ -32,7 +33,7 @@ class Sizes(NamedTuple):
 
 
 class _Size(NamedTuple):
-    form: Array  # the logarithm's coefficients on the unknowns, log(rate) and 1; NaN for a zero
+    logarithm: Array  # its coefficients on the unknowns, log(rate) and 1; NaN for a zero
     signal: bool
     mean: float = np.nan  # where the log or the text shows it
     spread: float = np.nan
@@ -43,7 +44,8 @@ def natural_sizes(binding: Binding, scaling: Scaling, known: Mapping[str, float]
     balance = _Balance(binding, scaling)
     stated = binding.equations
     for name, (low, high) in stated.bounds.items():
-        if ends := [abs(end) for end in (low, high) if 0 < abs(end) < np.inf]:
+        ends = [abs(end) for end in (low, high) if 0 < abs(end) < np.inf]
+        if ends:
             balance.pin(name, np.exp(np.log(ends).mean()), _FIRM if low == high else _FAINT)
     for values, weight in ((stated.guess, _FAINT), (known, _FIRM)):
         for name, value in values.items():
@@ -55,53 +57,65 @@ def natural_sizes(binding: Binding, scaling: Scaling, known: Mapping[str, float]
 
 
 class _Balance:
-    """`rows` are forms that should be zero."""
+    """The equations between the sizes. Each of `rows` is a linear expression that should be 0."""
 
     def __init__(self, binding: Binding, scaling: Scaling) -> None:
         unknowns = [*binding.parameters, *binding.states]
-        *own, rate, self._one = np.eye(len(unknowns) + 2)
+        *of_unknowns, self._rate, self._one = np.eye(len(unknowns) + 2)
+        self._dt = np.log(binding.log.dt) * self._one
+        self._linear = binding.linear
         self.rows: list[Array] = []
+        self._moves: dict[str, Array] = {}  # the logarithm of a state's spread over its size
         self._known = {
-            name: _Size(form, name in binding.states)
-            for name, form in zip(unknowns, own, strict=True)
+            name: _Size(logarithm, signal=name in binding.states)
+            for name, logarithm in zip(unknowns, of_unknowns, strict=True)
         }
         for name, value in binding.constants.items():
             self._known[name] = self._size(value)
-        self._linear, self._dt = binding.linear, np.log(binding.log.dt) * self._one
-        spreads = scaling.scale
-        sizes = spreads if self._linear else np.hypot(spreads, scaling.centre)
-        for name, size, hold in zip(
-            binding.inputs, sizes[scaling.n :], binding.holds, strict=False
-        ):
-            self._known[name] = _Size(
-                np.log(size) * self._one - self._dt * (hold == "impulse"), True
-            )
-        self._moves: dict[str, Array] = {}  # the logarithm of a state's spread over its size
+
+        sizes = scaling.scale if self._linear else np.hypot(scaling.scale, scaling.centre)
+        self._add_channels(binding, scaling, sizes)
+        self._add_statements(binding)
+        for name, size in zip(binding.sensors, sizes, strict=False):
+            self.pin(name, size, _FIRM if name in binding.states else 1.0)
+
+    def _add_channels(self, binding: Binding, scaling: Scaling, sizes: Array) -> None:
+        """What the log shows of its inputs, its sensors and its time."""
+        inputs = zip(binding.inputs, sizes[scaling.n :], binding.holds, strict=False)
+        for name, size, hold in inputs:
+            logarithm = np.log(size) * self._one
+            if hold == "impulse":  # an amount, which acts like that amount a step
+                logarithm = logarithm - self._dt
+            self._known[name] = _Size(logarithm, signal=True)
         for k, name in [*enumerate(binding.sensors), *enumerate(binding.inputs, scaling.n)]:
-            self._moves[name] = np.log(spreads[k] / sizes[k]) * self._one
+            mean, spread = scaling.centre[k], scaling.scale[k]
+            self._moves[name] = np.log(spread / sizes[k]) * self._one
             if name in self._known:
-                self._known[name] = self._known[name]._replace(
-                    mean=scaling.centre[k], spread=spreads[k]
-                )
+                self._known[name] = self._known[name]._replace(mean=mean, spread=spread)
         if binding.timed:
-            self._known["t"] = _Size(self._dt - rate, True)
-        per_time = 0 if binding.discrete else rate - self._dt
+            self._known["t"] = _Size(self._dt - self._rate, signal=True)
+
+    def _add_statements(self, binding: Binding) -> None:
+        """Both sides of each statement are of like size."""
+        per_time = 0 if binding.discrete else self._rate - self._dt
         rates = {}
         for statement in binding.statements:
             size, name = self._size(statement.right), statement.name
             if statement.kind == "static":
                 self._known[name] = size
             elif statement.kind == "first":
-                self.rows.append(size.form - self._known[name].form)
+                self.rows.append(size.logarithm - self._known[name].logarithm)
             else:
-                rates[name] = size.form - self._known[name].form - per_time
-        for name, form in rates.items():
-            self.rows.append(form - self._moves.get(name, 0) * (not binding.discrete))
-        for name, size in zip(binding.sensors, sizes, strict=False):
-            self.pin(name, size, _FIRM if name in binding.states else 1.0)
+                rates[name] = size.logarithm - self._known[name].logarithm - per_time
+        # Last, since any statement can show how far a state moves.
+        for name, row in rates.items():
+            self.rows.append(row if binding.discrete else row - self._moves.get(name, 0))
 
     def pin(self, name: str, value: float, weight: float) -> None:
-        self.rows.append(weight * (self._known[name].form - self._size(float(value)).form))
+        """Ask that this name have the size of this value."""
+        self.rows.append(
+            weight * (self._known[name].logarithm - self._size(float(value)).logarithm)
+        )
 
     def _size(self, node: Node) -> _Size:
         match node:
@@ -113,35 +127,41 @@ class _Balance:
                 return self._sum([self._size(term) for term in terms])
             case Product(factors, divisors):
                 above, below = ([self._size(part) for part in side] for side in (factors, divisors))
-                form = np.sum(
-                    [part.form for part in above] + [-part.form for part in below], axis=0
+                logarithm = np.sum(
+                    [part.logarithm for part in above] + [-part.logarithm for part in below], axis=0
                 )
-                return _Size(form, any(part.signal for part in above))
+                return _Size(logarithm, any(part.signal for part in above))
             case Power(base, exponent) if (power := literal(exponent)) is not None:
                 size = self._size(base)
-                return _Size(power * size.form, size.signal)
+                return _Size(power * size.logarithm, size.signal)
             case Late(name, lag):
-                self.rows.append(self._size(lag).form - self._dt)
+                self.rows.append(self._size(lag).logarithm - self._dt)
                 return self._known[name]
             case Call("sqrt" | "abs" as function, (argument,)):
                 size = self._size(argument)
-                return _Size(size.form / (1 + (function == "sqrt")), size.signal)
+                return _Size(
+                    size.logarithm / 2 if function == "sqrt" else size.logarithm, size.signal
+                )
             case Call("min" | "max", arguments):
                 return self._sum([self._size(argument) for argument in arguments])
             case Call("sign", (argument,)):
                 return _Size(0 * self._one, self._size(argument).signal)
             case Power(base, exponent) if self._size(base).signal:  # which is taken to be near 1
-                self.rows.append(self._size(exponent).form)
+                self.rows.append(self._size(exponent).logarithm)
                 return self._size(base)
             case Power(_, argument) | Call(_, (argument,)):  # which must be a pure number
-                self.rows.append((size := self._size(argument)).form)
+                size = self._size(argument)
+                self.rows.append(size.logarithm)
                 return _Size(0 * self._one, size.signal)
-        return _Size(np.log(abs(literal(node) or np.nan)) * self._one, False, literal(node) or 0, 0)
+        value = literal(node) or 0
+        return _Size(np.log(abs(value or np.nan)) * self._one, signal=False, mean=value, spread=0)
 
     def _difference(self, *nodes: Node) -> _Size:
         """A level that both share cancels, as in kelvin. An unknown is taken to share it."""
-        left, right = sides = [self._size(node) for node in nodes]
-        mean, spread = left.mean - right.mean, np.hypot(left.spread, right.spread)
+        sides = [self._size(node) for node in nodes]
+        left, right = sides
+        mean = left.mean - right.mean
+        spread = np.hypot(left.spread, right.spread)
         if spread > 0:
             return _Size(np.log(np.hypot(mean, spread)) * self._one, True, mean, spread)
         whole = self._sum(sides)
@@ -149,15 +169,15 @@ class _Balance:
             if known.spread > 0 and isinstance(other, str):
                 share = np.log(known.spread / np.hypot(known.mean, known.spread)) * self._one
                 self._moves.setdefault(other, share)
-                return whole._replace(form=whole.form + share)
+                return whole._replace(logarithm=whole.logarithm + share)
         return whole
 
     def _sum(self, terms: list[_Size]) -> _Size:
         """Beside signals a plain number is a level, which says nothing of how far they move."""
-        terms = [term for term in terms if np.isfinite(term.form).all()] or terms
+        terms = [term for term in terms if np.isfinite(term.logarithm).all()] or terms
         leading = [term for term in terms if term.signal and self._linear] or terms
-        mean = np.mean([term.form for term in leading], axis=0)
+        mean = np.mean([term.logarithm for term in leading], axis=0)
         for term in terms:
-            if term.signal == leading[0].signal or term.form[:-1].any() or not self._linear:
-                self.rows.append(term.form - mean)
+            if term.signal == leading[0].signal or term.logarithm[:-1].any() or not self._linear:
+                self.rows.append(term.logarithm - mean)
         return _Size(mean + np.log(len(leading)) * self._one, any(term.signal for term in terms))
