@@ -55,7 +55,7 @@ def fit_fields(fit: Fit, check: Validation) -> dict[str, Any]:
         "equations": fit.equations,
         "unknowns": fit.unknowns,
         "start": fit.start,
-        **_form_fields(fit),
+        **_structure_fields(fit),
         "rounds": fit.history.sizes["round"],
         **_scores(check),
     }
@@ -73,26 +73,31 @@ def _kalman_gain(fit: Fit) -> np.ndarray | None:
         return None
 
 
-def _form_fields(fit: Fit) -> dict[str, Any]:
+def _structure_fields(fit: Fit) -> dict[str, Any]:
     settings, sensors = fit.settings, fit.model.sensor_names
-    levels, errors = baselines(fit)
+    controller = None
+    if fit.controller:
+        controller = {name: value for name, value in vars(fit.controller).items() if name[0] != "_"}
+    choice = None
+    if fit.choice:
+        choice = {**vars(fit.choice), "tried": [row._asdict() for row in fit.choice.tried]}
     return {
         "noise": fit.noise,
         "sensor_delay": [settings.delay.get(name, 0) for name in sensors],
         "delay_intervals": fit.delay_intervals,
         "average": [settings.average.get(name, 1) for name in sensors],
-        "baselines": {"value": levels, "stderr": errors} if settings.baselines else None,
-        "drift": dict(zip(("value", "stderr"), drifts(fit), strict=True))
-        if settings.drift
-        else None,
+        "baselines": _with_stderr(*baselines(fit)) if settings.baselines else None,
+        "drift": _with_stderr(*drifts(fit)) if settings.drift else None,
         "outliers": {
             name: np.flatnonzero(cells) for name, cells in zip(sensors, fit.outliers.T, strict=True)
         },
-        "controller": fit.controller
-        and {name: value for name, value in vars(fit.controller).items() if name[0] != "_"},
-        "choice": fit.choice
-        and {**vars(fit.choice), "tried": [row._asdict() for row in fit.choice.tried]},
+        "controller": controller,
+        "choice": choice,
     }
+
+
+def _with_stderr(value: np.ndarray, stderr: np.ndarray) -> dict[str, np.ndarray]:
+    return {"value": value, "stderr": stderr}
 
 
 def validation_fields(fit: Fit, check: Validation) -> dict[str, Any]:

@@ -25,18 +25,18 @@ def plot_residuals(check: Validation, states: Sequence[int]) -> Figure:
     figure = new_figure(10, 0.9 + 1.6 * len(states))
     grid = figure.subplots(len(states), len(widths), width_ratios=widths, squeeze=False)
     lags = np.arange(1, len(check.autocorrelation) + 1)
-    for k, (series, own, *across) in zip(states, grid, strict=True):
+    for k, (series, auto, *cross) in zip(states, grid, strict=True):
         timeline.frame(tidy(series))
         timeline.dots(series, check.residuals[:, k], color=BLUE)
         name = literal(check.model.sensor_names[k], 40)
         series.set_title(name, loc="left", fontsize=10, weight="bold")
         chance = -ndtri(SIGNIFICANT / 2) / math.sqrt(np.isfinite(check.residuals[:, k]).sum())
-        for axes in (own, *across):
+        for axes in (auto, *cross):
             tidy(axes).axhspan(-chance, chance, color=SKY, alpha=0.3, linewidth=0)
             axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 5]))
-        own.bar(lags, np.nan_to_num(check.autocorrelation[:, k]), width=0.6, color=BLUE)
-        own.use_sticky_edges = False
-        for axes in across:
+        auto.bar(lags, np.nan_to_num(check.autocorrelation[:, k]), width=0.6, color=BLUE)
+        auto.use_sticky_edges = False
+        for axes in cross:
             axes.set_prop_cycle(color=COLOURS if len(inputs) <= len(COLOURS) else [GREY])
             lines = axes.plot(lags, check.input_correlation[:, k], linewidth=1.1)
     titles = ("", "autocorrelation", "correlation with inputs")

@@ -35,21 +35,27 @@ def in_reading_order(
 
 def equation(model: Model) -> str:
     u = "u[t − delay]" if model.delay.any() else "u[t]"
-    dynamics = (
-        "x[t+1] = A x[t]" + f" + B {u}" * bool(model.B.size) + " + offset" * _has_offset(model)
-    )
-    direct = f" + D {u}" * bool(model.D.any())
-    bias = " + sensor offset" * bool(model.sensor_offset.any())
-    return dynamics + f", y[t] = C x[t]{direct}{bias}" * bool(
-        direct or bias or _mixes_states(model)
-    )
+    dynamics = "x[t+1] = A x[t]"
+    if model.B.size:
+        dynamics += f" + B {u}"
+    if _has_offset(model):
+        dynamics += " + offset"
+
+    output_terms = ["C x[t]"]
+    if model.D.any():
+        output_terms.append(f"D {u}")
+    if model.sensor_offset.any():
+        output_terms.append("sensor offset")
+    if len(output_terms) == 1 and not _mixes_states(model):
+        return dynamics
+    return f"{dynamics}, y[t] = {' + '.join(output_terms)}"
 
 
 def dimensions(model: Model, unit: str | None = None) -> str:
     n, m = model.B.shape
     hidden = f" ({model.hidden} hidden)" if model.hidden else ""
     step = duration_text(model.dt, unit, 6)
-    delays = f", delay = {model.delay.tolist()} steps" * bool(model.delay.any())
+    delays = f", delay = {model.delay.tolist()} steps" if model.delay.any() else ""
     return f"{counted(n, 'state')}{hidden}, {counted(m, 'input')}, dt = {step}{delays}"
 
 
@@ -80,7 +86,7 @@ def matrix_sections(
             return number(values[at], 6) if spread is None else with_error(values[at], spread[at])
 
         if shown:
-            heading = title + " (± standard error)" * (spread is not None)
+            heading = title if spread is None else f"{title} (± standard error)"
             sections.append(grid(heading, rows, columns, cell, most))
     return sections
 
@@ -94,34 +100,56 @@ def pole_section(
     """A row for each real pole or complex pair, with `limits` as its modulus's interval."""
     poles = model.poles
     upper = np.flatnonzero(poles.imag >= 0)
-    oscillates = bool(np.angle(poles).any())
-    columns = ["modulus", *["95% interval"] * bool(limits), "time constant"]
-    in_steps = abs(model.dt - 1) > 0.01
-    columns += ["in steps"] * in_steps + ["period", "damping"] * oscillates
+    columns = ["modulus"]
+    if limits:
+        columns.append("95% interval")
+    columns.append("time constant")
+    if abs(model.dt - 1) > 0.01:
+        columns.append("in steps")
+    if np.angle(poles).any():
+        columns += ["period", "damping"]
+
     rows, cells = [], []
     for k in upper[: most and 2 * most]:
-        pole, modulus = poles[k], abs(poles[k])
-        digits = 4 + _nines(modulus)
-        rows.append(f"{pole.real:.{digits}g}" + (f" ± {pole.imag:.4g}j" if pole.imag else ""))
-        decay, angle = -math.log(max(modulus, 1e-300)), abs(np.angle(pole))
-        lasting = (
-            duration(model.dt / decay, unit) if decay > 0 else "unstable" if decay else "infinite"
-        )
-        row = [f"{modulus:.{digits}g}"]
-        row += [interval(max(limits[k][0], 0), limits[k][1], digits)] if limits else []
-        row.append(lasting if modulus else "0")
-        row += [number(1 / decay, 3) if decay > 0 and modulus else ""] * in_steps
-        if angle:
-            row += [
-                duration(math.tau * model.dt / angle, unit),
-                f"{decay / math.hypot(decay, angle):.2f}",
-            ]
-        cells.append(row + [""] * (len(columns) - len(row)))
+        texts = _pole_texts(poles[k], limits[k] if limits else None, model.dt, unit)
+        rows.append(texts["pole"])
+        cells.append([texts.get(column, "") for column in columns])
+
     outside = int(np.sum(np.abs(poles) > 1))
-    stability = "stable" if abs(poles[0]) < 1 else "marginally stable"
-    title = f"Poles ({f'unstable: {outside} outside the unit circle' if outside else stability})"
-    notes = [f"The slowest {len(rows)} of {len(upper)} are shown."] * (len(rows) < len(upper))
-    return Section(title, Table(rows, columns, cells, "pole"), notes)
+    if outside:
+        stability = f"unstable: {outside} outside the unit circle"
+    else:
+        stability = "stable" if abs(poles[0]) < 1 else "marginally stable"
+    notes = []
+    if len(rows) < len(upper):
+        notes.append(f"The slowest {len(rows)} of {len(upper)} are shown.")
+    return Section(f"Poles ({stability})", Table(rows, columns, cells, "pole"), notes)
+
+
+def _pole_texts(
+    pole: complex, limits: tuple[float, float] | None, dt: float, unit: str | None
+) -> dict[str, str]:
+    """The cells of a pole's row, by their columns. Those that mean nothing for it are left out."""
+    modulus, angle = abs(pole), abs(np.angle(pole))
+    decay = -math.log(max(modulus, 1e-300))
+    digits = 4 + _nines(modulus)
+    texts = {"pole": f"{pole.real:.{digits}g}", "modulus": f"{modulus:.{digits}g}"}
+    if pole.imag:
+        texts["pole"] += f" ± {pole.imag:.4g}j"
+    if limits:
+        texts["95% interval"] = interval(max(limits[0], 0), limits[1], digits)
+
+    if not modulus:
+        texts["time constant"] = "0"
+    elif decay > 0:
+        texts["time constant"] = duration(dt / decay, unit)
+        texts["in steps"] = number(1 / decay, 3)
+    else:
+        texts["time constant"] = "unstable" if decay else "infinite"
+    if angle:
+        texts["period"] = duration(math.tau * dt / angle, unit)
+        texts["damping"] = f"{decay / math.hypot(decay, angle):.2f}"
+    return texts
 
 
 def gain_section(
@@ -190,11 +218,13 @@ def interval(low: float, high: float, digits: int = 4) -> str:
 
 
 def percent(fit: float) -> str:
-    return "n/a" if math.isnan(fit) else "below -999%" if fit < -999 else f"{fit:z.1f}%"
+    if math.isnan(fit):
+        return "n/a"
+    return "below -999%" if fit < -999 else f"{fit:z.1f}%"
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def _nines(modulus: float) -> int:

@@ -1,6 +1,7 @@
 """What a fit says beyond its plant: delays, averages, levels, a controller, and `auto`'s choice."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -41,11 +42,9 @@ def effect_sections(fit: Fit, most: int | None = MOST) -> list[Section]:
 
 def baselines(fit: Fit) -> tuple[Array, Array]:
     """Each run's mean level, and its standard error, with a column for each sensor."""
-    means = (
-        [run.mean(axis=0) for run in by_run(fit.logs, x)] for x in (fit.levels, fit.levels_stderr)
-    )
-    values, errors = map(np.array, means)
-    return values, errors
+    values = [run.mean(axis=0) for run in by_run(fit.logs, fit.levels)]
+    errors = [run.mean(axis=0) for run in by_run(fit.logs, fit.levels_stderr)]
+    return np.array(values), np.array(errors)
 
 
 def drifts(fit: Fit) -> tuple[Array, Array]:
@@ -57,7 +56,8 @@ def drifts(fit: Fit) -> tuple[Array, Array]:
 
 
 def choice_section(fit: Fit) -> list[Section]:
-    if not (choice := fit.choice):
+    choice = fit.choice
+    if not choice:
         return []
     cells = [
         [
@@ -69,48 +69,44 @@ def choice_section(fit: Fit) -> list[Section]:
     ]
     rows = [row.flags or "(no flags)" for row in choice.tried]
     columns = ["unknowns and noises", "BIC above the least", "held-out fit"]
-    shown = slice(2 + any(row[2] for row in cells))
+    cross_validated = any(row[2] for row in cells)
+    shown = slice(3 if cross_validated else 2)
     table = Table(rows, columns[shown], [row[shown] for row in cells], "tried")
     repeat = f"To repeat it: {choice.flags}" if choice.flags else "To repeat it, leave out --auto."
     return [Section("Automatic choice", table, [choice.reason, repeat])]
 
 
 def _controller_sections(fit: Fit, most: int | None) -> list[Section]:
-    if not (controller := fit.controller):
+    controller = fit.controller
+    if not controller:
         return []
     model, law = fit.model, controller._law
-    rows, others = list(law.inputs), [j for j in range(len(controller.K)) if j not in law.inputs]
-    states = ("K: its gains on the states", model.state_names, controller.K)
-    sensors = (
-        "K: its gains on the sensors",
-        model.sensor_names,
-        controller.K @ np.linalg.pinv(model.C),
-    )
-    tables = [
-        sensors if law.reads else states,
-        *[("Ki: its gains on their running sums", model.sensor_names, controller.Ki)]
-        * law.integral,
-        (
-            "its gains on the other inputs",
-            [model.input_names[j] for j in others],
-            controller.feedforward[:, others],
-        ),
-    ]
-    dither = number(np.median(controller.dither[rows]), 2)
-    notes = [f"It sets {listed(controller.inputs)}, with a dither of about {dither}."]
-    notes += ["Its set point moved, and was not logged."] * law.set_point
-    notes += ["It has a lag too, as from derivative action."] * (law.lag and not law.set_point)
-    return [Section("Controller", notes=[" ".join(notes)])] + [
-        grid(
-            f"Controller, {title}",
-            controller.inputs,
-            names,
-            np.vectorize(number, otypes=[object])(gains[rows]).item,
-            most,
-        )
-        for title, names, gains in tables
-        if names
-    ]
+    controlled = list(law.inputs)
+    others = [j for j in range(len(controller.K)) if j not in controlled]
+
+    dither = number(np.median(controller.dither[controlled]), 2)
+    note = f"It sets {listed(controller.inputs)}, with a dither of about {dither}."
+    if law.set_point:
+        note += " Its set point moved, and was not logged."
+    elif law.lag:
+        note += " It has a lag too, as from derivative action."
+    sections = [Section("Controller", notes=[note])]
+
+    def add_gains(title: str, columns: Sequence[str], gains: Array) -> None:
+        cells = np.vectorize(number, otypes=[object])(gains[controlled])
+        sections.append(grid(f"Controller, {title}", controller.inputs, columns, cells.item, most))
+
+    if law.reads:
+        on_sensors = controller.K @ np.linalg.pinv(model.C)
+        add_gains("K: its gains on the sensors", model.sensor_names, on_sensors)
+    else:
+        add_gains("K: its gains on the states", model.state_names, controller.K)
+    if law.integral:
+        add_gains("Ki: its gains on their running sums", model.sensor_names, controller.Ki)
+    if others:
+        names = [model.input_names[j] for j in others]
+        add_gains("its gains on the other inputs", names, controller.feedforward[:, others])
+    return sections
 
 
 def _timing_section(fit: Fit, most: int | None) -> list[Section]:

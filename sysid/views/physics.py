@@ -24,11 +24,16 @@ def equation_sections(fit: Fit) -> list[Section]:
     ways = {"linear": "moves in a line between rows", "impulse": "is an amount given at once"}
     hold = equations.hold if isinstance(equations.hold, Mapping) else {}
     lines += [f"{name} {ways[way]}." for name, way in hold.items() if way in ways]
-    lines += ["The inputs move in a line between rows."] * (equations.hold == "linear")
-    lines += ["The inputs are amounts given at once."] * (equations.hold == "impulse")
-    tables = {"Parameters": fit.parameters, "Derived": fit.derived}
-    found = (Section(title, _statistics(table)) for title, table in tables.items() if len(table))
-    return [Section("Equations", notes=lines), *found]
+    if equations.hold == "linear":
+        lines.append("The inputs move in a line between rows.")
+    elif equations.hold == "impulse":
+        lines.append("The inputs are amounts given at once.")
+
+    sections = [Section("Equations", notes=lines)]
+    for title, table in (("Parameters", fit.parameters), ("Derived", fit.derived)):
+        if len(table):
+            sections.append(Section(title, _statistics(table)))
+    return sections
 
 
 def tangent_note(fit: Fit) -> list[str]:
@@ -47,17 +52,18 @@ def tangent_note(fit: Fit) -> list[str]:
 
 
 def _statistics(table: "pd.DataFrame") -> Table:
-    cells = [
-        [number(value, 6), "fixed", ""]
-        if stderr == 0
-        else [number(value, 5), number(stderr, 2), _limits(low, high)]
-        if np.isfinite(stderr)
-        else [number(value, 5), "?", "undetermined"]
-        for value, stderr, low, high in table.to_numpy()
-    ]
+    cells = [_statistics_row(*row) for row in table.to_numpy()]
     return Table(
         labels(list(table.index), MOST), ["value", "standard error", "95% interval"], cells
     )
+
+
+def _statistics_row(value: float, stderr: float, low: float, high: float) -> list[str]:
+    if stderr == 0:
+        return [number(value, 6), "fixed", ""]
+    if not np.isfinite(stderr):
+        return [number(value, 5), "?", "undetermined"]
+    return [number(value, 5), number(stderr, 2), _limits(low, high)]
 
 
 def _limits(low: float, high: float) -> str:
@@ -69,7 +75,7 @@ def _limits(low: float, high: float) -> str:
 def continuous_sections(fit: Fit, most: int | None = MOST) -> list[Section]:
     rates = fit.continuous()
     n, model = len(rates.A), fit.model
-    own = replace(
+    continuous = replace(
         model,
         A=rates.A,
         B=rates.B,
@@ -78,8 +84,8 @@ def continuous_sections(fit: Fit, most: int | None = MOST) -> list[Section]:
         hidden=0,
         state_names=model.state_names[:n],
     )
-    sections = matrix_sections(own, vars(rates.stderr), most, instead=vars(rates))
-    return [Section(f"Continuous time: {one.title}", one.table) for one in sections]
+    sections = matrix_sections(continuous, vars(rates.stderr), most, instead=vars(rates))
+    return [Section(f"Continuous time: {section.title}", section.table) for section in sections]
 
 
 def oscillation_section(fit: Fit, most: int | None = MOST) -> list[Section]:

@@ -35,8 +35,8 @@ def plot_samples(
     elif isinstance(result, Fit) and _reads_bare_states(result):
         smoothed, stderr, test = result.states, result.states_stderr, None
     elif isinstance(result, Fit):
-        own = validate(result, result.logs)
-        smoothed, stderr, test = own.smoothed, own.smoothed_stderr, None
+        check = validate(result, result.logs)
+        smoothed, stderr, test = check.smoothed, check.smoothed_stderr, None
     else:
         raise InputError("plot_samples needs the result of identify, load or validate.")
     model, timeline = result.model, Timeline(result.logs, rows)
@@ -134,7 +134,8 @@ def _mark_left_out(axes: Axes, timeline: Timeline, values: np.ndarray) -> None:
 def _time_panels(timeline: Timeline, count: int, *, short: int = 0) -> tuple[Figure, list[Axes]]:
     """A figure of `count` panels against time, followed by some `short` ones."""
     columns = _columns(count)
-    heights = [2.0 if columns == 1 else 1.45] * -(-count // columns) + [1.0] * short
+    rows = (count + columns - 1) // columns
+    heights = [2.0 if columns == 1 else 1.45] * rows + [1.0] * short
     figure = new_figure(10 if columns < 3 else 13, 0.8 + sum(heights) + 0.2 * short)
     grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
     panels = [tidy(figure.add_subplot(grid[at])) for at in range(count + short)]

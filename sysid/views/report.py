@@ -121,9 +121,9 @@ def _verdict(fit: Fit, check: Validation, other_log: bool) -> dict[str, Any]:
     score = summary.mean_fit(test.fit)
     warnings = summary.all_warnings(fit, check)
     headline = _HEADLINES[fit.status]
-    if summary.is_poor(check):
-        headline += f", but its {test.name} is poor" * fit.status.success
-    elif warnings and fit.status.success:
+    if fit.status.success and summary.is_poor(check):
+        headline += f", but its {test.name} is poor"
+    elif fit.status.success and warnings:
         headline += f", with {counted(len(warnings), 'warning')}"
     slowest = abs(model.poles[0])
     samples = sum(np.isfinite(log.states).sum() for log in fit.logs)
@@ -241,7 +241,7 @@ def _settings_section(fit: Fit) -> Section:
     of_a_free_model = {
         "offset": settings.offset,
         "hidden states": settings.hidden,
-        "direct term": settings.direct,
+        "feedthrough": settings.direct,
         "known entries": known,
         "bounds": bounded,
         "stable": structure.stable,
@@ -252,5 +252,11 @@ def _settings_section(fit: Fit) -> Section:
         "max rounds": rounds.max_rounds,
     }
     asked |= {"hold": settings.equations.hold} if settings.equations else of_a_free_model
-    words = {k: ("no", "yes")[v] if isinstance(v, bool) else v for k, v in asked.items()}
-    return Section("Settings", notes=[" · ".join(f"{k}: {v}" for k, v in words.items())])
+    entries = [f"{name}: {_setting_text(value)}" for name, value in asked.items()]
+    return Section("Settings", notes=[" · ".join(entries)])
+
+
+def _setting_text(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return str(value)

@@ -52,10 +52,8 @@ def plot_steps(
     for (i, j), axes in np.ndenumerate(grid):
         marker = "o" if len(at) <= 40 else ""
         tidy(axes).plot(at * unit, lines[:, i, j], color=BLUE, marker=marker, markersize=3)
-        if (
-            _band(axes, coarse * unit, centres[:, i, j], halves[:, i, j])
-            and abs(model.poles[0]) < 1
-        ):
+        has_band = _band(axes, coarse * unit, centres[:, i, j], halves[:, i, j])
+        if has_band and abs(model.poles[0]) < 1:
             gain = model.gains[shown.sensors[i], shown.inputs[j]]
             axes.axhline(gain, color=GREY, linestyle="--", linewidth=0.9)
     names = [literal(model.sensor_names[i], 24 if rows < 4 else 14) for i in shown.sensors]
@@ -70,17 +68,19 @@ def plot_bode(
     `frequencies` are in radians for each unit of time. `states` and `inputs` pick channels by name.
     """
     shown = _channels(fit, states, inputs, BODE_STATES)
-    model, rows, columns = fit.model, *map(len, shown)
+    model = fit.model
+    rows, columns = len(shown.sensors), len(shown.inputs)
     at = np.sort(
         checked_frequencies(fit, frequencies, _affordable(fit, shown) // 2 + _LEAST_POINTS)
     )
-    found, reach = bode(model, fit._joint_covariance, at, shown), quantile(fit)
+    response = bode(model, fit._joint_covariance, at, shown)
+    reach = quantile(fit)
     figure = new_figure(10, 0.7 + rows * (4.2 if rows == 1 else 2.8))
     grid = figure.subplots(
         2 * rows, columns, sharex=True, squeeze=False, height_ratios=[3, 2] * rows
     )
     for (i, j), of_gain in np.ndenumerate(grid[::2]):
-        gain, gain_error, phase, phase_error = (part[:, i, j] for part in found)
+        gain, gain_error, phase, phase_error = (part[:, i, j] for part in response)
         tidy(of_gain).set_xscale("log")
         of_phase = tidy(grid[2 * i + 1, j])
         if gain.any():
@@ -141,7 +141,8 @@ def _spaced(last: int, points: int) -> np.ndarray:
 
 
 def _band(axes: Axes, x: Array, centre: Array, half: Array) -> bool:
-    """Whether there is one. A wide band may leave the panel, so that the line can still be read."""
+    """Draw a band, and say whether there was one. A wide band may leave the panel, so that the line
+    can still be read."""
     if np.isinf(half).any():
         axes.text(0.5, 0.3, "not determined", transform=axes.transAxes, ha="center", c=ORANGE)
         return False

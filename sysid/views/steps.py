@@ -31,42 +31,51 @@ def step_section(fit: Fit, most: int | None = MOST) -> list[Section]:
     if (whole.note == "unstable").all():
         return [Section(title, notes=["None settles, since the model is unstable."])]
     table = whole[whole.note != "no effect"]
-    shown = (
-        table
-        if len(table) <= (2 * most if most else _MOST_PAIRS)
-        else _clearest(table, most or _MOST_PAIRS)
-    )
-
-    def time(row: Any, name: str) -> str:
-        value, low, high = (getattr(row, name + end) for end in ("", "_low", "_high"))
-        if math.isnan(value):
-            return ""
-        limits = f" ({duration(low, unit)} to {duration(high, unit)})"
-        return duration(value, unit) + limits * bool(high - low > 1e-4 * value)
-
-    def size(row: Any) -> str:
-        name = "slope" if row.note == "integrates" else "gain"
-        value, half = getattr(row, name), getattr(row, f"{name}_high") - getattr(row, name)
-        text = number(value, 6) if half < 1e-7 * abs(value) else with_error(value, half)
-        return (
-            "" if math.isnan(value) else text + f" per {unit or 'unit of time'}" * (name == "slope")
+    if table.empty:
+        return []
+    shown, notes = table, []
+    if len(table) > (2 * most if most else _MOST_PAIRS):
+        shown = _clearest(table, most or _MOST_PAIRS)
+        notes.append(
+            f"The clearest {len(shown)} of {len(table)} are shown; fit.step_table() has them all."
         )
 
     columns = {
-        "gain": [size(row) for row in shown.itertuples()],
-        "dead time": [time(row, "dead_time") for row in shown.itertuples()],
-        "time constant (63%)": [time(row, "time_constant") for row in shown.itertuples()],
+        "gain": [_gain_text(row, unit) for row in shown.itertuples()],
+        "dead time": [_time_text(row, "dead_time", unit) for row in shown.itertuples()],
+        "time constant (63%)": [
+            _time_text(row, "time_constant", unit) for row in shown.itertuples()
+        ],
         "overshoot": [f"{share:.0%}" if share >= 0.005 else "" for share in shown.overshoot],
         "note": list(shown.note),
     }
     columns = {name: cells for name, cells in columns.items() if any(cells)}
-    pairs = (labels([str(pair[k]) for pair in shown.index], most) for k in (1, 0))
-    rows = [f"{cause} → {effect}" for cause, effect in zip(*pairs, strict=True)]
-    notes = [f"The clearest {len(shown)} of {len(table)} are shown; fit.step_table() has them all."]
+    sensors = labels([str(pair[0]) for pair in shown.index], most)
+    inputs = labels([str(pair[1]) for pair in shown.index], most)
+    rows = [f"{cause} → {effect}" for cause, effect in zip(inputs, sensors, strict=True)]
     cells = list(zip(*columns.values(), strict=True))
-    return [
-        Section(title, Table(rows, list(columns), cells), notes * (len(shown) < len(table)))
-    ] * bool(rows)
+    return [Section(title, Table(rows, list(columns), cells), notes)]
+
+
+def _time_text(row: Any, name: str, unit: str | None) -> str:
+    value, low, high = (getattr(row, name + end) for end in ("", "_low", "_high"))
+    if math.isnan(value):
+        return ""
+    text = duration(value, unit)
+    if high - low > 1e-4 * value:
+        text += f" ({duration(low, unit)} to {duration(high, unit)})"
+    return text
+
+
+def _gain_text(row: Any, unit: str | None) -> str:
+    """The steady-state gain or, for an integrator, the slope."""
+    integrates = row.note == "integrates"
+    value, high = (row.slope, row.slope_high) if integrates else (row.gain, row.gain_high)
+    if math.isnan(value):
+        return ""
+    half_width = high - value
+    text = number(value, 6) if half_width < 1e-7 * abs(value) else with_error(value, half_width)
+    return f"{text} per {unit or 'unit of time'}" if integrates else text
 
 
 def _clearest(table: Any, count: int) -> Any:
@@ -83,10 +92,12 @@ def link_signs(fit: Fit) -> np.ndarray | None:
 
 
 def link_section(fit: Fit, *, drawn: bool = True) -> list[Section]:
-    if (signs := link_signs(fit)) is None:
+    signs = link_signs(fit)
+    if signs is None:
         return []
     names, n = labels(fit.model.state_names, MOST), len(signs)
-    marks, width = np.array(list("·+−"))[signs.astype(int)], max(map(len, names))
+    marks = np.array(list("·+−"))[signs.astype(int)]
+    width = max(map(len, names))
     picture = [
         f"{name:<{width}}  {' '.join(row[:n])}   {' '.join(row[n:])}".rstrip()
         for name, row in zip(names, marks, strict=True)
@@ -94,13 +105,15 @@ def link_section(fit: Fit, *, drawn: bool = True) -> list[Section]:
     key = "Each row shows what acts on that state: the states in the same order, then the inputs."
     caveat = "About 1 link in 100 may be false. The intervals take the pattern as known."
     title = f"Links: {np.count_nonzero(signs)} of {signs.size} entries of A and B are not zero"
-    return [Section(title, notes=[*[*picture, key] * (drawn and n <= _MOST_DRAWN), caveat])]
+    notes = [*picture, key, caveat] if drawn and n <= _MOST_DRAWN else [caveat]
+    return [Section(title, notes=notes)]
 
 
 def plot_links(fit: Fit, signs: np.ndarray) -> "Figure":
     from sysid.views.style import BLUE, FAINT, GREY, ORANGE, literal, new_figure
 
-    states, (n, columns) = fit.model.state_names, signs.shape
+    states = fit.model.state_names
+    n, columns = signs.shape
     cell = min(0.32, 9 / columns)
     figure = new_figure(2 + cell * columns, 1.8 + cell * n)
     axes = figure.add_subplot(aspect="equal", xlim=(-0.5, columns - 0.5), ylim=(n - 0.5, -0.5))

@@ -126,7 +126,7 @@ def invariant_sections(fit: Fit, most: int | None = MOST) -> list[Section]:
 
 
 def _errors_negligible(fit: Fit) -> bool:
-    """Whether noise-free samples leave no doubt about the digits that are printed."""
+    """Whether noise-free samples make every digit that is printed certain."""
     stderr, model = fit.stderr, fit.model
     pairs = ((stderr.A, model.A), (stderr.B, model.B))
     tiny = all(np.all(e <= 1e-7 * np.abs(values).max(initial=0)) for e, values in pairs)
@@ -165,18 +165,20 @@ def score_section(check: Validation, title: str = "Fit", most: int | None = MOST
     }
     cells = [[percent(fit[k]) for fit in fits.values()] for k in range(len(names))]
     cells.append([percent(mean_fit(fit)) for fit in fits.values()])
-    for row in cells if check.runaway else ():
-        row[0] = "runs away"
+    if check.runaway:
+        for row in cells:
+            row[0] = "runs away"
     shown = list(range(len(names)))
     notes = [
         "100% is perfect, and 0% is no better than the mean. A free simulation runs on the inputs "
-        "alone from a fitted first state, and is the hard test. Forecasts and predictions are "
+        "alone from a fitted initial state, and is the hard test. Forecasts and predictions are "
         "corrected by earlier samples, so on a slow plant they flatter any model."
     ]
     if most and len(names) > most + 2:
         shown = sorted(np.argsort(hardest_test(check).fit)[:most])
         notes.insert(0, f"The {most} states that fit worst are shown, of {len(names)}.")
-    shown += [len(names)] * (len(names) > 1)
+    if len(names) > 1:
+        shown.append(len(names))  # the mean
     rows = [[*names, "(mean)"][k] for k in shown]
     return Section(title, Table(rows, list(fits), [cells[k] for k in shown]), notes)
 
@@ -197,14 +199,16 @@ def residual_section(check: Validation, title: str = "Residuals") -> Section:
     not_white, follows = _failed_tests(check)
     coloured = np.flatnonzero(not_white)
     notes = [
-        f"- Not white for {listed(states[k] for k in coloured)}: some dynamics or noise are missed."
+        f"- Not white for {listed(states[k] for k in coloured)}: the model lacks dynamics or noise."
         if len(coloured)
         else "- White, as they are for a right model."
     ]
     if follows.any():
         effects = listed(states[k] for k in np.flatnonzero(follows.any(axis=1)))
         causes = listed(inputs[j] for j in np.flatnonzero(follows.any(axis=0)))
-        notes.append(f"- Correlated with {causes} for {effects}: part of that effect is missed.")
+        notes.append(
+            f"- Correlated with {causes} for {effects}: the model lacks part of that effect."
+        )
     elif inputs:
         notes.append("- Not correlated with earlier inputs.")
     if not tested.all():

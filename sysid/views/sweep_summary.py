@@ -19,14 +19,17 @@ def sweep_summary(result: xr.Dataset, accuracy: float | None = None) -> str:
         scores.append("least_error")
     lines = [*_table(cells, [*keys, "ratio"], scores[1:]), ""]
     lines += [f"{_spaced(name)}: {result[name].description}, median" for name in scores]
-    if least := result.least_ratio:
+    least = result.least_ratio
+    if least:
         lines.append(f"Below the ratio {least:.3g} there are fewer equations than unknowns.")
     reasons = Counter(cells.loc[cells["status"] == "failed", "reason"]).most_common(_MOST_REASONS)
     lines += [f"{count} failed: {printable(reason)}" for reason, count in reasons]
-    if accuracy is not None:
-        for values, group in cells.groupby(keys, sort=False) if keys else [((), cells)]:
+    if accuracy is not None and not keys:
+        lines.append(_verdict(cells, accuracy))
+    elif accuracy is not None:
+        for values, group in cells.groupby(keys, sort=False):
             case = ", ".join(f"{k} {_text(v)}" for k, v in zip(keys, values, strict=True))
-            lines.append(f"With {case}: " * bool(keys) + _verdict(group, accuracy))
+            lines.append(f"With {case}: {_verdict(group, accuracy)}")
     return "\n".join(lines)
 
 
@@ -48,10 +51,11 @@ def _table(cells: pd.DataFrame, keys: list[str], further: list[str]) -> list[str
 
 
 def _verdict(cells: pd.DataFrame, accuracy: float) -> str:
-    """A cell that failed has missed the accuracy."""
+    """The lowest ratio that reaches the accuracy. A cell that failed has not reached it."""
     errors = cells["error"].fillna(np.inf).groupby(cells["ratio"])
     medians = errors.median()
-    if (enough := medians.index[medians <= accuracy]).size:
+    enough = medians.index[medians <= accuracy]
+    if enough.size:
         within = errors.get_group(enough[0]) <= accuracy
         return (
             f"The lowest ratio that reaches an error of {accuracy:g} is {enough[0]:.4g}, where "

@@ -44,11 +44,13 @@ def plot_sweep(result: xr.Dataset, *, tolerance: float | None = None) -> Figure:
         }
     # The first of these that varies has a line for each value, and the others a column each.
     varied = [name for name in ("method", "pattern", "noise") if cells[name].nunique() > 1]
-    lines, across = (varied or ["method"])[0], varied[1:]
+    lines, *across = varied or ["method"]
     columns = list(cells.groupby(across, sort=False)) if across else [((), cells)]
     styles = dict(zip(cells[lines].unique(), cycle(zip(COLOURS, _MARKERS, strict=True))))
 
-    heights = [3.0] * len(scores) + [1.9] * ("tolerance" in cells)
+    heights = [3.0] * len(scores)
+    if "tolerance" in cells:
+        heights.append(1.9)
     figure = new_figure(max(7.0, 1 + 3.6 * len(columns)), 0.9 + sum(heights))
     panels = figure.subplots(
         len(heights), len(columns), sharex=True, sharey="row", squeeze=False, height_ratios=heights
@@ -122,7 +124,8 @@ def _least(axes: Axes, cells: pd.DataFrame, colour: str) -> None:
     if "least_error" not in cells:
         return
     median = cells["least_error"].groupby(cells["at"]).median()
-    if not (median := median[(median > 0) & (median < np.inf)]).empty:
+    median = median[(median > 0) & (median < np.inf)]
+    if not median.empty:
         style: dict[str, Any] = {"linestyle": "--", "linewidth": 1.1, "marker": "_", "zorder": 3}
         axes.plot(median.index, median, color=colour, label="least error (Fisher)", **style)
 

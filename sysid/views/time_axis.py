@@ -37,7 +37,7 @@ class Timeline:
         else:
             times, label = _end_to_end(logs)
             self._time = times[rows]
-            self.label = label + ", runs end to end" * (len(logs) > 1)
+            self.label = f"{label}, runs end to end" if len(logs) > 1 else label
 
     def frame(self, axes: Axes) -> None:
         axes.set_xlim(self._time[0], self._time[-1])
