@@ -36,13 +36,15 @@ def test_a_clean_log_is_recovered_exactly(share, size):
 def test_a_noisy_fit_is_that_of_the_log_with_its_outliers_blanked(plants, seed, share, size):
     _, x, u = plants.run(2, 1, seed=seed, sensor=0.05, process=0.05)
     log, hit = glitched(sysid.Log(plants.cells(0.6, x), u), share, size, seed)
-    fit, ideal = (
-        sysid.identify(log),
-        sysid.identify(sysid.Log(np.where(hit, np.nan, log.states), u)),
-    )
+    blanked = sysid.Log(np.where(hit, np.nan, log.states), u)
+    fit, ideal = sysid.identify(log), sysid.identify(blanked)
     np.testing.assert_array_equal(fit.outliers, hit)
     np.testing.assert_allclose(fit.model.A, ideal.model.A, atol=1e-4)
-    assert sysid.validate(fit, log).simulation_fit.min() > 70
+    np.testing.assert_allclose(
+        sysid.validate(fit, log).simulation_fit,
+        sysid.validate(ideal, blanked).simulation_fit,
+        atol=0.1,
+    )
 
 
 @pytest.mark.slow
