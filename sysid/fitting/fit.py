@@ -166,7 +166,7 @@ class Fit(FitRecord, Printed):
         from sysid.use.draws import draws
 
         with np.errstate(all="ignore"):
-            return draws(self.fitted, count, seed)
+            return draws(self, count, seed)
 
     def observer(self, *, memory: int = 500, run: int | None = None) -> "Observer":
         """The fitted filter, with no samples yet. A sample may come up to `memory` rows late.

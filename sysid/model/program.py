@@ -42,6 +42,7 @@ _SLIVER = 1e-3  # of a state's unit
 _MULTIPLIED = 8  # the highest whole power that is written out
 # A step errs by about its correction to the power of 5/3, which may be this share of the noise.
 _ERROR, _LEAST_NOISE = 1e-4, 1e-7
+FINEST_TOLERANCE = (_ERROR * _LEAST_NOISE) ** (3 / 5)
 
 
 class Expansion(NamedTuple):
@@ -92,7 +93,7 @@ class Program:
         if self._binding.time_invariant_linear:
             return self._linear_model(values, known_initial, timeline)
         noise = np.sqrt((Q.trace() + R.sum()) / len(Q))
-        tolerance = (_ERROR * max(noise, _LEAST_NOISE)) ** (3 / 5)
+        tolerance = max((_ERROR * noise) ** (3 / 5), FINEST_TOLERANCE)
         return self.ode_model(values, known_initial, timeline)._replace(tolerance=tolerance)
 
     def ode_model(self, values: Array, known_initial: Mask, timeline: Timeline) -> OdeModel:

@@ -59,10 +59,8 @@ def _from_version_1(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _from_version_2(dataset: xr.Dataset) -> xr.Dataset:
-    """It had no controller, did not say how samples were taken, and kept only the standard errors
-    of named parameters."""
-    sampling = json.dumps([((), {})] * dataset.sizes["run"])
-    dataset = dataset.assign_attrs(law="null", derived_names="[]", sampling=sampling)
+    """It had no controller, and kept only the standard errors of named parameters."""
+    dataset = dataset.assign_attrs(law="null")
     if "parameters" not in dataset:
         return dataset
     stderr = dataset.variables["parameters"].transpose("parameter", "statistic").to_numpy()[:, 1]
@@ -73,8 +71,11 @@ def _from_version_2(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _from_version_3(dataset: xr.Dataset) -> xr.Dataset:
-    """Its warnings had no codes, and a parameter could be named t."""
-    attributes = dataset.attrs
+    """Its warnings had no codes, and a parameter could be named t. Derived quantities and how the
+    samples were taken were optional."""
+    optional = {"derived_names": "[]", "sampling": json.dumps([((), {})] * dataset.sizes["run"])}
+    attributes = optional | dataset.attrs
+    dataset = dataset.assign_attrs(attributes)
     settings, names = json.loads(attributes["settings"]), json.loads(attributes["parameter_names"])
     settings.pop("stepped", None)
     if any(name.partition("[")[0] == "t" for name in names or ()):

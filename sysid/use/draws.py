@@ -6,20 +6,25 @@ from sysid.common.checks import Array, whole_number
 from sysid.common.errors import InputError
 from sysid.data.model import Model
 from sysid.model.fitted import FittedModel
+from sysid.result.record import FitRecord
 from sysid.uncertainty.delta import directions
 
 _TRIES = 200  # to draw within the bounds, after which the last is moved onto them
 
 
-def draws(fitted: FittedModel, count: int, seed: int | None) -> list[Model]:
+def draws(fit: FitRecord, count: int, seed: int | None) -> list[Model]:
     count = whole_number("count", count, least=1)
     rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, least=0))
+    fitted = fit.fitted
     if not fitted.determined:
         raise InputError(
             "The log does not determine the model, so there is no spread to draw from. "
             "fit.warnings names the cause."
         )
-    root = directions(fitted.covariance, most=len(fitted.covariance))
+    # A valley that widens the model's errors would spread a logarithm over many decades.
+    as_reported = fit.estimates.names and np.isfinite(fit.estimates.covariance).all()
+    covariance = fit.estimates.covariance if as_reported else fitted.covariance
+    root = directions(covariance, most=len(covariance))
     return [fitted.model_with(_drawn_change(fitted, root, rng), resized=True) for _ in range(count)]
 
 

@@ -11,7 +11,9 @@ from sysid.data.log import Log, by_run, edited, elapsed
 from sysid.estimate.likelihood import Likelihood
 from sysid.kernel.kalman import run_filter
 from sysid.kernel.simulation import readings, simulate
+from sysid.kernel.system import OdeModel, System
 from sysid.model.fitted import NEW_RUN, FittedModel
+from sysid.model.program import FINEST_TOLERANCE
 from sysid.model.sensors import averaged
 from sysid.result.record import FitRecord
 from sysid.use.matching import checked_run, future_inputs, logged_inputs, on_clock_of, own_run
@@ -34,7 +36,7 @@ class Simulator:
         unaveraged = replace(self.problem, windows=np.ones_like(self.problem.windows))
         self._likelihood = Likelihood(unaveraged, self._plant)
         self._at = fitted.parameters(self._plant, expected=False)
-        self._system, self._data = self._likelihood.system(self._at), self._likelihood.data
+        self._system, self._data = _finely(self._likelihood.system(self._at)), self._likelihood.data
         self._blind = self._data._replace(y=np.full(self._data.y.shape, np.nan))
         self.varies = self._plant.varies
 
@@ -44,7 +46,7 @@ class Simulator:
         if as_stated and self.varies and not first_row:
             self._plant.begin_at(scaled[None])
             system = Likelihood(self._likelihood.problem, self._plant).system(self._at)
-            return simulate(system, self._data, None)
+            return simulate(_finely(system), self._data, None)
         begin, fresh = np.zeros(self._data.fresh.shape), self._data.fresh.copy()
         begin[first_row, : len(scaled)], fresh[first_row] = scaled, True
         return simulate(system, self._data._replace(fresh=fresh), begin)
@@ -97,6 +99,13 @@ class Simulator:
         problem = self.problem
         whole = np.transpose([problem.has_whole_window(k) for k in range(problem.sensors)])
         return self.rows.reported(np.where(whole, averaged(problem, readings), np.nan))
+
+
+def _finely(system: System) -> System:
+    """A fit integrates only as finely as its noise asks, and a simulation has none."""
+    if not isinstance(system.varying, OdeModel):
+        return system
+    return system._replace(varying=system.varying._replace(tolerance=FINEST_TOLERANCE))
 
 
 def simulated(fit: FitRecord, inputs: ArrayLike | Log, x0: Any, run: int | None) -> Array:

@@ -2,6 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 from click.testing import CliRunner
 from scipy.io import loadmat
 
@@ -52,8 +53,9 @@ def test_nonlinear_equations_at_exact_times_from_files(run):
     assert found == pytest.approx({"V[0]": 20, "V[1]": 40, "k": 0.02, "twice": 0.04}, rel=0.03)
     assert "linearisation" in Path("out/report.html").read_text("utf-8")
     assert run("validate out/fit.nc a.csv --json")["simulation_fit"][0] > 95
-    refused = CliRunner().invoke(main, "sweep out --ratios 0.5 --out s.nc")
-    assert (refused.exit_code, "dt apart" in refused.stderr) == (2, True)
+    swept = CliRunner().invoke(main, "sweep out --ratios 0.8 --seeds 1 --workers 1 --out s.nc")
+    assert swept.exit_code == 0
+    assert xr.load_dataset("s.nc").error.item() < 0.1
 
 
 @pytest.mark.parametrize(

@@ -7,14 +7,14 @@ from sysid.cli.validate import _read
 FITTED = sysid.Log(np.eye(3, 2), times=[0, 1, 9], time_unit="min", state_names=["a", "b"])
 
 
-def test_new_files_take_the_fits_clock_and_channels(tmp_path):
+def test_new_files_keep_their_clock_and_take_the_fits_channels(tmp_path):
     (path := tmp_path / "new.csv").write_text(
         "time (s),B,a,sd\n60,<1,2,0.1\n90,3,4,0.2\n300,5,6,\n"
     )
     reading = {"states": "B,a", "accuracy": "B=sd", "limits": "B=:9"}
     (log,) = _read([path], reading, FITTED)
-    assert log.times == pytest.approx([1, 1.5, 5])
-    assert (log.dt, log.time_unit, log.limits) == (FITTED.dt, "min", {"b": (None, 9)})
+    assert log.times == pytest.approx([60, 90, 300])
+    assert (log.time_unit, log.limits) == ("s", {"b": (None, 9)})
     assert (log.states[0].tolist(), log.beyond[0].tolist()) == ([2, 1], [0, -1])
     np.testing.assert_array_equal(log.accuracy[0], [np.nan, 0.1])
 

@@ -31,7 +31,7 @@ def clean_log(plants, seed, n, m, *, direct, delay, hidden=0):
 def test_clean_logs_are_recovered_exactly(plants, seed, n, delay, direct, refine):
     truth, y, u = clean_log(plants, seed, n, len(delay), direct=direct, delay=delay)
     log = sysid.Log(plants.every(2, y), u)
-    fit = sysid.identify(log, direct=direct, delay=delay, refine=refine)
+    fit = sysid.identify(log, direct=direct, delay=np.array(delay), refine=refine)
     assert (fit.status, fit.warnings) == ("exact", ())
     for name in ("A", "B", "D", "offset", "delay", "gains"):
         np.testing.assert_allclose(getattr(fit.model, name), getattr(truth, name), atol=1e-6)

@@ -93,8 +93,9 @@ def test_linear_equations_filter_as_their_integration_does(name, uneven, effects
     likelihood, at = of_equations(name, uneven, effects)
     system, plant = likelihood.system(at), likelihood.plant
     assert isinstance(system.varying, LinearModel)
-    ode = plant._program.ode_model(plant._rows(at.theta), *system.varying[-4:-1:2])
-    integrated = system._replace(varying=ode._replace(sensed=system.varying.sensed, tolerance=1e-7))
+    linear = system.varying
+    ode = plant._program.ode_model(plant._rows(at.theta), linear.known_initial, linear.timeline)
+    integrated = system._replace(varying=ode._replace(sensed=linear.sensed, tolerance=1e-7))
     found, expected = (run_smoother(one, likelihood.data) for one in (system, integrated))
     assert found.filtered.value == pytest.approx(expected.filtered.value, rel=1e-8)
     assert_allclose(found.states, expected.states, atol=1e-7)

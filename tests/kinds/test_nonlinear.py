@@ -191,7 +191,7 @@ def test_an_impulse_under_a_power_is_refused():
 def test_a_log_to_simulate_must_have_the_fits_inputs_and_step():
     log = sysid.lqr_case(n=2, m=2, steps=41).log
     fit = sysid.identify(replace(log, input_names=["a", "b"]))
-    for change, message in (({"input_names": ["b", "a"]}, "same order"), ({"dt": 5}, "dt=1")):
+    for change, message in (({"input_names": ["b", "c"]}, "same channels"), ({"dt": 5}, "dt=1")):
         with pytest.raises(sysid.InputError, match=message):
             fit.simulate(replace(log, **change))
 

@@ -206,7 +206,7 @@ def test_other_programs_can_read_and_copy_the_file(tmp_path):
 @pytest.mark.parametrize(
     ("change", "version", "message"),
     [
-        (lambda d: d, 4, "format version 4, which is newer"),
+        (lambda d: d, 5, "format version 5, which is newer"),
         (lambda d: d.drop_vars("A"), 1, "damaged: it lacks 'A'"),
         (lambda d: d.isel(entry=slice(3)), 1, "damaged: the sizes"),
         (lambda d: d.isel(step=slice(50)), 1, "damaged: the sizes"),

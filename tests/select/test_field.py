@@ -51,11 +51,10 @@ def test_a_range_is_searched_and_never_left(two_delays):
     assert "delay_at_limit" in said(sysid.identify(two_delays, delay={"u1": 3, "u2": (2, 11)}))
 
 
-def test_a_pair_for_two_inputs_is_still_one_delay_for_each_and_says_so(two_delays):
-    fit = sysid.identify(two_delays, delay=(3, 11))
-    assert (fit.model.delay.tolist(), fit.delay_intervals) == ([3, 11], {})
-    assert "give delay={'u1': (3, 11), 'u2': (3, 11)}" in " ".join(fit.warnings)
-    assert not sysid.identify(two_delays, delay=[3, 11]).warnings
+@pytest.mark.parametrize("pair", [(0, 20), [0, 20]])
+def test_a_pair_is_a_range_for_two_inputs_too(two_delays, pair):
+    fit = sysid.identify(two_delays, delay=pair)
+    assert (fit.delay_intervals, fit.warnings) == ({"u1": (3, 3), "u2": (11, 11)}, ())
 
 
 @pytest.mark.slow

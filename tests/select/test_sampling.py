@@ -58,17 +58,11 @@ def test_even_stamps_give_the_grids_answer():
         for log in (sysid.Log(y, u, 0.1), sysid.Log(y, u, times=5 + 0.1 * np.arange(300)))
     ]
     assert_allclose(fits[0].model.A, fits[1].model.A, rtol=1e-9)
-    with pytest.raises(sysid.InputError, match="fitted on a grid"):
-        sysid.validate(fits[0], sysid.Log(y, u, times=np.arange(300) ** 1.1))
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        (
-            {"structure": sysid.Structure(A=[[0, np.nan], [np.nan, np.nan]])},
-            "write the plant as Equations",
-        ),
         ({"refine": False}, "on a grid"),
         ({"structure": sysid.Equations("x1[t+1] = a*x2; x2[t+1] = b*u1")}, "equal steps"),
     ],

@@ -9,6 +9,7 @@ from scipy import signal
 import sysid
 from sysid.data.parts import Noise
 from sysid.data.settings import Settings
+from sysid.model.fitted_matrices import known_model
 from sysid.studies.distances import EntryDistance, ResponseDistance
 from sysid.studies.least_error import Truth, least_error
 
@@ -29,6 +30,12 @@ def textbook(readings, point, deviation):
 
 def error_59(variances_of_A, variances_of_B):
     return np.sqrt(np.sum(variances_of_A)) / 2 + np.sqrt(np.sum(variances_of_B) / 2)
+
+
+def bound_for_the_plant(x, u, Q):
+    log, noise = sysid.Log(x, u), Noise(Q, np.zeros(2), np.empty((0, 2)))
+    truth = Truth(known_model(PLANT, noise, [log], x, Settings()), unknowns=8)
+    return least_error(truth, [log], [0], EntryDistance(PLANT))
 
 
 def swept(fit):
@@ -57,12 +64,10 @@ def test_an_unstable_plant_under_feedback(noise):
 
 def test_process_noise_on_a_complete_log_is_a_regression(plants):
     _, x, u = plants.run(steps=ROWS, truth=PLANT, process=0.3)
-    free, Q = np.arange(16).reshape(4, 4) < 8, np.array([[0.09, 0.05], [0.05, 0.16]])
-    truth = Truth(PLANT, Noise(Q, np.zeros(2), np.empty((0, 2))), free)
+    Q = np.array([[0.09, 0.05], [0.05, 0.16]])
     z = np.c_[x, u, np.ones(ROWS)][:-1]
     variances = np.outer(Q.diagonal(), np.linalg.inv(z.T @ z).diagonal())
-    case = sysid.Case(sysid.Log(x, u), PLANT, x)
-    assert least_error(truth, [case], Settings(), EntryDistance(PLANT)) == pytest.approx(
+    assert bound_for_the_plant(x, u, Q) == pytest.approx(
         error_59(variances[:, :2], variances[:, 2]), rel=1e-3
     )
 
@@ -80,10 +85,9 @@ def test_known_entries_and_tied_ones_cost_nothing(plants):
     variances = textbook(readings, point, deviation).diagonal()
     assert swept(fit) == pytest.approx(error_59(variances[:2], 0), rel=0.02)
 
-    # As if one physical parameter set both of A's free entries.
-    tie = np.zeros((8, 3))
-    tie[[1, 4, 3, 7], [0, 0, 1, 2]] = 1, -1, 1, 1
-    tied = replace(fit, _joint_covariance=tie @ tie.T, unknowns=3)
+    # One physical parameter sets both of A's free entries.
+    text = "x1[t+1] = 0.9*x1 + k*x2 + u1 + c1; x2[t+1] = 0.8*x2 - k*x1 + 0.5*u1 + c2"
+    tied = sysid.identify(fit.logs, structure=sysid.Equations(text), noise="measurement")
     variance = textbook(lambda p: readings(np.r_[p[0], -p[0], p[1:]]), point[1:], deviation)[0, 0]
     assert swept(tied) == pytest.approx(error_59(2 * variance, 0), rel=0.02)
 
@@ -113,12 +117,7 @@ def test_a_hidden_state_has_the_bound_of_its_transfer_function(plants):
 
 def test_an_input_that_never_moves_leaves_no_bound(plants):
     _, x, u = plants.run(steps=ROWS, truth=PLANT, process=0.3, inputs=np.ones((ROWS, 1)))
-    noise = Noise(0.09 * np.eye(2), np.zeros(2), np.empty((0, 2)))
-    truth, case = (
-        Truth(PLANT, noise, np.arange(16).reshape(4, 4) < 8),
-        sysid.Case(sysid.Log(x, u), PLANT, x),
-    )
-    assert least_error(truth, [case], Settings(), EntryDistance(PLANT)) == np.inf
+    assert bound_for_the_plant(x, u, 0.09 * np.eye(2)) == np.inf
 
 
 @pytest.mark.parametrize("m", [0, 2])

@@ -159,7 +159,7 @@ def test_an_unstable_plant_is_judged_by_its_forecast():
 
 @pytest.mark.parametrize(
     ("options", "cause"),
-    [({"state_names": ["b", "a"]}, "same order"), ({"dt": 2.0}, "dt=2")],
+    [({"state_names": ["b", "c"]}, "same channels"), ({"dt": 2.0}, "dt=2")],
 )
 def test_a_log_of_other_channels_or_another_step_is_refused(plants, options, cause):
     _, x, u = plants.run(2, 1)

@@ -69,22 +69,21 @@ def test_it_gives_the_residuals_of_validate_and_the_fits_last_state(name):
     make, options = CASES[name]
     fit = sysid.identify(log := make(), **options)
     check, observer, misses = sysid.validate(fit, log), fit.observer(memory=20), []
+    # A forecast is of the reading at an instant, and a prediction of the window's average.
+    instant = [k for k, name in enumerate(log.state_names) if name not in fit.settings.average]
     for t, (samples, inputs) in enumerate(zip(log.states, log.inputs, strict=True)):
         if t == 100:
             observer = pickle.loads(pickle.dumps(observer))
-        if t in (60, 61, 149) and log.times is None and name != "average":
-            assert_allclose(
-                observer.forecast(log.inputs[t : t + 1]).value[0], check.predicted[t], atol=1e-5
-            )
+        if t in (60, 61, 149) and log.times is None:
+            ahead = observer.forecast(log.inputs[t : t + 1]).value[0]
+            assert_allclose(ahead[instant], check.predicted[t, instant], atol=1e-5)
         observer.update(
             samples, inputs, time=None if log.times is None else log.times[t] - log.times[0]
         )
         misses.append(observer.residuals)
-    scored = check.residuals == check.residuals
+    scored = ~np.isnan(check.residuals)
     assert np.corrcoef(np.array(misses)[scored], check.residuals[scored])[0, 1] > 0.99
-    assert (
-        np.abs(observer.states - fit.states[-1] + 1e-12) <= 0.6 * observer.stderr + 1e-9
-    ).all() or name == "drift and direct"
+    assert (np.abs(observer.states - fit.states[-1]) <= 0.6 * observer.stderr + 1e-9).all()
     ours, theirs = observer.forecast(log.inputs[:8]), fit.forecast(log.inputs[:8])
     assert np.abs((ours.value - theirs.value) / theirs.stderr).max() < 0.3
     assert_allclose(ours.stderr, theirs.stderr, rtol=0.1)

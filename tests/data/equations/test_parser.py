@@ -125,10 +125,10 @@ def test_what_matrices_cannot_hold_is_not_plain(term):
     assert not bound(f"dx/dt = k*u - x + {term}").plain
 
 
-def test_t_is_a_parameter_if_it_has_a_guess():
-    binding = bound("dx/dt = u - x/t", guess={"t": 2})
-    assert binding.plain
-    assert binding.parameters == ["t"]
+def test_t_is_always_the_time():
+    assert bound("dx/dt = k*u - x/t").parameters == ["k"]
+    with pytest.raises(sysid.InputError, match="'t', which is the time"):
+        bound("dx/dt = u - x/t", guess={"t": 2})
 
 
 def test_only_what_must_be_positive_keeps_its_sign():

@@ -100,7 +100,9 @@ def test_version_1_stays_readable(small, tmp_path, solved):
 def test_version_2_stays_readable(small, tmp_path, solved):
     result = small(out=shutil.copy(VERSION_2, tmp_path), noises=0.01, relaxation=AS_SAVED)
     assert not solved
-    assert result.least_error.values == pytest.approx(small(noises=0.01).least_error, rel=1e-6)
+    xr.testing.assert_equal(result.least_error, xr.load_dataset(VERSION_2).least_error)
+    # The bound depends a little on where the wide prior on the initial state is centred.
+    assert result.least_error.values == pytest.approx(small(noises=0.01).least_error, rel=1e-4)
 
 
 def test_version_1_resumes_and_gains_the_least_error_of_its_finished_cells(small, tmp_path, solved):

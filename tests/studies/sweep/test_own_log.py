@@ -169,11 +169,6 @@ def test_a_file_is_not_resumed_with_another_log(tmp_path):
         sweep(logged(), delay=2, out=tmp_path / "s.nc")
 
 
-def test_uneven_times_are_refused():
-    with pytest.raises(sysid.InputError, match="without exact_times"):
-        sweep(replace(logged(), times=np.arange(120) ** 2))
-
-
 def test_a_bound_is_no_value_to_score_against():
     log = logged()
     rows = np.isnan(thin([log], 0.25, "regular")[0][0].states) & (np.arange(120) % 8 == 1)[:, None]

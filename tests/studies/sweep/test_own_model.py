@@ -153,5 +153,3 @@ def test_a_longer_rehearsal_keeps_how_the_samples_were_taken(fit):
     assert np.std(case.log.states - case.states, axis=0)[1] == pytest.approx(3, rel=0.1)
     above = case.log.states[:, 0] - np.tile(log.states[:, 0], 5)
     np.testing.assert_array_equal(np.sign(above) - 1, case.log.beyond[:, 0])
-    with pytest.raises(sysid.InputError, match="not dt apart"):
-        sweep(replace(fit, logs=(replace(log, times=rows[:, 0] ** 2),)))
