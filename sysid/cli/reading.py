@@ -110,8 +110,16 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 
 def reading_options(command: Callable[..., Any], but: str = "") -> Callable[..., Any]:
     """Add every reading flag. The command gets those that were given as one dict, `reading`."""
-    names = [name for name in _OPTIONS if name != but]
+    return _with_flags(command, [name for name in _OPTIONS if name != but])
 
+
+def live_reading_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """As `reading_options`, but only those that have a meaning for one row at a time."""
+    names = "time missing skip_empty_rows dates timezone encoding delimiter decimal"
+    return _with_flags(command, names.split())
+
+
+def _with_flags(command: Callable[..., Any], names: list[str]) -> Callable[..., Any]:
     @functools.wraps(command)
     def with_reading(*args: Any, **values: Any) -> Any:
         flags = {name: values.pop(name) for name in names}

@@ -1,147 +1,205 @@
-"""Lines of CSV in, and an observer's estimates out."""
+"""Lines of a table in, and an observer's estimates out."""
 
-import codecs
 import csv
+import io
 import math
 import sys
-from collections.abc import Iterable, Iterator, Sequence
-from datetime import UTC, datetime
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import click
 
 from sysid.common.errors import InputError
 from sysid.common.files import escaped_cell
-from sysid.data.clock import converted
 from sysid.fitting.fit import Fit
-from sysid.reading.lookup import folded, without_unit
+from sysid.reading.live.clock import LiveClock, Tick
+from sysid.reading.live.samples import BadRow, LiveReader, Sample
+from sysid.reading.logs import options_with_defaults
 
-_NO_SAMPLE = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
-_SIDES = {"<": -1, "≤": -1, ">": 1, "≥": 1}
-_SEPARATORS = ",;\t"
+_SOURCE = "Standard input"
+_GAP = 1.5  # steps
+_LONGEST_GAP = 1000  # times its memory: the most steps that an observer bridges one by one
 
 
 def observe(
-    fit: Fit, source: Iterable[bytes], time: str | None, memory: int, run: int | None
-) -> None:
-    model, lines = fit.model, _lines(source)
-    if (first := next(lines, None)) is None:
-        raise InputError("Standard input is empty. Send a line of column names, and then the rows.")
-    separator = max(_SEPARATORS, key=first[1].count)
-    header = _cells(first[1], separator)
-    sensors, inputs = (_columns(header, names) for names in (model.sensor_names, model.input_names))
-    if absent := [name for name in model.input_names if name not in inputs] or not sensors:
-        wanted = f"inputs {absent}" if absent is not True else f"sensors {list(model.sensor_names)}"
-        raise InputError(f"The first line has {header}, and lacks the fit's {wanted}. Add those.")
-    ages = _columns(header, [f"{name} age" for name in sensors])
-    others = [
-        k
-        for k in range(len(header))
-        if k not in (*sensors.values(), *inputs.values(), *ages.values())
-    ]
-    clock = _Clock(fit, _time_column(fit, header, time, others))
+    fit: Fit, stream: io.BufferedIOBase, reading: Mapping[str, Any], memory: int, run: int | None
+) -> int:
+    """Answer each row on standard output, and return the number of rows that were lost."""
+    reader = LiveReader(stream, _SOURCE, fit.logs[0], options_with_defaults(**reading))
     if not fit.status.success:
         click.echo(f"Warning: the fit's status is {fit.status}. {fit.status.meaning}", err=True)
+    tracker = _Tracker(fit, memory, run)
+    out = csv.writer(sys.stdout, lineterminator="\n")
 
-    observer, out = (
-        fit.observer(memory=memory, run=run),
-        csv.writer(sys.stdout, lineterminator="\n"),
-    )
-    names = [name + end for name in model.state_names for end in ("", " stderr")]
-    out.writerow(map(escaped_cell, [*(header[k] for k in others), *names, "surprise"]))
-    sys.stdout.flush()
-    for number, line in lines:
-        try:
-            cells = _cells(line, separator)
-            if len(cells) != len(header):
-                raise InputError(f"it has {len(cells)} cells, and the first line {len(header)}.")
-            beyond = {n: _SIDES[cells[k][0]] for n, k in sensors.items() if cells[k][:1] in _SIDES}
-            for k in map(sensors.__getitem__, beyond):
-                cells[k] = cells[k][1:].removeprefix("=")
-            samples, acting, late = (
-                {name: _number(cells[k], name, separator) for name, k in columns.items()}
-                for columns in (sensors, inputs, ages)
-            )
-            age = {name[:-4]: int(x) if x % 1 == 0 else x for name, x in late.items() if x == x}
-            now = clock.of(cells, separator)
-            observer.update(samples, acting, time=now, age=age, beyond=beyond or None)  # type: ignore[arg-type]
-        except (InputError, csv.Error) as error:
-            click.echo(f"Line {number} was skipped: {error}", err=True)
-            if clock.column is None:  # its step has passed all the same
-                observer.update()
-            continue
-        found = (x for pair in zip(observer.states, observer.stderr, strict=True) for x in pair)
-        numbers = [f"{x:.10g}" for x in found] + [f"{observer.surprise:.3g}"]
-        out.writerow([*(escaped_cell(cells[k]) for k in others), *numbers])
+    def answer(cells: list[str], estimates: list[str]) -> None:
+        out.writerow([*(escaped_cell(cells[at]) for at in reader.other_columns), *estimates])
         sys.stdout.flush()
 
-
-class _Clock:
-    """The time since the first row."""
-
-    def __init__(self, fit: Fit, column: int | None) -> None:
-        self.column, self._unit = column, fit.logs[0].time_unit or "s"
-        self._first: float | None = None
-
-    def of(self, cells: Sequence[str], separator: str) -> float | None:
-        if self.column is None:
-            return None
+    names = [name + end for name in fit.model.state_names for end in ("", " stderr")]
+    answer(reader.table.names, [*map(escaped_cell, names), "surprise"])
+    warned = 0
+    for sample in reader:
+        if isinstance(sample, BadRow):
+            tracker.skip(sample.line, sample.fault, reader.clock)
+            continue
         try:
-            time = _number(text := cells[self.column], "the time", separator)
-        except InputError:
-            try:
-                stamp = datetime.fromisoformat(text)
-            except ValueError:
-                raise InputError(f"the time {text[:40]!r} is no number or ISO date.") from None
-            since = stamp - datetime(2000, 1, 1, tzinfo=stamp.tzinfo and UTC)
-            time = converted(since.total_seconds(), "s", self._unit)
-        if not math.isfinite(time):
-            raise InputError("it has no time.")
-        self._first = time if self._first is None else self._first
-        return time - self._first
+            tracker.take(sample, reader.clock)
+        except InputError as fault:
+            tracker.skip(sample.row[0], str(fault), reader.clock)
+        else:
+            answer(sample.row[1], _estimates(tracker.observer))
+        for warning in reader.notes.warnings()[warned:]:
+            click.echo(f"Warning: {warning}", err=True)
+            warned += 1
+    return tracker.lost
 
 
-def _lines(source: Iterable[bytes]) -> Iterator[tuple[int, str]]:
-    for number, raw in enumerate(source, start=1):
-        try:
-            line = raw.removeprefix(codecs.BOM_UTF8).decode()
-        except UnicodeDecodeError:
-            line = raw.decode("cp1252", errors="replace")
-        if line.strip() and not line.startswith("#"):
-            yield number, line.rstrip("\r\n")
+def _estimates(observer: Any) -> list[str]:
+    cells = []
+    for state, stderr in zip(observer.states, observer.stderr, strict=True):
+        cells += [f"{state:.10g}", f"{stderr:.10g}"]
+    return [*cells, f"{observer.surprise:.3g}"]
 
 
-def _cells(line: str, separator: str) -> list[str]:
-    return [cell.strip() for cell in next(csv.reader([line], delimiter=separator))]
+def _update(observer: Any, sample: Sample, time: float | None) -> None:
+    # The observer refuses an age that is not whole, and says so.
+    ages = {name: int(age) if age.is_integer() else age for name, age in sample.ages.items()}
+    observer.update(sample.states, sample.inputs, time=time, age=ages, beyond=sample.beyond or None)
 
 
-def _columns(header: Sequence[str], names: Sequence[str]) -> dict[str, int]:
-    """An exact name wins, and then letter case and a unit are ignored."""
-    found = {}
-    for name in names:
-        for form in (str, folded, without_unit):
-            places = [k for k, column in enumerate(header) if form(column) == form(name)]
-            if len(places) > 1:
-                raise InputError(f"Several columns could be {name!r}. Rename all but one.")
-            if places:
-                found[name] = places[0]
-                break
-    return found
-
-
-def _time_column(fit: Fit, header: list[str], time: str | None, others: list[int]) -> int | None:
-    if time is None and fit.logs[0].times is None:
-        return None
-    places = others[:1] if time is None else list(_columns(header, [time]).values())
-    if not places:
-        raise InputError(
-            f"The first line has {header}, and no column of time. Name it with --time."
-        )
-    return places[0]
-
-
-def _number(text: str, name: str, separator: str) -> float:
+def _keeps_to_grid(observer: Any, dt: float) -> bool:
+    """Whether the model knows only whole steps."""
+    observer.update(time=0.0)
     try:
-        plain = text if separator == "," else text.replace(",", ".")
-        return math.nan if text.lower() in _NO_SAMPLE else float(plain.replace("_", "x"))
-    except ValueError:
-        raise InputError(f"{name} is {text[:40]!r}, which is not a number.") from None
+        observer.update(time=dt / 4)
+    except InputError:
+        return True
+    return False
+
+
+class _OutOfPlaceError(InputError):
+    """A row's time does not follow on from the last row's. Either may be the wrong one."""
+
+
+@dataclass(frozen=True)
+class _Place:
+    """Where in time a row was put."""
+
+    line: int
+    tick: Tick
+    time: float  # since the observer's first row
+
+
+class _Tracker:
+    """Feeds an observer, so that a wrong stamp costs its own row and not those after it.
+
+    A stamp that lies ahead looks like an outage until the next row comes. So the observer is
+    copied before each gap, and goes back to that copy if the next row lies within the gap.
+    """
+
+    def __init__(self, fit: Fit, memory: int, run: int | None) -> None:
+        self._new_observer = partial(fit.observer, memory=memory, run=run)
+        self._dt = fit.model.dt
+        self._on_grid = _keeps_to_grid(self._new_observer(), self._dt)
+        self._longest_gap = _LONGEST_GAP * memory if self._on_grid else math.inf
+        self.observer = self._new_observer()
+        self.lost = 0
+        self._untimed_steps = 0  # before the first row with a time
+        self._last: _Place | None = None
+        self._before_gap: tuple[Any, _Place] | None = None  # if the last row came after one
+        self._stray: Sample | None = None  # the row just before, if it was out of place
+
+    def skip(self, line: int, fault: str, clock: LiveClock | None) -> None:
+        self.lost += 1
+        fault = fault.removeprefix(f"{_SOURCE} line {line}").lstrip(", ")
+        click.echo(f"Line {line} was skipped: {fault}", err=True)
+        if clock is None:  # Its step has passed all the same.
+            self._step(None)
+
+    def take(self, sample: Sample, clock: LiveClock | None) -> None:
+        if clock is None:
+            for _ in range(sample.empty_rows):
+                self._step(None)
+            self._step(sample)
+            return
+        stray, self._stray = self._stray, None
+        try:
+            place = self._placed(sample, clock, self._last)
+        except _OutOfPlaceError:
+            if not (self._take_back(sample, clock) or self._restart(stray, sample, clock)):
+                self._stray = sample
+                raise
+            place = self._placed(sample, clock, self._last)
+        before_gap = None
+        if self._last and place.tick.interval > _GAP * self._dt:
+            before_gap = deepcopy(self.observer), self._last
+        _update(self.observer, sample, place.time)
+        self._last, self._before_gap = place, before_gap
+
+    def _step(self, sample: Sample | None) -> None:
+        """A row with no time is one step."""
+        if sample:
+            _update(self.observer, sample, None)
+        else:
+            self.observer.update()
+        self._untimed_steps += 1
+
+    def _placed(self, sample: Sample, clock: LiveClock, last: _Place | None) -> _Place:
+        line = sample.row[0]
+        if last is None:
+            return _Place(line, clock.tick(sample.row, None), self._untimed_steps * self._dt)
+        try:
+            tick = clock.tick(sample.row, last.tick)
+        except InputError as fault:
+            clock.tick(sample.row, None)  # This raises if the fault lies in this row alone.
+            raise _OutOfPlaceError(str(fault)) from None
+        steps = tick.interval / self._dt
+        if steps < 0:
+            raise _OutOfPlaceError(f"its time is earlier than that of line {last.line}.")
+        if steps == 0:
+            raise InputError(f"its time is the same as that of line {last.line}.")
+        if steps > self._longest_gap:
+            raise _OutOfPlaceError(f"its time is {steps:.3g} steps after that of line {last.line}.")
+        if not self._on_grid:
+            return _Place(line, tick, last.time + tick.interval)
+        if round(steps) == 0:
+            raise InputError(
+                f"it comes only {steps:.2g} of the model's step after line {last.line}. Send one "
+                "row a step, or give --time none if that is what the rows are."
+            )
+        # Each interval is rounded by itself, so that a clock's drift does not add up.
+        return _Place(line, tick, last.time + round(steps) * self._dt)
+
+    def _take_back(self, sample: Sample, clock: LiveClock) -> bool:
+        """Forget the last row, if this one follows on from the row before it."""
+        if self._last is None or self._before_gap is None:
+            return False
+        observer, place = self._before_gap
+        if not self._follows(sample, clock, place):
+            return False
+        click.echo(
+            f"Line {self._last.line} was taken back: its time is later than the next row's.",
+            err=True,
+        )
+        self.lost += 1
+        self.observer, self._last, self._before_gap = observer, place, None
+        return True
+
+    def _restart(self, stray: Sample | None, sample: Sample, clock: LiveClock) -> bool:
+        """Two rows that follow each other, and not the past, show that the clock has jumped."""
+        if stray is None or not self._follows(sample, clock, self._placed(stray, clock, None)):
+            return False
+        click.echo(f"Time jumps at line {stray.row[0]}, so the estimates start anew.", err=True)
+        self.observer, self._last, self._before_gap = self._new_observer(), None, None
+        self._untimed_steps = 0
+        return True
+
+    def _follows(self, sample: Sample, clock: LiveClock, place: _Place) -> bool:
+        try:
+            self._placed(sample, clock, place)
+        except InputError:
+            return False
+        return True

@@ -117,8 +117,12 @@ def read_logs(
 
 def read_logs_for_model(source: Any, model_dt: float, **given: Any) -> list[Log]:
     """As `read_logs`, but rows with no clock are the model's steps, and no clock is relabelled."""
-    options = checked_options(**{**(read_logs.__kwdefaults__ or {}), **given})
-    return _logs(source, replace(options, model_dt=model_dt))
+    return _logs(source, replace(options_with_defaults(**given), model_dt=model_dt))
+
+
+def options_with_defaults(**given: Any) -> Options:
+    """From some of the keywords of `read_logs`."""
+    return checked_options(**{**(read_logs.__kwdefaults__ or {}), **given})
 
 
 def _logs(source: Any, options: Options) -> list[Log]:

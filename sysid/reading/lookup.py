@@ -53,6 +53,10 @@ def _bare(name: str) -> str:
     return _UNIT_SUFFIX.sub("", name.replace("（", "(").replace("）", ")"))
 
 
+def has_unit(name: str) -> bool:
+    return _bare(name) != name
+
+
 def _first_words(name: str) -> str:
     """Temp, of "Temp, °C (serial 5)" or "Temp [C](Hourly)"."""
     return _unaccented(re.split(r"(?<=\w)(?:, | ?[(\[])", name)[0])

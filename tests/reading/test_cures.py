@@ -419,6 +419,8 @@ def test_dropping_the_time_is_not_offered_where_it_would_fail(source):
 def offers():
     """The longest stretch of each message in the reader's source, and each option that it names."""
     for path in (Path(sysid.__file__).parent / "reading").rglob("*.py"):
+        if path.parent.name == "live":  # The tests of `sysid observe` try those.
+            continue
         for text in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(text, ast.JoinedStr):
                 words = (part.value for part in text.values if isinstance(part, ast.Constant))

@@ -64,6 +64,24 @@ def plain_time(table: Table, taken: Collection[int]) -> list[int]:
     return []
 
 
+def time_by_one_row(table: Table, taken: Collection[int]) -> list[int]:
+    """As `plain_time`, before any column can be seen to move on. Counters are no time here."""
+    free = [column for column in _free(table, taken) if not _is_timer(table, column)]
+    stamps = [column for column in free if holds(table, column, is_time)]
+    if stamps:
+        return stamps[:1]
+    if date := _calendar_fields(table, taken):
+        return date + _finer_fields(table, date, taken)
+    for column in free:
+        name = table.names[column]
+        if short := _SHORT_NAME.fullmatch(name):
+            if not _may_be_temperature(table, column, short):
+                return [column]
+        elif _SURELY_TIME.fullmatch(without_unit(name)):
+            return [column]
+    return []
+
+
 def unnamed_rival(table: Table, time: list[int], taken: Collection[int]) -> int | None:
     """Another clock of its kind with other times, where no name shows which is meant."""
 

@@ -30,6 +30,7 @@ class Calendar:
         self._options, self._notes, self._exact = options, notes, exact
         self.codes: dict[str, int] = {}
         self.places: list[str] = []  # where each date first stands
+        self.order: str | None = None  # once the dates have ruled out every other
 
     def days(self, *, round_the_clock: bool) -> tuple[Array, bool]:
         """Days since 1970 by code, and whether the dates are known or only their intervals."""
@@ -40,6 +41,8 @@ class Calendar:
             unbroken = {o: d for o, d in readings.items() if np.all(np.diff(np.unique(d)) == 1)}
             readings = unbroken or readings
         order, chosen = next(iter(readings.items()))
+        if len(readings) == 1:
+            self.order = order
         rivals = {o: days for o, days in readings.items() if not np.array_equal(days, chosen)}
         for rival, other in rivals.items():
             if self._exact or not np.array_equal(np.diff(chosen), np.diff(other)):

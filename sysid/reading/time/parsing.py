@@ -61,6 +61,11 @@ class TimeParser:
         self._has_dates_as_text = False
         self._zone: tzinfo | None = ZoneInfo(options.timezone) if options.timezone else None
 
+    @property
+    def reads_numbers(self) -> bool:
+        """Whether the column holds plain numbers, and no stamps."""
+        return self._numbers is not None
+
     def feed(self, columns: list[Cells], lines: Integers) -> None:
         parts = self._stamp_parts(columns[: self._stamp_width], lines)
         for (parse, unit), cells in zip(self._finer, columns[self._stamp_width :], strict=False):

@@ -45,6 +45,13 @@ def extent(cells: Sequence[str]) -> int:
     return next((at for at in range(len(cells), 0, -1) if cells[at - 1].strip()), 0)
 
 
+def column_names(header: Sequence[str]) -> list[str]:
+    """Each on one line, and without the mark of a header that is written as a comment."""
+    first, *others = (cell.strip() for cell in header)
+    cells = [_NAME_PREFIX.sub("", first), *others]
+    return [" ".join(unescaped(cell).splitlines()) for cell in cells]
+
+
 def typical_rows(rows: Sequence[Row]) -> list[list[str]]:
     """Rows that surely are samples: the later half of those that hold values."""
     valued = [cells for _, cells in rows if any(map(is_value, cells))]
@@ -79,10 +86,7 @@ def find_layout(
             start -= 1
         first_line = filled[start][0]
     else:
-        first, *others = written[header[0]]
-        names = [
-            " ".join(unescaped(n).splitlines()) for n in (_NAME_PREFIX.sub("", first), *others)
-        ]
+        names = column_names(written[header[0]])
         following = filled[filled.index(header) + 1 :]
         below = shape.settings(following)
         below += takewhile(lambda row: shape.is_label_row(row[1]), following[len(below) :])

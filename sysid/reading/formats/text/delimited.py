@@ -10,14 +10,14 @@ import numpy as np
 
 from sysid.common.errors import InputError
 from sysid.data.limits import MAX_ROWS
-from sysid.reading.cells import begins_as_sample, is_value
+from sysid.reading.cells import begins_as_sample
 from sysid.reading.formats.damage import readable
 from sysid.reading.formats.groups import grouped_tables
 from sysid.reading.formats.layout.header import typical_rows
 from sysid.reading.formats.layout.rows import RowTable
 from sysid.reading.formats.text import serial
 from sysid.reading.formats.text.bulk import Block, blocks_and_rows, lines_of
-from sysid.reading.formats.text.dialect import find_dialect, spaced_names
+from sysid.reading.formats.text.dialect import find_dialect, settle_decimal_marks, spaced_names
 from sysid.reading.formats.text.encoding import BLOCK, find_encoding
 from sysid.reading.formats.text.json_values import is_json, json_tree
 from sysid.reading.formats.text.xml_values import is_xml, xml_tree
@@ -71,11 +71,8 @@ def text_tables(stream: IO[bytes], source: str, options: Options, notes: Notes) 
         aligned=dialect.spaced,
         open_ended=ending not in '\r\n\t "' + dialect.delimiter,
     )
-    table.sure_marks = table.decimal_marks | ({"."} if dialect.delimiter == "," else set())
-    if dialect.delimiter == ";" and not table.decimal_marks:
-        # Semicolons separate cells just where the comma is the decimal mark.
-        cells = (cell for column in range(len(table.names)) for cell in table.head(column))
-        table.decimal_marks = frozenset("," for cell in cells if "," in cell and is_value(cell))
+    cells = (cell for column in range(len(table.names)) for cell in table.head(column))
+    settle_decimal_marks(table, dialect, cells)
     return [table]
 
 

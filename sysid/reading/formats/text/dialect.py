@@ -18,8 +18,9 @@ from sysid.reading.cells import (
     unit_of,
 )
 from sysid.reading.options import Options
-from sysid.reading.table import Row
+from sysid.reading.table import Row, Table
 
+_DELIMITERS = ("\t", ";", "|", ",")
 _SPACES = " "
 _ONE_COLUMN = "\x1f"
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
@@ -105,6 +106,29 @@ def find_dialect(lines: Sequence[str], options: Options) -> Dialect:
     return plain
 
 
+def header_readings(line: str, options: Options) -> Iterator[tuple[Dialect, list[str]]]:
+    """The ways to split a header, with no rows to judge them by. The likeliest comes first."""
+    marks = sorted(_DELIMITERS, key=line.count, reverse=True)
+    for delimiter in [options.delimiter] if options.delimiter else [*marks, _SPACES]:
+        dialect = Dialect(delimiter)
+        if not dialect.spaced:
+            yield dialect, dialect.split(line)
+            continue
+        for pattern in _NAME_PATTERNS:
+            if names := _words(pattern, line.lstrip("#% ")):
+                yield dialect, names
+
+
+def settle_decimal_marks(table: Table, dialect: Dialect, cells: Iterable[str]) -> None:
+    """Add what the delimiter shows to the marks that the table's `cells` are seen to use."""
+    table.sure_marks = table.decimal_marks
+    if dialect.delimiter == ",":
+        table.sure_marks |= {"."}
+    if dialect.delimiter == ";" and not table.decimal_marks:
+        # Semicolons separate cells just where the comma is the decimal mark.
+        table.decimal_marks = frozenset("," for cell in cells if "," in cell and is_value(cell))
+
+
 def spaced_names(line: str, width: int) -> list[str] | None:
     """A line of a space-separated file as `width` names, if there is a way to split it so."""
     mark = _COMMENT_MARK.match(line)
@@ -122,7 +146,7 @@ def _words(pattern: re.Pattern[str], line: str) -> list[str]:
 def _best_delimiter(sample: Sequence[str], titles: Sequence[str], options: Options) -> str:
     """The one that leaves the most text standing as numbers and times."""
     # In order of preference, since a comma or a space may also stand inside a value.
-    candidates = sorted(["\t", ";", "|", ",", _SPACES], key=lambda mark: mark == options.decimal)
+    candidates = sorted([*_DELIMITERS, _SPACES], key=lambda mark: mark == options.decimal)
     scores = {candidate: _score(sample, candidate) for candidate in candidates}
     best = max(scores, key=scores.__getitem__)
     if best == _SPACES:  # Numbers inside a column of remarks can outweigh the samples.
