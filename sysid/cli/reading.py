@@ -163,7 +163,7 @@ def summary_lines(logs: "Sequence[Log]") -> list[str]:
     span = " to ".join(f"{length:,}" for length in sorted({min(lengths), max(lengths)}))
     runs = f" in {len(logs):,} runs of {span}" if len(logs) > 1 else ""
     width = max(map(len, first.state_names))
-    exact = " at exact times" * (first.times is not None)
+    exact = "" if first.times is None else " at exact times"
     lines = [f"Read {sum(lengths):,} rows{exact}{runs}, dt = {first.dt:.6g}{_clock_text(logs)}"]
     shares = [_percent(share) for share in measured]
     if len(shares) > _MOST_LINES and len(set(shares)) == 1:

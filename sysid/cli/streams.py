@@ -52,7 +52,7 @@ def observe(
         else:
             answer(sample.row[1], _estimates(tracker.observer))
         for warning in reader.notes.warnings()[warned:]:
-            click.echo(f"Warning: {warning}", err=True)
+            click.echo(warning, err=True)
             warned += 1
     return tracker.lost
 

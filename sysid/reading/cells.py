@@ -50,7 +50,7 @@ _DATE = re.compile(DATE, re.IGNORECASE)
 _CLOCK = re.compile(CLOCK, re.IGNORECASE)
 _STAMP = re.compile(
     rf"(?:{DATE}|{YEARLESS})(?:,? +|[T_/-]){CLOCK}(?: (?-i:[A-Z]{{3,4}}))?"
-    rf"|[a-z]{{3}} {_MONTH} +\d+ {CLOCK} \d{{4}}",  # C's ctime
+    rf"|[a-z]{{3}} {_MONTH} +\d+ {CLOCK}(?: (?-i:[A-Z]{{3,4}}))? \d{{4}}",  # C's ctime
     re.IGNORECASE,
 )
 

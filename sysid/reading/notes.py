@@ -3,7 +3,17 @@
 import re
 from collections.abc import Iterable
 from itertools import islice
-from typing import SupportsInt
+from typing import TYPE_CHECKING, SupportsInt
+
+if TYPE_CHECKING:
+    from sysid.data.log import Log
+
+_WARNING = "Caution: "  # A log's notes are saved as text, so the text itself has the mark.
+
+
+def model_warnings(log: "Log") -> list[str]:
+    """Those of a log's notes that tell of something which probably spoils a model of it."""
+    return [note for note in log.notes if note.startswith(_WARNING)]
 
 
 class Notes:
@@ -29,28 +39,39 @@ class Notes:
         """Add `number` more cases of `what`, the first of them at `where`."""
         if number:
             total = self._figures[what] = self._figures.get(what, 0) + int(number)
-            self._grave |= {what} if warn else set()
+            if warn:
+                self._grave.add(what)
             first = self._first.setdefault(what, where)
-            self._sentences[what] = f"{what}: {total:,} ({'first ' * (total > 1)}at {first})."
+            at = "first at" if total > 1 else "at"
+            self._sentences[what] = f"{what}: {total:,} ({at} {first})."
 
     def worst(self, kind: str, size: float, sentence: str, *, warn: bool = False) -> None:
         """Keep only the `sentence` that goes with the largest `size` of its kind."""
         if size > self._figures.get(kind, 0):
             self._figures[kind], self._sentences[kind] = size, sentence
-            self._grave |= {kind} if warn else set()
+            if warn:
+                self._grave.add(kind)
 
     def warnings(self) -> list[str]:
-        return [sentence for kind, sentence in self._sentences.items() if kind in self._grave]
+        grave = (sentence for kind, sentence in self._sentences.items() if kind in self._grave)
+        return [_WARNING + sentence for sentence in grave]
+
+    def starting_with(self, *openings: str) -> list[str]:
+        return [sentence for sentence in self._sentences.values() if sentence.startswith(openings)]
 
     def sentences(self) -> tuple[str, ...]:
-        """What holds alike for many files is said once."""
+        """With the warnings marked. What holds alike for many files is said once."""
         alike: dict[str, list[str]] = {}
-        for sentence in self._sentences.values():
+        for kind, sentence in self._sentences.items():
+            if kind in self._grave:
+                sentence = _WARNING + sentence
             alike.setdefault(self._any_source.sub("", sentence), []).append(sentence)
         said: list[str] = []
         for first, *others in alike.values():
-            many = len(others) > 1
-            said += [f"{first} So too in {len(others)} more files."] if many else [first, *others]
+            if len(others) > 1:
+                said.append(f"{first} So too in {len(others)} more files.")
+            else:
+                said += [first, *others]
         return tuple(said)
 
 

@@ -55,9 +55,8 @@ class Options:
     max_gap: float | None
     max_gap_unit: str | None
     missing: tuple[str, ...]
-    fills: tuple[
-        tuple[Column | None, str], ...
-    ]  # an input, or None for all the others, and its fill
+    # An input, or None for all the others, and its fill.
+    fills: tuple[tuple[Column | None, str], ...]
     drop_repeats: tuple[Column, ...]
     periods: tuple[tuple[Column, float], ...]
     accuracy: tuple[tuple[Column, Column], ...]  # a state, and the column of its accuracy
@@ -116,7 +115,9 @@ def checked_options(**given: Any) -> Options:
             (None, None) if given[name] is None else checked_duration(option(name), given[name])
         )
         optional[name], optional[f"{name}_unit"] = duration
-    held = [(None, "hold")] * _switch("hold_inputs", given["hold_inputs"])
+    fills = list(_fills(given["fill_inputs"]))
+    if _switch("hold_inputs", given["hold_inputs"]):
+        fills.insert(0, (None, "hold"))
     return Options(
         states=states,
         inputs=_columns("inputs", given["inputs"]),
@@ -125,7 +126,7 @@ def checked_options(**given: Any) -> Options:
         run=_columns("run", given["run"]),
         missing=tuple(str(value).strip() for value in _several(given["missing"])),
         long_form=_columns("long_form", given["long_form"]),
-        fills=(*held, *_fills(given["fill_inputs"])),
+        fills=tuple(fills),
         drop_repeats=states if repeats is True else _columns("drop_repeats", repeats),
         periods=tuple(_periods(given["unwrap"])),
         accuracy=tuple(

@@ -231,6 +231,18 @@ CASES = [
         [{"timezone": "UTC"}],
     ),
     Case(
+        "how far the clock was changed",
+        timed(*(f"{s} {z}" for s, z in zip(CAIRO, ["EGST"] * 2 + ["EGT"] * 2, strict=True))),
+        {},
+        [{"timezone": "Africa/Cairo"}],
+    ),
+    Case(
+        "how the clocks of all the files",
+        [timed(*(f"{s} CDT" for s in LOCAL)), rows("t,u", [f"{s} EDT" for s in LOCAL], X)],
+        {**U, "fill_inputs": "hold"},
+        [{"timezone": "America/Chicago"}],
+    ),
+    Case(
         "states no unit",
         timed(0, 2, 4, 6),
         {"dt": "1s", "max_gap": "1h"},
@@ -282,6 +294,12 @@ CASES = [
     Case("at its own time", timed(0, 1, 9, 20), {"dt": 1}, [EXACT]),
     Case("replicates", timed(0, 1, 1, 2, 3, x=[1, 2.5, 3.5, 2, 4]), {}, [EXACT]),
     Case("were averaged", rows("t,r,x", [0, 0, 1, 1], "1212", [1, 2, 3, 4]), EXACT, [{"run": "r"}]),
+    Case(
+        "were averaged",
+        rows("t,fine,x", [0, 0, 1, 1], T, X),
+        {**EXACT, "time": "t"},
+        [{"time": "fine"}],
+    ),
     Case(
         "conflicting",
         rows("t,u,x", [0, 1, 1, 2, 3], [0, 9, 0, 0, 0], [1, 0, 3, 2, 4]),

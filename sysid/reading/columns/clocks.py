@@ -21,6 +21,7 @@ from sysid.reading.cells import (
 )
 from sysid.reading.lookup import folded, is_time_name, without_unit, words_of
 from sysid.reading.table import Table
+from sysid.reading.zone_letters import KNOWN_LETTERS
 
 _SURELY_TIME = re.compile(
     r"(t|ts|time|zeit|temps|tiempo|elapsed)([ _/].*)?|.*time ?(stamp)?|date|datum|yyyymmdd"
@@ -32,7 +33,7 @@ _SHORT_NAME = re.compile(r"(ts?)(?:[\W_]+(?:in )?(.*?)\W*)?", re.IGNORECASE)
 _BRACKETED = re.compile(r"[(\[]\s*([^()\[\]]*?)\s*[)\]]$")
 _STAMP_LIKE = re.compile(r"\d:\d\d|\d[-/.]\d\d?[-/.]\d|\d\W* [^\W\d]{3,}\W* (19|20)\d\d")
 _STRUCT_PREFIX = re.compile(r"^(\w+\.)+(?=\w+$)")
-_TIMER = re.compile(r"(step|cycle|phase|segment|stage|state|lap)[ _-]?(time|duration).*")
+_TIMER = re.compile(r"(step|cycle|phase|segment|stage|state|lap)[ _-]?(time|duration|[(\[]).*")
 _COMPACT_DAY = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
 _DATE_FIELDS = (
     "year|yr|yy|yyyy|jahr|annee|ano",
@@ -168,9 +169,13 @@ def time_unit(table: Table, column: int) -> str | None:
     if stated := _stated_unit(table, column):
         return unit_named(stated)
     words = words_of(name)
-    ends = (words[-1:] if len(words) > 1 or len(name) > 1 else []) + words[:1] * (len(name) > 4)
-    named = (unit_named(word) for word in ends if word == words[-1] or word.endswith("s"))
-    return next(filter(None, named), None)
+    if not words or len(name) == 1:  # A lone letter, such as s or h, is rather a channel's name.
+        return None
+    if unit := unit_named(words[-1]):
+        return unit
+    if len(name) > 4 and words[0].endswith("s"):  # as in "seconds since start"
+        return unit_named(words[0])
+    return None
 
 
 def is_in_degrees(table: Table, column: int) -> bool:
@@ -193,16 +198,44 @@ def has_no_unit(table: Table, column: int) -> bool:
 def whole_clock(table: Table, time: list[int], taken: Collection[int] = ()) -> list[int]:
     """With the neighbours that belong to it: the date first, then the clock, then finer fields."""
     if len(time) == 2:
-        return sorted(time, key=lambda c: (holds(table, c, is_clock), not holds(table, c, is_day)))
-    if len(time) == 1:
+        time = sorted(time, key=lambda c: (holds(table, c, is_clock), not holds(table, c, is_day)))
+    elif len(time) == 1:
         (at,) = time
         for date, clock in ((at, at + 1), (at - 1, at), (at, at - 1), (at + 1, at)):
             inside = min(date, clock) >= 0 and max(date, clock) < len(table.names)
             if inside and holds(table, date, is_day) and holds(table, clock, is_clock):
                 time = [date, clock]
                 break
-        return time + _finer_fields(table, time, taken)
+        time = time + _finer_fields(table, time, taken)
+    if time and holds(table, time[0], is_time):
+        after = max(time) + 1
+        if after < len(table.names) and after not in taken and is_zone_column(table, after):
+            return [*time, after]
     return time
+
+
+def is_zone_column(table: Table, column: int) -> bool:
+    """Of letters such as CST and CDT, which belong to the stamp before them."""
+    return holds(table, column, KNOWN_LETTERS.__contains__)
+
+
+def finer_clock(table: Table, time: list[int], taken: Collection[int]) -> list[int]:
+    """A column of elapsed time that moves on where the stamps stand still, or else `time`."""
+    stamps = list(zip(*map(table.head, time), strict=True))
+    if not holds(table, time[0], is_time):
+        return time
+    still = np.array([earlier == later for earlier, later in pairwise(stamps)], dtype=bool)
+    if not still.any():
+        return time
+    finer = []
+    for column in _free(table, [*taken, *time]):
+        if _is_timer(table, column):
+            continue
+        if _is_called_time(table, column) or _ticks_in_time(table, column):
+            steps = _steps(table, column)
+            if len(steps) == len(still) and np.mean(steps[still] > 0) > 0.5:
+                finer.append((np.count_nonzero(steps < 0), column))
+    return [min(finer)[1]] if finer else time
 
 
 def split_clock(table: Table, time: list[int]) -> tuple[list[int], dict[int, float]]:
@@ -251,10 +284,13 @@ def _finer_fields(table: Table, stamp: list[int], taken: Collection[int]) -> lis
 
 def _fields(table: Table, stamp: list[int], columns: Iterable[int]) -> dict[int, float]:
     """A date may go on with the hour and so on, and a clock with the milliseconds."""
-    is_date_only = len(stamp) == 3 or holds(table, stamp[-1], is_day)
-    fields = (
-        _CLOCK_FIELDS if is_date_only else _CLOCK_FIELDS[-1:] * holds(table, stamp[-1], is_time)
-    )
+    fields: Sequence[tuple[str, float, int]]
+    if len(stamp) == 3 or holds(table, stamp[-1], is_day):
+        fields = _CLOCK_FIELDS
+    elif holds(table, stamp[-1], is_time):
+        fields = _CLOCK_FIELDS[-1:]
+    else:
+        return {}
     found = {}
     for column, (names, seconds, most) in zip(columns, fields, strict=False):
         if not re.fullmatch(names, without_unit(table.names[column])):
@@ -322,8 +358,10 @@ def _ticks_in_time(table: Table, column: int) -> bool:
     name = _STRUCT_PREFIX.sub("", table.names[column])
     if _SHORT_NAME.fullmatch(name):
         return False
-    has_unit = unit_named(_stated_unit(table, column) or name * (len(name) > 1))
-    if not has_unit and not is_time_name(name):
+    unit = _stated_unit(table, column)
+    if not unit and len(name) > 1:
+        unit = name
+    if not unit_named(unit) and not is_time_name(name):
         return False
     steps = _steps(table, column)
     return _rises(steps) and (is_time_name(name) or _even(steps))

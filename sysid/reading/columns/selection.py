@@ -77,12 +77,12 @@ def select(tables: Sequence[Table], options: Options, notes: Notes) -> Plan:
             if not any(lookup.find(table, request) for table in tables):
                 raise lookup.not_found(request, role, tables)
     _check_overlap(tables, holdings, names["states"] + names["inputs"])
+    n, m = len(names["states"]), len(names["inputs"])
     selections = [
         selection
         for table, channels in zip(tables, holdings, strict=True)
-        for selection in _selections(table, channels, options, notes)
+        for selection in _selections(table, channels, len(channels) < n + m, options, notes)
     ]
-    n, m = len(names["states"]), len(names["inputs"])
     repeating = _channels(options.drop_repeats, selections, range(n), "drop_repeats", "a state")
     fills = {
         channel: "zero"
@@ -200,7 +200,7 @@ def _check_overlap(
 
 
 def _selections(
-    table: Table, channels: dict[int, int], options: Options, notes: Notes
+    table: Table, channels: dict[int, int], merges: bool, options: Options, notes: Notes
 ) -> list[Selection]:
     """One for each tag of a long table, and for each time column of a wide one."""
     run = _run_column(table, options)
@@ -211,7 +211,7 @@ def _selections(
             f"In {table.source}, {table.label(twice[0])} is chosen twice. Name it once among "
             f"{option('states')}, {option('inputs')}, {option('accuracy')} and {option('run')}."
         )
-    times = _times(table, list(channels.values()), taken, options, notes)
+    times = _times(table, list(channels.values()), taken, merges, options, notes)
     used = [*taken, *(column for time in times for column in time)]
     if isinstance(table, LongTable):
         if wide := [column for column in channels.values() if column not in table.tags]:
@@ -242,7 +242,7 @@ def _selections(
 
 
 def _times(
-    table: Table, columns: list[int], taken: list[int], options: Options, notes: Notes
+    table: Table, columns: list[int], taken: list[int], merges: bool, options: Options, notes: Notes
 ) -> list[list[int]]:
     """For each of `columns`, those that hold its time."""
     if options.ignore_time:
@@ -256,6 +256,8 @@ def _times(
         return _own_times(table, columns, siblings, notes)
     found = table.time if isinstance(table, LongTable) else named or clocks.plain_time(table, taken)
     time = found if is_long else clocks.whole_clock(table, found, taken)
+    if time and not (named or is_long or merges):  # Elapsed time would not merge with stamps.
+        time = clocks.finer_clock(table, time, taken)
     if options.time and not time:
         raise lookup.not_found(options.time[0], "time", [table])
     if time != named:
@@ -315,14 +317,18 @@ def _own_times(
     pairs = (
         f"{table.label(c)} from {_labels(table, t)}" for c, t in zip(columns, times, strict=True)
     )
-    shown = ", ".join(islice(pairs, 4)) + ", …" * (len(columns) > 4)
+    shown = ", ".join(islice(pairs, 4))
+    if len(columns) > 4:
+        shown += ", …"
     notes.add(f"Time in {table.source} was taken for {shown}.")
     return times
 
 
 def _warn_of_unused_time(table: Table, taken: list[int], options: Options, notes: Notes) -> None:
     if rising := clocks.passed_over(table, taken):
-        (notes.add if all(clocks.is_in_degrees(table, c) for c in rising) else notes.warn)(
+        are_temperatures = all(clocks.is_in_degrees(table, column) for column in rising)
+        say = notes.add if are_temperatures else notes.warn
+        say(
             f"In {table.source}, {table.label(rising[0])} moves on like a clock but was not used, "
             f"so absent rows go unnoticed. If it is the time, name it in {option('time')}; if not, "
             f"give {option('time', 'none')}."

@@ -62,7 +62,8 @@ def without_duplicates(
             what = (
                 "Times at which a state has several samples, which were averaged (or the last "
                 "kept, where an input changes). If they are of different runs, give "
-                f"{option('run')}. Such times"
+                f"{option('run')}, and if the stamps are too coarse, a finer column in "
+                f"{option('time')}. Such times"
             )
             twice = clash.any(axis=1)
             notes.count(what, twice.sum(), record.place(last[twice.argmax()]), warn=True)
@@ -109,7 +110,7 @@ def _pooled(record: Record, starts: Integers, differ: Mask, events: Mask) -> tup
         weights = np.where(by_row(np.isnan(precision)), 1, sizes**-2)
         means = np.where(below & above, np.nan, total(weights * record.values) / total(weights))
         sizes = np.where(differ, precision**-0.5, np.fmin.reduceat(sizes, starts))
-    return means, np.stack([sizes, 1.0 * above - below], axis=-1)
+    return means, np.stack([sizes, above.astype(float) - below], axis=-1)
 
 
 def _clash_cure(record: Record, plan: Plan, is_zero: bool, adjacent: bool) -> str:
@@ -119,7 +120,9 @@ def _clash_cure(record: Record, plan: Plan, is_zero: bool, adjacent: bool) -> st
             f"; if 0 means not measured, as on the row of a dose, {option('missing', 0)} and "
             f"{option('fill_inputs', 'zero')}"
         )
-    if adjacent and not (plan.exact or is_zero):
+    # Where most stamps repeat they are too coarse, and averaging would throw most samples away.
+    is_coarse = record.kind != "numbers" and np.mean(np.diff(record.time) == 0) > 0.5
+    if adjacent and not (plan.exact or is_zero or is_coarse):
         cure += f"; if they are replicates or a sudden change, {option('exact_times', True)}"
     cure += zone_cure(record)
     cure += f"; if the stamps are coarser than the sampling, a finer column in {option('time')}"

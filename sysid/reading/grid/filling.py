@@ -86,7 +86,7 @@ def _warn_of_loss(
     name: str, lost: int, offered: int, records: list[Record], plan: Plan, notes: Notes
 ) -> None:
     kinds = ("Outages", "Runs dropped", "Rows left out", "Values left out")
-    causes = " ".join(sentence for sentence in notes.sentences() if sentence.startswith(kinds))
+    causes = " ".join(notes.starting_with(*kinds))
     cure = f"Log the inputs throughout, or choose another {option('fill_inputs')}."
     if plan.exact and "Outages" in causes:
         cure = f"To keep the samples that stand alone, give a larger {option('max_gap')}."

@@ -7,6 +7,7 @@ import numpy as np
 from sysid.common.errors import InputError
 from sysid.reading.columns.selection import Plan
 from sysid.reading.grid.duplicates import without_duplicates
+from sysid.reading.grid.one_clock import on_one_clock
 from sysid.reading.notes import Notes, listed
 from sysid.reading.options import option
 from sysid.reading.records import Record
@@ -19,6 +20,7 @@ def merged(records: list[Record], plan: Plan, notes: Notes) -> list[list[Record]
     unless those are events.
     """
     _check_comparable(records)
+    records = on_one_clock(records, notes)
     timebase = records[0].timebase
     groups: dict[str | None, dict[tuple[int, ...], list[Record]]] = {}
     for record in records:
@@ -40,7 +42,8 @@ def merged(records: list[Record], plan: Plan, notes: Notes) -> list[list[Record]
         ending = [record for record in sampled if fills(record) != {"hold"}]
         last_to_start = max(sampled, key=lambda record: record.time[0])
         first_to_end = min(ending, key=lambda record: record.time[-1])
-        if first_to_end.time[-1] < last_to_start.time[0] and len(first_to_end) > 1:
+        are_apart = first_to_end.time[-1] < last_to_start.time[0] and len(first_to_end) > 1
+        if are_apart and not _share_a_clock(first_to_end, last_to_start):
             gap = last_to_start.span(last_to_start.time[0] - first_to_end.time[-1])
             raise InputError(
                 f"{first_to_end.place(-1)} is {gap} earlier than {last_to_start.place(0)}, so the "
@@ -53,6 +56,11 @@ def merged(records: list[Record], plan: Plan, notes: Notes) -> list[list[Record]
     if not experiments:
         raise InputError(f"No label in the column of {option('run')} is common to all the files.")
     return experiments
+
+
+def _share_a_clock(one: Record, other: Record) -> bool:
+    """Tags of one table do, so their times are comparable even if they never overlap."""
+    return one.time_column == other.time_column and not set(one.tables).isdisjoint(other.tables)
 
 
 def _check_comparable(records: list[Record]) -> None:

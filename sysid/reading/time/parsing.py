@@ -9,12 +9,17 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sysid.common.checks import Array
+from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
 from sysid.reading.cells import NOT_MEASURED, UNSAVED, as_numbers, is_missing, is_number
-from sysid.reading.columns.clocks import is_called_row_number, split_clock, time_unit
+from sysid.reading.columns.clocks import (
+    is_called_row_number,
+    is_zone_column,
+    split_clock,
+    time_unit,
+)
 from sysid.reading.columns.floats import NumberParser, unsaved_formula
-from sysid.reading.notes import Notes, quoted
+from sysid.reading.notes import Notes, listed, quoted
 from sysid.reading.options import DATE_ORDERS, Options, option
 from sysid.reading.table import Cells, Integers, Table, Text, as_text
 from sysid.reading.time.calendar import Calendar
@@ -22,7 +27,8 @@ from sysid.reading.time.daylight_saving import to_utc
 from sysid.reading.time.hhmmss import PACKED_WIDTHS, ticks_more_evenly, unpacked
 from sysid.reading.time.numbers import numeric_timebase
 from sysid.reading.time.stamps import NoTimeError, StampParser
-from sysid.reading.time.timebase import DAY, Timebase
+from sysid.reading.time.timebase import DAY, EPOCH, Timebase
+from sysid.reading.zone_letters import KNOWN_LETTERS, offset_in, pair_offsets
 
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(T?[0-2]\d[0-5]\d([0-5]\d)?)?")
 _COMPACT_FORMATS = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S", 15: "%Y%m%dT%H%M%S"}
@@ -36,6 +42,10 @@ class TimeParser:
     ) -> None:
         self._table, self._column, self._calendar = table, columns[0], calendar
         self._options, self._notes = options, notes
+        self._has_zone_column = len(columns) > 1 and is_zone_column(table, columns[-1])
+        if self._has_zone_column:
+            columns = columns[:-1]
+        self._letters: dict[str, list[Integers]] = {}  # the lines that have each zone's letters
         head = as_numbers([cell for cell in table.head(columns[0]) if not is_missing(cell)])
         self._format = options.dates if options.dates not in DATE_ORDERS else None
         spanned = self._format and len(columns) == 2  # A format is that of both columns.
@@ -68,6 +78,13 @@ class TimeParser:
 
     def feed(self, columns: list[Cells], lines: Integers) -> None:
         parts = self._stamp_parts(columns[: self._stamp_width], lines)
+        for letters, rows in self._stamps.lettered:
+            self._letters.setdefault(letters, []).append(lines[rows])
+        if self._has_zone_column:
+            zones = pc.utf8_trim_whitespace(as_text(columns[-1]))
+            for letters in KNOWN_LETTERS.intersection(pc.unique(zones).to_pylist()):
+                is_own = pc.equal(zones, letters).to_numpy(False)
+                self._letters.setdefault(letters, []).append(lines[is_own])
         for (parse, unit), cells in zip(self._finer, columns[self._stamp_width :], strict=False):
             parts[1] += unit * parse(cells, lines)
         self._parts.append(parts)
@@ -93,6 +110,15 @@ class TimeParser:
         if self._numbers:
             return self._numbers_or_clock(parts)
         days, seconds, offsets = parts
+        lettered = {
+            letters: np.searchsorted(lines, np.concatenate(own))
+            for letters, own in self._letters.items()
+        }
+        if lettered and not np.isnan(offsets).all():  # As where GMT gives way to BST.
+            pair = pair_offsets(["GMT", *lettered]) or {}
+            for name, rows in lettered.items():
+                offsets[rows[np.isnan(offsets[rows])]] = pair.get(name, np.nan)
+            lettered = {}
         timed, dated, zoned = ~np.isnan(seconds), ~np.isnan(days), ~np.isnan(offsets)
         for present, what in ((dated, "date"), (zoned, "time zone")):
             if present.any() and (lacking := timed & ~present).any():
@@ -101,6 +127,9 @@ class TimeParser:
                     "have one. Write every time in the same way."
                 )
         if not dated.any():
+            if len(lettered) > 1:
+                offsets = self._letter_offsets(lettered, lines, timed)
+                zoned = timed
             return self._clock_times(seconds - np.nan_to_num(offsets - offsets[zoned.argmax()]))
         known = not self._format or re.search("%[Yy]", self._format) is not None
         if self._has_dates_as_text:
@@ -109,18 +138,60 @@ class TimeParser:
             days[dated] = numbers[days[dated].astype(int)]
         some_day = int(np.median(days[dated][:1000]))
         values, origin = (days - some_day) * DAY + seconds, some_day * DAY
+        letters, rule = list(lettered), None
         if zoned.any():
             values -= offsets
             self._zone = self._zone or timezone(timedelta(seconds=offsets[np.nanargmin(values)]))
-        elif known or self._options.timezone:
-            values[timed] = to_utc(values[timed], origin, self._options, self._notes, self._table)
+        elif self._options.timezone:
+            values = self._in_utc(values, origin, lettered, self._options.timezone)
+        elif len(lettered) > 1:
+            offsets = self._letter_offsets(lettered, lines, timed)
+            earliest = np.nanargmin(values - offsets)
+            values -= offsets - offsets[earliest]
+            letters.sort(key=lambda each: earliest not in lettered[each])
+        elif known:
+            values[timed], rule = to_utc(
+                values[timed], origin, self._options, self._notes, self._table
+            )
         return values, Timebase(
             "dates with a zone" if self._zone else "local dates",
             "s",
             "date" if known else "time of day",
             origin,
             self._zone,
+            tuple(letters),
+            rule,
         )
+
+    def _letter_offsets(self, lettered: dict[str, Integers], lines: Integers, timed: Mask) -> Array:
+        """Each row's seconds ahead of UTC, where the letters change within the column."""
+        offsets = np.full(len(lines), np.nan)
+        pair = pair_offsets(lettered) or {}
+        for letters, rows in lettered.items():
+            offsets[rows] = pair.get(letters, np.nan)
+        if np.isnan(offsets[timed]).any():
+            raise InputError(
+                f"Stamps in {self._table.source} end in {listed(lettered)}, which do not show how "
+                f"far the clock was changed. Give the zone in {option('timezone')}."
+            )
+        self._notes.add(f"Stamps that end in {listed(lettered)} were taken to be an hour apart.")
+        return offsets
+
+    def _in_utc(
+        self, values: Array, origin: int, lettered: dict[str, Integers], zone: str
+    ) -> Array:
+        """A stamp's own letters count for more than the zone's rule."""
+        year = (EPOCH + timedelta(seconds=origin)).year
+        local = ~np.isnan(values)
+        for letters, rows in lettered.items():
+            if (offset := offset_in(zone, letters, year)) is not None:
+                values[rows] -= offset
+                local[rows] = False
+        if local.any():
+            values[local], _ = to_utc(
+                values[local], origin, self._options, self._notes, self._table
+            )
+        return values
 
     def _numbers_or_clock(self, numbers: Array) -> tuple[Array, Timebase]:
         table, unit = self._table, time_unit(self._table, self._column)

@@ -7,7 +7,7 @@ from all its cells at once. What surrounds the clock is the date, of which a log
 
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -21,7 +21,8 @@ _TO_SHAPE = bytes.maketrans(b"123456789", b"0" * 9)
 _CLOCK = re.compile(
     rb"(?P<hour>0{1,9}):(?P<minute>00?)(?::(?P<second>00?))?(?:[.,:;](?P<fraction>0{1,15})0*)?"
     rb"(?:\s|\xe2\x80\xaf)*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<utc>z\b|utc|gmt)?"
-    rb"(?:(?P<side>[+-])(?P<zone_hour>00?):?(?P<zone_minute>00)?)?(?:\s*(?-i:[A-Z]{3,4})\s*$)?",
+    rb"(?:(?P<side>[+-])(?P<zone_hour>00?):?(?P<zone_minute>00)?)?"
+    rb"(?:\s*(?P<letters>(?-i:[A-Z]{3,4}))(?=\s*$| 0000\s*$))?",
     re.IGNORECASE,
 )
 _DURATION = re.compile(
@@ -41,9 +42,12 @@ class StampParser:
     date_code: Callable[[str, int], int]  # numbers a date, given its text and its first row
     hours_and_minutes: bool = False  # some clock had two fields, which were read so
     durations: bool = False  # some had a sign or a number of days
+    # Zone letters that stand with no offset, and their rows in the latest call.
+    lettered: list[tuple[str, NDArray[np.int64]]] = field(default_factory=list)
 
     def __call__(self, text: Text) -> Array:
         """Three rows: the date's code, the seconds and the zone's offset, or else NaN."""
+        self.lettered = []
         edges, codes = text_bytes(text)
         parts = np.full((3, len(text)), np.nan)
         for shape, rows in _shapes(edges, codes.tobytes().translate(_TO_SHAPE)):
@@ -73,7 +77,9 @@ class StampParser:
                 self.hours_and_minutes = True
         if clock["half"]:
             wrong |= hours > 12
-            hours = hours % 12 + 12 * (clock["half"] in b"pP")
+            hours = hours % 12
+            if clock["half"] in b"pP":
+                hours += 12
         if clock["side"]:
             wrong |= (_field(clock, "zone_hour", cells) > 18) | (
                 _field(clock, "zone_minute", cells) > 59
@@ -85,10 +91,11 @@ class StampParser:
             elapsed += _field(clock, "fraction", cells) / 10.0 ** len(clock["fraction"])
         offset: Array | float = 0.0 if clock["utc"] else np.nan
         if clock["side"]:
-            size = 3600.0 * _field(clock, "zone_hour", cells) + 60 * _field(
-                clock, "zone_minute", cells
-            )
+            size = 3600.0 * _field(clock, "zone_hour", cells)
+            size += 60 * _field(clock, "zone_minute", cells)
             offset = -size if clock["side"] == b"-" else size
+        elif clock["letters"] and not clock["utc"]:
+            self.lettered.append((clock["letters"].decode(), rows))
         if duration:
             return [np.nan, self._elapsed(duration, cells, elapsed), offset]
         dates = np.hstack([cells[:, :start], cells[:, end:]]) if shape[end:] else cells[:, :start]

@@ -19,6 +19,9 @@ class Timebase:
     shows: Literal["nothing", "number", "time of day", "date"] = "nothing"  # as much as is known
     origin: int = 0  # in seconds from 1970
     zone: tzinfo | None = None  # if there is one, times count in UTC
+    # Local stamps count on the clock of the earliest, so a change of the clocks leaves no jump.
+    letters: tuple[str, ...] = ()  # such as CST and CDT, and first those of the earliest stamp
+    rule: str | None = None  # a zone whose change explained a jump
 
     def stamp(self, time: float) -> Stamp | None:
         if self.shows in ("nothing", "number"):

@@ -168,3 +168,10 @@ def test_rows_with_no_stamp_above_the_samples_are_settings(read):
     with pytest.warns(UserWarning, match=r"skipped as settings: 2 \(first at log.csv line 2"):
         log = read("Time,Kind,x\n,High,200\n,Low,70\n09:00,EGV,81\n09:05,EGV,83\n09:10,EGV,84\n")
     assert log.states[:, 0].tolist() == [81, 83, 84]
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_a_finer_time_column_wins_over_coarse_stamps(silently, exact):
+    rows = (f"{k % 8 / 4},{600 + k / 4},{k % 5},03/14/2024 09:10:0{k // 4}\n" for k in range(24))
+    log = silently("Step (Sec),Test (Sec),x,DPt Time\n" + "".join(rows), exact_times=exact)
+    assert (log.dt, log.states[:, 0].tolist()) == (0.25, [k % 5 for k in range(24)])

@@ -159,3 +159,10 @@ def test_values_under_small_numeric_tags_are_not_one_state(read, silently):
         read(content, states="reading")
     log = silently(content, states="2", long_form="register,reading")
     assert log.states[:, 0].tolist() == [41, 43, 45, 47]
+
+
+def test_tags_of_one_table_need_not_overlap(silently):
+    rows = "".join(f"{'ab'[t // 3]},{t},{t + 10}\n" for t in range(6))
+    log = silently("tag,time,value\n" + rows, states="a,b")
+    nothing = [np.nan] * 3
+    assert_array_equal(log.states.T, [[10, 11, 12, *nothing], [*nothing, 13, 14, 15]])
