@@ -73,6 +73,12 @@ def is_number(cell: str) -> bool:
     return grouped is not None and grouped[1] != grouped[2]
 
 
+def is_array(cell: str) -> bool:
+    """Like "1.5 2.5" or "[1, 2]"."""
+    parts = [part for part in re.split(r"[\s,;|\[\](){}]+", cell) if part]
+    return len(parts) > 1 and not is_number(cell) and all(map(is_number, parts))
+
+
 def is_date(cell: str) -> bool:
     return _DATE.fullmatch(cell) is not None
 

@@ -13,6 +13,7 @@ from sysid.data.log import Log
 from sysid.reading.columns.long_form import LongTable
 from sysid.reading.columns.selection import Plan, select
 from sysid.reading.formats.sources import open_tables, source_names
+from sysid.reading.grid.doses import with_implied_doses
 from sysid.reading.grid.exact import at_stamps, has_stamps
 from sysid.reading.grid.false_samples import warn_of_suspects, without_repeats
 from sysid.reading.grid.filling import Run, filled
@@ -133,6 +134,7 @@ def _logs(source: Any, options: Options) -> list[Log]:
     notes = Notes(names)
     plan, records = _read(sources, names, options, notes)
     plan = replace(plan, exact=plan.exact and has_stamps(records, plan, options))
+    records = [with_implied_doses(record, plan, notes) for record in records]
     records = [without_repeats(in_order(record, plan, notes), plan, notes) for record in records]
     records, options, unit = in_one_unit(records, options, notes)
     warn_of_suspects(records, plan, notes)

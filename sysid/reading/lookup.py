@@ -122,9 +122,11 @@ def _split(request: Column, tables: Sequence[Table]) -> Iterator[Column]:
 def find(table: Table, request: Column) -> Match | None:
     """One column, or all those of a matrix."""
     if isinstance(request, int) and 1 <= request <= len(table.names):
-        return Match([request - 1], 0)
+        return Match(table.parts.get(request - 1, [request - 1]), 0)
     match = _named(table, str(request))
-    if match and len(match.columns) > 1 and match.columns not in table.groups.values():
+    if match and len(match.columns) == 1:
+        return Match(table.parts.get(match.columns[0], match.columns), match.looseness)
+    if match and match.columns not in table.groups.values():
         raise InputError(
             f"{request!r} could be {' or '.join(map(table.label, match.columns[:6]))} of "
             f"{table.source}. Give the whole name, or the column's number."
@@ -152,6 +154,8 @@ def not_found(request: Column, role: str, tables: Sequence[Table]) -> InputError
         return error(message)
     if close := difflib.get_close_matches(request, names, n=1):
         message += f" Did you mean {close[0]!r}?"
+    if len(tables) > 1 and all(table.names == tables[0].names for table in tables):
+        message += " If each file holds one point, give the file's name in place of a column's."
     return error(f"{message} {choices(tables)}")
 
 

@@ -9,7 +9,6 @@ import pandas as pd
 from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
 from sysid.reading.columns.bounds import put_at_limits
-from sysid.reading.columns.dosing import unsampled_rows
 from sysid.reading.columns.floats import NumberParser, Role
 from sysid.reading.columns.long_form import Labels, check_one_series
 from sysid.reading.columns.selection import Plan, Selection
@@ -102,7 +101,7 @@ class _Parsed:
         ]
         self._clock = TimeParser(table, time, calendar, options, notes) if time else None
         run = [] if selection.run is None else [selection.run]
-        self._coders = {column: Labels() for column in run + selection.labels + selection.flags}
+        self._coders = {column: Labels() for column in run + selection.labels}
         blocks, line_blocks = [], []
         codes: dict[int, list[Integers]] = {column: [] for column in self._coders}
         for lines, cells in table.chunks([*channels, *time, *self._coders]):
@@ -139,8 +138,6 @@ class _Parsed:
             marks=self._marks(notes),
         )
         is_state = np.array(record.channels) < len(plan.states)
-        if flags := {column: self._labels(column, record) for column in selection.flags}:
-            record.values[np.ix_(unsampled_rows(table, flags, lines, notes), is_state)] = np.nan
         self._check_accuracy(record)
         records = [_timed(record, plan, notes)]
         if selection.run is not None:

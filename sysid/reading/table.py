@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 Integers = NDArray[np.int64]
@@ -28,6 +29,8 @@ class Table(ABC):
     row_word: str = "row"
     units: dict[int, str] = field(default_factory=dict)  # those given apart from the names
     groups: dict[str, list[int]] = field(default_factory=dict)  # the columns of each matrix
+    # Columns that mix several channels, and the columns that stand in for each.
+    parts: dict[int, list[int]] = field(default_factory=dict)
     index: int | None = None  # the column that was a frame's index or an array's coordinate
     dt: float | None = None  # a step stored beside the samples
     step_setting: str | None = None  # where a title or setting seems to give the step
@@ -79,6 +82,13 @@ def as_text(cells: Cells) -> Text:
         cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
     cells = cells if cells.type == pa.string() else cells.cast(pa.string())
     return cells.fill_null("") if cells.null_count else cells
+
+
+def blanked(cells: Cells, rows: NDArray[np.bool_]) -> Cells:
+    """With nothing in those rows."""
+    if isinstance(cells, pd.Series):
+        return cells.mask(rows)
+    return pc.if_else(pa.array(rows), None, cells)
 
 
 def text_bytes(text: Text) -> tuple[NDArray[np.int32], NDArray[np.uint8]]:

@@ -362,6 +362,31 @@ CASES = [
         [{"max_gap": 10}],
         LONG,
     ),
+    # Dosing tables
+    Case(
+        "which are rates",
+        rows("t,AMT,x,RATE,MDV", T, [9, 4, 0, 0], X, [0, 2, 0, 0], "0000"),
+        {"inputs": "AMT"},
+        [{"inputs": "AMT,RATE"}],
+    ),
+    Case(
+        "no time in numbers",
+        rows("at,k,AMT,x,ADDL,II", CLOCKS, T, [9, 0, 0, 0], X, "1000", "2000"),
+        {"inputs": "AMT"},
+        [{"time": "k"}],
+    ),
+    Case(
+        "doses cannot be placed",
+        rows("t,r,AMT,x,ADDL,II", [0, 1, 0, 1], "1122", "9090", X, "1010", "1010"),
+        {"inputs": "AMT", "time": "t"},
+        [{"run": "r"}],
+    ),
+    Case(
+        "resets the states",
+        rows("t,r,AMT,x,EVID", range(5), "11222", "00900", [1, 3, 0, 2, 4], "00400"),
+        {},
+        [{"run": "r"}],
+    ),
     # Merging
     Case("must be merged", [rows("n,x", T, X), rows("t,u", T, X)], U, [{"time": "n,t"}]),
     Case(

@@ -19,7 +19,6 @@ EXPLAINED = {
     "labview-delta-x.lvm": "Delta_X 0.02.*--dt",
     "scope-start-increment.csv": "Increment.*--dt",
     "scope-sequence.csv": "Increment.*--dt",
-    "dosing-zeros.txt": "--missing 0",
 }
 
 

@@ -20,6 +20,7 @@ from sysid.reading.cells import (
     UNSAVED,
     are_switches,
     decimal_marks,
+    is_array,
     is_doubtful,
     is_number,
     spellings,
@@ -32,7 +33,7 @@ from sysid.reading.notes import Notes, quoted
 from sysid.reading.options import Options, option
 from sysid.reading.table import Cells, Integers, Table, Text, as_text, text_bytes
 
-Role = Literal["state", "input", "time", "accuracy"]
+Role = Literal["state", "input", "time", "accuracy", "item"]  # The last is a dosing table's.
 
 _OTHER_MARK = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}
@@ -240,6 +241,11 @@ class NumberParser:
                 raise InputError(
                     f"{self._place(line)} holds {quoted(cell)}, but other cells are in "
                     f"{quoted(self._unit)}. Export the column in one unit, or unformatted."
+                )
+            if is_array(cell):
+                raise InputError(
+                    f"{self._place(line)} holds {quoted(cell)}, which is several numbers in one "
+                    "cell. Give each a column of its own. A data frame will do."
                 )
             raise InputError(
                 f"{self._place(line)} holds {quoted(cell)}, which is not a number. "

@@ -5,17 +5,16 @@ from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
 from sysid.reading import lookup
 from sysid.reading.cells import SWITCHES, as_numbers, is_missing, is_number, is_value
 from sysid.reading.columns.clocks import is_called_row_number, passed_over, plain_time, whole_clock
+from sysid.reading.columns.dosing import DosingTable
 from sysid.reading.notes import Notes, listed
 from sysid.reading.options import Column, Options, option
-from sysid.reading.table import Cells, Chunk, Codes, Integers, StoredTable, Table, as_text
+from sysid.reading.table import Cells, Chunk, Codes, Integers, StoredTable, Table, as_text, blanked
 
 _TAG_WORD = re.compile(
     r"tag(name|id)?|(var)?name|entity|sensor|field|variable|channel|(data)?point|metric|topic"
@@ -83,16 +82,11 @@ class LongTable(StoredTable):
                 c[rows[0] : rows[-1] + 1] if in_a_row else c.take(rows) for c in cells
             )
             for column, coder in self._coders.items():  # A quality flag may void its value.
-                if void := [
-                    c for label, c in coder.codes.items() if label.lower() in self._missing
-                ]:
-                    voided = np.isin(codes[column][rows], void)
-                    is_typed = isinstance(values, pd.Series)
-                    values = (
-                        values.mask(voided)
-                        if is_typed
-                        else pc.if_else(pa.array(voided), None, values)
-                    )
+                void = [
+                    code for label, code in coder.codes.items() if label.lower() in self._missing
+                ]
+                if void:
+                    values = blanked(values, np.isin(codes[column][rows], void))
             yield lines[rows], [values, *others]
 
     def other_spellings(self, column: int) -> list[int]:
@@ -112,6 +106,8 @@ class LongTable(StoredTable):
 def by_tags(table: Table, options: Options, notes: Notes) -> Table:
     """A `LongTable`, if the channels asked for are no columns of `table` and may be its tags."""
     requests = lookup.split_requests(options.states + options.inputs, [table])
+    if isinstance(table, DosingTable) and table.has_channels():
+        return table  # Its kinds of sample are columns already, beside the doses.
     given = lookup.columns_of(table, options.long_form)
     if len(given) != 2 and any(lookup.find(table, request) for request in requests):
         if options.long_form and given:
@@ -120,14 +116,13 @@ def by_tags(table: Table, options: Options, notes: Notes) -> Table:
             )
         return table
     found = lookup.columns_of(table, options.time) or plain_time(table, given)
-    found = (
-        found
-        or [c for c in passed_over(table, given) if not lookup.is_value_name(table.names[c])][:1]
-    )
+    if not found:
+        rising = passed_over(table, given)
+        found = [column for column in rising if not lookup.is_value_name(table.names[column])][:1]
     time = [] if options.ignore_time else whole_clock(table, found, given)
     others = time + lookup.columns_of(table, options.run + options.accuracy_columns)
     tags = given[:1] or _numeric_tags(table, requests, others)
-    values = given[1:] or _value_columns(table, others + tags)
+    values = given[1:] or value_columns(table, others + tags)
     labels = tags + label_columns(table, others + values[:1] + tags)
     if not labels or not values:
         return table
@@ -135,6 +130,12 @@ def by_tags(table: Table, options: Options, notes: Notes) -> Table:
     requests = lookup.split_requests(options.states + options.inputs, [long])
     sought = [str(request) for request in requests if tags or isinstance(request, str)]
     named = any(lookup.find(long, request) for request in sought)
+    if len(values) > 2 and named and _has_a_row_for_each_tag(table, labels[0]):
+        raise InputError(
+            f"In {table.source}, each channel is one row and time runs along it, as a plate reader "
+            "writes them. Transpose the table, so that each channel is a column. A data frame will "
+            "do: pandas.read_csv(..., index_col=0).T"
+        )
     if len(values) > 1 and named:
         raise InputError(
             f"{table.source} is in long form, but its values may be in "
@@ -245,7 +246,7 @@ def _are_codes(cells: list[str], uses: int = 3) -> bool:
     return all(map(str.isdigit, cells)) and 0 < len(set(cells)) <= len(cells) / uses
 
 
-def _value_columns(table: Table, taken: Collection[int]) -> list[int]:
+def value_columns(table: Table, taken: Collection[int]) -> list[int]:
     """The one with a value's kind of name; else those with numbers that change."""
     free = [c for c in range(len(table.names)) if c not in taken]
     free = [column for column in free if not is_called_row_number(table, column)]
@@ -258,6 +259,11 @@ def _value_columns(table: Table, taken: Collection[int]) -> list[int]:
     ]
     changing = [column for column in numeric if len(set(table.head(column))) > 1]
     return changing or numeric or called
+
+
+def _has_a_row_for_each_tag(table: Table, column: int) -> bool:
+    tags = table.head(column)
+    return len(set(tags)) == len(tags)
 
 
 def _has_long_names(table: Table, tag: int, value: int) -> bool:

@@ -7,9 +7,11 @@ from itertools import islice, pairwise
 from sysid.common.errors import InputError
 from sysid.reading import lookup
 from sysid.reading.cells import is_clock, is_time
-from sysid.reading.columns import clocks, dosing
+from sysid.reading.columns import clocks
+from sysid.reading.columns.dosing import DosingTable, with_dosing_items
 from sysid.reading.columns.floats import Role
 from sysid.reading.columns.long_form import LongTable, by_tags, label_columns
+from sysid.reading.columns.point_files import name_by_files
 from sysid.reading.notes import Notes, listed
 from sysid.reading.options import Column, Options, option
 from sysid.reading.table import HEAD_ROWS, StoredTable, Table
@@ -24,7 +26,6 @@ class Selection:
     time: list[int]  # none, one, or a date and a clock
     run: int | None
     labels: list[int]  # columns of words, which may show that the rows are of several sensors
-    flags: list[int]  # those of a dosing table, which tell its doses from its samples
     accuracy: dict[int, int]  # the column of each state's standard deviations, if it has one
 
 
@@ -37,6 +38,7 @@ class Plan:
     fills: dict[int, str]  # what to do with the holes of each input, if anything
     periods: dict[int, float]  # of the channels that wrap around
     limits: dict[int, tuple[float | None, float | None]]
+    doses: dict[int, str]  # the inputs that are a dosing table's "boluses" or "infusions"
     exact: bool  # whether each stamp has a row, and there is no grid
 
     @property
@@ -52,6 +54,8 @@ class Plan:
 
 
 def select(tables: Sequence[Table], options: Options, notes: Notes) -> Plan:
+    name_by_files(tables, options, notes)
+    tables = [with_dosing_items(table, options, notes) for table in tables]
     tables = [by_tags(table, options, notes) for table in tables]
     requests = [
         (role, request)
@@ -84,17 +88,17 @@ def select(tables: Sequence[Table], options: Options, notes: Notes) -> Plan:
         for selection in _selections(table, channels, len(channels) < n + m, options, notes)
     ]
     repeating = _channels(options.drop_repeats, selections, range(n), "drop_repeats", "a state")
-    fills = {
-        channel: "zero"
-        for selection in selections
-        for channel, column in selection.channels.items()
-        if channel >= n and column == dosing.dose_column(selection.table)
-    }
+    doses = _dose_channels(selections, n)
+    fills = dict.fromkeys(doses, "zero")
     for column, fill in sorted(options.fills, key=lambda rule: rule[0] is not None):
-        inputs: Sequence[int] = range(n, n + m)
+        # A rule for all inputs spares the doses, since holding one would give it again.
+        inputs = [channel for channel in range(n, n + m) if channel not in doses]
         if column is not None:
-            inputs = _channels([column], selections, inputs, "fill_inputs", "an input")
+            inputs = _channels([column], selections, range(n, n + m), "fill_inputs", "an input")
         fills |= dict.fromkeys(inputs, fill)
+    for channel, kind in doses.items():
+        if kind == "infusions":  # Their rate is known between the rows too.
+            fills[channel] = "hold"
     periods = {
         channel: period
         for column, period in options.periods
@@ -117,8 +121,27 @@ def select(tables: Sequence[Table], options: Options, notes: Notes) -> Plan:
         fills,
         periods,
         limits,
+        doses,
         options.exact_times,
     )
+
+
+def _dose_channels(selections: list[Selection], states: int) -> dict[int, str]:
+    doses: dict[int, str] = {}
+    for selection in selections:
+        table = selection.table
+        if not isinstance(table, DosingTable):
+            continue
+        for channel, column in selection.channels.items():
+            if channel < states or column not in table.dosages:
+                continue
+            kind = table.dosages[column].kind
+            if doses.setdefault(channel, kind) != kind:
+                raise InputError(
+                    f"In {table.source}, {table.label(column)} holds {kind}, but in another file "
+                    f"{doses[channel]}. Put them in one table, and give each kind an input."
+                )
+    return doses
 
 
 def _accuracy_column(selection: Selection, request: Column) -> int:
@@ -226,19 +249,17 @@ def _selections(
                     f"read. If they belong to {table.label(column)}, spell it in one way."
                 )
         return [
-            Selection(table, {channel: column}, time, run, table.labels, [], {})
+            Selection(table, {channel: column}, time, run, table.labels, {})
             for (channel, column), time in zip(channels.items(), times, strict=True)
         ]
-    flags = [column for column in dosing.flag_columns(table) if column not in used]
-    labels = label_columns(table, used + flags, list(channels.values()))
+    items = list(table.items.values()) if isinstance(table, DosingTable) else []
+    labels = label_columns(table, used + items, list(channels.values()))
     parts: dict[tuple[int, ...], dict[int, int]] = {}
     for (channel, column), time in zip(channels.items(), times, strict=True):
         parts.setdefault(tuple(time), {})[channel] = column
-    if len(parts) > 1:
-        table = StoredTable(table, sorted({*used, *labels, *flags}))
-    return [
-        Selection(table, held, list(time), run, labels, flags, {}) for time, held in parts.items()
-    ]
+    if len(parts) > 1 and not isinstance(table, StoredTable):
+        table = StoredTable(table, sorted({*used, *labels}))
+    return [Selection(table, held, list(time), run, labels, {}) for time, held in parts.items()]
 
 
 def _times(

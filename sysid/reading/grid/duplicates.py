@@ -30,13 +30,16 @@ def without_duplicates(
     low, high = (extreme.reduceat(record.values, starts) for extreme in (np.fmin, np.fmax))
     clash, is_state = low < high, np.array(record.channels) < len(plan.states)
     fills = np.array([plan.fills.get(channel, "") for channel in record.channels])
-    if (doses := clash & (fills == "zero")).any():
+    doses = clash & (fills == "zero")
+    if doses.any() or plan.doses:
+        several = np.add.reduceat(np.abs(record.values) > 0, starts, dtype=int) > 1
+        # In a dosing table, two equal doses are no copies of one row.
+        doses |= several & [plan.doses.get(channel) == "boluses" for channel in record.channels]
         low[doses] = np.add.reduceat(np.nan_to_num(record.values), starts)[doses]
         clash &= ~doses
-        row = starts[doses.any(axis=1).argmax()]
-        notes.count(
-            "Times at which several doses or events were added up", doses.sum(), record.place(row)
-        )
+        added = (doses & several).any(axis=1)
+        what = "Times at which several doses or events were added up"
+        notes.count(what, added.sum(), record.place(starts[added.argmax()]))
     lenient, switched = plan.exact and adjacent, clash & ~is_state
     events = np.asarray(switched.any(axis=1))
     if not lenient:

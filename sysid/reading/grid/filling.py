@@ -187,8 +187,11 @@ def _place(
         if not len(rows):
             continue
         fill = plan.fills.get(channel)
-        is_event, averaged = fill == "zero", fill == "backward" or (channel >= n and fast)
-        if is_event and averaged:  # Only a regular logger's rows say how long an event lasts.
+        is_event = fill == "zero"
+        averaged = fill == "backward" or (channel >= n and fast)
+        if channel in plan.doses:  # Either way, the whole dose is given.
+            averaged = plan.doses[channel] == "infusions"
+        elif is_event and averaged:  # Only a regular logger's rows say how long an event lasts.
             leads = position is stretch.positions[0]
             averaged = leads and is_regular(intervals, float(np.median(intervals)))
         if averaged:

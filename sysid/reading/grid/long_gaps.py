@@ -17,7 +17,7 @@ def warn_of_long_gaps(stretch: Stretch, plan: Plan, notes: Notes) -> None:
         for channel, values in zip(record.channels, record.values.T, strict=True):
             name, fill = plan.names[channel], plan.fills.get(channel)
             hides = fill not in (None, "split", "estimate")
-            if plan.role(channel) == "state" or not (hides or plan.exact):
+            if plan.role(channel) == "state" or channel in plan.doses or not (hides or plan.exact):
                 continue
             if len(rows := np.flatnonzero(~np.isnan(values))) < _ENOUGH_SAMPLES:
                 continue

@@ -124,3 +124,34 @@ def test_groups_of_json_are_runs(write):
     runs = {name: (FRAME * [1, sign, 1]).to_dict("records") for name, sign in (("a", 1), ("b", -1))}
     logs = sysid.read_logs(write(json.dumps(runs)), states="x")
     assert [log.states[0, 0] for log in logs] == [1.5, -1.5]
+
+
+@pytest.mark.parametrize(
+    ("content", "layout"),
+    [
+        ("    -1\n    58\nx\nNONE\n 0.1 0.2 0.3\n 0.4 0.5 0.6\n    -1\n", "Universal File"),
+        ("well,0,60,120,180\nx,1.5,3.5,2.5,4.5\ny,2.5,2.5,1.5,3.5\nz,1,2,3,5\n", "time runs along"),
+        ("t,x\n0,1.5 2.5\n1,3.5 4.5\n2,5.5 6.5\n", "several numbers in one cell"),
+        ('t,x\n0,"[1, 2]"\n1,"[3, 4]"\n2,"[5, 6]"\n', "several numbers in one cell"),
+    ],
+)
+def test_a_layout_that_is_not_read_is_named_and_no_option_is_offered(read, content, layout):
+    with pytest.raises(sysid.InputError, match=f"{layout}.*data frame") as refusal:
+        read(content)
+    assert "--" not in str(refusal.value)
+
+
+def test_a_column_that_starts_like_a_universal_file(read):
+    assert read("-1\n58\n3\n4\n", states=1).states[:, 0].tolist() == [-1, 58, 3, 4]
+
+
+@pytest.mark.parametrize("names", [("supply", "outside"), ("supply.csv", "outside/Value")])
+def test_a_file_for_each_point(write, names):
+    header = "Time,Value (°F),Status\n"
+    files = [
+        write(header + "0,1,OK\n5,3,OK\n10,2,OK\n", "supply.csv"),
+        write(header + "0,7,OK\n5,9,OK\n10,8,OK\n", "outside.csv"),
+    ]
+    log = sysid.read_log(files, states=names[0], inputs=names[1])
+    assert np.hstack([log.states, log.inputs]).T.tolist() == [[1, 3, 2], [7, 9, 8]]
+    assert (*log.state_names, *log.input_names) == names

@@ -1,6 +1,7 @@
 """A text file: delimited cells, unless it turns out to be JSON, XML or labelled values."""
 
 import io
+import re
 from collections.abc import Iterator
 from itertools import chain, islice
 from statistics import median_high
@@ -46,6 +47,11 @@ def text_tables(stream: IO[bytes], source: str, options: Options, notes: Notes) 
         return grouped_tables(arrays, "/", source, options, notes)
     if max(map(len, lines)) > BLOCK and any(max(lines, key=len).strip("\0")):
         raise InputError(f"{source} has a line of over a megabyte. Save one sample a line.")
+    if _is_universal_file(lines):
+        raise InputError(
+            f"{source} is a Universal File (UFF), in which each line holds several samples of one "
+            "channel. Read it with a package such as pyuff, and pass the channels as a data frame."
+        )
     if serial.is_labelled(lines, options):
         return [serial.labelled_table(chain(lines, lines_of(pieces)), source, notes)]
     sent = serial.without_stamps(lines)
@@ -74,6 +80,14 @@ def text_tables(stream: IO[bytes], source: str, options: Options, notes: Notes) 
     cells = (cell for column in range(len(table.names)) for cell in table.head(column))
     settle_decimal_marks(table, dialect, cells)
     return [table]
+
+
+def _is_universal_file(lines: list[str]) -> bool:
+    """Each dataset opens with -1 and its type's number, which a column of numbers may do too."""
+    first = [line.split() for line in lines if line.strip()][:20]
+    if len(first) < 3 or first[0] != ["-1"] or not re.fullmatch(r"\d{2,4}b?", first[1][0]):
+        return False
+    return any(len(words) > 1 for words in first[2:])
 
 
 def _pieces(stream: IO[bytes], source: str, encoding: str, *, strict: bool) -> Iterator[str]:
