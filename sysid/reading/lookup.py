@@ -3,7 +3,8 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -157,6 +158,14 @@ def not_found(request: Column, role: str, tables: Sequence[Table]) -> InputError
     if len(tables) > 1 and all(table.names == tables[0].names for table in tables):
         message += " If each file holds one point, give the file's name in place of a column's."
     return error(f"{message} {choices(tables)}")
+
+
+def refuse_shared_names(names: Sequence[str], wanted: Collection[str], place: str) -> None:
+    """For formats in which a later value would take the place of an earlier one of its name."""
+    asked = set(map(without_unit, wanted))
+    for name, uses in Counter(names).items():
+        if uses > 1 and without_unit(name) in asked:
+            raise InputError(f"{place} has {uses} values called {name!r}. Give each its own name.")
 
 
 def choices(tables: Sequence[Table]) -> str:

@@ -19,6 +19,10 @@ EXPLAINED = {
     "labview-delta-x.lvm": "Delta_X 0.02.*--dt",
     "scope-start-increment.csv": "Increment.*--dt",
     "scope-sequence.csv": "Increment.*--dt",
+    "universal-58.uff": "Universal File.*data frame",
+    "plate-wells-in-rows.txt": "time runs along.*data frame",
+    "fmu-array.csv": "several numbers in one cell.*data frame",
+    "prometheus-one-metric.json": "2 series.*'attic', 'hall'",
 }
 
 
@@ -26,7 +30,7 @@ EXPLAINED = {
 def cases(shared_data):
     folder = shared_data / "loggers"
     expected = {}
-    for answers in ("expected.json", "expected-more.json"):
+    for answers in ("expected.json", "expected-more.json", "expected-next.json"):
         expected |= json.loads((folder / answers).read_text())
     return {name: (folder / name, case) for name, case in expected.items()}
 
@@ -35,7 +39,8 @@ def test_every_other_file_gives_its_values(cases):
     for name in cases.keys() - EXPLAINED:
         path, case = cases[name]
         with warnings.catch_warnings(action="error" if case.get("enough") == "quiet" else "ignore"):
-            log = sysid.read_log(path, **case["options"])
+            files = [path, *(path.with_name(other) for other in case.get("with", []))]
+            log = sysid.read_log(files, **case["options"])
         assert_array_equal(log.states, np.array(case["states"], dtype=float), name)
         inputs = case["inputs"] or [[]] * len(log.states)
         assert_array_equal(log.inputs, np.array(inputs, dtype=float), name)

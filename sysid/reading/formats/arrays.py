@@ -137,8 +137,8 @@ def named_arrays_table(
             upright = array if len(array) == table.rows else array.T
             columns = [upright] if array.ndim == 1 else upright.T
             table.append_matrix(name, [column.__getitem__ for column in columns])
-        elif name.lower() in ("dt", "ts") and _is_step(array):
-            table.dt = float(array)
+        elif is_step(name, array):
+            table.dt = float(np.squeeze(np.asarray(array)))
         else:
             unfit.append(name)
     note_unfit(unfit, table, notes)
@@ -173,8 +173,11 @@ def _squeezed(array: Any) -> Any:
     )
 
 
-def _is_step(array: Any) -> bool:
-    return array.ndim == 0 and array.dtype.kind in "iuf" and 0 < array < np.inf
+def is_step(name: str, array: Any) -> bool:
+    if name.lower() not in ("dt", "ts") or np.size(array) != 1:
+        return False
+    value = np.squeeze(np.asarray(array))
+    return value.dtype.kind in "iuf" and bool(0 < value < np.inf)
 
 
 def _series(values: Any) -> pd.Series:

@@ -1,6 +1,7 @@
 """Parquet and NumPy files. Sizes are checked before samples are loaded."""
 
 import zipfile
+from collections import Counter
 from functools import partial
 from typing import IO, Any
 
@@ -52,12 +53,16 @@ def numpy_tables(stream: IO[bytes], source: str, options: Options, notes: Notes)
             members = {n[:-4]: archive.open(n) for n in archive.namelist() if n.endswith(".npy")}
         headers = {name: _npy_header(member) for name, member in members.items()}
         check_shapes([shape for shape, _ in headers.values()], source)
+        uses = Counter(field for name in headers for field in headers[name][1].names or [name])
         arrays: dict[str, Any] = {}
         for name, member in members.items():
             if headers[name][1].hasobject:
                 notes.add(f"Skipped {name!r} in {source}: pickled objects are never loaded.")
                 continue
-            arrays |= fields_of(name, np.lib.format.read_array(member, allow_pickle=False))
+            array = np.lib.format.read_array(member, allow_pickle=False)
+            # The fields of several record arrays may share a name.
+            is_shared = any(uses[field] > 1 for field in array.dtype.names or ())
+            arrays |= fields_of(name, array, f"{name}." if is_shared else "")
     return [named_arrays_table(arrays, source, options, notes)]
 
 

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sysid.reading.formats.arrays import named_arrays_table
+from sysid.common.errors import InputError
+from sysid.reading.formats.arrays import is_step, named_arrays_table
+from sysid.reading.formats.loading import asked_in
 from sysid.reading.lookup import is_time_name, is_value_name, without_unit
 from sysid.reading.notes import Notes
 from sysid.reading.options import Options
@@ -45,7 +47,10 @@ def grouped_tables(
         names = {}
         if separator == "/":  # A path is a channel's name only where its end would not do.
             uses = Counter(map(leaf, own))
-            names = {path: leaf(path) for path in members if uses[leaf(path)] == (path in series)}
+            for path in members:
+                others = uses[leaf(path)] - 1 if path in series else uses[leaf(path)]
+                if not others:
+                    names[path] = leaf(path)
         titled: dict[str | None, list[str]] = {}
         for path in own:
             if path not in clocks and wanted.isdisjoint(map(without_unit, (path, leaf(path)))):
@@ -55,10 +60,26 @@ def grouped_tables(
             if heading and len(values) == 1:
                 names[values[0]] = heading
         names |= {n.strip("/"): n for n in options.names if n.strip("/") in members}
-        members = {names.get(path, path): array for path, array in members.items()}
-        return named_arrays_table(members, name, options, notes)
+        named = {names.get(path, path): members[path] for path in members if path not in steps}
+        found = named_arrays_table(named, name, options, notes)
+        asked = [path for path in own if asked_in(path, options)]
+        if not asked:  # Columns are then chosen by number, among the arrays of one length.
+            asked = [path for path in own if found.rows in np.shape(members[path])]
+        found.dt = _common_step({path: step_of(path) for path in asked}, name)
+        return found
+
+    def step_of(path: str) -> float | None:
+        """The array's own, or the nearest group's. Else one from a group of settings."""
+        for owner in (path, *lineage(path)):
+            if owner in by_owner:
+                return by_owner[owner]
+        return next(iter(settings)) if len(settings) == 1 and separator == "/" else None
 
     series = {path for path, array in arrays.items() if np.size(array) > 1}
+    steps = {path: float(np.squeeze(a)) for path, a in arrays.items() if is_step(leaf(path), a)}
+    by_owner = {lineage(path)[0]: step for path, step in steps.items()}
+    with_series = {owner for path in series for owner in (path, *lineage(path))}
+    settings = {step for owner, step in by_owner.items() if owner not in with_series}
     clocks = {path for path in series if leaf(path) in options.time or is_time_name(leaf(path))}
     clocked = {lineage(path)[0] for path in clocks}
     groups: dict[str, dict[str, Any]] = {}
@@ -74,3 +95,15 @@ def grouped_tables(
         return [table(groups[group], f"{source}/{group}".rstrip("/")) for group in chosen]
     kept = [group for group in groups if group in chosen or group in untimed or not chosen]
     return [table({path: array for g in kept for path, array in groups[g].items()}, source)]
+
+
+def _common_step(steps: Mapping[str, float | None], source: str) -> float | None:
+    paths = {step: path for path, step in steps.items() if step}
+    if len(paths) > 1:
+        (one, path), (other, other_path), *_ = paths.items()
+        raise InputError(
+            f"In {source}, {path!r} has a step of {one:g} and {other_path!r} one of {other:g}, so "
+            "their rows do not belong together. Give each a table with its own times, and pass "
+            "those as a list."
+        )
+    return next(iter(paths), None)

@@ -10,9 +10,9 @@ from typing import IO, Any
 import numpy as np
 
 from sysid.common.errors import InputError
-from sysid.reading.formats.arrays import fields_of
 from sysid.reading.formats.damage import readable
 from sysid.reading.formats.groups import grouped_tables
+from sysid.reading.formats.hdf5_values import dataset_arrays
 from sysid.reading.formats.loading import asked_in, needed, worth_loading
 from sysid.reading.formats.netcdf import netcdf_tables
 from sysid.reading.lookup import is_time_name
@@ -47,7 +47,7 @@ def hdf5_tables(
             )
         with h5py.File(path if by_path else stream, "r") as file:
             items = _with_links(file, options)
-            if "_NCProperties" not in file.attrs and not any(i.is_scale for i in items.values()):
+            if "_NCProperties" not in file.attrs and not _has_dimensions(items, options):
                 arrays = _arrays(items, source, options, notes)
                 return grouped_tables(arrays, "/", source, options, notes)
             for name in needed(_shapes(items), options) & items.keys():
@@ -57,13 +57,19 @@ def hdf5_tables(
     return netcdf_tables(path if by_path else stream, source, options, notes)
 
 
+def _has_dimensions(items: dict[str, Any], options: Options) -> bool:
+    """Whether scales are attached to the arrays asked for. Others in the file do not matter."""
+    asked = needed(_shapes(items), options) & items.keys()
+    return any("DIMENSION_LIST" in items[path].attrs for path in asked)
+
+
 def refers_to_files(stream: IO[bytes]) -> bool:
     """h5py crashes if it follows such a reference from an open file, so none is touched here."""
     import h5py
 
     with h5py.File(stream, "r") as file:
         external = any(isinstance(link, h5py.ExternalLink) for link in _links(file).values())
-        return external or any(item.is_virtual for item in datasets(file).values())
+        return external or any(item.is_virtual or item.external for item in datasets(file).values())
 
 
 def datasets(node: Any, path: str = "") -> dict[str, Any]:
@@ -72,16 +78,21 @@ def datasets(node: Any, path: str = "") -> dict[str, Any]:
 
     if not isinstance(node, h5py.Group):
         return {path: node} if isinstance(node, h5py.Dataset) else {}
-    names: list[str] = []
+    names: list[str | bytes] = []
     node.visit(names.append)
-    members = {f"{path}/{name}".lstrip("/"): node[name] for name in names}
+    members = {f"{path}/{_as_text(name)}".lstrip("/"): node[name] for name in names}
     return {name: item for name, item in members.items() if isinstance(item, h5py.Dataset)}
 
 
 def _links(file: Any) -> dict[str, Any]:
-    paths: list[str] = []
+    paths: list[str | bytes] = []
     file.visit_links(paths.append)
-    return {path: file.get(path, getlink=True) for path in paths}
+    return {path: file.get(path, getlink=True) for path in paths if isinstance(path, str)}
+
+
+def _as_text(name: str | bytes) -> str:
+    """h5py gives bytes for a name that is not UTF-8."""
+    return name if isinstance(name, str) else name.decode("cp1252", errors="replace")
 
 
 def _with_links(file: Any, options: Options) -> dict[str, Any]:
@@ -127,7 +138,8 @@ def _arrays(items: dict[str, Any], source: str, options: Options, notes: Notes) 
             continue
         if not (fault := _lost_source(item)):
             try:
-                arrays |= _loaded(path, item)
+                arrays |= _stored_steps(path, item)
+                arrays |= dataset_arrays(path, item, source, notes)
                 continue
             except OSError:
                 if not (fault := _missing_filter(item)):
@@ -138,27 +150,12 @@ def _arrays(items: dict[str, Any], source: str, options: Options, notes: Notes) 
     return arrays
 
 
-def _loaded(path: str, item: Any) -> dict[str, Any]:
-    """A dataset or its fields, and a step that is an attribute of it or above it."""
-    import h5py
-
-    readout = item.asstr(errors="replace") if h5py.check_string_dtype(item.dtype) else item
-    values = np.asarray(readout[()])
-    if item.is_virtual and values.dtype.kind in "iuf" and _has_unmapped_cells(item):
-        values = np.where(values == item.fillvalue, np.nan, values)
-    arrays = fields_of(path, values, f"{path}/")
-    for owner, key in product((item.file, item.parent, item), ("dt", "Ts")):
+def _stored_steps(path: str, item: Any) -> dict[str, Any]:
+    """The step that is the nearest attribute, as a scalar below the dataset's own path."""
+    for owner, key in product((item, item.parent, item.file), ("dt", "Ts")):
         if key in owner.attrs:
-            arrays[f"{path.rpartition('/')[0]}/dt".lstrip("/")] = owner.attrs[key]
-    return arrays
-
-
-def _has_unmapped_cells(item: Any) -> bool:
-    if None in item.maxshape:  # It is as long as its sources.
-        return False
-    return bool(
-        sum(part.vspace.get_select_npoints() for part in item.virtual_sources()) < item.size
-    )
+            return {f"{path}/dt": np.squeeze(owner.attrs[key])}
+    return {}
 
 
 def _lost_source(item: Any) -> str | None:

@@ -1,13 +1,17 @@
 """Nested objects and lists, as JSON, XML and MATLAB have them, as arrays named by their paths."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sysid.reading.lookup import without_unit
+from sysid.common.errors import InputError
+from sysid.reading.cells import is_value
+from sysid.reading.lookup import is_time_name, without_unit
+from sysid.reading.notes import listed
 
 _ROW_KEY = re.compile(r"-?\d")  # a row's number or time
 _FEW = 4  # a list of no more is part of a sample, such as a position or some flags
@@ -15,7 +19,13 @@ _FEW = 4  # a list of no more is part of a sample, such as a position or some fl
 
 def tree_arrays(node: Any, separator: str, wanted: Collection[str]) -> dict[str, Any]:
     """The `wanted` names show a first row of names, and what an object in a list is called."""
-    return {separator.join(path): array for path, array in _arrays(node, (), wanted)}
+    arrays: dict[str, Any] = {}
+    for path, array in _arrays(node, (), wanted):
+        name = separator.join(path)
+        if name in arrays and not set(wanted).isdisjoint((name, *path)):
+            raise InputError(f"Two series are called {name!r}. Rename one of them.")
+        arrays.setdefault(name, array)
+    return arrays
 
 
 def _arrays(
@@ -31,11 +41,13 @@ def _arrays(
     elif len(node) == 1 and not (isinstance(node[0], dict) and _title(node[0], wanted)):
         yield from _arrays(node[0], path, wanted)
     elif node and all(isinstance(item, dict) for item in node):
-        for number, item in enumerate(node, start=1):
-            title = _title(item, wanted)
-            yield from _arrays(
-                _with_pairs_split(item) if title else item, (*path, title or str(number)), wanted
-            )
+        titles = [_title(item, wanted) for item in node]
+        _refuse_shared_titles(node, titles, wanted)
+        for number, (item, title) in enumerate(zip(node, titles, strict=True), start=1):
+            if title and titles.count(title) == 1:
+                yield from _arrays(_with_pairs_split(item), (*path, title), wanted)
+            else:
+                yield from _arrays(item, (*path, str(number)), wanted)
     elif node and all(isinstance(item, list) for item in node):
         yield path, pd.DataFrame(node).to_numpy()
     elif any(isinstance(item, np.ndarray) for item in node):  # named like a matrix's columns
@@ -76,11 +88,36 @@ def _holds_series(objects: list[dict[str, Any]], wanted: Collection[str]) -> boo
     ]
     if asked and all(map(np.isscalar, asked)):
         return False
+    if _has_own_times(objects[0]) or _has_own_times(objects[-1]):
+        return True
     longest = max((len(p) for p in parts if isinstance(p, list | np.ndarray)), default=0)
     if longest <= _FEW:
         return any(isinstance(part, np.ndarray) and len(part) > len(objects) for part in parts)
     titles = [title for item in objects if (title := _title(item, wanted))]
     return longest > len(objects) or 0 < len(titles) == len(set(titles))
+
+
+def _has_own_times(item: dict[str, Any]) -> bool:
+    """Whether it has times for several samples, however few, where a record has one."""
+    parts = list(_parts(item))
+    times = [
+        value
+        for part in parts
+        if isinstance(part, dict)
+        for name, value in part.items()
+        if is_time_name(name)
+    ]
+    if any(is_time_name(name) and np.isscalar(value) for name, value in item.items()):
+        return False
+    if len(times) > 1 and any(isinstance(p, list) and p and isinstance(p[0], dict) for p in parts):
+        return True
+    if any(isinstance(value, list | np.ndarray) and len(value) > 1 for value in times):
+        return True
+    return bool(_labels(item)) and not times and any(map(_are_pairs, item.values()))
+
+
+def _are_pairs(node: Any) -> bool:
+    return isinstance(node, list) and {len(p) if isinstance(p, list) else 0 for p in node} == {2}
 
 
 def _parts(node: Any) -> Iterator[Any]:
@@ -99,19 +136,36 @@ def _title(item: dict[str, Any], wanted: Collection[str]) -> str:
     return next(texts, label if isinstance(label, str) else "")
 
 
+def _refuse_shared_titles(items: list[Any], titles: list[str], wanted: Collection[str]) -> None:
+    names = set(map(without_unit, wanted))
+    for title, uses in Counter(titles).items():
+        if uses < 2 or without_unit(title) not in names:
+            continue
+        sharing = [item for item, own in zip(items, titles, strict=True) if own == title]
+        labels = [_labels(item) for item in sharing]
+        counts = Counter(label for own in labels for label in set(own))
+        distinct = [next((label for label in own if counts[label] == 1), None) for own in labels]
+        cure = f"Name each by its own label: {listed(distinct, 6)}"
+        if not all(distinct):
+            cure = "Give each a name of its own in the file"
+        raise InputError(f"{uses} series are called {title!r}. {cure}.")
+
+
+def _labels(item: dict[str, Any]) -> list[str]:
+    return [part for part in _parts(item) if isinstance(part, str) and not is_value(part)]
+
+
 def _with_pairs_split(series: dict[str, Any]) -> dict[str, Any]:
     """Pairs of a time and a value come in either order. The time is the one that always rises."""
 
     def split(node: Any) -> Any:
-        if not (isinstance(node, list) and all(isinstance(p, list) and len(p) == 2 for p in node)):
+        if not _are_pairs(node):
             return node
         pairs = pd.DataFrame(node)
         rising = [at for at, c in pairs.items() if c.is_monotonic_increasing and c.is_unique]
-        return (
-            {"time": list(pairs[rising[0]]), "value": list(pairs[1 - rising[0]])}
-            if rising
-            else node
-        )
+        if not rising:
+            return node
+        return {"time": list(pairs[rising[0]]), "value": list(pairs[1 - rising[0]])}
 
     return {name: split(node) for name, node in series.items()}
 

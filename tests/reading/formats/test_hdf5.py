@@ -103,3 +103,45 @@ def test_a_missing_filter_matters_only_for_what_is_needed(path, packed):
     else:
         with pytest.raises(InputError, match=f"'{packed}'.*filter 32015.*h5repack"):
             sysid.read_log(path, states="x")
+
+
+@pytest.mark.parametrize(("rows", "fill"), [(2, 0), (3, -1)])
+@pytest.mark.parametrize("kind", ["f8", "i4"])
+def test_what_was_never_written_is_not_measured(path, rows, fill, kind):
+    with h5py.File(path, "w") as file:
+        file["t"] = T
+        file.create_dataset("x", (4,), kind, chunks=(2,), fillvalue=fill)[:rows] = [7, 0, 5][:rows]
+    assert_is_the_log(path, x=[7, 0, 5][:rows] + [np.nan] * (4 - rows))
+
+
+@pytest.mark.parametrize("as_attribute", [False, True])
+def test_the_step_is_that_of_the_datasets_asked_for(path, as_attribute):
+    with h5py.File(path, "w") as file:
+        for group, name, step in (("a", "x", 2.0), ("z", "other", 0.01)):
+            file[f"{group}/{name}"] = X
+            (file[f"{group}/{name}"].attrs if as_attribute else file[group])["dt"] = step
+    assert_is_the_log(path)
+    with pytest.raises(InputError, match=r"step of 2 .* one of 0\.01"):
+        sysid.read_log(path, states="x,other")
+
+
+def test_packed_integers_are_unpacked(path):
+    with h5py.File(path, "w") as file:
+        file["t"], file["x"] = T, np.int16([3, 5, -99, 7])
+        file["x"].attrs.update(scale_factor=0.5, _FillValue=np.int16(-99))
+    assert_is_the_log(path, x=[1.5, 2.5, np.nan, 3.5])
+
+
+def test_raw_storage_lies_beside_the_file(path):
+    X.tofile(path.with_name("raw.bin"))
+    with h5py.File(path, "w") as file:
+        file["t"] = T
+        file.create_dataset("x", (4,), "f8", external=[("raw.bin", 0, X.nbytes)])
+    assert_is_the_log(path)
+
+
+def test_other_datasets_scales_and_names_do_no_harm(path):
+    with h5py.File(path, "w") as file:
+        file["run/t"], file["run/x"], file[b"Temp \xb0C"], file["channel"] = T, X, X, [1, 2]
+        file["channel"].make_scale()
+    assert_is_the_log(path, "run/x")

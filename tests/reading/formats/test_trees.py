@@ -177,3 +177,59 @@ def test_a_struct_array_of_runs(tmp_path):
     )
     logs = sysid.read_logs(tmp_path / "log.mat", states="x")
     assert [log.states[:, 0].tolist() for log in logs] == [[*X], [*U[:3]]]
+
+
+def test_two_structs_with_one_label_are_refused(tmp_path):
+    twins = structs({"values": X, "label": "x"}, {"values": U, "label": "x"})
+    scipy.io.savemat(tmp_path / "log.mat", {"out": {"time": T, "signals": twins}})
+    with pytest.raises(InputError, match="2 series are called 'x'"):
+        sysid.read_log(tmp_path / "log.mat", states="x")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (
+            json.dumps(
+                each(lambda name, rows: {"id": {"is": "x", "in": name * 2}, "values": rows})
+            ),
+            "2 series are called 'x'.*'xx', 'uu'",
+        ),
+        ("<log>" + "".join(each(xml_series)).replace('"u"', '"x"') + "</log>", "2 series"),
+        ('{"x": [1, 2, 3], "x": [4, 5, 6]}', "2 values called 'x'"),
+        ("x:1 x:2\nx:3 x:4\nx:5 x:6\n", "line 1 has 2 values called 'x'"),
+    ],
+)
+def test_a_name_that_two_series_share_is_refused(read, content, message):
+    with pytest.raises(InputError, match=message):
+        read(content)
+
+
+def test_a_field_that_two_record_arrays_share_is_refused(tmp_path):
+    arrays = {name: np.rec.fromarrays([values], names="x") for name, values in SERIES.items()}
+    np.savez(tmp_path / "log.npz", a=arrays["x"], b=arrays["u"])
+    with pytest.raises(InputError, match=r"a\.x.*b\.x"):
+        sysid.read_log(tmp_path / "log.npz", states="x")
+
+
+SHORT = {
+    "pairs": lambda name, rows: {"metric": {"id": name}, "values": rows},
+    "arrays": lambda name, rows: {"id": name, "t": [t for t, _ in rows], "v": [v for _, v in rows]},
+    "records": lambda name, rows: {"id": name, "data": [{"t": t, "value": v} for t, v in rows]},
+}
+
+
+@pytest.mark.parametrize("count", [2, 3, 4])
+@pytest.mark.parametrize("layout", SHORT)
+def test_short_series_are_series(silently, layout, count):
+    log = silently(
+        json.dumps(each(lambda name, rows: SHORT[layout](name, rows[:count]))), inputs="u"
+    )
+    assert_array_equal(np.hstack([log.states, log.inputs]).T, [X[:count], U[:count]])
+
+
+@pytest.mark.parametrize("row", [0, 2])
+def test_a_nil_element_is_not_measured(silently, row):
+    rows = records("<r><t>{t}</t><x>{x}</x></r>").replace(f"<x>{X[row]}</x>", '<x xsi:nil="true"/>')
+    log = silently(f'<log xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance">{rows}</log>')
+    assert_array_equal(log.states[:, 0], np.where(np.arange(6) == row, np.nan, X))

@@ -40,9 +40,10 @@ def text_tables(stream: IO[bytes], source: str, options: Options, notes: Notes) 
     if (as_json := is_json(lines)) or is_xml(lines):
         with readable(source, "JSON" if as_json else "XML"):
             text = "".join(chain(lines, pieces))
-            tree = (
-                json_tree(text, source, notes) if as_json else xml_tree(text, source, options.names)
-            )
+            if as_json:
+                tree = json_tree(text, source, options.names, notes)
+            else:
+                tree = xml_tree(text, source, options.names)
             arrays = tree_arrays(tree, "/", options.names)
         return grouped_tables(arrays, "/", source, options, notes)
     if max(map(len, lines)) > BLOCK and any(max(lines, key=len).strip("\0")):
@@ -53,7 +54,7 @@ def text_tables(stream: IO[bytes], source: str, options: Options, notes: Notes) 
             "channel. Read it with a package such as pyuff, and pass the channels as a data frame."
         )
     if serial.is_labelled(lines, options):
-        return [serial.labelled_table(chain(lines, lines_of(pieces)), source, notes)]
+        return [serial.labelled_table(chain(lines, lines_of(pieces)), source, options, notes)]
     sent = serial.without_stamps(lines)
     dialect = find_dialect(sent or lines, options)
     if sent:

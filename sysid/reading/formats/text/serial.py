@@ -10,7 +10,7 @@ from sysid.reading.cells import CLOCK, DATE, SWITCHES, UNIT, is_missing, is_valu
 from sysid.reading.formats.arrays import frame_table
 from sysid.reading.formats.layout.truncation import looks_cut
 from sysid.reading.formats.text.dialect import Dialect
-from sysid.reading.lookup import without_unit
+from sysid.reading.lookup import refuse_shared_names, without_unit
 from sysid.reading.notes import Notes
 from sysid.reading.options import Options
 from sysid.reading.table import Table
@@ -69,13 +69,17 @@ def is_labelled(lines: Sequence[str], options: Options) -> bool:
     )
 
 
-def labelled_table(lines: Iterable[str], source: str, notes: Notes) -> Table:
+def labelled_table(lines: Iterable[str], source: str, options: Options, notes: Notes) -> Table:
     """A column for each label. A sample may take several lines, and ends when a label repeats."""
     samples: list[dict[str, str]] = []
     numbers = []
     for number, line in enumerate(lines, start=1):
         time, rest = _time_and_rest(line)
-        pairs = dict(_PAIR.findall(rest))
+        found = _PAIR.findall(rest)
+        pairs = dict(found)
+        if len(pairs) < len(found):
+            labels = [label for label, _ in found]
+            refuse_shared_names(labels, options.names, f"{source} line {number}")
         if pairs and not line.endswith("\n"):
             label, value = [*pairs.items()][-1]
             if looks_cut(value, [sample[label] for sample in samples[-200:] if label in sample]):

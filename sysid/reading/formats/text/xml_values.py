@@ -39,6 +39,8 @@ def xml_tree(text: str, source: str, wanted: Collection[str]) -> Any:
 
 def _node(element: Element, wanted: set[str]) -> Any:
     """Attributes and children by name, and a list where a name repeats."""
+    if any(_local(name) == "nil" and value in ("true", "1") for name, value in element.items()):
+        return None
     text = (element.text or "").strip()
     fields: dict[str, list[Any]] = {
         _local(name): [value] for name, value in element.items() if not name.startswith("xmlns")
