@@ -3,23 +3,31 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from copy import deepcopy
 from dataclasses import replace
 from datetime import timedelta
 from typing import Any
 
 from sysid.common.errors import InputError
-from sysid.data.limits import check_size
+from sysid.data.limits import MAX_ROWS, check_size
 from sysid.data.log import Log
 from sysid.reading.columns.long_form import LongTable
 from sysid.reading.columns.selection import Plan, select
 from sysid.reading.formats.sources import open_tables, source_names
 from sysid.reading.grid.doses import with_implied_doses
-from sysid.reading.grid.exact import at_stamps, has_stamps
+from sysid.reading.grid.exact import at_stamps, has_stamps, lacks_stamps
 from sysid.reading.grid.false_samples import warn_of_suspects, without_repeats
 from sysid.reading.grid.filling import Run, filled
 from sysid.reading.grid.merging import merged
-from sysid.reading.grid.ordering import in_order
-from sysid.reading.grid.placing import Stretch, exact_cure, lay_out
+from sysid.reading.grid.ordering import in_order, without_extra_rows
+from sysid.reading.grid.placing import (
+    Stretch,
+    UnevenTimesError,
+    exact_cure,
+    irregular,
+    is_mostly_absent,
+    lay_out,
+)
 from sysid.reading.grid.units import in_one_unit
 from sysid.reading.grid.unwrapping import unwrapped
 from sysid.reading.notes import Notes
@@ -89,9 +97,9 @@ def read_logs(
         time: The time column, a date and a clock column, or the time column of each channel. By
             default one that is plainly there is used. "none" takes each row as one step.
         dt: The grid's step, with a unit ("50ms") or in that of the time column (seconds for dates
-            and clocks). By default it is the clock's own, and irregular samples are an error.
+            and clocks). By default it is the clock's own.
         exact_times: Give each stamp a row, with no grid. `dt` is then only the model's step, by
-            default the median interval.
+            default the median interval. With no `dt`, rows that fit no grid are read so anyway.
         run: The column that tells runs apart.
         long_form: The column of the tags and that of the values, where they are not found.
         max_gap: A longer time without rows ends a run. By default 100 typical intervals, or no
@@ -135,25 +143,26 @@ def _logs(source: Any, options: Options) -> list[Log]:
     plan, records = _read(sources, names, options, notes)
     plan = replace(plan, exact=plan.exact and has_stamps(records, plan, options))
     records = [with_implied_doses(record, plan, notes) for record in records]
-    records = [without_repeats(in_order(record, plan, notes), plan, notes) for record in records]
+    records = [in_order(record, plan, notes) for record in records]
     records, options, unit = in_one_unit(records, options, notes)
-    warn_of_suspects(records, plan, notes)
-    experiments = merged(records, plan, notes) if plan.merges else [[r] for r in records]
-    stretches, step = (at_stamps if plan.exact else lay_out)(experiments, plan, options, notes)
-    _check_grid(stretches, plan)
-    stretches = [unwrapped(stretch, plan, notes) for stretch in stretches]
-    runs = filled(stretches, plan, options, notes)
-    if not runs:
-        raise InputError(
-            "No run has two steps and a measured state. Check the columns chosen in "
-            f"{option('states')}, and {option('dt')}. {' '.join(notes.sentences())}"
+    before_grid = deepcopy(notes)
+    try:
+        runs, step, counted = _runs(records, plan, options, notes)
+    except UnevenTimesError as uneven:
+        if any(lacks_stamps(record, plan, options) for record in records):
+            raise InputError(str(uneven)) from None
+        notes = before_grid
+        held = ", and each input holds until the next row" if plan.inputs else ""
+        notes.add(
+            f"{uneven.finding} So each row was kept at its exact time{held}. For a grid instead, "
+            f"give {option('dt')}."
         )
+        runs, step, counted = _runs(records, replace(plan, exact=True), options, notes)
     for warning in notes.warnings():
         warnings.warn(warning, stacklevel=3)
     n, sentences = len(plan.states), notes.sentences()
-    counted = all(stretch.step != step for stretch in stretches)  # The times only number the rows.
     numbered = all(record.timebase.shows == "number" for record in records)
-    del records, experiments, stretches  # Each log copies its grid, which is the peak of memory.
+    del records  # Each log copies its grid, which is the peak of memory.
     return [
         Log(
             run.grid[:, :n],
@@ -171,6 +180,28 @@ def _logs(source: Any, options: Options) -> list[Log]:
         )
         for run in runs
     ]
+
+
+def _runs(
+    records: list[Record], plan: Plan, options: Options, notes: Notes
+) -> tuple[list[Run], float, bool]:
+    """The runs, their dt, and whether their times only number the rows."""
+    if not plan.exact:
+        records = [without_extra_rows(record, plan, notes) for record in records]
+    records = [without_repeats(record, plan, notes) for record in records]
+    warn_of_suspects(records, plan, notes)
+    experiments = merged(records, plan, notes) if plan.merges else [[r] for r in records]
+    place = at_stamps if plan.exact else lay_out
+    stretches, step = place(experiments, plan, options, notes)
+    _check_grid(stretches, plan, options)
+    stretches = [unwrapped(stretch, plan, notes) for stretch in stretches]
+    runs = filled(stretches, plan, options, notes)
+    if not runs:
+        raise InputError(
+            "No run has two steps and a measured state. Check the columns chosen in "
+            f"{option('states')}, and {option('dt')}. {' '.join(notes.sentences())}"
+        )
+    return runs, step, all(stretch.step != step for stretch in stretches)
 
 
 def _marked(run: Run, options: Options) -> dict[str, Any]:
@@ -200,12 +231,16 @@ def _read(
         return plan, read_records(plan, options, notes)
 
 
-def _check_grid(stretches: list[Stretch], plan: Plan) -> None:
+def _check_grid(stretches: list[Stretch], plan: Plan, options: Options) -> None:
     longest = max(stretches, key=lambda stretch: stretch.rows)
     record = longest.records[0]
     size = sum(stretch.rows for stretch in stretches), len(plan.states), len(plan.inputs)
     if plan.exact:
         check_size(*size)
+    elif (
+        options.dt is None and size[0] > MAX_ROWS and is_mostly_absent(longest) and len(record) > 1
+    ):
+        raise irregular([record])
     check_size(
         *size,
         what=f"On a grid of step {record.span(longest.step)}, the log",

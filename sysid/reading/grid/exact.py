@@ -20,7 +20,7 @@ from sysid.reading.records import Record
 def has_stamps(records: list[Record], plan: Plan, options: Options) -> bool:
     """Without any, rows that are to test a model are its steps. Other logs are refused."""
     for record in records:
-        if record.kind == "rows" or (counts_rows(record) and not (options.time or plan.merges)):
+        if lacks_stamps(record, plan, options):
             if options.model_dt:
                 return False
             raise InputError(
@@ -28,6 +28,10 @@ def has_stamps(records: list[Record], plan: Plan, options: Options) -> bool:
                 f"one in {option('time')}, or leave out {option('exact_times')}."
             )
     return True
+
+
+def lacks_stamps(record: Record, plan: Plan, options: Options) -> bool:
+    return record.kind == "rows" or (counts_rows(record) and not (options.time or plan.merges))
 
 
 def at_stamps(

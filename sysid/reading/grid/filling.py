@@ -11,7 +11,7 @@ from sysid.common.errors import InputError
 from sysid.data.clock import Stamp
 from sysid.reading.columns.selection import Plan
 from sysid.reading.grid.long_gaps import warn_of_long_gaps
-from sysid.reading.grid.placing import Stretch, exact_cure
+from sysid.reading.grid.placing import Stretch, exact_cure, irregular, is_mostly_absent
 from sysid.reading.grid.step import is_regular
 from sysid.reading.notes import Notes
 from sysid.reading.options import Options, option
@@ -136,7 +136,8 @@ def _unlogged(grid: Array, first: int, stretch: Stretch, plan: Plan, notes: Note
     unlogged = np.isnan(grid[:, n:])
     for channel, holes in enumerate(unlogged.T, start=n):
         if (fill := plan.fills.get(channel)) != "estimate":
-            holes[holes.argmin() if fill not in (None, "zero", "split") else 0 :] = False
+            first_known = 0 if fill in (None, "zero", "split") else holes.argmin()
+            holes[first_known:] = False
             what = f"First rows, kept with {plan.names[channel]!r} left for the fit to estimate"
             notes.count(what, holes[first:].sum(), stretch.records[0].place(0))
     return unlogged if unlogged[first:].any() else None
@@ -270,16 +271,13 @@ def _usable_rows(grid: Array, stretch: Stretch, plan: Plan) -> tuple[int, int]:
         if (several or fill) and ends >= 0:
             first = max(first, begins)
         if (several or fill) and fill != "hold":
-            last = min(last, ends + (fill != "backward"))
-    if (
-        plan.exact
-        and any(  # A first row with no sample is there to say when the run began.
-            position[0] == 0 and record.channels[0] < len(plan.states)
-            for record, position in zip(stretch.records, stretch.positions, strict=True)
-        )
-        and not known[0, : len(plan.states)].any()
-    ):
-        first = 0
+            last = min(last, ends if fill == "backward" else ends + 1)
+    states_lead = any(
+        position[0] == 0 and record.channels[0] < len(plan.states)
+        for record, position in zip(stretch.records, stretch.positions, strict=True)
+    )
+    if plan.exact and states_lead and not known[0, : len(plan.states)].any():
+        first = 0  # A first row with no sample is there to say when the run began.
     return first, last if known[last].any() else last - 1
 
 
@@ -290,7 +288,7 @@ def _between_holes(grid: Array, first: int, last: int, plan: Plan) -> list[tuple
         return [(first, last)]
     known = ~np.isnan(grid[first:last, channels]).any(axis=1)
     edges = first + np.flatnonzero(np.diff(known, prepend=False, append=False)).reshape(-1, 2)
-    return [(begin, end - int(np.isnan(grid[end]).all())) for begin, end in edges.tolist()]
+    return [(begin, end - 1 if np.isnan(grid[end]).all() else end) for begin, end in edges.tolist()]
 
 
 def _ends(present: ArrayLike) -> tuple[int, int]:
@@ -353,6 +351,8 @@ def _close_holes(
         logged = record.values[:, len(plan.states) :]
         if apart and record.kind != "rows" and not plan.merges and not np.isnan(logged).any():
             cure += f". Or give {option('exact_times', True)} for no steps but the log's own rows"
+            if options.dt is None and is_mostly_absent(stretch):  # The grid itself made the holes.
+                raise irregular([record])
         raise InputError(
             f"Input {name!r} has no value at {where}, and is missing at {holes[first:].sum():,} of "
             f"{len(holes) - first:,} steps. Inputs must be known at every step. {cure}."

@@ -10,6 +10,8 @@ from sysid.reading.notes import Notes
 from sysid.reading.options import option
 from sysid.reading.records import Record
 
+_TWIN = 1e-3  # of a usual interval
+
 
 def in_order(record: Record, plan: Plan, notes: Notes) -> Record:
     with np.errstate(over="ignore"):
@@ -17,19 +19,40 @@ def in_order(record: Record, plan: Plan, notes: Notes) -> Record:
     if not np.isfinite(span):
         raise InputError(f"{record.place(np.abs(record.time).argmax())} has an absurd time.")
     if np.all(record.time[1:] > record.time[:-1]):
-        return _without_events(record, plan, notes)
+        return record
     if np.sign(np.diff(record.time)).sum() < 0:
         notes.add(f"The rows of {record.tables[0].source} run newest first and were reversed.")
         record = record.take(slice(None, None, -1))
     if shuffled := bool((np.diff(record.time) < 0).any()):
         record = _sorted(record, notes)
-    record = without_duplicates(record, plan, notes, adjacent=not shuffled)
-    return _without_events(record, plan, notes)
+    return without_duplicates(record, plan, notes, adjacent=not shuffled)
 
 
-def _without_events(record: Record, plan: Plan, notes: Notes) -> Record:
+def without_extra_rows(record: Record, plan: Plan, notes: Notes) -> Record:
+    """For a grid: without the rows between its steps that tell nothing."""
+    if not any(plan.fills.get(channel) == "zero" for channel in record.channels):  # Events add up.
+        record = _without_twins(record, notes)
+    return _without_events(record, notes)
+
+
+def _without_twins(record: Record, notes: Notes) -> Record:
+    """A cycler writes a row again, a moment later, when its programme moves on."""
+    intervals = np.diff(record.time)
+    if len(intervals) < 3 or intervals.min() >= _TWIN * intervals.mean():
+        return record
+    twins = 1 + np.flatnonzero(intervals < _TWIN * np.quantile(intervals, 0.75))
+    if not len(twins) or not np.array_equal(
+        record.values[twins], record.values[twins - 1], equal_nan=True
+    ):
+        return record
+    what = "Rows that repeat the one just before them, skipped"
+    notes.count(what, len(twins), record.place(twins[0]))
+    return record.take(np.delete(np.arange(len(record)), twins))
+
+
+def _without_events(record: Record, notes: Notes) -> Record:
     """Rows with no chosen value are steps, unless they are all that makes the clock irregular."""
-    if plan.exact or not np.isnan(record.values[:, 0]).any():
+    if not np.isnan(record.values[:, 0]).any():
         return record
     empty = np.asarray(np.isnan(record.values).all(axis=1))
     if not 0 < empty.sum() < len(record) - 2:

@@ -27,7 +27,17 @@ from sysid.reading.time.timebase import DAY
 _NO_JITTER = 1e-3  # in steps
 _BENT = 0.1  # of a step: an interval that the grid changes by more may well have been exact
 _MOSTLY_ABSENT = 2  # rows of the grid for each of the log's
+_TWINS_APART = 1000  # steps
+_ENOUGH_BREAKS = 3
 _ENOUGH_INTERVALS = 20  # to judge a run's clock apart from those of the other runs
+
+
+class UnevenTimesError(InputError):
+    """The rows fit no grid of their own. The message is for a log that exact times cannot cure."""
+
+    def __init__(self, finding: str, cure: str) -> None:
+        super().__init__(f"{finding} {cure}")
+        self.finding = finding
 
 
 @dataclass(frozen=True)
@@ -71,6 +81,8 @@ def lay_out(
     regular = is_regular(intervals, step)
     sparse = 2 * np.count_nonzero(intervals > 1.01 * step) >= len(intervals) > 0
     limit = options.max_gap or OUTAGE * max(step, np.median(intervals) if sparse else 0)
+    if options.dt is None and options.max_gap is None and _is_shredded(intervals, step):
+        raise irregular(timed, float(np.quantile(intervals, 0.9)))
     stretches = []
     for group in experiments:
         if group[0].kind == "rows":
@@ -86,13 +98,26 @@ def lay_out(
             )
             ticks = (regular and judged) or is_regular(own, step)
             if not ticks and options.dt is None and len(own) >= _ENOUGH_INTERVALS:
-                raise _irregular([clock], step, plan)
+                raise irregular([clock], step)
             positions = _positions(records, clock if ticks else clock.take(slice(1)), step, notes)
             stretches.append(Stretch(records, positions, step))
     strained = dt == step and any(map(_is_strained, stretches))
     if strained and not any(r.kind == "rows" or counts_rows(r) for r in leaders):
         notes.add(exact_cure([record for group in experiments for record in group], plan))
     return stretches, dt
+
+
+def _is_shredded(intervals: Array, step: float) -> bool:
+    """Where all rows come in close twos or threes, the time between those is no outage."""
+    if len(intervals) == 0 or intervals.max() < _TWINS_APART * step:
+        return False
+    breaks = np.flatnonzero(intervals >= _TWINS_APART * step)
+    return len(breaks) >= _ENOUGH_BREAKS and bool(2 <= np.median(np.diff(breaks)) <= 3)
+
+
+def is_mostly_absent(stretch: Stretch) -> bool:
+    """Whether the grid has many rows for each that the log has."""
+    return stretch.rows > _MOSTLY_ABSENT * sum(map(len, stretch.records))
 
 
 def _ticking(record: Record) -> Record:
@@ -133,14 +158,16 @@ def _steps(
             _note_new_grid(timed[0], step, wanted, notes)
     if options.dt is None:
         if step is None and len(intervals):
-            raise _irregular(records, float(np.median(intervals)), plan)
+            raise irregular(records)
         return step or 1.0, step or 1.0
     return options.dt, options.dt
 
 
 def resolution(records: list[Record]) -> float:
     """The rounding error of a stamp."""
-    largest = max(np.abs(r.time[[0, -1]]).max() + DAY * (r.kind != "numbers") for r in records)
+    largest = max(np.abs(record.time[[0, -1]]).max() for record in records)
+    if any(record.kind != "numbers" for record in records):  # They were seconds of a day before.
+        largest += DAY
     return 2 * float(np.spacing(largest))
 
 
@@ -161,7 +188,7 @@ def _is_strained(stretch: Stretch) -> bool:
             return True
         if np.abs(np.diff(record.time) / stretch.step - counts).max(initial=0) > _BENT:
             return True
-    return stretch.rows > _MOSTLY_ABSENT * sum(map(len, stretch.records))
+    return is_mostly_absent(stretch)
 
 
 def _keep_stored_steps(records: list[Record], dt: float) -> None:
@@ -206,22 +233,24 @@ def _note_new_grid(record: Record, step: float, dt: float, notes: Notes) -> None
     )
 
 
-def _irregular(records: list[Record], typical: float, plan: Plan) -> InputError:
+def irregular(records: list[Record], typical: float | None = None) -> UnevenTimesError:
+    usual = typical or float(np.median(np.concatenate([np.diff(r.time) for r in records])))
+
     def oddness(record: Record) -> Array:
-        ratios = np.minimum(np.diff(record.time), OUTAGE * typical) / typical
+        ratios = np.minimum(np.diff(record.time), OUTAGE * usual) / usual
         return np.abs(ratios - np.maximum(np.rint(ratios), 1))
 
     record = max(records, key=lambda record: oddness(record).max(initial=0))
     row = oddness(record).argmax() + 1
-    cure = f"Give {option('dt')} to move irregular samples onto a grid of that step"
-    if len(plan.fills) < len(plan.inputs):
-        cure += f", with {option('fill_inputs')} for the steps that have no row"
-    if not plan.merges:
-        cure += f", or {option('time', 'none')} to take each row as one step"
-    return InputError(
-        f"The samples are not evenly spaced: they are typically {record.span(typical)} apart, but "
+    cure = (
+        f"If the column holds the time, name it in {option('time')}. If not, give "
+        f"{option('time', 'none')} to take each row as one step."
+    )
+    return UnevenTimesError(
+        f"The samples are not evenly spaced: they are typically {record.span(usual)} apart, but "
         f"{record.place(row)} comes {record.span(record.time[row] - record.time[row - 1])} after "
-        f"the row before. {cure}. {exact_cure(records, plan)}"
+        "the row before.",
+        cure,
     )
 
 
@@ -257,9 +286,10 @@ def with_held_inputs(run: list[Record], group: list[Record], plan: Plan) -> list
             continue
         own = len(records.get(whole.channels, ()))
         overtaken = own > 0 and whole.time[before] == start
-        held = whole.take(np.arange(before - 1 + overtaken, before + own))
+        acting = before if overtaken else before - 1  # the row that acts at the start
+        held = whole.take(np.arange(acting, before + own))
         held.time[0] = start
-        last = pd.DataFrame(whole.values[: before + overtaken]).ffill().iloc[-1]
+        last = pd.DataFrame(whole.values[: acting + 1]).ffill().iloc[-1]
         held.values[0] = np.where(is_held, last, held.values[0] if overtaken else np.nan)
         records[whole.channels] = held
     return list(records.values())

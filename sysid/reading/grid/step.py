@@ -30,9 +30,24 @@ def own_step(intervals: Array, resolution: float) -> float | None:
         if share < 0.5 and single.sum() < min(3, len(intervals) / 3):
             break
         step = mean_step(intervals, float(intervals[single].mean()))
+        if share < 0.5 and _are_twins(intervals, step):
+            break
         if is_regular(intervals, step):
             return _rounded(step, intervals, resolution)
     return None
+
+
+def _are_twins(intervals: Array, step: float) -> bool:
+    """Whether the short intervals only part close pairs of rows, and say nothing of the rest.
+
+    If rows were absent at random, there would be intervals of a few steps too.
+    """
+    typical = np.median(intervals) / step
+    if typical > OUTAGE:
+        return True
+    close = intervals <= _SHORT * step
+    are_pairs = not np.any(close[1:] & close[:-1]) and np.all(intervals[close] < 1.5 * step)
+    return bool(typical > _SHORT and are_pairs)
 
 
 def closing_rows(time: Array) -> Mask:
@@ -42,6 +57,8 @@ def closing_rows(time: Array) -> Mask:
         last = np.append(intervals[1:] > OUTAGE * np.median(intervals), True)
         if np.sum(~last) >= _ENOUGH_TICKS:
             closing[1:] = last & (intervals < _FRACTION * intervals[~last].min())
+        if closing.mean() > 1 / _ENOUGH_TICKS:  # So many are the second rows of pairs.
+            closing[:] = False
     return closing
 
 

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -111,3 +113,47 @@ def test_published_logs_keep_their_rows(shared_data, name, time, options):
     table = pd.read_csv(shared_data / name, float_precision="round_trip")
     assert_array_equal(np.concatenate([log.times for log in logs]), table[time])
     assert_array_equal(np.vstack([log.states for log in logs]), table[options["states"]])
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.integers(0, 2**32), st.integers(25, 60))
+def test_a_log_that_fits_no_grid_reads_as_with_exact_times(seed, rows):
+    rng = np.random.default_rng(seed)
+    table = {"time": np.cumsum(rng.exponential(size=rows)), "x": rng.normal(size=rows)}
+    table |= {"u": rng.normal(size=rows)}
+    with warnings.catch_warnings(action="ignore"):
+        log = sysid.read_log(table, states="x", inputs="u")
+        asked = sysid.read_log(table, states="x", inputs="u", **EXACT)
+    for name in ("times", "states", "inputs", "dt"):
+        assert_array_equal(getattr(log, name), getattr(asked, name))
+    (note,) = set(log.notes) - set(asked.notes)
+    assert "exact time" in note
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_mere_jitter_stays_on_its_grid(seed):
+    times = np.arange(50) + np.random.default_rng(seed).uniform(-0.1, 0.1, 50)
+    assert sysid.read_log({"time": times, "x": np.sin(times)}, states="x").times is None
+
+
+def test_holes_that_only_the_grid_would_make_are_no_error(silently):
+    log = silently("t,x,u\n0,1,5\n1,3,6\n2,2,5\n4,4,7\n8,1,5\n12,2,6\n24,3,5\n", inputs="u")
+    assert log.times.tolist() == [0, 1, 2, 4, 8, 12, 24]
+
+
+def test_an_absent_row_of_an_even_log_is_still_a_hole(read):
+    with pytest.raises(sysid.InputError, match="Say what a hole means"):
+        read("t,x,u\n0,1,5\n1,3,6\n2,2,5\n4,4,7\n5,1,5\n", inputs="u")
+
+
+@pytest.mark.parametrize("every", [1, 3])
+@pytest.mark.parametrize("change", [0, 0.5])
+def test_rows_a_moment_apart_do_not_set_the_step(every, change):
+    ticks = 5.0 * np.arange(20)
+    times = np.sort(np.append(ticks, ticks[::every] + 1e-4))
+    x = np.sin(times.round()) + change * (times % 5 > 0)
+    log = sysid.read_log({"time": times, "x": x, "u": x}, states="x", inputs="u", hold_inputs=True)
+    if change:
+        assert_array_equal([log.times, log.states[:, 0]], [times, x])
+    else:
+        assert (log.dt, log.times, log.states[:, 0].tolist()) == (5, None, [*np.sin(ticks)])

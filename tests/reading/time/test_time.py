@@ -135,9 +135,10 @@ def test_one_late_stamp_keeps_its_step(late):
         [1] * 50 + [0.5, 0.5] + [1] * 50,
     ],
 )
-def test_irregular_samples_need_dt(intervals):
-    with pytest.raises(InputError, match=r"not evenly spaced.*dt \(--dt\)"):
-        counted(np.cumsum(intervals))
+def test_irregular_samples_keep_their_times(intervals):
+    log = counted(np.cumsum(intervals))
+    assert_array_equal(log.times, np.cumsum(intervals))
+    assert any("not evenly spaced" in note and "--dt" in note for note in log.notes)
 
 
 def test_irregular_samples_go_to_the_nearest_step_and_the_largest_shift_is_noted():
