@@ -1,16 +1,15 @@
 """XML, as the objects and lists that JSON would have."""
 
 import re
-from collections import Counter
 from collections.abc import Collection
 from typing import Any
-from xml.etree.ElementTree import Element, TreeBuilder
-from xml.parsers import expat
 
 from sysid.common.errors import InputError
 from sysid.reading.lookup import is_time_name, without_unit
 
 _OPENING = re.compile(r"\s*<(\?xml|!DOCTYPE|!--|[^\W\d][^<>]*>\s*<)")
+_ENTITY = re.compile(r"&(?!(?:amp|lt|gt|quot|apos);)([^\W\d][\w.-]*);")
+_TEXT = "#text"
 
 
 def is_xml(lines: list[str]) -> bool:
@@ -23,42 +22,49 @@ def is_xml(lines: list[str]) -> bool:
 
 
 def xml_tree(text: str, source: str, wanted: Collection[str]) -> Any:
-    def refuse(name: str, *_: Any) -> None:
+    import xmltodict
+
+    # The parser would drop, without a word, an entity that is declared in another file.
+    if "<!DOCTYPE" in text and (entity := _ENTITY.search(text)):
         raise InputError(
-            f"{source} declares the entity {name!r}, and entities are never expanded. Write its "
-            "text in its place, and delete the declaration."
+            f"{source} declares the entity {entity[1]!r}, and entities are never expanded. Write "
+            "its text in its place, and delete the declaration."
         )
-
-    builder, parser = TreeBuilder(), expat.ParserCreate()
-    parser.StartElementHandler, parser.EndElementHandler = builder.start, builder.end
-    parser.CharacterDataHandler = builder.data
-    parser.EntityDeclHandler = parser.SkippedEntityHandler = refuse
-    parser.Parse(text.lstrip(), True)
-    return _node(builder.close(), set(map(without_unit, wanted)))
+    (root,) = xmltodict.parse(text.lstrip(), cdata_key=_TEXT).values()
+    return _node(root, set(map(without_unit, wanted)))
 
 
-def _node(element: Element, wanted: set[str]) -> Any:
-    """Attributes and children by name, and a list where a name repeats."""
-    if any(_local(name) == "nil" and value in ("true", "1") for name, value in element.items()):
-        return None
-    text = (element.text or "").strip()
-    fields: dict[str, list[Any]] = {
-        _local(name): [value] for name, value in element.items() if not name.startswith("xmlns")
-    }
-    uses = Counter(child.tag for child in element)
-    for child in element:
-        name, node = _local(child.tag), _node(child, wanted)
-        if isinstance(node, dict) and "value" in node and not any(map(is_time_name, node)):
-            # The other attributes only describe a cell, as in <v id="temp" unit="K">20</v>.
-            titles = [value for value in child.attrib.values() if without_unit(value) in wanted]
-            if not len(child) and (titles or uses[child.tag] == 1):
-                name, node = (*titles, name)[0], node["value"]
-        fields.setdefault(name, []).append(node)
+def _node(element: Any, wanted: set[str]) -> Any:
+    """Attributes (@name) and children by their plain names, and a list where a name repeats."""
+    if not isinstance(element, dict):
+        return element
+    fields: dict[str, list[Any]] = {}
+    for key, content in element.items():
+        if key.startswith("@xmlns"):
+            continue
+        if key.startswith("@") and _local(key) == "nil" and content in ("true", "1"):
+            return None
+        children = content if isinstance(content, list) else [content]
+        for child in children:
+            name, node = _local(key), _node(child, wanted)
+            if _is_cell(child, node):
+                labels = [label for mark, label in child.items() if mark.startswith("@")]
+                titles = [label for label in labels if without_unit(label) in wanted]
+                if titles or len(children) == 1:
+                    name, node = (*titles, name)[0], node["value"]
+            fields.setdefault(name, []).append(node)
+    if fields.keys() <= {"value"} and _TEXT in element:
+        return element[_TEXT]
     if not fields:
-        return text or None
-    if text:
-        fields["value"] = [text]
+        return None
     return {name: nodes[0] if len(nodes) == 1 else _alike(nodes) for name, nodes in fields.items()}
+
+
+def _is_cell(element: Any, node: Any) -> bool:
+    """Whether its attributes only describe a value, as in <v id="temp" unit="K">20</v>."""
+    if not isinstance(node, dict) or "value" not in node or any(map(is_time_name, node)):
+        return False
+    return all(key == _TEXT or key.startswith("@") for key in element)
 
 
 def _alike(nodes: list[Any]) -> list[Any]:
@@ -68,4 +74,4 @@ def _alike(nodes: list[Any]) -> list[Any]:
 
 
 def _local(name: str) -> str:
-    return name.rpartition(":")[2]
+    return "value" if name == _TEXT else name.removeprefix("@").rpartition(":")[2]
