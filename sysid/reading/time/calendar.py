@@ -1,9 +1,8 @@
 """Calendar dates, and whether the day or the month comes first."""
 
-import datetime
 import re
 import warnings
-from contextlib import suppress
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -13,11 +12,11 @@ from sysid.common.errors import InputError
 from sysid.reading.cells import YEARLESS, is_date
 from sysid.reading.notes import Notes, quoted
 from sysid.reading.options import DATE_ORDERS, Options, option
-from sysid.reading.time.timebase import EPOCH
 
 _THREE_NUMBERS = re.compile(
     r"(?:[a-z]{1,3}[-#])?(\d{1,4})[-/.年년] ?(\d{1,2})[-/.月월] ?(\d{1,4})[.日일]?", re.IGNORECASE
 )
+_FORMATS = {"day-first": "%d-%m-%Y", "month-first": "%m-%d-%Y", "year-first": "%Y-%m-%d"}
 _DOTTED = re.compile(r"\d\d?\. ?\d\d?\. ?\d+\.?")
 _YEARLESS = re.compile(YEARLESS, re.IGNORECASE)
 
@@ -66,14 +65,15 @@ class Calendar:
         """The days for each order in which all the texts are dates."""
         given = self._options.dates
         yearless = _YEARLESS.fullmatch(texts[0]) is not None
+        orders = DATE_ORDERS[:2] if yearless else DATE_ORDERS
         dates = {}
-        for order in [given] if given else DATE_ORDERS[: 2 if yearless else None]:
-            dates[order] = [_date(text, order, 2001 if yearless else None) for text in texts]
-            if yearless and not all(dates[order]):  # 29 February
-                dates[order] = [_date(text, order, 2000) for text in texts]
-        valid = {o: [date for date in found if date] for o, found in dates.items() if all(found)}
+        for order in [given] if given else orders:
+            dates[order] = _dates(tuple(texts), order, 2001 if yearless else None)
+            if yearless and dates[order].hasnans:  # 29 February
+                dates[order] = _dates(tuple(texts), order, 2000)
+        valid = {order: found for order, found in dates.items() if not found.hasnans}
         if not valid:
-            row = max(found.index(None) for found in dates.values())
+            row = max(int(found.isna().argmax()) for found in dates.values())
             like = f"a {given} date" if given else "a date like the ones before it"
             raise InputError(
                 f"{self.places[row]} holds {quoted(texts[row])}, which is not "
@@ -81,32 +81,43 @@ class Calendar:
                 f"{option('time')}, or set {option('dates')}."
             )
         # With two-digit years, 24-03-14 and 24-03-15 are a day apart rather than a year.
-        years = {order: len({date.year for date in found}) for order, found in valid.items()}
+        years = {order: found.year.nunique() for order, found in valid.items()}
         readings = {}
         for order, found in valid.items():
             if years[order] == min(years.values()):
-                days = np.array([(date - EPOCH.date()).days for date in found], dtype=float)
+                days = found.to_numpy().astype("datetime64[D]").astype(float)
                 year = 366 if found[0].year == 2000 else 365
                 readings[order] = np.unwrap(days, 330, period=year) if yearless else days
         return readings
 
 
-def _date(text: str, order: str, year: int | None) -> datetime.date | None:
-    """`year` is for dates that have none."""
-    if year and _YEARLESS.fullmatch(text):
-        numeric = not re.search("[a-z]", text, re.IGNORECASE)
-        text = f"{text.rstrip('.')}{'/' if numeric else ' '}{year}"
+@lru_cache(maxsize=8)  # A live table asks again for each row.
+def _dates(texts: tuple[str, ...], order: str, year: int | None) -> pd.DatetimeIndex:
+    """NaT for what is no date in that order. `year` is for dates that have none."""
+    spelt = pd.DataFrame(
+        [_with_format(text, order, year) for text in texts], columns=["text", "format"]
+    )
+    dates = np.full(len(texts), np.datetime64("NaT", "s"))
+    with warnings.catch_warnings(action="ignore"):
+        for pattern, alike in spelt.groupby("format"):
+            dates[alike.index] = pd.to_datetime(alike["text"], format=pattern, errors="coerce")
+    return pd.DatetimeIndex(dates)
+
+
+def _with_format(text: str, order: str, year: int | None) -> tuple[str, str | None]:
+    """The date in a plain spelling, and its format. That is None if it is no date."""
+    if year:
+        if not _YEARLESS.fullmatch(text):
+            return text, None
+        separator = " " if re.search("[a-z]", text, re.IGNORECASE) else "/"
+        text = f"{text.rstrip('.')}{separator}{year}"
         order = "month-first" if order == "year-first" else order
-    elif year:
-        return None
-    with suppress(ValueError, OverflowError):
-        if numbers := _THREE_NUMBERS.fullmatch(text):
-            a, b, c = numbers.groups()
-            by_order = {"day-first": (c, b, a), "month-first": (c, a, b), "year-first": (a, b, c)}
-            digits, month, day = by_order["year-first" if len(a) == 4 else order]
-            century = 0 if len(digits) == 4 else 2000 if int(digits) < 69 else 1900
-            return datetime.date(century + int(digits), int(month), int(day))
-        if is_date(text) or re.fullmatch(r"\d{4}-\d\d|\d{8}", text):
-            with warnings.catch_warnings(action="ignore"):
-                return pd.Timestamp(text).date()
-    return None
+    if numbers := _THREE_NUMBERS.fullmatch(text):
+        first, second, third = (number.zfill(2) for number in numbers.groups())
+        pattern = _FORMATS["year-first" if len(first) == 4 else order]
+        if 4 not in (len(first), len(third)):
+            pattern = pattern.replace("%Y", "%y")
+        return f"{first}-{second}-{third}", pattern
+    if is_date(text) or re.fullmatch(r"\d{4}-\d\d|\d{8}", text):
+        return text, "mixed"  # A month's name, or the year's place, leaves no doubt.
+    return text, None
