@@ -93,7 +93,10 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "help": "day-first, month-first, year-first, or a format such as '%y%m%d %H%M'.",
     },
     "timezone": {"metavar": "ZONE", "help": "Zone of local time stamps, such as Europe/Berlin."},
-    "encoding": {"metavar": "NAME", "help": "Text encoding, such as cp1252.  [default: detected]"},
+    "encoding": {
+        "metavar": "NAME",
+        "help": "Text encoding, such as cp1251.  [default: UTF-8, UTF-16 or cp1252]",
+    },
     "delimiter": {
         "metavar": "CHAR",
         "help": "Separator: a character, 'tab' or 'space'.  [default: detected]",

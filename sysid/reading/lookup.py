@@ -155,6 +155,8 @@ def not_found(request: Column, role: str, tables: Sequence[Table]) -> InputError
         return error(message)
     if close := difflib.get_close_matches(request, names, n=1):
         message += f" Did you mean {close[0]!r}?"
+    if not request.isascii() and not "".join(names).isascii():
+        message += f" If the names look garbled, give the code page in {option('encoding')}."
     if len(tables) > 1 and all(table.names == tables[0].names for table in tables):
         message += " If each file holds one point, give the file's name in place of a column's."
     return error(f"{message} {choices(tables)}")

@@ -74,7 +74,7 @@ class Options:
 
     @property
     def names(self) -> list[str]:
-        """Whatever may be a column's name, which helps to find the header, sheet or code page."""
+        """Whatever may be a column's name, which helps to find the header or the sheet."""
         others = self.time + self.run + self.long_form + self.accuracy_columns
         return _names(self.states + self.inputs + others)
 

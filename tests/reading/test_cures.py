@@ -100,7 +100,14 @@ CASES = [
         {"encoding": "cp1252"},
         [{"encoding": "cp037"}],
     ),
-    Case("is not text", timed(*T).encode("utf-32-le"), {}, [{"encoding": "utf-32-le"}]),
+    Case("no rows of numbers", timed(*T).encode("utf-32-le"), {}, [{"encoding": "utf-32-le"}]),
+    Case("is not text", ("（注）\n" + timed(*T)).encode("cp932"), {}, [{"encoding": "cp932"}]),
+    Case(
+        "look garbled",
+        rows("t,Ток", T, X).encode("cp1251"),
+        {"states": "Ток"},
+        [{"encoding": "cp1251"}],
+    ),
     Case(
         "is not ascii text",
         ("°\n" + timed(*T)).encode(),

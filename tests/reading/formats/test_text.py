@@ -73,35 +73,35 @@ def test_what_is_skipped_is_noted(read):
         assert skipped in notes
 
 
+WESTERN = ["T (°C)", "Größe", "µ", "é", "“x”–y", "m³/h ‰ ±", "Høyde"]
+
+
+@pytest.mark.parametrize("rows", [2, 400])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
+def test_unicode_and_windows_1252_read_unaided(read, encoding, rows):
+    others = [] if encoding == "cp1252" else ["Δp €", "Температура воды", "温度"]
+    for name in WESTERN + others:
+        content = f"t;{name}\n" + "".join(f"{t};{t % 3}.5\n" for t in range(rows))
+        assert read(content.encode(encoding), states=2).state_names == (name,)
+
+
+def test_a_tag_in_windows_1252_may_come_late(read):
+    rows = "".join(f"{t},a long name for a tag that is of no interest,1\n" for t in range(25_000))
+    content = f"t,tag,value\n{rows}0,débit,3\n1,débit,4\n".encode("cp1252")
+    assert read(content, states="débit").states[:, 0].tolist() == [3, 4]
+
+
 @pytest.mark.parametrize(
     ("name", "encoding"),
-    [
-        ("Température (°C)", "cp1252"),
-        ("Ciśnienie", "cp1250"),
-        ("Температура воды в котле", "cp1251"),
-        ("温度", "cp932"),
-    ],
+    [("Ciśnienie", "cp1250"), ("Температура воды", "cp1251"), ("温度", "cp932"), ("液位", "gbk")],
 )
-def test_code_page_is_found_from_the_name_asked_for(read, name, encoding):
-    assert read(f"{name}\n1\n2\n".encode(encoding), states=name).state_names == (name,)
-
-
-@pytest.mark.parametrize(
-    ("names", "encoding"),
-    [
-        (("Температура воды в котле", "Давление пара на выходе"), "cp1251"),
-        (("ТЕМП", "U"), "cp1251"),
-        (("Ток", "вес"), "cp1251"),
-        (("流量", "U"), "gbk"),
-        (("液位", "转速"), "gbk"),
-        (("수위", "무게"), "cp949"),
-        (("水位", "回転数"), "cp932"),
-        (("Größe", "T (°C)"), "cp1252"),
-    ],
-)
-def test_code_page_is_detected_without_a_name(read, names, encoding):
-    log = read((";".join(names) + "\n5;2\n3;4\n").encode(encoding), states=[1, 2])
-    assert log.state_names == names
+def test_another_code_page_must_be_named(read, name, encoding):
+    content = f"t,{name}\n0,1\n1,2\n".encode(encoding)
+    with pytest.raises(InputError, match="--encoding"):
+        read(content, states=name)
+    assert read(content, states=name, encoding=encoding).state_names == (name,)
 
 
 @pytest.mark.parametrize("mark", ["", "NA", "NaN", "nan", "#N/A", "?", "null", "NULL", "-", " NA "])

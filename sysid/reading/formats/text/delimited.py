@@ -117,9 +117,8 @@ def _line_count(stream: IO[bytes]) -> int:
     while (read < 4 * BLOCK or lines * size > read * MAX_ROWS / 4) and read < 256 * BLOCK:
         if not (block := stream.read(BLOCK)):
             break
-        lines += int(
-            np.count_nonzero(np.frombuffer(block, np.uint8) == (10 if b"\n" in block else 13))
-        )
+        line_end = ord("\n" if b"\n" in block else "\r")
+        lines += int(np.count_nonzero(np.frombuffer(block, np.uint8) == line_end))
         read += len(block)
     return lines * size // max(read, 1)
 
