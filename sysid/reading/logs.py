@@ -142,7 +142,7 @@ def _logs(source: Any, options: Options) -> list[Log]:
     notes = Notes(names)
     plan, records = _read(sources, names, options, notes)
     plan = replace(plan, exact=plan.exact and has_stamps(records, plan, options))
-    records = [with_implied_doses(record, plan, notes) for record in records]
+    records = with_implied_doses(records, plan, notes)
     records = [in_order(record, plan, notes) for record in records]
     records, options, unit = in_one_unit(records, options, notes)
     before_grid = deepcopy(notes)

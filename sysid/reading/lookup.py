@@ -50,12 +50,13 @@ def is_value_name(name: str) -> bool:
     return any(map(_VALUE_WORD.fullmatch, words_of(name)))
 
 
-def _bare(name: str) -> str:
+def bare(name: str) -> str:
+    """A name without its unit, and otherwise as it is."""
     return _UNIT_SUFFIX.sub("", name.replace("（", "(").replace("）", ")"))
 
 
 def has_unit(name: str) -> bool:
-    return _bare(name) != name
+    return bare(name) != name
 
 
 def _first_words(name: str) -> str:
@@ -70,18 +71,18 @@ def _run_together(name: str) -> str:
 @lru_cache(maxsize=4096)
 def without_unit(name: str) -> str:
     """The loosest form of a name."""
-    return _unaccented(_bare(name))
+    return _unaccented(bare(name))
 
 
 # How a column's name and the name asked for are compared, from the strictest way to the loosest.
 # A unit in the request is never dropped: T (K) is not T (°C).
 _COMPARISONS: tuple[tuple[Callable[[str], str], Callable[[str], str]], ...] = (
     (str, str),
-    (_bare, str),
+    (bare, str),
     (folded, folded),
     (_unaccented, _unaccented),
     (without_unit, _unaccented),
-    (lambda name: _run_together(_bare(name)), _run_together),
+    (lambda name: _run_together(bare(name)), _run_together),
     (lambda name: name.rpartition(".")[2], str),  # the field of a MATLAB struct
     (_first_words, _unaccented),
 )

@@ -226,9 +226,11 @@ class DosingTable(StoredTable):
 
     def _name(self, column: int, kind: str) -> str:
         """DV2 or AMT_depot. A kind of sample that has a name goes by that."""
+        name = self.names[column]
+        stem = lookup.bare(name)
         if kind[0].isdigit():
-            return self.names[column] + kind
-        return kind if column == self.items.get("DV") else f"{self.names[column]}_{kind}"
+            return stem + kind + name.removeprefix(stem)
+        return kind if column == self.items.get("DV") else f"{stem}_{kind}{name.removeprefix(stem)}"
 
     def _add_view(self, name: str, origin: int, rows: Mask) -> int:
         self._views[len(self.names)] = origin, rows
@@ -272,15 +274,18 @@ class DosingTable(StoredTable):
 
 def with_dosing_items(table: Table, options: Options, notes: Notes) -> Table:
     """A `DosingTable`, if it is one. One such name alone may mean anything."""
-    names = [name.upper() for name in table.names]
+    names = [lookup.without_unit(name).upper() for name in table.names]
     items = {name: at for at, name in enumerate(names) if name in _ITEMS}
     is_named_so = not _TELLING.isdisjoint(items)
+    describes_doses = "AMT" in items and not {"RATE", "II", "SS", "CMT"}.isdisjoint(items)
     for at, name in enumerate(names):
         if name in _SYNONYMS:
             items.setdefault(_SYNONYMS[name], at)
-    if is_named_so and len(_TELLING & items.keys()) > 1:
-        return DosingTable(table, items, options, notes)
-    return table
+    if not (describes_doses or (is_named_so and len(_TELLING & items.keys()) > 1)):
+        return table
+    if "DV" in items and items["DV"] in lookup.columns_of(table, options.inputs):
+        return table  # That DV is rather a disturbance variable.
+    return DosingTable(table, items, options, notes)
 
 
 def _as_bounds(cells: Cells, sides: Array) -> Cells:

@@ -10,7 +10,13 @@ from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
 from sysid.reading import lookup
 from sysid.reading.cells import SWITCHES, as_numbers, is_missing, is_number, is_value
-from sysid.reading.columns.clocks import is_called_row_number, passed_over, plain_time, whole_clock
+from sysid.reading.columns.clocks import (
+    holds,
+    is_called_row_number,
+    passed_over,
+    plain_time,
+    whole_clock,
+)
 from sysid.reading.columns.dosing import DosingTable
 from sysid.reading.notes import Notes, listed
 from sysid.reading.options import Column, Options, option
@@ -22,6 +28,7 @@ _TAG_WORD = re.compile(
 )
 _MODE_WORD = re.compile(r"mod(e|us)|md|status|state|step|stage|phase")
 _LEAST_NUMERIC_TAG = 100  # a smaller number more likely means a column
+_LEAST_SAMPLES = 3  # along a row, to show that time runs that way
 _MOST_TAGS = 50_000
 _MOST_LABEL_COLUMNS = 12
 _ENOUGH_ROWS = 10_000  # to judge whether labels stand for different sensors
@@ -115,6 +122,12 @@ def by_tags(table: Table, options: Options, notes: Notes) -> Table:
                 f"{option('long_form')} takes the column of the tags, then that of the values."
             )
         return table
+    if not given and _has_a_row_for_each(table, requests):
+        raise InputError(
+            f"In {table.source}, each channel is one row and time runs along it, as a plate reader "
+            "writes them. Transpose the table, so that each channel is a column. A data frame will "
+            "do: pandas.read_csv(..., index_col=0).T"
+        )
     found = lookup.columns_of(table, options.time) or plain_time(table, given)
     if not found:
         rising = passed_over(table, given)
@@ -130,12 +143,6 @@ def by_tags(table: Table, options: Options, notes: Notes) -> Table:
     requests = lookup.split_requests(options.states + options.inputs, [long])
     sought = [str(request) for request in requests if tags or isinstance(request, str)]
     named = any(lookup.find(long, request) for request in sought)
-    if len(values) > 2 and named and _has_a_row_for_each_tag(table, labels[0]):
-        raise InputError(
-            f"In {table.source}, each channel is one row and time runs along it, as a plate reader "
-            "writes them. Transpose the table, so that each channel is a column. A data frame will "
-            "do: pandas.read_csv(..., index_col=0).T"
-        )
     if len(values) > 1 and named:
         raise InputError(
             f"{table.source} is in long form, but its values may be in "
@@ -261,9 +268,17 @@ def value_columns(table: Table, taken: Collection[int]) -> list[int]:
     return changing or numeric or called
 
 
-def _has_a_row_for_each_tag(table: Table, column: int) -> bool:
-    tags = table.head(column)
-    return len(set(tags)) == len(tags)
+def _has_a_row_for_each(table: Table, requests: Sequence[Column]) -> bool:
+    """Whether the names asked for each head one row of numbers, in place of a column."""
+    if any(lookup.is_value_name(name) for name in table.names):
+        return False
+    asked = {lookup.without_unit(str(request)) for request in requests}
+    for column in range(min(2, len(table.names) - _LEAST_SAMPLES)):
+        labels = [lookup.without_unit(cell) for cell in table.head(column) if not is_value(cell)]
+        if len(set(labels)) == len(labels) and not asked.isdisjoint(labels):
+            last = range(len(table.names))[-_LEAST_SAMPLES - 1 :]
+            return sum(holds(table, at, is_number) for at in last) >= _LEAST_SAMPLES
+    return False
 
 
 def _has_long_names(table: Table, tag: int, value: int) -> bool:

@@ -136,15 +136,19 @@ def _arrays(items: dict[str, Any], source: str, options: Options, notes: Notes) 
     for path, item in items.items():
         if kept.isdisjoint(_names(path, item)):
             continue
+        is_needed = not essential.isdisjoint(_names(path, item))
         if not (fault := _lost_source(item)):
             try:
                 arrays |= _stored_steps(path, item)
-                arrays |= dataset_arrays(path, item, source, notes)
+                # What the other datasets lack is of no interest.
+                arrays |= dataset_arrays(
+                    path, item, source, notes if is_needed else Notes([source])
+                )
                 continue
             except OSError:
                 if not (fault := _missing_filter(item)):
                     raise
-        if not essential.isdisjoint(_names(path, item)):
+        if is_needed:
             raise InputError(f"In {source}, {path!r} {fault}.")
         notes.add(f"Skipped {path!r} in {source}, which cannot be read and was not asked for.")
     return arrays

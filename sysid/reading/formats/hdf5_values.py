@@ -32,6 +32,14 @@ def dataset_arrays(path: str, item: Any, source: str, notes: Notes) -> dict[str,
         return arrays
     what = f"Cells of {path!r} that were never written, taken as not measured"
     notes.count(what, unwritten.sum(), f"{source} row {unwritten.nonzero()[0][0] + 1}")
+    if values.ndim == 1 and values.dtype.kind in "iuf" and unwritten[-1]:
+        written = values[~unwritten]
+        if len(written) and written[-1] == 0 and written.any():
+            zeros = len(written) - 1 - np.flatnonzero(written)[-1]
+            notes.warn(
+                f"In {source}, {path!r} ends in {zeros:,} zeros just where its writing stopped. "
+                "If those were never written either, cut them off, and pass the arrays."
+            )
     return {name: _without(array, unwritten) for name, array in arrays.items()}
 
 

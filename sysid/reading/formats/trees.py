@@ -88,7 +88,7 @@ def _holds_series(objects: list[dict[str, Any]], wanted: Collection[str]) -> boo
     ]
     if asked and all(map(np.isscalar, asked)):
         return False
-    if _has_own_times(objects[0]) or _has_own_times(objects[-1]):
+    if _has_own_times(objects[0], wanted) or _has_own_times(objects[-1], wanted):
         return True
     longest = max((len(p) for p in parts if isinstance(p, list | np.ndarray)), default=0)
     if longest <= _FEW:
@@ -97,23 +97,25 @@ def _holds_series(objects: list[dict[str, Any]], wanted: Collection[str]) -> boo
     return longest > len(objects) or 0 < len(titles) == len(set(titles))
 
 
-def _has_own_times(item: dict[str, Any]) -> bool:
+def _has_own_times(item: dict[str, Any], wanted: Collection[str]) -> bool:
     """Whether it has times for several samples, however few, where a record has one."""
-    parts = list(_parts(item))
-    times = [
-        value
-        for part in parts
-        if isinstance(part, dict)
-        for name, value in part.items()
-        if is_time_name(name)
-    ]
     if any(is_time_name(name) and np.isscalar(value) for name, value in item.items()):
         return False
-    if len(times) > 1 and any(isinstance(p, list) and p and isinstance(p[0], dict) for p in parts):
-        return True
-    if any(isinstance(value, list | np.ndarray) and len(value) > 1 for value in times):
-        return True
-    return bool(_labels(item)) and not times and any(map(_are_pairs, item.values()))
+    title = _title(item, wanted)
+    for part in _parts(item):
+        if isinstance(part, dict) and (title or part is item):
+            times = [value for name, value in part.items() if is_time_name(name)]
+            if any(isinstance(value, list | np.ndarray) and len(value) > 1 for value in times):
+                return True
+        elif title and (_are_pairs(part) or _are_timed_records(part)):
+            return True
+    return False
+
+
+def _are_timed_records(node: Any) -> bool:
+    if not isinstance(node, list) or len(node) < 2:
+        return False
+    return all(isinstance(record, dict) and any(map(is_time_name, record)) for record in node)
 
 
 def _are_pairs(node: Any) -> bool:

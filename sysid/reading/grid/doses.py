@@ -7,6 +7,7 @@ import pandas as pd
 
 from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
+from sysid.data.clock import converted
 from sysid.data.limits import check_size
 from sysid.reading.columns.dosing import Dosage, DosingTable
 from sysid.reading.columns.selection import Plan
@@ -18,8 +19,19 @@ from sysid.reading.table import Integers
 _RESET = 3  # EVID from this on
 
 
-def with_implied_doses(record: Record, plan: Plan, notes: Notes) -> Record:
-    """One run, with a row for each repeat and for the end of each infusion."""
+def with_implied_doses(records: list[Record], plan: Plan, notes: Notes) -> list[Record]:
+    """With a row for each repeat, and for the end of each infusion."""
+    runs: dict[str | None, list[Record]] = {}
+    for record in records:
+        runs.setdefault(record.label, []).append(record)
+    return [
+        _with_doses(record, runs[record.label] if plan.merges else [record], plan, notes)
+        for record in records
+    ]
+
+
+def _with_doses(record: Record, run: list[Record], plan: Plan, notes: Notes) -> Record:
+    """`run` has all the records of its run, whose samples may go on after its last row."""
     table = record.tables[0]
     if not isinstance(table, DosingTable):
         return record
@@ -47,12 +59,29 @@ def with_implied_doses(record: Record, plan: Plan, notes: Notes) -> Record:
     if not has_rates and not (items["ADDL"][given] > 0).any():
         return record
     _check_times(record)
-    return _expanded(record, dosages, items, plan, notes)
+    return _expanded(record, dosages, items, _span(run, record.timebase.unit), plan, notes)
+
+
+def _span(run: list[Record], unit: str | None) -> tuple[float, float]:
+    """The first and the last time, in `unit`."""
+    ends = []
+    for record in run:
+        own = record.timebase.unit
+        scale = converted(1, own, unit) if own and unit else 1
+        if record.kind == "numbers":
+            ends += [scale * record.time.min(), scale * record.time.max()]
+    return min(ends), max(ends)
 
 
 def _expanded(
-    record: Record, dosages: dict[int, Dosage], items: dict[str, Array], plan: Plan, notes: Notes
+    record: Record,
+    dosages: dict[int, Dosage],
+    items: dict[str, Array],
+    span: tuple[float, float],
+    plan: Plan,
+    notes: Notes,
 ) -> Record:
+    first, last = span
     origins, times = [np.arange(len(record))], [record.time]
     blocks = [record.values]
     infusions = {}
@@ -64,7 +93,7 @@ def _expanded(
         return blocks[-1]
 
     for at, dosage in dosages.items():
-        rows, starts, is_repeat = _repeated(record, np.flatnonzero(dosage.rows), items)
+        rows, starts, is_repeat = _repeated(record, np.flatnonzero(dosage.rows), items, last)
         if is_repeat.any():
             what = "Doses that were added as ADDL and II ask"
             notes.count(what, is_repeat.sum(), record.place(rows[is_repeat.argmax()]))
@@ -73,9 +102,11 @@ def _expanded(
             amounts, rates = items["AMT"][rows], items["RATE"][rows]
             lengths = np.divide(amounts, rates, out=items["DUR"][rows], where=rates > 0)
             ends = _rounded(starts + lengths)
-            within = ends <= record.time[-1]
+            within = ends <= last
             add_rows(rows[within], ends[within])
             infusions[at] = starts, ends, np.where(rates > 0, rates, amounts / lengths)
+    if infusions and first < record.time[0]:  # Before the first infusion, the rate is 0.
+        add_rows(np.array([0]), np.array([first]))
     time = np.concatenate(times)
     order = np.argsort(time, kind="stable")
     values, is_added = np.vstack(blocks)[order], order >= len(record)
@@ -99,13 +130,11 @@ def _expanded(
 
 
 def _repeated(
-    record: Record, rows: Integers, items: dict[str, Array]
+    record: Record, rows: Integers, items: dict[str, Array], last: float
 ) -> tuple[Integers, Array, Mask]:
-    """Each dose's row, its time, and whether it is a repeat. None is given after the last row."""
+    """Each dose's row, its time, and whether it is a repeat. None is given after `last`."""
     interval, repeats = items["II"][rows], items["ADDL"][rows]
-    room = np.divide(
-        record.time[-1] - record.time[rows], interval, where=repeats > 0, out=0 * repeats
-    )
+    room = np.divide(last - record.time[rows], interval, where=repeats > 0, out=np.zeros(len(rows)))
     counts = 1 + np.minimum(repeats, np.floor(room + 1e-9))
     cure = "Check ADDL and II."
     check_size(
@@ -154,15 +183,24 @@ def _refuse_resets(record: Record, items: dict[str, Array]) -> None:
 
 
 def _refuse_unknown_doses(record: Record, items: dict[str, Array], given: Mask) -> None:
-    faults = {
-        "has SS, a steady state, which is not applied. Write out the doses that led to it, on an "
-        "earlier row with ADDL and II": items["SS"] != 0,
-        "has a negative RATE or DUR, which leaves the infusion's length to the model and is not "
-        "applied. State the rate, or 0 for a bolus": (items["RATE"] < 0) | (items["DUR"] < 0),
-        "has an ADDL that is no count of doses with a positive II between them. Correct those "
-        "cells": (items["ADDL"] != 0)
-        & ((items["ADDL"] < 0) | (items["ADDL"] % 1 > 0) | (items["II"] <= 0)),
-    }
-    for fault, rows in faults.items():
+    repeats = items["ADDL"]
+    is_count = (repeats > 0) & (repeats % 1 == 0) & (items["II"] > 0)
+    faults = [
+        (
+            items["SS"] != 0,
+            "has SS, a steady state, which is not applied. Write out the doses that led to it, on "
+            "an earlier row with ADDL and II",
+        ),
+        (
+            (items["RATE"] < 0) | (items["DUR"] < 0),
+            "has a negative RATE or DUR, which leaves the infusion's length to the model and is "
+            "not applied. State the rate, or 0 for a bolus",
+        ),
+        (
+            (repeats != 0) & ~is_count,
+            "has an ADDL that is no count of doses with a positive II between them. Correct those",
+        ),
+    ]
+    for rows, fault in faults:
         if (rows & given).any():
             raise InputError(f"{record.place((rows & given).argmax())} {fault}.")

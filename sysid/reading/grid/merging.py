@@ -43,7 +43,7 @@ def merged(records: list[Record], plan: Plan, notes: Notes) -> list[list[Record]
         last_to_start = max(sampled, key=lambda record: record.time[0])
         first_to_end = min(ending, key=lambda record: record.time[-1])
         are_apart = first_to_end.time[-1] < last_to_start.time[0] and len(first_to_end) > 1
-        if are_apart and not _share_a_clock(first_to_end, last_to_start):
+        if are_apart and not _are_states_of_one_table(first_to_end, last_to_start, plan):
             gap = last_to_start.span(last_to_start.time[0] - first_to_end.time[-1])
             raise InputError(
                 f"{first_to_end.place(-1)} is {gap} earlier than {last_to_start.place(0)}, so the "
@@ -58,8 +58,10 @@ def merged(records: list[Record], plan: Plan, notes: Notes) -> list[list[Record]
     return experiments
 
 
-def _share_a_clock(one: Record, other: Record) -> bool:
-    """Tags of one table do, so their times are comparable even if they never overlap."""
+def _are_states_of_one_table(one: Record, other: Record, plan: Plan) -> bool:
+    """Those share a clock, and may well be measured one after the other."""
+    if any(plan.role(channel) == "input" for channel in one.channels + other.channels):
+        return False
     return one.time_column == other.time_column and not set(one.tables).isdisjoint(other.tables)
 
 

@@ -25,6 +25,7 @@ from sysid.reading.records import Record
 from sysid.reading.time.timebase import DAY
 
 _NO_JITTER = 1e-3  # in steps
+_ROUNDED = 0.02  # of a step, as 0.33 h and 0.67 h are
 _BENT = 0.1  # of a step: an interval that the grid changes by more may well have been exact
 _MOSTLY_ABSENT = 2  # rows of the grid for each of the log's
 _TWINS_APART = 1000  # steps
@@ -101,6 +102,8 @@ def lay_out(
                 raise irregular([clock], step)
             positions = _positions(records, clock if ticks else clock.take(slice(1)), step, notes)
             stretches.append(Stretch(records, positions, step))
+    if plan.doses and options.dt is None and len(intervals) and _misses_steps(experiments, step):
+        raise irregular(timed)  # The times of a dosing table are written down, and do not jitter.
     strained = dt == step and any(map(_is_strained, stretches))
     if strained and not any(r.kind == "rows" or counts_rows(r) for r in leaders):
         notes.add(exact_cure([record for group in experiments for record in group], plan))
@@ -113,6 +116,14 @@ def _is_shredded(intervals: Array, step: float) -> bool:
         return False
     breaks = np.flatnonzero(intervals >= _TWINS_APART * step)
     return len(breaks) >= _ENOUGH_BREAKS and bool(2 <= np.median(np.diff(breaks)) <= 3)
+
+
+def _misses_steps(experiments: list[list[Record]], step: float) -> bool:
+    for group in experiments:
+        steps = np.concatenate([record.time - group[0].time[0] for record in group]) / step
+        if np.abs(steps - np.rint(steps)).max() > _ROUNDED:
+            return True
+    return False
 
 
 def is_mostly_absent(stretch: Stretch) -> bool:

@@ -160,3 +160,26 @@ def test_zeros_on_the_rows_of_doses_are_warned_of(read, silently):
         np.hstack([log.states, log.inputs]).T, [[nan, 4, 3, nan, 6], [9, 0, 0, 9, 0]]
     )
     assert silently(content.replace("3,9,0", "3,9,2"), inputs="u").states[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("doses", "given"),
+    [
+        ("TIME,AMT (mg),ADDL,II (h)\n1,90,2,2\n2,50,0,0\n", [0, 90, 50, 90, 0, 90, 0, 0]),
+        ("TIME,AMT,RATE\n1,100,25\n2,10,10\n", [0, 25, 35, 25, 25, 0, 0, 0]),
+    ],
+)
+def test_doses_in_a_file_of_their_own_go_on_after_its_last_row(write, doses, given):
+    levels = write("TIME,CONC\n" + "".join(f"{t},{t % 3}\n" for t in range(8)), "levels.csv")
+    log = sysid.read_log([write(doses), levels], states="CONC", inputs="AMT")
+    assert log.inputs[:, 0].tolist() == given
+
+
+def test_the_times_of_a_dosing_table_are_no_jitter(silently):
+    log = silently("TIME,AMT,DV\n0,9,.\n" + samples([1.1, 2, 2.9, 4]), **DOSED)
+    assert log.times.tolist() == [0, 1.1, 2, 2.9, 4]
+
+
+def test_a_disturbance_variable_is_no_dependent_variable(silently):
+    log = silently("t,DV,Amount,x\n0,1,5,2\n1,0,6,3\n2,3,7,1\n", inputs="DV,Amount")
+    assert log.inputs[:, 0].tolist() == [1, 0, 3]

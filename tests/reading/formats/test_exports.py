@@ -131,6 +131,7 @@ def test_groups_of_json_are_runs(write):
     [
         ("    -1\n    58\nx\nNONE\n 0.1 0.2 0.3\n 0.4 0.5 0.6\n    -1\n", "Universal File"),
         ("well,0,60,120,180\nx,1.5,3.5,2.5,4.5\ny,2.5,2.5,1.5,3.5\nz,1,2,3,5\n", "time runs along"),
+        ("well,0:00,0:10,0:20\nx,.1,.2,.3\ny1,.2,.3,.1\ny2,.2,.3,.1\n", "time runs along"),
         ("t,x\n0,1.5 2.5\n1,3.5 4.5\n2,5.5 6.5\n", "several numbers in one cell"),
         ('t,x\n0,"[1, 2]"\n1,"[3, 4]"\n2,"[5, 6]"\n', "several numbers in one cell"),
     ],

@@ -110,8 +110,8 @@ def test_a_missing_filter_matters_only_for_what_is_needed(path, packed):
 def test_what_was_never_written_is_not_measured(path, rows, fill, kind):
     with h5py.File(path, "w") as file:
         file["t"] = T
-        file.create_dataset("x", (4,), kind, chunks=(2,), fillvalue=fill)[:rows] = [7, 0, 5][:rows]
-    assert_is_the_log(path, x=[7, 0, 5][:rows] + [np.nan] * (4 - rows))
+        file.create_dataset("x", (4,), kind, chunks=(2,), fillvalue=fill)[:rows] = [0, 7, 5][:rows]
+    assert_is_the_log(path, x=[0, 7, 5][:rows] + [np.nan] * (4 - rows))
 
 
 @pytest.mark.parametrize("as_attribute", [False, True])
@@ -145,3 +145,10 @@ def test_other_datasets_scales_and_names_do_no_harm(path):
         file["run/t"], file["run/x"], file[b"Temp \xb0C"], file["channel"] = T, X, X, [1, 2]
         file["channel"].make_scale()
     assert_is_the_log(path, "run/x")
+
+
+def test_zeros_in_a_half_written_chunk_are_warned_of(path):
+    with h5py.File(path, "w") as file:
+        file.create_dataset("x", (12,), "f8", chunks=(4,))[:6] = [1, 3, 2, 4, 6, 5]
+    with pytest.warns(UserWarning, match="ends in 2 zeros"):
+        sysid.read_log(path, states="x")

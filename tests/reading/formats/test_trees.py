@@ -233,3 +233,10 @@ def test_a_nil_element_is_not_measured(silently, row):
     rows = records("<r><t>{t}</t><x>{x}</x></r>").replace(f"<x>{X[row]}</x>", '<x xsi:nil="true"/>')
     log = silently(f'<log xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance">{rows}</log>')
     assert_array_equal(log.states[:, 0], np.where(np.arange(6) == row, np.nan, X))
+
+
+def test_records_with_pairs_in_them_are_no_series(silently):
+    content = json.dumps(
+        [{"id": "a", "v": [u, x], "box": [[0, 1], [2, 3]]} for x, u in zip(X, U, strict=True)]
+    )
+    assert_array_equal(silently(content, states="v2").states[:, 0], X)
