@@ -33,7 +33,7 @@ from sysid.reading.notes import Notes, quoted
 from sysid.reading.options import Options, option
 from sysid.reading.table import Cells, Integers, Table, Text, as_text, text_bytes
 
-Role = Literal["state", "input", "time", "accuracy", "item"]  # The last is a dosing table's.
+Role = Literal["state", "input", "time", "accuracy", "item"]  # The last is any other number.
 
 _OTHER_MARK = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}

@@ -69,9 +69,9 @@ class LiveReader:
             if name in log.state_names:
                 self._states[name] = numbers(name, column, "state")
             else:
-                self._inputs[name] = numbers(name, column, "input")
+                self._inputs[name] = numbers(name, column, "item")  # It is held over a hole.
         for name, column in ages.items():
-            self._ages[name.removesuffix(" age")] = numbers(name, column, "accuracy")
+            self._ages[name.removesuffix(" age")] = numbers(name, column, "item")
         self.clock: LiveClock | None = None
         self._seeks_clock = not options.ignore_time
 
