@@ -93,7 +93,10 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "help": "day-first, month-first, year-first, or a format such as '%y%m%d %H%M'.",
     },
     "timezone": {"metavar": "ZONE", "help": "Zone of local time stamps, such as Europe/Berlin."},
-    "encoding": {"metavar": "NAME", "help": "Text encoding, such as cp1252.  [default: detected]"},
+    "encoding": {
+        "metavar": "NAME",
+        "help": "Text encoding, such as cp1251.  [default: UTF-8, UTF-16 or cp1252]",
+    },
     "delimiter": {
         "metavar": "CHAR",
         "help": "Separator: a character, 'tab' or 'space'.  [default: detected]",
@@ -110,8 +113,16 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 
 def reading_options(command: Callable[..., Any], but: str = "") -> Callable[..., Any]:
     """Add every reading flag. The command gets those that were given as one dict, `reading`."""
-    names = [name for name in _OPTIONS if name != but]
+    return _with_flags(command, [name for name in _OPTIONS if name != but])
 
+
+def live_reading_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """As `reading_options`, but only those that have a meaning for one row at a time."""
+    names = "time missing skip_empty_rows dates timezone encoding delimiter decimal"
+    return _with_flags(command, names.split())
+
+
+def _with_flags(command: Callable[..., Any], names: list[str]) -> Callable[..., Any]:
     @functools.wraps(command)
     def with_reading(*args: Any, **values: Any) -> Any:
         flags = {name: values.pop(name) for name in names}
@@ -155,7 +166,7 @@ def summary_lines(logs: "Sequence[Log]") -> list[str]:
     span = " to ".join(f"{length:,}" for length in sorted({min(lengths), max(lengths)}))
     runs = f" in {len(logs):,} runs of {span}" if len(logs) > 1 else ""
     width = max(map(len, first.state_names))
-    exact = " at exact times" * (first.times is not None)
+    exact = "" if first.times is None else " at exact times"
     lines = [f"Read {sum(lengths):,} rows{exact}{runs}, dt = {first.dt:.6g}{_clock_text(logs)}"]
     shares = [_percent(share) for share in measured]
     if len(shares) > _MOST_LINES and len(set(shares)) == 1:

@@ -50,7 +50,7 @@ _DATE = re.compile(DATE, re.IGNORECASE)
 _CLOCK = re.compile(CLOCK, re.IGNORECASE)
 _STAMP = re.compile(
     rf"(?:{DATE}|{YEARLESS})(?:,? +|[T_/-]){CLOCK}(?: (?-i:[A-Z]{{3,4}}))?"
-    rf"|[a-z]{{3}} {_MONTH} +\d+ {CLOCK} \d{{4}}",  # C's ctime
+    rf"|[a-z]{{3}} {_MONTH} +\d+ {CLOCK}(?: (?-i:[A-Z]{{3,4}}))? \d{{4}}",  # C's ctime
     re.IGNORECASE,
 )
 
@@ -71,6 +71,12 @@ def is_number(cell: str) -> bool:
         return True
     grouped = _GROUPED.fullmatch(cell)
     return grouped is not None and grouped[1] != grouped[2]
+
+
+def is_array(cell: str) -> bool:
+    """Like "1.5 2.5" or "[1, 2]"."""
+    parts = [part for part in re.split(r"[\s,;|\[\](){}]+", cell) if part]
+    return len(parts) > 1 and not is_number(cell) and all(map(is_number, parts))
 
 
 def is_date(cell: str) -> bool:

@@ -3,7 +3,8 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -49,8 +50,13 @@ def is_value_name(name: str) -> bool:
     return any(map(_VALUE_WORD.fullmatch, words_of(name)))
 
 
-def _bare(name: str) -> str:
+def bare(name: str) -> str:
+    """A name without its unit, and otherwise as it is."""
     return _UNIT_SUFFIX.sub("", name.replace("（", "(").replace("）", ")"))
+
+
+def has_unit(name: str) -> bool:
+    return bare(name) != name
 
 
 def _first_words(name: str) -> str:
@@ -65,18 +71,18 @@ def _run_together(name: str) -> str:
 @lru_cache(maxsize=4096)
 def without_unit(name: str) -> str:
     """The loosest form of a name."""
-    return _unaccented(_bare(name))
+    return _unaccented(bare(name))
 
 
 # How a column's name and the name asked for are compared, from the strictest way to the loosest.
 # A unit in the request is never dropped: T (K) is not T (°C).
 _COMPARISONS: tuple[tuple[Callable[[str], str], Callable[[str], str]], ...] = (
     (str, str),
-    (_bare, str),
+    (bare, str),
     (folded, folded),
     (_unaccented, _unaccented),
     (without_unit, _unaccented),
-    (lambda name: _run_together(_bare(name)), _run_together),
+    (lambda name: _run_together(bare(name)), _run_together),
     (lambda name: name.rpartition(".")[2], str),  # the field of a MATLAB struct
     (_first_words, _unaccented),
 )
@@ -118,9 +124,11 @@ def _split(request: Column, tables: Sequence[Table]) -> Iterator[Column]:
 def find(table: Table, request: Column) -> Match | None:
     """One column, or all those of a matrix."""
     if isinstance(request, int) and 1 <= request <= len(table.names):
-        return Match([request - 1], 0)
+        return Match(table.parts.get(request - 1, [request - 1]), 0)
     match = _named(table, str(request))
-    if match and len(match.columns) > 1 and match.columns not in table.groups.values():
+    if match and len(match.columns) == 1:
+        return Match(table.parts.get(match.columns[0], match.columns), match.looseness)
+    if match and match.columns not in table.groups.values():
         raise InputError(
             f"{request!r} could be {' or '.join(map(table.label, match.columns[:6]))} of "
             f"{table.source}. Give the whole name, or the column's number."
@@ -148,7 +156,19 @@ def not_found(request: Column, role: str, tables: Sequence[Table]) -> InputError
         return error(message)
     if close := difflib.get_close_matches(request, names, n=1):
         message += f" Did you mean {close[0]!r}?"
+    if not request.isascii() and not "".join(names).isascii():
+        message += f" If the names look garbled, give the code page in {option('encoding')}."
+    if len(tables) > 1 and all(table.names == tables[0].names for table in tables):
+        message += " If each file holds one point, give the file's name in place of a column's."
     return error(f"{message} {choices(tables)}")
+
+
+def refuse_shared_names(names: Sequence[str], wanted: Collection[str], place: str) -> None:
+    """For formats in which a later value would take the place of an earlier one of its name."""
+    asked = set(map(without_unit, wanted))
+    for name, uses in Counter(names).items():
+        if uses > 1 and without_unit(name) in asked:
+            raise InputError(f"{place} has {uses} values called {name!r}. Give each its own name.")
 
 
 def choices(tables: Sequence[Table]) -> str:

@@ -100,7 +100,14 @@ CASES = [
         {"encoding": "cp1252"},
         [{"encoding": "cp037"}],
     ),
-    Case("is not text", timed(*T).encode("utf-32-le"), {}, [{"encoding": "utf-32-le"}]),
+    Case("no rows of numbers", timed(*T).encode("utf-32-le"), {}, [{"encoding": "utf-32-le"}]),
+    Case("is not text", ("（注）\n" + timed(*T)).encode("cp932"), {}, [{"encoding": "cp932"}]),
+    Case(
+        "look garbled",
+        rows("t,Ток", T, X).encode("cp1251"),
+        {"states": "Ток"},
+        [{"encoding": "cp1251"}],
+    ),
     Case(
         "is not ascii text",
         ("°\n" + timed(*T)).encode(),
@@ -231,6 +238,18 @@ CASES = [
         [{"timezone": "UTC"}],
     ),
     Case(
+        "how far the clock was changed",
+        timed(*(f"{s} {z}" for s, z in zip(CAIRO, ["EGST"] * 2 + ["EGT"] * 2, strict=True))),
+        {},
+        [{"timezone": "Africa/Cairo"}],
+    ),
+    Case(
+        "how the clocks of all the files",
+        [timed(*(f"{s} CDT" for s in LOCAL)), rows("t,u", [f"{s} EDT" for s in LOCAL], X)],
+        {**U, "fill_inputs": "hold"},
+        [{"timezone": "America/Chicago"}],
+    ),
+    Case(
         "states no unit",
         timed(0, 2, 4, 6),
         {"dt": "1s", "max_gap": "1h"},
@@ -265,16 +284,12 @@ CASES = [
         X * 2,
     ),
     Case("goes back", timed(*CAIRO_ODD), {}, [{"timezone": "Africa/Cairo"}]),
+    Case("not evenly", rows("t,x,u", [0, 1, 4.5, 6.9], X, X), U, [{"dt": 1, "hold_inputs": True}]),
+    Case("not evenly", rows("k,x", [0, 10, 45, 69], X), {}, [{"time": "k"}, NONE]),
     Case(
-        "not evenly",
-        rows("t,x,u", [0, 1, 4.5, 6.9], X, X),
-        U,
-        [{"dt": 1, "fill_inputs": "hold"}, NONE, EXACT],
-    ),
-    Case(
-        "not evenly",
+        "at its own time",
         TAGGED.replace("2,", "4.5,").replace("3,", "6.9,"),
-        U,
+        {**U, "dt": 1e-8},
         [EXACT | {"fill_inputs": "hold"}],
     ),
     Case("at its own time", timed(0, 1, 4.5, 6.9), {"dt": 1}, [EXACT]),
@@ -282,6 +297,12 @@ CASES = [
     Case("at its own time", timed(0, 1, 9, 20), {"dt": 1}, [EXACT]),
     Case("replicates", timed(0, 1, 1, 2, 3, x=[1, 2.5, 3.5, 2, 4]), {}, [EXACT]),
     Case("were averaged", rows("t,r,x", [0, 0, 1, 1], "1212", [1, 2, 3, 4]), EXACT, [{"run": "r"}]),
+    Case(
+        "were averaged",
+        rows("t,fine,x", [0, 0, 1, 1], T, X),
+        {**EXACT, "time": "t"},
+        [{"time": "fine"}],
+    ),
     Case(
         "conflicting",
         rows("t,u,x", [0, 1, 1, 2, 3], [0, 9, 0, 0, 0], [1, 0, 3, 2, 4]),
@@ -343,6 +364,31 @@ CASES = [
         {**U, **EXACT},
         [{"max_gap": 10}],
         LONG,
+    ),
+    # Dosing tables
+    Case(
+        "which are rates",
+        rows("t,AMT,x,RATE,MDV", T, [9, 4, 0, 0], X, [0, 2, 0, 0], "0000"),
+        {"inputs": "AMT"},
+        [{"inputs": "AMT,RATE"}],
+    ),
+    Case(
+        "no time in numbers",
+        rows("at,k,AMT,x,ADDL,II", CLOCKS, T, [9, 0, 0, 0], X, "1000", "2000"),
+        {"inputs": "AMT"},
+        [{"time": "k"}],
+    ),
+    Case(
+        "doses cannot be placed",
+        rows("t,r,AMT,x,ADDL,II", [0, 1, 0, 1], "1122", "9090", X, "1010", "1010"),
+        {"inputs": "AMT", "time": "t"},
+        [{"run": "r"}],
+    ),
+    Case(
+        "resets the states",
+        rows("t,r,AMT,x,EVID", range(5), "11222", "00900", [1, 3, 0, 2, 4], "00400"),
+        {},
+        [{"run": "r"}],
     ),
     # Merging
     Case("must be merged", [rows("n,x", T, X), rows("t,u", T, X)], U, [{"time": "n,t"}]),
@@ -419,6 +465,8 @@ def test_dropping_the_time_is_not_offered_where_it_would_fail(source):
 def offers():
     """The longest stretch of each message in the reader's source, and each option that it names."""
     for path in (Path(sysid.__file__).parent / "reading").rglob("*.py"):
+        if path.parent.name == "live":  # The tests of `sysid observe` try those.
+            continue
         for text in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(text, ast.JoinedStr):
                 words = (part.value for part in text.values if isinstance(part, ast.Constant))

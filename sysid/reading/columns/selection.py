@@ -7,9 +7,11 @@ from itertools import islice, pairwise
 from sysid.common.errors import InputError
 from sysid.reading import lookup
 from sysid.reading.cells import is_clock, is_time
-from sysid.reading.columns import clocks, dosing
+from sysid.reading.columns import clocks
+from sysid.reading.columns.dosing import DosingTable, with_dosing_items
 from sysid.reading.columns.floats import Role
 from sysid.reading.columns.long_form import LongTable, by_tags, label_columns
+from sysid.reading.columns.point_files import name_by_files
 from sysid.reading.notes import Notes, listed
 from sysid.reading.options import Column, Options, option
 from sysid.reading.table import HEAD_ROWS, StoredTable, Table
@@ -24,7 +26,6 @@ class Selection:
     time: list[int]  # none, one, or a date and a clock
     run: int | None
     labels: list[int]  # columns of words, which may show that the rows are of several sensors
-    flags: list[int]  # those of a dosing table, which tell its doses from its samples
     accuracy: dict[int, int]  # the column of each state's standard deviations, if it has one
 
 
@@ -37,6 +38,7 @@ class Plan:
     fills: dict[int, str]  # what to do with the holes of each input, if anything
     periods: dict[int, float]  # of the channels that wrap around
     limits: dict[int, tuple[float | None, float | None]]
+    doses: dict[int, str]  # the inputs that are a dosing table's "boluses" or "infusions"
     exact: bool  # whether each stamp has a row, and there is no grid
 
     @property
@@ -52,6 +54,8 @@ class Plan:
 
 
 def select(tables: Sequence[Table], options: Options, notes: Notes) -> Plan:
+    name_by_files(tables, options, notes)
+    tables = [with_dosing_items(table, options, notes) for table in tables]
     tables = [by_tags(table, options, notes) for table in tables]
     requests = [
         (role, request)
@@ -77,24 +81,24 @@ def select(tables: Sequence[Table], options: Options, notes: Notes) -> Plan:
             if not any(lookup.find(table, request) for table in tables):
                 raise lookup.not_found(request, role, tables)
     _check_overlap(tables, holdings, names["states"] + names["inputs"])
+    n, m = len(names["states"]), len(names["inputs"])
     selections = [
         selection
         for table, channels in zip(tables, holdings, strict=True)
-        for selection in _selections(table, channels, options, notes)
+        for selection in _selections(table, channels, len(channels) < n + m, options, notes)
     ]
-    n, m = len(names["states"]), len(names["inputs"])
     repeating = _channels(options.drop_repeats, selections, range(n), "drop_repeats", "a state")
-    fills = {
-        channel: "zero"
-        for selection in selections
-        for channel, column in selection.channels.items()
-        if channel >= n and column == dosing.dose_column(selection.table)
-    }
+    doses = _dose_channels(selections, n)
+    fills = dict.fromkeys(doses, "zero")
     for column, fill in sorted(options.fills, key=lambda rule: rule[0] is not None):
-        inputs: Sequence[int] = range(n, n + m)
+        # A rule for all inputs spares the doses, since holding one would give it again.
+        inputs = [channel for channel in range(n, n + m) if channel not in doses]
         if column is not None:
-            inputs = _channels([column], selections, inputs, "fill_inputs", "an input")
+            inputs = _channels([column], selections, range(n, n + m), "fill_inputs", "an input")
         fills |= dict.fromkeys(inputs, fill)
+    for channel, kind in doses.items():
+        if kind == "infusions":  # Their rate is known between the rows too.
+            fills[channel] = "hold"
     periods = {
         channel: period
         for column, period in options.periods
@@ -117,8 +121,27 @@ def select(tables: Sequence[Table], options: Options, notes: Notes) -> Plan:
         fills,
         periods,
         limits,
+        doses,
         options.exact_times,
     )
+
+
+def _dose_channels(selections: list[Selection], states: int) -> dict[int, str]:
+    doses: dict[int, str] = {}
+    for selection in selections:
+        table = selection.table
+        if not isinstance(table, DosingTable):
+            continue
+        for channel, column in selection.channels.items():
+            if channel < states or column not in table.dosages:
+                continue
+            kind = table.dosages[column].kind
+            if doses.setdefault(channel, kind) != kind:
+                raise InputError(
+                    f"In {table.source}, {table.label(column)} holds {kind}, but in another file "
+                    f"{doses[channel]}. Put them in one table, and give each kind an input."
+                )
+    return doses
 
 
 def _accuracy_column(selection: Selection, request: Column) -> int:
@@ -200,7 +223,7 @@ def _check_overlap(
 
 
 def _selections(
-    table: Table, channels: dict[int, int], options: Options, notes: Notes
+    table: Table, channels: dict[int, int], merges: bool, options: Options, notes: Notes
 ) -> list[Selection]:
     """One for each tag of a long table, and for each time column of a wide one."""
     run = _run_column(table, options)
@@ -211,7 +234,7 @@ def _selections(
             f"In {table.source}, {table.label(twice[0])} is chosen twice. Name it once among "
             f"{option('states')}, {option('inputs')}, {option('accuracy')} and {option('run')}."
         )
-    times = _times(table, list(channels.values()), taken, options, notes)
+    times = _times(table, list(channels.values()), taken, merges, options, notes)
     used = [*taken, *(column for time in times for column in time)]
     if isinstance(table, LongTable):
         if wide := [column for column in channels.values() if column not in table.tags]:
@@ -226,23 +249,21 @@ def _selections(
                     f"read. If they belong to {table.label(column)}, spell it in one way."
                 )
         return [
-            Selection(table, {channel: column}, time, run, table.labels, [], {})
+            Selection(table, {channel: column}, time, run, table.labels, {})
             for (channel, column), time in zip(channels.items(), times, strict=True)
         ]
-    flags = [column for column in dosing.flag_columns(table) if column not in used]
-    labels = label_columns(table, used + flags, list(channels.values()))
+    items = list(table.items.values()) if isinstance(table, DosingTable) else []
+    labels = label_columns(table, used + items, list(channels.values()))
     parts: dict[tuple[int, ...], dict[int, int]] = {}
     for (channel, column), time in zip(channels.items(), times, strict=True):
         parts.setdefault(tuple(time), {})[channel] = column
-    if len(parts) > 1:
-        table = StoredTable(table, sorted({*used, *labels, *flags}))
-    return [
-        Selection(table, held, list(time), run, labels, flags, {}) for time, held in parts.items()
-    ]
+    if len(parts) > 1 and not isinstance(table, StoredTable):
+        table = StoredTable(table, sorted({*used, *labels}))
+    return [Selection(table, held, list(time), run, labels, {}) for time, held in parts.items()]
 
 
 def _times(
-    table: Table, columns: list[int], taken: list[int], options: Options, notes: Notes
+    table: Table, columns: list[int], taken: list[int], merges: bool, options: Options, notes: Notes
 ) -> list[list[int]]:
     """For each of `columns`, those that hold its time."""
     if options.ignore_time:
@@ -256,6 +277,8 @@ def _times(
         return _own_times(table, columns, siblings, notes)
     found = table.time if isinstance(table, LongTable) else named or clocks.plain_time(table, taken)
     time = found if is_long else clocks.whole_clock(table, found, taken)
+    if time and not (named or is_long or merges):  # Elapsed time would not merge with stamps.
+        time = clocks.finer_clock(table, time, taken)
     if options.time and not time:
         raise lookup.not_found(options.time[0], "time", [table])
     if time != named:
@@ -315,14 +338,18 @@ def _own_times(
     pairs = (
         f"{table.label(c)} from {_labels(table, t)}" for c, t in zip(columns, times, strict=True)
     )
-    shown = ", ".join(islice(pairs, 4)) + ", …" * (len(columns) > 4)
+    shown = ", ".join(islice(pairs, 4))
+    if len(columns) > 4:
+        shown += ", …"
     notes.add(f"Time in {table.source} was taken for {shown}.")
     return times
 
 
 def _warn_of_unused_time(table: Table, taken: list[int], options: Options, notes: Notes) -> None:
     if rising := clocks.passed_over(table, taken):
-        (notes.add if all(clocks.is_in_degrees(table, c) for c in rising) else notes.warn)(
+        are_temperatures = all(clocks.is_in_degrees(table, column) for column in rising)
+        say = notes.add if are_temperatures else notes.warn
+        say(
             f"In {table.source}, {table.label(rising[0])} moves on like a clock but was not used, "
             f"so absent rows go unnoticed. If it is the time, name it in {option('time')}; if not, "
             f"give {option('time', 'none')}."

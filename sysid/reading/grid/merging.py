@@ -7,6 +7,7 @@ import numpy as np
 from sysid.common.errors import InputError
 from sysid.reading.columns.selection import Plan
 from sysid.reading.grid.duplicates import without_duplicates
+from sysid.reading.grid.one_clock import on_one_clock
 from sysid.reading.notes import Notes, listed
 from sysid.reading.options import option
 from sysid.reading.records import Record
@@ -19,6 +20,7 @@ def merged(records: list[Record], plan: Plan, notes: Notes) -> list[list[Record]
     unless those are events.
     """
     _check_comparable(records)
+    records = on_one_clock(records, notes)
     timebase = records[0].timebase
     groups: dict[str | None, dict[tuple[int, ...], list[Record]]] = {}
     for record in records:
@@ -40,7 +42,8 @@ def merged(records: list[Record], plan: Plan, notes: Notes) -> list[list[Record]
         ending = [record for record in sampled if fills(record) != {"hold"}]
         last_to_start = max(sampled, key=lambda record: record.time[0])
         first_to_end = min(ending, key=lambda record: record.time[-1])
-        if first_to_end.time[-1] < last_to_start.time[0] and len(first_to_end) > 1:
+        are_apart = first_to_end.time[-1] < last_to_start.time[0] and len(first_to_end) > 1
+        if are_apart and not _are_states_of_one_table(first_to_end, last_to_start, plan):
             gap = last_to_start.span(last_to_start.time[0] - first_to_end.time[-1])
             raise InputError(
                 f"{first_to_end.place(-1)} is {gap} earlier than {last_to_start.place(0)}, so the "
@@ -53,6 +56,13 @@ def merged(records: list[Record], plan: Plan, notes: Notes) -> list[list[Record]
     if not experiments:
         raise InputError(f"No label in the column of {option('run')} is common to all the files.")
     return experiments
+
+
+def _are_states_of_one_table(one: Record, other: Record, plan: Plan) -> bool:
+    """Those share a clock, and may well be measured one after the other."""
+    if any(plan.role(channel) == "input" for channel in one.channels + other.channels):
+        return False
+    return one.time_column == other.time_column and not set(one.tables).isdisjoint(other.tables)
 
 
 def _check_comparable(records: list[Record]) -> None:

@@ -1,6 +1,7 @@
 """A text file: delimited cells, unless it turns out to be JSON, XML or labelled values."""
 
 import io
+import re
 from collections.abc import Iterator
 from itertools import chain, islice
 from statistics import median_high
@@ -10,14 +11,14 @@ import numpy as np
 
 from sysid.common.errors import InputError
 from sysid.data.limits import MAX_ROWS
-from sysid.reading.cells import begins_as_sample, is_value
+from sysid.reading.cells import begins_as_sample
 from sysid.reading.formats.damage import readable
 from sysid.reading.formats.groups import grouped_tables
 from sysid.reading.formats.layout.header import typical_rows
 from sysid.reading.formats.layout.rows import RowTable
 from sysid.reading.formats.text import serial
 from sysid.reading.formats.text.bulk import Block, blocks_and_rows, lines_of
-from sysid.reading.formats.text.dialect import find_dialect, spaced_names
+from sysid.reading.formats.text.dialect import find_dialect, settle_decimal_marks, spaced_names
 from sysid.reading.formats.text.encoding import BLOCK, find_encoding
 from sysid.reading.formats.text.json_values import is_json, json_tree
 from sysid.reading.formats.text.xml_values import is_xml, xml_tree
@@ -39,15 +40,21 @@ def text_tables(stream: IO[bytes], source: str, options: Options, notes: Notes) 
     if (as_json := is_json(lines)) or is_xml(lines):
         with readable(source, "JSON" if as_json else "XML"):
             text = "".join(chain(lines, pieces))
-            tree = (
-                json_tree(text, source, notes) if as_json else xml_tree(text, source, options.names)
-            )
+            if as_json:
+                tree = json_tree(text, source, options.names, notes)
+            else:
+                tree = xml_tree(text, source, options.names)
             arrays = tree_arrays(tree, "/", options.names)
         return grouped_tables(arrays, "/", source, options, notes)
     if max(map(len, lines)) > BLOCK and any(max(lines, key=len).strip("\0")):
         raise InputError(f"{source} has a line of over a megabyte. Save one sample a line.")
+    if _is_universal_file(lines):
+        raise InputError(
+            f"{source} is a Universal File (UFF), in which each line holds several samples of one "
+            "channel. Read it with a package such as pyuff, and pass the channels as a data frame."
+        )
     if serial.is_labelled(lines, options):
-        return [serial.labelled_table(chain(lines, lines_of(pieces)), source, notes)]
+        return [serial.labelled_table(chain(lines, lines_of(pieces)), source, options, notes)]
     sent = serial.without_stamps(lines)
     dialect = find_dialect(sent or lines, options)
     if sent:
@@ -71,12 +78,17 @@ def text_tables(stream: IO[bytes], source: str, options: Options, notes: Notes) 
         aligned=dialect.spaced,
         open_ended=ending not in '\r\n\t "' + dialect.delimiter,
     )
-    table.sure_marks = table.decimal_marks | ({"."} if dialect.delimiter == "," else set())
-    if dialect.delimiter == ";" and not table.decimal_marks:
-        # Semicolons separate cells just where the comma is the decimal mark.
-        cells = (cell for column in range(len(table.names)) for cell in table.head(column))
-        table.decimal_marks = frozenset("," for cell in cells if "," in cell and is_value(cell))
+    cells = (cell for column in range(len(table.names)) for cell in table.head(column))
+    settle_decimal_marks(table, dialect, cells)
     return [table]
+
+
+def _is_universal_file(lines: list[str]) -> bool:
+    """Each dataset opens with -1 and its type's number, which a column of numbers may do too."""
+    first = [line.split() for line in lines if line.strip()][:20]
+    if len(first) < 3 or first[0] != ["-1"] or not re.fullmatch(r"\d{2,4}b?", first[1][0]):
+        return False
+    return any(len(words) > 1 for words in first[2:])
 
 
 def _pieces(stream: IO[bytes], source: str, encoding: str, *, strict: bool) -> Iterator[str]:
@@ -105,9 +117,8 @@ def _line_count(stream: IO[bytes]) -> int:
     while (read < 4 * BLOCK or lines * size > read * MAX_ROWS / 4) and read < 256 * BLOCK:
         if not (block := stream.read(BLOCK)):
             break
-        lines += int(
-            np.count_nonzero(np.frombuffer(block, np.uint8) == (10 if b"\n" in block else 13))
-        )
+        line_end = ord("\n" if b"\n" in block else "\r")
+        lines += int(np.count_nonzero(np.frombuffer(block, np.uint8) == line_end))
         read += len(block)
     return lines * size // max(read, 1)
 
