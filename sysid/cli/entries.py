@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sysid.common.errors import InputError
+from sysid.data.names import folded, without_unit
 from sysid.data.structure import Structure
-from sysid.reading.lookup import folded, without_unit
 
 _RULE = re.compile(r"\s*([AB])\s*(?:\[(.*)\])?\s*=([^=\]]*)", re.DOTALL)
 _EXAMPLES = {"--known": "'A[T1,T2]=0' or 'B[*,Q1]=0'", "--bounds": "'A[T1,T1]=0:1' or 'B=0:inf'"}

@@ -50,7 +50,7 @@ class Request:
     continuous: bool
     offset: bool
     auto: bool
-    form: dict[str, Any]
+    model_options: dict[str, Any]
     feedback: tuple[str, ...]
     no_feedback: bool
     robust: bool
@@ -96,12 +96,6 @@ class Request:
         rules = ([rule] if rule in log.input_names else rule.split(",") for rule in self.feedback)
         return [name.strip() for names in rules for name in names if name]
 
-    def _form(self, log: Log) -> dict[str, Any]:
-        """Here a range with no name is never one delay for each of two inputs."""
-        if isinstance(span := self.form.get("delay"), tuple) and log.input_names:
-            return self.form | {"delay": dict.fromkeys(log.input_names, span)}
-        return self.form
-
     def options(self, log: Log, hidden: int) -> dict[str, Any]:
         """The keywords of `identify`. The structure's size depends on `hidden`."""
         rounds = {name: getattr(self, name) for name in ("backend", "momentum", "max_rounds")}
@@ -109,7 +103,7 @@ class Request:
         return {
             "offset": self.offset,
             "noise": self.noise,
-            **self._form(log),
+            **self.model_options,
             "feedback": self._feedback(log),
             "robust": self.robust,
             "sparse": self.sparse,
@@ -231,7 +225,11 @@ def _check(request: Request) -> None:
     if request.start and request.orders:
         raise InputError("--start is a model of one order, so it cannot go with --orders.")
     if request.out:
-        names = [*_OUTPUTS, *[_ERROR_PLOT] * bool(request.truth), *[_MATLAB] * request.matlab]
+        names = list(_OUTPUTS)
+        if request.truth:
+            names.append(_ERROR_PLOT)
+        if request.matlab:
+            names.append(_MATLAB)
         models = [path for path in (request.start, request.truth, request.equations) if path]
         output.check_folder(request.out, names, [*request.files, *models])
 

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from sysid.cli import output
-from sysid.cli.form import form_options
+from sysid.cli.model_flags import model_flags
 from sysid.cli.reading import reading_options
 
 _MODEL_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -90,7 +90,7 @@ def _orders(context: click.Context, option: click.Parameter, text: str | None) -
     type=click.IntRange(0, 99),
     help="Extra states that no sensor measures, for a plant of higher order.  [default: 0]",
 )
-@form_options
+@model_flags
 @click.option(
     "--feedback",
     metavar="[INPUTS]",
@@ -101,7 +101,7 @@ def _orders(context: click.Context, option: click.Parameter, text: str | None) -
     "[default: the log decides]",
 )
 @click.option("--no-feedback", is_flag=True, help="Take every input as given.")
-@click.option("--robust/--no-robust", default=True, show_default=True, help="Leave out glitches.")
+@click.option("--robust/--no-robust", default=True, show_default=True, help="Leave out outliers.")
 @click.option(
     "--sparse", is_flag=True, help="Find which entries of A and B are zero, and fix them."
 )

@@ -8,10 +8,8 @@ import numpy as np
 
 from sysid.common.errors import InputError
 from sysid.data.model import Model
-from sysid.data.warning import FitWarning
 from sysid.fitting.fit import Fit, load
 from sysid.fitting.validation import Validation
-from sysid.result.released_warnings import code_of
 from sysid.views.effects import baselines, drifts
 from sysid.views.steps import has_step_table
 from sysid.views.summary import all_warnings
@@ -113,8 +111,7 @@ def validation_fields(fit: Fit, check: Validation) -> dict[str, Any]:
 
 def _warning_fields(fit: Fit, check: Validation) -> dict[str, Any]:
     warnings = all_warnings(fit, check)
-    codes = [text.code if isinstance(text, FitWarning) else code_of(text) for text in warnings]
-    return {"warnings": warnings, "warning_codes": codes}
+    return {"warnings": warnings, "warning_codes": [warning.code for warning in warnings]}
 
 
 def _scores(check: Validation) -> dict[str, Any]:

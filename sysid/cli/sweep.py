@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from sysid.cli.form import form_options
+from sysid.cli.model_flags import model_flags
 from sysid.cli.output import echo
 from sysid.cli.reading import load_logs, reading_options, summary_lines
 from sysid.common.errors import InputError
@@ -120,7 +120,7 @@ def _seeds(context: click.Context, option: click.Parameter, text: str) -> int | 
 )
 @click.option("--offset/--no-offset", default=True, help="Estimate a constant term.")
 @click.option("--hidden", default=0, help="Extra states that no sensor in FILE measures.")
-@form_options
+@model_flags
 @click.option("--workers", type=int, help="Local processes.  [default: one for each core]")
 @click.option("--scheduler", metavar="ADDRESS", help="Work on this Dask cluster instead.")
 @click.option("--quiet", is_flag=True, help="Show no progress.")
@@ -132,7 +132,7 @@ def command(
     accuracies: tuple[str, ...],
     thin: tuple[str, ...],
     quiet: bool,
-    form: dict[str, Any],
+    model_options: dict[str, Any],
     reading: dict[str, Any],
     **options: Any,
 ) -> None:
@@ -164,7 +164,9 @@ def command(
         if runs:
             echo("\n".join(map(printable, summary_lines(runs))) + "\n")
         sensors = _sensors(thin, runs[0].state_names if runs else ()) or None
-        result = sweep(source, thin=sensors, out=out, progress=not quiet, **form, **options)
+        result = sweep(
+            source, thin=sensors, out=out, progress=not quiet, **model_options, **options
+        )
     except KeyboardInterrupt:
         click.echo(f"\nStopped. The same command resumes from {out}.", err=True)
         raise click.exceptions.Exit(_INTERRUPTED) from None

@@ -56,11 +56,12 @@ def command(
     check = sysid.validate(fit, logs, horizon=horizon)
 
     fields = validation_fields(fit, check)
-    doubt = Section(f"Status of the fit: {fit.status}", notes=[fit.status.meaning])
-    sections = [
-        *[doubt] * (not fit.status.success),
+    sections = []
+    if not fit.status.success:
+        sections.append(Section(f"Status of the fit: {fit.status}", notes=[fit.status.meaning]))
+    sections += [
         *summary.warning_section(fields["warnings"]),
-        summary.score_section(check, "Fit" + " to the fitted log" * (not check.held_out)),
+        summary.score_section(check, "Fit" if check.held_out else "Fit to the fitted log"),
         summary.residual_section(check),
     ]
     text = output.json_text(fields) if as_json else output.summary_text(logs, sections)

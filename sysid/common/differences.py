@@ -11,7 +11,7 @@ CENTRAL_STEP = 1e-5
 
 
 def jacobian_of(function: Callable[[Array], Array], point: Array) -> Array:
-    """A row for each entry of its value. The function takes a stack of points, and gives a stack."""
+    """A row for each entry of its value. The function maps a stack of points to a stack."""
     steps = CENTRAL_STEP * np.eye(len(point))
     stack = function(np.vstack([point, point + steps, point - steps]))
     ahead, behind = stack[1:].reshape(2, len(point), stack[0].size)

@@ -291,7 +291,7 @@ def row_text(runs: Sequence[Log], row: int) -> str:
     number = int(np.searchsorted(ends, row, side="right"))
     run = runs[number]
     own_row = int(row - ends[number]) + len(run.states)
-    details = [f"run {number + 1}"] * (len(runs) > 1)
+    details = [f"run {number + 1}"] if len(runs) > 1 else []
     if (stamp := _stamp_at(run, own_row)) is not None:
         details.append(clock.stamp_text(stamp, run.time_unit))
     elif run.time_unit:

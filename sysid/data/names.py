@@ -43,44 +43,45 @@ def folded(name: str) -> str:
     return " ".join(plain.split()).lstrip("#% ") or plain
 
 
-def unaccented(name: str) -> str:
+def _unaccented(name: str) -> str:
     letters = unicodedata.normalize("NFD", folded(name))
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
 
-def _bare(name: str) -> str:
+def bare(name: str) -> str:
+    """A name without its unit, and otherwise as it is."""
     return _UNIT_SUFFIX.sub("", name.replace("（", "(").replace("）", ")"))
 
 
 def _first_words(name: str) -> str:
     """Temp, of "Temp, °C (serial 5)" or "Temp [C](Hourly)"."""
-    return unaccented(re.split(r"(?<=\w)(?:, | ?[(\[])", name)[0])
+    return _unaccented(re.split(r"(?<=\w)(?:, | ?[(\[])", name)[0])
 
 
 def _run_together(name: str) -> str:
-    return re.sub("[ _]", "", unaccented(name))
+    return re.sub("[ _]", "", _unaccented(name))
 
 
 @lru_cache(maxsize=4096)
 def without_unit(name: str) -> str:
     """The loosest form of a name."""
-    return unaccented(_bare(name))
+    return _unaccented(bare(name))
 
 
 # How a column's label and the name asked for are compared, from the strictest way to the loosest.
 # A unit in the request is never dropped: T (K) is not T (°C).
 COMPARISONS: tuple[Comparison, ...] = (
     (str, str),
-    (_bare, str),
+    (bare, str),
     (folded, folded),
-    (unaccented, unaccented),
-    (without_unit, unaccented),
-    (lambda name: _run_together(_bare(name)), _run_together),
+    (_unaccented, _unaccented),
+    (without_unit, _unaccented),
+    (lambda name: _run_together(bare(name)), _run_together),
     (lambda name: name.rpartition(".")[2], str),  # the field of a MATLAB struct
-    (_first_words, unaccented),
+    (_first_words, _unaccented),
 )
 # A fit's channel keeps the unit of the column that it was read from, and a label may leave it out.
-_WITH_A_FITS_NAME: tuple[Comparison, ...] = (*COMPARISONS, (unaccented, without_unit))
+_WITH_A_FITS_NAME: tuple[Comparison, ...] = (*COMPARISONS, (_unaccented, without_unit))
 
 
 def places_of(names: Sequence[str], labels: Sequence[str]) -> dict[str, int]:

@@ -27,11 +27,11 @@ class Estimates(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """One form of model that `auto` fitted."""
+    """One model structure that `auto` fitted."""
 
     flags: str
     unknowns: int
-    bic: float  # less that of the form with the lowest
+    bic: float  # less the lowest of all
     held_out_fit: float  # in percent; NaN if it was not tested
 
 

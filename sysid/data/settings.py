@@ -39,7 +39,7 @@ class Parabolic:
 
 @dataclass(frozen=True)
 class ControlLaw:
-    """The form of a controller, as `model/controller.py` describes it."""
+    """The structure of a controller, as `model/controller.py` describes it."""
 
     inputs: tuple[int, ...]  # that it sets
     reads: bool = False  # the sensors with their noise, or else the states themselves
@@ -116,9 +116,13 @@ class Settings:
 
 
 def flags_of(settings: Settings) -> str:
-    """The flags that ask for this form of model."""
-    words = ["--hidden", str(settings.hidden)] * bool(settings.hidden and not settings.equations)
+    """The flags that ask for this model structure."""
+    words = []
+    if settings.hidden and not settings.equations:
+        words += ["--hidden", str(settings.hidden)]
     words += [f"--{name}" for name in ("direct", "baselines", "drift") if getattr(settings, name)]
     for flag, steps in (("--delay", settings.delay), ("--average", settings.average)):
         words += [word for name in sorted(steps) for word in (flag, f"{name}={steps[name]}")]
-    return shlex.join(words + ["--noise", settings.noise] * (settings.noise != "both"))
+    if settings.noise != "both":
+        words += ["--noise", settings.noise]
+    return shlex.join(words)

@@ -33,7 +33,7 @@ _MEANINGS = {
         "the rounds alone, raise max_rounds."
     ),
     Status.STALLED: (
-        "The rounds stopped moving without reproducing the samples, because of noise, glitches or "
+        "The rounds stopped moving without reproducing the samples, because of noise, outliers or "
         "a local solution. Let the refinement finish the fit."
     ),
     Status.FAILED: "The rounds of the relaxation gave no usable model. The warnings say why.",

@@ -97,6 +97,5 @@ def _from_the_others(likelihood: Likelihood, at: Parameters) -> tuple[Array, Arr
     smoothed = likelihood.smooth(at, system.C)
     left = np.maximum(1 - smoothed.variances / data.variances(system.R), 1e-9)
     mean = data.y + (readings(system, data, smoothed.states) - data.y) / left
-    return likelihood.sensing.by_sensor(mean), likelihood.sensing.by_sensor(
-        smoothed.variances / left
-    )
+    by_sensor = likelihood.sensing.by_sensor
+    return by_sensor(mean), by_sensor(smoothed.variances / left)

@@ -91,7 +91,7 @@ class Derivatives:
 
     def by_blocks(self, blocks: int) -> tuple[Index, Array, Array]:
         """Where each of so many blocks of the log ends, and its score and information in the
-        places of the Jacobian. A large model's would take too much memory, and are taken as alike."""
+        places of the Jacobian. A large model's are taken as alike, to save memory."""
         counted = np.cumsum(np.isfinite(self.filtered.variances).sum(axis=1))
         block_of = np.maximum(counted - 1, 0) * blocks // counted[-1]
         ends = np.searchsorted(block_of, np.arange(blocks), side="right")

@@ -23,7 +23,7 @@ _STALL_STEPS = 4
 _STALL_GAIN = 0.02  # nats over so many steps, which is far inside the error bars
 
 
-def approach(likelihood: Likelihood, start: Parameters, steps: int) -> Parameters:
+def lbfgs_descent(likelihood: Likelihood, start: Parameters, steps: int) -> Parameters:
     """Parameters near a local optimum, within their limits. Only scoring can tell that it is one.
 
     The disturbances must be independent.

@@ -45,7 +45,7 @@ class Multistart:
         self.whole = whole
         self.effort = effort
         self._penalty = penalty
-        self.ends: list[Estimate] = []
+        self.optima: list[Estimate] = []
         self.refiner = self._part(whole.problem)
 
     def expect(self, A: Array) -> None:
@@ -57,31 +57,33 @@ class Multistart:
     def settle(self, estimate: Estimate) -> None:
         """End on an estimate of the whole log that needs no search."""
         self.refiner = self.whole
-        self.ends = [estimate]
+        self.optima = [estimate]
 
     @property
     def agreeing_starts(self) -> int:
         """How many starts led to an optimum as good as the best."""
         return sum(
-            end.agreeing_starts for end in self.ends if end.value < self.ends[0].value + ONE_ERROR
+            end.agreeing_starts
+            for end in self.optima
+            if end.value < self.optima[0].value + ONE_ERROR
         )
 
     @property
     def rejected(self) -> bool:
         """Whether the residuals reject the best optimum."""
-        return rejected(self.refiner.problem, self.refiner.residuals(self.ends[0]))
+        return rejected(self.refiner.problem, self.refiner.residuals(self.optima[0]))
 
     def run_batch(self, batch: list[Estimate]) -> None:
         """Add the optima of these starts to `ends`. Only a new leader is refined to the end."""
         reached = self._successive_halving(batch)
         # The stages converge only roughly.
         reached = [replace(end, converged=end.converged and self.effort.rough) for end in reached]
-        best, *others = self._ranked([*self.ends, *reached]).values()
-        if not (best.converged or best in self.ends[:1]):
+        best, *others = self._ranked([*self.optima, *reached]).values()
+        if not (best.converged or best in self.optima[:1]):
             best = self.refiner.maximum_likelihood(
                 best, self.effort.iterations, rough=self.effort.rough
             )
-        self.ends = [best, *others]
+        self.optima = [best, *others]
 
     def _successive_halving(self, batch: list[Estimate]) -> list[Estimate]:
         """Where the starts that ran any stage ended. After each stage the better half goes on, if
@@ -95,8 +97,10 @@ class Multistart:
             batch = list(ranked.values())
 
             values = [estimate.value for estimate in batch]
-            if stage > 0 and self.ends:  # a raw start says too little to be set against an optimum
-                values.append(self.ends[0].value)
+            if (
+                stage > 0 and self.optima
+            ):  # a raw start says too little to be set against an optimum
+                values.append(self.optima[0].value)
             lead = min(values, default=np.inf)
             going = [
                 estimate
@@ -107,7 +111,7 @@ class Multistart:
                 stopped += [estimate for estimate in batch if estimate not in going]
 
             batch = going
-            if len(going) > 1 or self.ends:  # or else there is nothing to choose between
+            if len(going) > 1 or self.optima:  # or else there is nothing to choose between
                 iterations = _FIRST_STAGE * _STAGE_GROWTH**stage
                 batch = side_by_side(partial(self._advanced, iterations), going)
             possible_gain = {

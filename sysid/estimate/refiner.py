@@ -11,7 +11,7 @@ from sysid.common.checks import Array
 from sysid.common.policy import ONE_ERROR
 from sysid.estimate.derivatives import Derivatives
 from sysid.estimate.descent import CRAWL, Descent, descend
-from sysid.estimate.lbfgs import approach
+from sysid.estimate.lbfgs import lbfgs_descent
 from sysid.estimate.likelihood import Likelihood
 from sysid.estimate.posterior import Posterior, negative_log_posterior
 from sysid.estimate.scoring import Scoring
@@ -30,7 +30,7 @@ _LARGE = 200  # free entries, from which a step of scoring costs more than ten p
 _LONG = 20_000  # equations; the search has then run on a part, and left little to do
 _PASSES, _MOST_PASSES = 5, 200  # of L-BFGS, in place of one step of scoring, and in all
 _TOLERANCE = 1e-5  # nats for each entry of θ: a two-hundredth of its standard error
-_ROUGH = 0.02, (4, 0.5)  # the tolerance and the crawl; forms differ by several nats to count
+_ROUGH = 0.02, (4, 0.5)  # the tolerance and the crawl; a better structure gains several nats
 _BARRIER_WEIGHTS = (1.0, 0.1, 0.01, 0.001)  # in nats; the last one's pull on θ is negligible
 
 
@@ -127,11 +127,10 @@ class Refiner:
         """A large model first approaches its optimum by L-BFGS, and a short run does no more."""
         at, passes = estimate.parameters, min(_PASSES * iterations, _MOST_PASSES)
         if self.large and not estimate.correlated:
-            at = approach(self.likelihood, at, passes)
+            at = lbfgs_descent(self.likelihood, at, passes)
             if passes < _MOST_PASSES and at is not estimate.parameters:
-                return replace(
-                    self.unrefined(estimate.start, at), agreeing_starts=estimate.agreeing_starts
-                )
+                approached = self.unrefined(estimate.start, at)
+                return replace(approached, agreeing_starts=estimate.agreeing_starts)
         frugal = self.large or self.problem.equations > _LONG
         scoring = Scoring(self.likelihood, at, frugal=frugal)
         found = descent(Posterior(scoring, self.plant.table), at.vector())

@@ -31,7 +31,7 @@ class Scoring:
 
     The gradient costs one pass and the information many. A `frugal` descent starts near its optimum
     and computes the information once, well enough for the standard errors. It keeps that
-    unless it goes far or is taken by surprise. In flat valleys that is the less reliable.
+    unless it goes far or gains much less than expected. In flat valleys that is the less reliable.
     """
 
     def __init__(self, likelihood: Likelihood, like: Parameters, *, frugal: bool = False) -> None:

@@ -27,7 +27,7 @@ _LEAST_SHARE = 1e-3  # of the level of noise, as the size of a variance that is 
 
 
 class _ByRole(Derivatives):
-    """`roles` numbers the moving entries' roles from 0, and `runs` has the run that each acts on."""
+    """The `scope` has the role of each moving entry, from 0, and the run that it acts on."""
 
     def __init__(
         self,

@@ -17,6 +17,7 @@ from sysid.data.structure import states_entries
 from sysid.data.warning import FitWarning
 from sysid.diagnostics.confounding import option_warnings
 from sysid.diagnostics.outliers import Outliers, outlier_warnings
+from sysid.diagnostics.reader_notes import check_infusions, reader_warnings
 from sysid.diagnostics.screening import wrapping
 from sysid.estimate.censoring import SampleWeights
 from sysid.estimate.multistart import Effort
@@ -88,6 +89,7 @@ def identify_with(
     settings, unresolved = _admitted(kind, runs, settings, unresolved or Unresolved(), start)
     check_orientation(runs)
     check_some_within_limits(runs)
+    check_infusions(runs, settings)
     check_memory(runs, settings, choosing=unresolved != Unresolved())
     options = SearchOptions(start=start, origins=origins)
     # A wild trial point shows as an infinite value.
@@ -219,7 +221,7 @@ def _warnings(
     verdict = assessment.verdict
     wrapped = wrapping(runs) if assessment.noisy else []
 
-    warnings: list[FitWarning] = [*wrapped]
+    warnings = [*reader_warnings(runs, settings), *wrapped]
     warnings += [FitWarning("round_failed", text) for text in search_log.warnings]
     warnings += outlier_warnings(findings.outliers, runs, settings)
     if assessment.noisy:

@@ -48,7 +48,7 @@ def run_section(ode: OdeModel, section: int, registers: Array) -> None:
 
 @inner
 def enter(ode: OdeModel, registers: Array, reached: Index, row: int) -> None:
-    """Loads the parameters of this row's run, and finds the last row that each path has `reached`."""
+    """Loads the parameters of this row's run, and finds the row that each path has `reached`."""
     timeline = ode.timeline
     run = timeline.run[row]
     for i in range(len(registers)):

@@ -20,7 +20,7 @@ _NON_NORMAL = 4.0  # a norm this many times the largest pole stands in for that 
 
 
 class Interpolation(NamedTuple):
-    """The k-th duration's matrices are Σ_j weights[weights_of[k], j] · those of node first[k] + j."""
+    """The k-th duration has Σ_j weights[weights_of[k], j] · the matrices of node first[k] + j."""
 
     nodes: Array  # durations
     groups: Index  # of each node: which plant it is for
@@ -55,7 +55,7 @@ def _place_nodes(
     turning: Array,
     found: Interpolation,
 ) -> int:
-    """Cuts the durations, in that order, into ranges. Fills `found`, and gives its count of nodes."""
+    """Splits the durations, in that order, into ranges. Fills `found`, and counts its nodes."""
     for j in range(POINTS):  # the weights of a duration that is a node itself
         found.weights[0, j] = 1.0 if j == 0 else 0.0
     begin, nodes, weight_rows = 0, 0, 1

@@ -70,7 +70,7 @@ def _first_samples(data: Observations) -> Mask:
 
 
 def _by_shooting(system: System, data: Observations, weights: Array) -> Array:
-    """Each run of a nonlinear plant on its own, by least squares from its smoothed initial states."""
+    """Each run of a nonlinear plant alone, by least squares from its smoothed initial states."""
     assert system.varying
     known_initial, begins = system.varying.known_initial, system.varying.timeline.begins
     known = np.pad(known_initial, (0, len(system.A) - len(known_initial)))

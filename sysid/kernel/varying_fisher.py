@@ -139,7 +139,7 @@ def _differentiate(
 def _add_dense_slopes(
     tangent: Tangent, first: int, of_matrix: Array, of_constant: Array, x: Array, AP_of_z: Array
 ) -> None:
-    """For the states from the `first` on, which have just become a matrix times z plus a constant."""
+    """For the states from the `first` on, which have just become an affine function of z."""
     dx, dP, product = tangent.dx, tangent.dP, tangent.AdP[0]
     count, z, shaping = of_matrix.shape
     for j in range(len(dx)):

@@ -63,16 +63,14 @@ class FreeAtExactTimes(Free):
     def linear(self, theta: Array, Q: Array, R: Array) -> System:
         return super().system(theta, discretise(self.rates(theta, Q, R).A, Q).Q, R)
 
-    def starts(
-        self, multistart: Multistart, search_options: SearchOptions
-    ) -> Iterator[list[Estimate]]:
+    def starts(self, multistart: Multistart, options: SearchOptions) -> Iterator[list[Estimate]]:
         starts = []
-        if search_options.start:
-            starts = [("start", self._theta_of(search_options.start))]
-        elif search_options.afresh or not search_options.near:
+        if options.start:
+            starts = [("start", self._theta_of(options.start))]
+        elif options.afresh or not options.near:
             models = self._fits_on_a_grid(thorough=multistart.effort.thorough)
             starts = [(name, self._theta_of(model)) for name, model in models]
-        yield self.batch(multistart.refiner, starts, replace(search_options, also=()))
+        yield self.batch(multistart.refiner, starts, replace(options, also=()))
 
     def _fits_on_a_grid(self, *, thorough: bool) -> list[tuple[str, Model]]:
         """Of as many rows as the log has stamps."""
@@ -82,10 +80,12 @@ class FreeAtExactTimes(Free):
         settings = replace(self.settings, law=None, delay=delay, average={})
         grid = Free.of([_snapped(run, step) for run in self._runs], settings)
         effort = replace(_ON_A_GRID, thorough=thorough)
-        multistart = Multistart(Refiner(grid.problem.trimmed(), grid), effort, grid.doubt)
+        multistart = Multistart(Refiner(grid.problem.trimmed(), grid), effort, grid.penalty)
         for batch in grid.starts(multistart, SearchOptions()):
             multistart.run_batch(batch)
-        return [(end.start, grid.users_model(end.theta)) for end in multistart.ends[:_FROM_A_GRID]]
+        return [
+            (end.start, grid.users_model(end.theta)) for end in multistart.optima[:_FROM_A_GRID]
+        ]
 
     def _theta_of(self, model: Model) -> Array:
         """From a model of any step."""
@@ -104,7 +104,7 @@ class FreeAtExactTimes(Free):
         step = discretise(A, 0 * A)
         return np.hstack([step.Phi, step.held @ B])
 
-    def twin(self, problem: Problem, theta: Array) -> Array | None:
+    def slower_alias(self, problem: Problem, theta: Array) -> Array | None:
         return None
 
     def finalists(self, multistart: Multistart) -> tuple[Refiner, list[Estimate]]:
@@ -147,9 +147,8 @@ class FreeRates(FreeAtExactTimes):
         entries, units = len(of_euler), entry_units(common["frames"])
 
         def over_a_step(scaled: Array) -> Array:
-            joints = (
-                scaled.reshape(len(scaled), -1, written.shape[1]) * units[: entries // len(units.T)]
-            )
+            joints = scaled.reshape(len(scaled), -1, written.shape[1])
+            joints = joints * units[: joints.shape[1]]
             step = discretise(joints[:, :n, :n], np.zeros((n, n)))
             joints[:, :n, :n], joints[:, :n, n:] = step.Phi, step.held @ joints[:, :n, n:]
             return joints

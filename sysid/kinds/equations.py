@@ -57,10 +57,8 @@ class LinearEquations(Parametric):
         return replace(super().implied(log, settings), hidden=hidden)
 
     def _suspects(self) -> str:
-        binding, text = (
-            self.binding,
-            "The parameters may be biased. Look for a missing state or term",
-        )
+        binding = self.binding
+        text = "The parameters may be biased. Look for a missing state or term"
         if not binding.linear:
             return f"{text}, or a wrong sign"
         text += ", a constant that the equations lack, a wrong sign"
@@ -117,9 +115,9 @@ class LinearEquations(Parametric):
     # How it reports.
 
     def verdict(
-        self, problem: Problem, ends: Sequence[Estimate], errors: Uncertainty, *, optimal: bool
+        self, problem: Problem, optima: Sequence[Estimate], errors: Uncertainty, *, optimal: bool
     ) -> Verdict:
-        verdict, binding = super().verdict(problem, ends, errors, optimal=optimal), self.binding
+        verdict, binding = super().verdict(problem, optima, errors, optimal=optimal), self.binding
         cautions = list(verdict.cautions)
         if binding.unused:
             text = f"The equations do not use the log's input {listed(binding.unused)}."

@@ -1,4 +1,4 @@
-"""The free model: θ = [A B D offset], entry by entry, and the first states are the sensors."""
+"""The free model: θ = [A B D offset], entry by entry, and the sensors read its leading states."""
 
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
@@ -67,10 +67,8 @@ class Free(Kind):
             scaling = with_hidden_units(scaling, problem)
             problem = scaling.apply(pose(runs, settings, lead_in=lead_in))
         plant = cls(runs, settings, problem, scaling)
-        if (
-            problem.stable
-            and stable_start(plant, problem.clip(np.zeros(problem.free.shape))) is None
-        ):
+        origin = problem.clip(np.zeros(problem.free.shape))
+        if problem.stable and stable_start(plant, origin) is None:
             raise InputError(
                 "The constraints contradict each other: stable=True, but no stable A was found "
                 "with these known entries and bounds. Drop stable, or loosen A."
@@ -94,9 +92,11 @@ class Free(Kind):
     def gauge(self, theta: Array) -> Array:
         """Adding ε times a state, or the constant, to a hidden state turns θ into θ + ε(Eθ − θE).
         Only mixtures that keep the known entries count."""
-        (n, d), problem, changes = theta.shape, self.problem, []
+        (n, d), problem = theta.shape, self.problem
+        sources = [*range(n), d - 1] if problem.offset else range(n)
+        changes = []
         for hidden in range(problem.sensors, n):
-            for source in [*range(n), *[d - 1] * problem.offset]:
+            for source in sources:
                 change = np.zeros((n, d))
                 change[hidden] = theta[source] if source < n else np.eye(d)[-1]
                 change[:, source] -= theta[:, hidden]
@@ -117,96 +117,103 @@ class Free(Kind):
 
     # Where it starts.
 
-    def starts(
-        self, multistart: Multistart, search_options: SearchOptions
+    def starts(self, multistart: Multistart, options: SearchOptions) -> Iterator[list[Estimate]]:
+        if options.afresh and self.settings.drift:
+            options = replace(options, near=self._without_slow_poles(options.near))
+        if multistart.effort.thorough:
+            yield from self._thorough_starts(multistart, options)
+            return
+        if options.near:
+            multistart.expect(options.near[0][1].theta)
+        fresh = []
+        if options.afresh or not options.near:
+            fresh = regressions(multistart.refiner.problem)
+        yield self.batch(multistart.refiner, fresh, options)
+
+    def _without_slow_poles(
+        self, near: Sequence[tuple[Kind, Estimate]]
+    ) -> list[tuple[Kind, Estimate]]:
+        """A slow pole that already follows the drift would never hand it over."""
+        return [
+            (other, estimate)
+            for other, estimate in near
+            if other.settings.drift
+            or not integrates(self.problem, estimate.theta, POLICY.slow_mode)
+        ]
+
+    def _thorough_starts(
+        self, multistart: Multistart, options: SearchOptions
     ) -> Iterator[list[Estimate]]:
-        if search_options.afresh and self.settings.drift:
-            # A slow pole that already follows the drift would never hand it over.
-            slow = {
-                end: integrates(self.problem, end.theta, POLICY.slow_mode)
-                for _, end in search_options.near
-            }
-            near = [
-                (old, end)
-                for old, end in search_options.near
-                if old.settings.drift or not slow[end]
-            ]
-            search_options = replace(search_options, near=near)
-        if not multistart.effort.thorough:
-            if search_options.near:
-                multistart.expect(search_options.near[0][1].theta)
-            fresh = (
-                regressions(multistart.refiner.problem)
-                if search_options.afresh or not search_options.near
-                else []
-            )
-            yield self.batch(multistart.refiner, fresh, search_options)
+        fresh = self._fresh_starts(multistart, options)
+        if multistart.optima:  # an exact fit
             return
+        multistart.expect(fresh[0][1] if fresh else options.near[0][1].theta)
+        refiner = multistart.refiner
 
-        entrants = self._entrants(multistart, search_options)
-        if multistart.ends:
+        def with_precise_sensors() -> list[Estimate]:
+            return [refiner.started(*start, PRECISE_SENSORS) for start in fresh]
+
+        two_noises = self.settings.noise == "both" and options.afresh
+        several_optima = options.search_log.scattered
+        batch = self.batch(refiner, fresh, options)
+        if two_noises and several_optima:
+            batch += with_precise_sensors()
+        yield batch
+        if not np.isfinite(multistart.optima[0].value):
             return
-        multistart.expect(entrants[0][1] if entrants else search_options.near[0][1].theta)
-        refiner, both = multistart.refiner, self.settings.noise == "both" and search_options.afresh
+        if two_noises and not (several_optima or refiner.large) and multistart.rejected:
+            yield with_precise_sensors()
+        best = multistart.optima[0]
+        alias = self.slower_alias(refiner.problem, best.theta)
+        if alias is not None:
+            yield [refiner.unrefined(best.start, replace(best.parameters, theta=alias))]
 
-        def precise() -> list[Estimate]:
-            return [refiner.started(*start, PRECISE_SENSORS) for start in entrants]
-
-        wide = both and search_options.search_log.scattered
-        yield self.batch(refiner, entrants, search_options) + (precise() if wide else [])
-        if not np.isfinite(multistart.ends[0].value):
-            return
-        if both and not (wide or refiner.large) and multistart.rejected:
-            yield precise()
-        best = multistart.ends[0]
-        if (twin := self.twin(refiner.problem, best.theta)) is not None:
-            yield [refiner.unrefined(best.start, replace(best.parameters, theta=twin))]
-
-    def _entrants(self, multistart: Multistart, search_options: SearchOptions) -> list[Start]:
+    def _fresh_starts(self, multistart: Multistart, options: SearchOptions) -> list[Start]:
         """The rounds and least squares go first, and settle the multistart if they fit exactly."""
-        whole, search_log, refine = (
-            multistart.whole,
-            search_options.search_log,
-            self.settings.refine,
-        )
-        for other, end in search_options.near if refine else ():
-            if self._settled_near(multistart, end, self.adapted(other, end.theta)[0]):  # type: ignore[arg-type]
+        whole, search_log = multistart.whole, options.search_log
+        if self.settings.refine:
+            for other, estimate in options.near:
+                theta = self.adapted(other, estimate.theta)[0]  # type: ignore[arg-type]
+                if self._settled_near(multistart, estimate, theta):
+                    return []
+            if not options.afresh:
                 return []
-        if refine and not search_options.afresh:
-            return []
-        given = None if search_options.start is None else self._scaled(search_options.start)
+
+        given = None if options.start is None else self._scaled(options.start)
         origins = Origins(whole.problem, self.scaling, self.settings, given)
-        if not refine:
+        if not self.settings.refine:
             multistart.settle(least_squares(whole, ("relaxation", origins.last_round()), 0))
             search_log.status = origins.rounds.status or Status.NOT_CONVERGED
-            if search_log.status is Status.EXACT and multistart.ends[0].rms >= CLEAN:
+            if search_log.status is Status.EXACT and multistart.optima[0].rms >= CLEAN:
                 search_log.status = Status.STALLED  # by limits on B that the rounds did not see
         elif self.problem.hidden:  # least squares could shrink them to hide its residual there
-            search_log.tried, search_log.scattered = (
-                list(origins.starts(search_options.origins)),
-                True,
-            )
+            search_log.tried = list(origins.starts(options.origins))
+            search_log.scattered = True
         else:
-            found = survey(whole.on(origins.detrended), origins.starts(search_options.origins))
-            search_log.tried, search_log.scattered = found.entrants, found.scattered
+            found = survey(whole.on(origins.detrended), origins.starts(options.origins))
+            search_log.tried, search_log.scattered = found.starts, found.scattered
             search_log.unconfirmed = len(found.tried) > 1 and found.unconfirmed
             self._settled_near(multistart, found.minima[0], found.minima[0].theta)
-        search_log.warnings = [origins.rounds.failure] * bool(origins.rounds.failure)
+
+        if origins.rounds.failure:
+            search_log.warnings = [origins.rounds.failure]
         search_log.rounds = [
-            replace(one, theta=unfold(self.problem, self.scaling.unscale_theta(one.theta)))
-            for one in origins.rounds.records
+            replace(record, theta=unfold(self.problem, self.scaling.unscale_theta(record.theta)))
+            for record in origins.rounds.records
         ]
         return list(search_log.tried)
 
-    def _settled_near(self, multistart: Multistart, end: Estimate, theta: Array) -> bool:
+    def _settled_near(self, multistart: Multistart, estimate: Estimate, theta: Array) -> bool:
         """Where next to no noise is left, least squares on the whole log may leave none."""
-        at, sensors = end.parameters, self.problem.sensors
-        if self.problem.plain and max(*at.Q.diagonal()[:sensors], *at.r) < NEARLY_CLEAN**2:
-            found = least_squares(multistart.whole, (end.start, theta))
-            if found.rms < CLEAN and multistart.whole.allows(found):
-                multistart.settle(found)
-                return True
-        return False
+        at, sensors = estimate.parameters, self.problem.sensors
+        nearly_clean = max(*at.Q.diagonal()[:sensors], *at.r) < NEARLY_CLEAN**2
+        if not (self.problem.plain and nearly_clean):
+            return False
+        found = least_squares(multistart.whole, (estimate.start, theta))
+        exact = found.rms < CLEAN and multistart.whole.allows(found)
+        if exact:
+            multistart.settle(found)
+        return exact
 
     def _scaled(self, start: Model) -> Array:
         problem = self.problem
@@ -229,18 +236,19 @@ class Free(Kind):
         allowed = self.free & (self.lower <= 0) & (self.upper >= 0)
         return allowed & fixed & (np.arange(theta.shape[1]) < self.problem.of_B.stop)
 
-    def twin(self, problem: Problem, theta: Array) -> Array | None:
+    def slower_alias(self, problem: Problem, theta: Array) -> Array | None:
         return slowest_alias(problem, theta)
 
-    def doubt(self, problem: Problem, estimate: Estimate) -> float:
+    def penalty(self, problem: Problem, estimate: Estimate) -> float:
         """An oscillation that falls between the samples must win clearly."""
-        unseen = self.twin(problem, estimate.theta) is not None
-        return unseen * (np.log(POLICY.odds) + POLICY.alias_nats * problem.equations)
+        if self.slower_alias(problem, estimate.theta) is None:
+            return 0.0
+        return float(np.log(POLICY.odds) + POLICY.alias_nats * problem.equations)
 
     def finalists(self, multistart: Multistart) -> tuple[Refiner, list[Estimate]]:
-        if multistart.effort.thorough and not (best := multistart.ends[0]).by_least_squares:
+        if multistart.effort.thorough and not (best := multistart.optima[0]).by_least_squares:
             self._settled_near(multistart, best, best.theta)
-        return multistart.refiner, multistart.ends
+        return multistart.refiner, multistart.optima
 
     # How it reports.
 
@@ -248,10 +256,10 @@ class Free(Kind):
         return estimate.rms < EXACT
 
     def verdict(
-        self, problem: Problem, ends: Sequence[Estimate], errors: Uncertainty, *, optimal: bool
+        self, problem: Problem, optima: Sequence[Estimate], errors: Uncertainty, *, optimal: bool
     ) -> Verdict:
         names = (*state_names(self.log, problem.hidden), *self.log.input_names)
-        return verdict_on_entries(problem, ends[0].parameters, errors, names, optimal=optimal)
+        return verdict_on_entries(problem, optima[0].parameters, errors, names, optimal=optimal)
 
     def model(self, solution: Solution) -> tuple[Model, Array]:
         errors = solution.errors

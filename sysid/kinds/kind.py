@@ -47,7 +47,7 @@ class SearchLog:
 class SearchOptions:
     """What a search may start from."""
 
-    near: Sequence[tuple["Kind", Estimate]] = ()  # fits of this form or of others
+    near: Sequence[tuple["Kind", Estimate]] = ()  # fits of this model structure or of others
     afresh: bool = True  # or else only from those, and `also`
     also: Sequence[Start] = ()
     start: Model | None = None  # the user's, in place of fresh starts
@@ -67,14 +67,14 @@ class Solution:
 
 
 class Kind(Plant):
-    """A plant for one log under one form's settings. `problem` is scaled, and has every row."""
+    """A plant for one log and one model structure. `problem` is scaled, and has every row."""
 
     # The options that mean nothing for it, each with what to do instead.
     refused: ClassVar[Mapping[str, str]] = {}
-    because = "Equations fix the form of the model"
+    because = "Equations fix the structure of the model"
     # Whether only its responses count, so that a model that simulates better is a better model.
     black_box: ClassVar[bool] = False
-    nonlinear = False  # nonlinear: disturbances can then make up for a model that is far from right
+    nonlinear = False  # if so, disturbances can make up for a model that is far from right
     suspects = "The plant may not be linear, or an input may be missing"  # if nothing else fits
     unfinished = (
         "Fix or bound some parameters (bounds, --bounds), or give a guess (guess, --guess)."
@@ -96,30 +96,28 @@ class Kind(Plant):
         return cls(runs, settings, *scaled_problem(runs, settings, lead_in=lead_in))
 
     @abstractmethod
-    def starts(
-        self, multistart: Multistart, search_options: SearchOptions
-    ) -> Iterator[list[Estimate]]:
+    def starts(self, multistart: Multistart, options: SearchOptions) -> Iterator[list[Estimate]]:
         """Batches of starts, for as long as the optima that they reach may not be the best."""
 
     @abstractmethod
     def adapted(self, other: Self, theta: Array) -> list[Array]:
-        """Starts from the θ of another form."""
+        """Starts from the θ of another model structure."""
 
     @abstractmethod
     def links(self, theta: Array) -> Mask:
         """The entries that may turn out to be zero, as θ is then too."""
 
-    def twin(self, problem: Problem, theta: Array) -> Array | None:
+    def slower_alias(self, problem: Problem, theta: Array) -> Array | None:
         """A more plausible θ that the samples can hardly tell from this one."""
         return None
 
-    def doubt(self, problem: Problem, estimate: Estimate) -> float:
+    def penalty(self, problem: Problem, estimate: Estimate) -> float:
         """The nats by which this estimate must beat another."""
         return 0.0
 
     def finalists(self, multistart: Multistart) -> tuple[Refiner, list[Estimate]]:
-        """The ends of the search, best first, with the plant that the best belongs to."""
-        return multistart.refiner, multistart.ends
+        """The optima of the search, best first, with the plant that the best belongs to."""
+        return multistart.refiner, multistart.optima
 
     def objections(
         self, refiner: Refiner, estimate: Estimate, search_log: SearchLog
@@ -130,9 +128,8 @@ class Kind(Plant):
     def reproduces(self, refiner: Refiner, estimate: Estimate) -> bool:
         """Whether every sensor's typical prediction is right to rounding."""
         likelihood = refiner.likelihood
-        if (
-            self.varies and estimate.parameters.Q.max() > NEARLY_CLEAN**2
-        ):  # as behind a fine encoder
+        # Behind a fine encoder the predictions are that good too, and the disturbances are real.
+        if self.varies and estimate.parameters.Q.max() > NEARLY_CLEAN**2:
             return False
         innovations = likelihood.sensing.by_sensor(
             likelihood.filter(estimate.parameters).innovations
@@ -142,7 +139,7 @@ class Kind(Plant):
 
     @abstractmethod
     def verdict(
-        self, problem: Problem, ends: Sequence[Estimate], errors: Uncertainty, *, optimal: bool
+        self, problem: Problem, optima: Sequence[Estimate], errors: Uncertainty, *, optimal: bool
     ) -> Verdict:
         """What the log leaves open, in the user's own terms."""
 
@@ -160,39 +157,49 @@ class Kind(Plant):
     def users_states(self, at: Parameters, states: Array, level: Array) -> Array:
         """From those of its system, at every row."""
 
-    def estimates(self, ends: Sequence[Estimate], errors: Uncertainty, spare: int) -> Estimates:
+    def estimates(self, optima: Sequence[Estimate], errors: Uncertainty, spare: int) -> Estimates:
         """Its named parameters, with `spare` degrees of freedom."""
         return Estimates()
 
     def batch(
-        self, refiner: Refiner, starts: Sequence[Start], search_options: SearchOptions
+        self, refiner: Refiner, starts: Sequence[Start], options: SearchOptions
     ) -> list[Estimate]:
-        """These starts, and then the brief's. Those keep their noises if they are of this form."""
-        nearby = [
-            (end.start, theta, self._noises(other, end, refiner))
-            for other, end in search_options.near
-            for theta in self.adapted(other, end.theta)
-        ]
+        """The nearby fits, these starts and the further ones of the options, with their noises."""
+        points: list[tuple[str, Array, Parameters | None]] = []
+        for other, estimate in options.near:
+            noises = self._noises_from(other, estimate, refiner)
+            points += [
+                (estimate.start, theta, noises) for theta in self.adapted(other, estimate.theta)
+            ]
+        points += [(name, theta, None) for name, theta in (*starts, *options.also)]
 
-        def started(start: tuple[str, Array, Parameters | None]) -> Estimate:
-            name, theta, at = start
-            if at is None:
+        def started(point: tuple[str, Array, Parameters | None]) -> Estimate:
+            name, theta, noises = point
+            if noises is None:
                 return refiner.started(name, theta, SHARES[self.settings.noise])
-            return refiner.unrefined(
-                name, replace(at, theta=np.clip(theta, self.lower, self.upper))
-            )
+            theta = np.clip(theta, self.lower, self.upper)
+            return refiner.unrefined(name, replace(noises, theta=theta))
 
-        return side_by_side(
-            started, nearby + [(*one, None) for one in (*starts, *search_options.also)]
+        return side_by_side(started, points)
+
+    def _noises_from(
+        self, other: "Kind", estimate: Estimate, refiner: Refiner
+    ) -> Parameters | None:
+        """Those of another fit in this one's units, if it has the same noise model."""
+        at = estimate.parameters
+        alike = (
+            other.settings.noise == self.settings.noise
+            and len(at.q) == len(self.units)
+            and len(at.wander) == refiner.likelihood.sensing.wandering
         )
-
-    def _noises(self, other: "Kind", end: Estimate, refiner: Refiner) -> Parameters | None:
-        at, wandering = end.parameters, refiner.likelihood.sensing.wandering
-        theirs = other.settings.noise, len(at.q), len(at.wander), end.by_least_squares
-        if theirs != (self.settings.noise, len(self.units), wandering, False):
+        if estimate.by_least_squares or not alike:
             return None
-        old, new = (one.scaling.scale[: len(at.r)] for one in (other, self))
-        r = self.problem.sensor_noise.imposed(at.r * (old / new) ** 2)
-        laws = {one.settings.law and one.settings.law.inputs for one in (other, self)}
-        at = at if len(laws) == 1 else at.open()
+        if _controlled_inputs(other.settings) != _controlled_inputs(self.settings):
+            at = at.open()
+        ratios = other.scaling.scale[: len(at.r)] / self.scaling.scale[: len(at.r)]
+        r = self.problem.sensor_noise.imposed(at.r * ratios**2)
         return replace(at.in_units(other.units / self.units), r=r)
+
+
+def _controlled_inputs(settings: Settings) -> Sequence[int]:
+    return settings.law.inputs if settings.law else ()

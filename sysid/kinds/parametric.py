@@ -25,7 +25,7 @@ from sysid.diagnostics.identifiability import Verdict
 from sysid.diagnostics.parameters import ambiguous, bounded, undetermined
 from sysid.estimate.multistart import Multistart
 from sysid.estimate.refiner import Estimate, Refiner
-from sysid.estimate.starts.free_model_test import release
+from sysid.estimate.starts.free_model_test import against_free_model
 from sysid.estimate.starts.scatter import Scatter, typical_rate
 from sysid.kernel.system import System
 from sysid.kinds.kind import Kind, SearchLog, SearchOptions, Solution
@@ -59,7 +59,9 @@ class Parametric(Kind):
     }
     guess: Mapping[str, float]  # values to try first, which by default name and size the parameters
     discrete = True  # or else `matrices` are rates, and `stepped` must take a step
-    rounds, descents, at_a_time = 3, 4, 2  # of scattering; from each round; in a heat
+    rounds = 3  # of scattering
+    descents = 4  # from each round
+    at_a_time = 2  # of those, in a batch
 
     def __init__(
         self, runs: Sequence[Log], settings: Settings, problem: Problem, scaling: Scaling
@@ -68,7 +70,8 @@ class Parametric(Kind):
         sizes = self.natural({})(typical_rate(problem))
         self.table = self.table_for(sizes[: len(self.names)])
         self.lower, self.upper = self.table.limits()
-        self.units, first, read = sizes[len(self.names) :], initial_variance(problem), self.read
+        self.units = sizes[len(self.names) :]
+        first, read = initial_variance(problem), self.read
         self.prior = np.full(len(self.units), _UNSEEN * first.max())
         self.units[: len(read)], self.prior[: len(read)] = scaling.scale[read], first[read]
         # Of the states. Until it is known, the steady state stands in.
@@ -95,7 +98,7 @@ class Parametric(Kind):
 
     @property
     def read(self) -> list[int]:
-        """The sensors that read the first states as they are."""
+        """The sensors that read its leading states as they are."""
         return list(range(self.problem.sensors))
 
     def natural(self, known: Mapping[str, float]) -> Callable[[float], Array]:
@@ -151,57 +154,51 @@ class Parametric(Kind):
 
     # Where it starts.
 
-    def starts(
-        self, multistart: Multistart, search_options: SearchOptions
-    ) -> Iterator[list[Estimate]]:
-        rng, scatter = np.random.default_rng(0), self.scatter(multistart.refiner)
-
-        def batches() -> Iterator[list[Estimate]]:
-            yield [scatter.guessed("guess", self.guess)] if self.guess else []
-            for attempt in range(
-                self.rounds if multistart.effort.thorough or not search_options.near else 1
-            ):
-                signed = bool(attempt % 2)  # in discrete time, rates change nothing
-                pool = scatter.scattered(rng, signed=signed, shaken=signed or self.discrete)
-                yield from (
-                    pool[k:][: self.at_a_time] for k in range(0, self.descents, self.at_a_time)
-                )
-                if attempt and 2 * multistart.agreeing_starts > sum(
-                    end.agreeing_starts for end in multistart.ends
-                ):
-                    return
-
-        def settled(swap: Estimate) -> Estimate:
-            """Its gains are still wrong, so it would lose any race."""
-            return multistart.refiner.maximum_likelihood(
-                self.warmed(scatter, swap), _AFTER_A_SWAP, rough=True
-            )
-
-        if search_options.near:
-            yield self.batch(multistart.refiner, [], search_options)
-        for batch in (
-            filter(None, batches()) if search_options.afresh or not search_options.near else ()
-        ):
-            yield side_by_side(partial(self.warmed, scatter), batch)
-            usable = np.isfinite(multistart.ends[0].value)
-            if (usable and not go_on()) or self._settled(multistart, search_options.search_log):
-                break
-        if not (multistart.ends and np.isfinite(multistart.ends[0].value)):
+    def starts(self, multistart: Multistart, options: SearchOptions) -> Iterator[list[Estimate]]:
+        scatter = self.scatter(multistart.refiner)
+        if options.near:
+            yield self.batch(multistart.refiner, [], options)
+        if options.afresh or not options.near:
+            rounds = self.rounds if multistart.effort.thorough or not options.near else 1
+            for batch in filter(None, self._scattered(multistart, scatter, rounds)):
+                yield side_by_side(partial(self.warmed, scatter), batch)
+                out_of_time = np.isfinite(multistart.optima[0].value) and not go_on()
+                if out_of_time or self._settled(multistart, options.search_log):
+                    break
+        if not (multistart.optima and np.isfinite(multistart.optima[0].value)):
             raise self.overflow(self._written(scatter.guessed("search", {}).theta))
+
         # The rates of hidden states can often change places, and then may fit as well or better.
-        hidden = (
-            search_options.afresh
-            and multistart.effort.thorough
-            and len(self.units) > len(self.read)
-        )
-        if (
-            hidden
-            and go_on()
-            and (
-                swaps := scatter.swapped(multistart.ends[0], self.log.dt, nonlinear=self.nonlinear)
-            )
-        ):
-            yield side_by_side(settled, swaps)
+        if options.afresh and multistart.effort.thorough and self._has_hidden_states and go_on():
+            swaps = scatter.swapped(multistart.optima[0], self.log.dt, nonlinear=self.nonlinear)
+            if swaps:
+                yield side_by_side(partial(self._after_a_swap, scatter), swaps)
+
+    @property
+    def _has_hidden_states(self) -> bool:
+        return len(self.units) > len(self.read)
+
+    def _scattered(
+        self, multistart: Multistart, scatter: Scatter, rounds: int
+    ) -> Iterator[list[Estimate]]:
+        """The guess, and then rounds of random starts until most of them agree."""
+        if self.guess:
+            yield [scatter.guessed("guess", self.guess)]
+        rng = np.random.default_rng(0)
+        for attempt in range(rounds):
+            signed = attempt % 2 == 1
+            # In discrete time, rates change nothing.
+            starts = scatter.scattered(rng, signed=signed, shaken=signed or self.discrete)
+            for first in range(0, self.descents, self.at_a_time):
+                yield starts[first : first + self.at_a_time]
+            descended = sum(optimum.agreeing_starts for optimum in multistart.optima)
+            if attempt > 0 and 2 * multistart.agreeing_starts > descended:
+                return
+
+    def _after_a_swap(self, scatter: Scatter, swap: Estimate) -> Estimate:
+        """Its gains are still wrong, so as it is it would be the first to be dropped."""
+        warm = self.warmed(scatter, swap)
+        return scatter.refiner.maximum_likelihood(warm, _AFTER_A_SWAP, rough=True)
 
     def scatter(self, refiner: Refiner) -> Scatter:
         given, parts = np.full(len(self.names), np.nan), self.table.role
@@ -210,24 +207,25 @@ class Parametric(Kind):
             refiner, self.names, self.table, self.units, self.natural, noise, given, parts
         )
 
-    def warmed(self, scatter: Scatter, runner: Estimate) -> Estimate:
-        """A start, made ready for the race. In discrete time a sign is anyone's guess."""
-        return runner if self.discrete else scatter.keeping_signs(runner)
+    def warmed(self, scatter: Scatter, start: Estimate) -> Estimate:
+        """A start, made ready to be compared. In discrete time a sign is anyone's guess."""
+        return start if self.discrete else scatter.keeping_signs(start)
 
     def _settled(self, multistart: Multistart, search_log: SearchLog) -> bool:
         """Enough descents agree, and neither the residuals nor the free model object."""
-        best, search_log.contradicted = multistart.ends[0], False
+        best = multistart.optima[0]
+        search_log.contradicted = False
         if np.isfinite(best.value) and self.reproduces(multistart.refiner, best):
             return True
         # Many starts lead to where a term has vanished, so their agreement there means less. With
         # every state measured the free model has one optimum, and so vouches for the first.
-        far = np.abs(self.table.astray(best.theta)) > POLICY.far_parameter
-        needed = self.descents if far.any() else 1 + (len(self.units) > len(self.read))
+        needed = 2 if self._has_hidden_states else 1
+        if (np.abs(self.table.astray(best.theta)) > POLICY.far_parameter).any():
+            needed = self.descents
         search_log.contradicted = (
-            multistart.agreeing_starts < needed or multistart.rejected
-        )  # until the test says not
-        search_log.contradicted = (
-            search_log.contradicted or release(multistart.refiner, best).clearly_better
+            multistart.agreeing_starts < needed
+            or multistart.rejected
+            or against_free_model(multistart.refiner, best).clearly_better
         )
         return not search_log.contradicted
 
@@ -245,46 +243,45 @@ class Parametric(Kind):
         allowed = (table.least <= 0) & (table.most >= 0) & ~table.scales
         return self.free & allowed & ~self.table.incidental
 
-    def doubt(self, problem: Problem, estimate: Estimate) -> float:
+    def penalty(self, problem: Problem, estimate: Estimate) -> float:
         """A hidden state can change sign along with some parameters, which few would expect.
         And rates that only change places must not oust a guess, or in a linear plant anything."""
         flipped = (estimate.theta < 0) & ~self.table.scales & ~self.table.offsets
         flipped &= ~self.table.incidental
-        twin = estimate.start == "swap" and (bool(self.guess) or not self.nonlinear)
-        return ONE_ERROR / 2 * int(flipped.sum()) + POLICY.interval_nats * twin
+        penalty = ONE_ERROR / 2 * int(flipped.sum())
+        if estimate.start == "swap" and (self.guess or not self.nonlinear):
+            penalty += POLICY.interval_nats
+        return penalty
 
     def finalists(self, multistart: Multistart) -> tuple[Refiner, list[Estimate]]:
         """Only in their own units do optima compare fairly: a prior that is too wide for a hidden
         state favours whichever hides it best."""
         effort = multistart.effort
+        worst = multistart.optima[0].value + POLICY.profile_sigmas**2 / 2 + POLICY.interval_nats
         distinct: list[Estimate] = []
-        for end in multistart.ends:
-            apart = all(np.abs(end.theta - one.theta).max(initial=0) > _APART for one in distinct)
-            if (
-                apart
-                and end.value
-                < multistart.ends[0].value + POLICY.profile_sigmas**2 / 2 + POLICY.interval_nats
-            ):
-                distinct.append(end)
+        for optimum in multistart.optima:
+            distances = [np.abs(optimum.theta - kept.theta).max(initial=0) for kept in distinct]
+            if optimum.value < worst and min(distances, default=np.inf) > _APART:
+                distinct.append(optimum)
+        distinct = distinct[: _FINALISTS if effort.thorough else 1]
 
-        def finished(end: Estimate) -> tuple[Refiner, Estimate]:
-            own, at = self._in_own_units(multistart.refiner, end.parameters)
+        # Over several runs that prior can lead a descent far from a guess that was right.
+        misleading = self.problem.first.sum() > 1 and self._has_hidden_states and not self.varies
+        if self.guess and misleading and effort.thorough:
+            guessed = self.scatter(multistart.refiner).guessed("guess", self.guess)
+            if np.isfinite(guessed.value):
+                noises_alone = multistart.refiner.within(guessed.theta, guessed.theta)
+                distinct.append(noises_alone.maximum_likelihood(guessed, rough=True))
+
+        def finished(optimum: Estimate) -> tuple[Refiner, Estimate]:
+            own, at = self._in_own_units(multistart.refiner, optimum.parameters)
             refiner = Refiner(multistart.refiner.problem, own)
-            start = refiner.unrefined(end.start, at)
+            start = refiner.unrefined(optimum.start, at)
             return refiner, refiner.maximum_likelihood(start, effort.iterations, rough=effort.rough)
 
-        distinct = distinct[: _FINALISTS if effort.thorough else 1]
-        # Over several runs that prior can lead a descent far from a guess that was right.
-        several = self.problem.first.sum() > 1 and len(self.units) > len(self.read)
-        if self.guess and several and effort.thorough and not self.varies:
-            guessed = self.scatter(multistart.refiner).guessed("guess", self.guess)
-            held = multistart.refiner.within(guessed.theta, guessed.theta)
-            distinct += [held.maximum_likelihood(guessed, rough=True)] * bool(
-                np.isfinite(guessed.value)
-            )
         finals = side_by_side(finished, distinct)
-        finals.sort(key=lambda final: final[1].value + self.doubt(self.problem, final[1]))
-        return finals[0][0], [end for _, end in finals]
+        finals.sort(key=lambda final: final[1].value + self.penalty(self.problem, final[1]))
+        return finals[0][0], [optimum for _, optimum in finals]
 
     def _in_own_units(self, refiner: Refiner, at: Parameters) -> tuple[Self, Parameters]:
         """The same model, with each hidden state centred and scaled as it has turned out to be, so
@@ -292,8 +289,8 @@ class Parametric(Kind):
         likelihood, problem, n = refiner.likelihood, refiner.problem, len(self.units)
         smoothed = likelihood.smooth(at, np.eye(n, likelihood.data.fresh.shape[1]))
         states = self._states(at, smoothed.states[:, :n], problem.drive)
-        doubt = np.median(smoothed.variances, axis=0) + _LEAST_UNIT**2
-        spread = np.sqrt(problem.n * (states.var(axis=0) + doubt * self.units**2))
+        unsure = np.median(smoothed.variances, axis=0) + _LEAST_UNIT**2
+        spread = np.sqrt(problem.n * (states.var(axis=0) + unsure * self.units**2))
         own = copy(self)
         own.units = np.where(np.arange(n) < len(self.read), self.units, spread)
         own.centre = states.mean(axis=0)
@@ -307,7 +304,10 @@ class Parametric(Kind):
     def objections(
         self, refiner: Refiner, estimate: Estimate, search_log: SearchLog
     ) -> list[FitWarning]:
-        if not (search_log.contradicted and (free := release(refiner, estimate)).clearly_better):
+        if not (
+            search_log.contradicted
+            and (free := against_free_model(refiner, estimate)).clearly_better
+        ):
             return []
         text = (
             "The free model explains the log clearly better than the equations do: its "
@@ -317,15 +317,13 @@ class Parametric(Kind):
         return [FitWarning("free_model_better", text)]
 
     def verdict(
-        self, problem: Problem, ends: Sequence[Estimate], errors: Uncertainty, *, optimal: bool
+        self, problem: Problem, optima: Sequence[Estimate], errors: Uncertainty, *, optimal: bool
     ) -> Verdict:
         faults = undetermined(self.names, errors)
-        twins = (
-            []
-            if faults
-            else ambiguous(self.names, self.table, ends, errors, ~self.table.incidental)
-        )
-        return Verdict(faults, twins, bounded(self.names, self.table, ends[0].theta))
+        ambiguities = []
+        if not faults:
+            ambiguities = ambiguous(self.names, self.table, optima, errors, ~self.table.incidental)
+        return Verdict(faults, ambiguities, bounded(self.names, self.table, optima[0].theta))
 
     def model(self, solution: Solution) -> tuple[Model, Array]:
         theta, errors = solution.theta, solution.errors
@@ -357,18 +355,18 @@ class Parametric(Kind):
         """The names of quantities that follow from its parameters, and their values."""
         return [], thetas[:, :0]
 
-    def estimates(self, ends: Sequence[Estimate], errors: Uncertainty, spare: int) -> Estimates:
+    def estimates(self, optima: Sequence[Estimate], errors: Uncertainty, spare: int) -> Estimates:
         def derived(thetas: Array) -> Array:
             return self.derived(thetas)[1]
 
-        theta, named, local = ends[0].theta, ~self.table.incidental, errors.unwidened()
+        theta, named, local = optima[0].theta, ~self.table.incidental, errors.unwidened()
         quantile, of_derived = two_sided(POLICY.confidence, spare), jacobian_of(derived, theta)
         return Estimates(
             names=tuple(compress(self.names, named)),
-            table=statistics(self.table, ends, errors, quantile)[named],
+            table=statistics(self.table, optima, errors, quantile)[named],
             covariance=local.carried(np.diag(self.table.slopes(theta))[named]),
             derived_names=tuple(self.derived(theta[None])[0]),
-            derived=derived_statistics(derived, of_derived, self.table, ends, local, quantile),
+            derived=derived_statistics(derived, of_derived, self.table, optima, local, quantile),
         )
 
     def _states(self, at: Parameters, states: Array, drive: Array) -> Array:

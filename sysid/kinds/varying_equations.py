@@ -149,7 +149,7 @@ class VaryingEquations(LinearEquations):
     # Where it starts.
 
     def scatter(self, refiner: Refiner) -> Scatter:
-        """Even an output-error model starts with disturbances, or the filter would lose the path."""
+        """Even an output-error model starts with disturbances, to keep the filter on the path."""
         lags = self._layout.by_entry(first_lags(self.binding, self.problem), np.nan)
         noise = "both" if self.settings.noise == "measurement" else self.settings.noise
         given = np.where(self.table.incidental, self._as_logged, lags)
@@ -169,28 +169,26 @@ class VaryingEquations(LinearEquations):
         ]
         return min(as_output_error, key=lambda estimate: estimate.value)
 
-    def starts(
-        self, multistart: Multistart, search_options: SearchOptions
-    ) -> Iterator[list[Estimate]]:
+    def starts(self, multistart: Multistart, options: SearchOptions) -> Iterator[list[Estimate]]:
         one_step = np.diag(self.log.dt / self.table.sizes)[self.table.dead_times & self.free]
-        for batch in super().starts(multistart, search_options):
-            best_before = multistart.ends[:1]
+        for batch in super().starts(multistart, options):
+            best_before = multistart.optima[:1]
             yield batch
-            if len(one_step) and search_options.afresh and multistart.ends[:1] != best_before:
+            if len(one_step) and options.afresh and multistart.optima[:1] != best_before:
                 yield from self._rescans(multistart, one_step)
 
     def _rescans(self, multistart: Multistart, one_step: Array) -> Iterator[list[Estimate]]:
         for _ in range(_RESCANS):
-            better = (
-                rescanned(multistart.refiner, multistart.ends[0], one_step) if go_on() else None
-            )
+            if not go_on():
+                return
+            better = rescanned(multistart.refiner, multistart.optima[0], one_step)
             if not better:
                 return
             yield [better]
 
     def _settled(self, multistart: Multistart, search_log: SearchLog) -> bool:
         """Each sign of trouble asks for one more start that agrees."""
-        best = multistart.ends[0]
+        best = multistart.optima[0]
         search_log.unconfirmed = multistart.agreeing_starts < 2
         if np.isfinite(best.value) and self.reproduces(multistart.refiner, best):
             return True
@@ -218,11 +216,11 @@ class VaryingEquations(LinearEquations):
     # How it reports.
 
     def verdict(
-        self, problem: Problem, ends: Sequence[Estimate], errors: Uncertainty, *, optimal: bool
+        self, problem: Problem, optima: Sequence[Estimate], errors: Uncertainty, *, optimal: bool
     ) -> Verdict:
         named = replace(errors, undetermined=errors.undetermined & ~self.table.incidental)
-        verdict = super().verdict(problem, ends, named, optimal=optimal)
-        if self._linearisation.sized_for(self._rows(ends[0].theta)[0]).holds_every_dead_time:
+        verdict = super().verdict(problem, optima, named, optimal=optimal)
+        if self._linearisation.sized_for(self._rows(optima[0].theta)[0]).holds_every_dead_time:
             return verdict
         shortened = FitWarning(
             "long_dead_times",

@@ -60,9 +60,7 @@ class FittedModel(ABC):
 
     settings: Settings
     model: Model  # over one step; for a nonlinear plant, its linearisation at the log's mean
-    model_covariance: (
-        Array  # of [[A B offset], [C D sensor_offset]], perhaps less the sensors' rows
-    )
+    model_covariance: Array  # of [[A B offset], [C D sensor_offset]], or of its upper rows
     noise: Noise  # over one step
     expected_noise: Noise  # for bands: with an allowance for noises that the log hardly determines
     frames: Frames

@@ -224,9 +224,8 @@ def known_model(
             input_names=logs[0].input_names,
             sensor_names=logs[0].state_names,
         ),
-        model_covariance=np.broadcast_to(
-            unknown.ravel(), (unknown.size,) * 2
-        ),  # of which only the diagonal counts
+        # Only its diagonal counts.
+        model_covariance=np.broadcast_to(unknown.ravel(), (unknown.size,) * 2),
         noise=noise,
         expected_noise=noise,
         **common_fields(logs, outliers, states, settings),

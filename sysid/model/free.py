@@ -19,7 +19,8 @@ def at_exact_times(
     has_offset: bool,
 ) -> System:
     """From scaled matrices in continuous time, whose B has a column for each input and perhaps a
-    last one for the offset. The sensors stay as they are. `guessed` inputs have a state for their error."""
+    last one for the offset. The sensors stay as they are. Each `guessed` input has a state
+    for its error."""
     n, m, runs = len(rates.A), len(delays), len(timeline.begins) - 1
     A = np.hstack([rates.A, rates.B[:, guessed]])
     B = rates.B[:, :m] / inputs.unit  # since the timeline has the inputs in the log's units

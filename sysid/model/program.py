@@ -1,4 +1,4 @@
-"""Equations on a tape, and from there as the filter takes them: an `OdeModel` or a `LinearModel`."""
+"""Equations on a tape, and from there as the filter's `OdeModel` or a `LinearModel`."""
 
 from collections.abc import Sequence
 from itertools import accumulate
@@ -247,7 +247,7 @@ class Program:
         return whole if stated >= 0 else tape.apply(OVER, ONE, whole)
 
     def _under_root(self, base: int, exponent: int) -> int:
-        """Noise can take the estimate of an empty tank below zero, which is no fault of the model."""
+        """Noise can take an empty tank's estimate below zero, which is no fault of the model."""
         if base not in self._moving():
             return base
         self._roots.append((base, exponent))

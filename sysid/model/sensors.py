@@ -14,7 +14,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sysid.common.checks import Array
+from sysid.common.checks import Array, Index
 from sysid.kernel.system import ALIKE, Observations, System
 from sysid.posing.problem import Problem
 
@@ -31,28 +31,26 @@ class Sensing:
         self._first_sum = first_level + len(self.levels) + len(self._slopes)
         self.wandering = len(self.levels) + 2 * len(self._slopes)  # variances to estimate
 
-        own_row = problem.samples[:, :sensors]
-        columns = [
-            np.where(problem.windows > 1, np.nan, own_row) if problem.windows.max() > 1 else own_row
+        sums = [
+            (k, rows)
+            for k in np.flatnonzero(problem.windows > 1).tolist()
+            for rows in _turns(problem, k)
         ]
-        cleared, self._summed = [], []
-        for k in np.flatnonzero(problem.windows > 1).tolist():
-            rows = np.flatnonzero(~problem.unknown[:, k] & problem.has_whole_window(k))
-            starts = problem.window_starts(k)
-            overlap = np.max(np.arange(len(rows)) - np.searchsorted(rows, starts[rows]), initial=0)
-            for turn in range(overlap + 1):
-                own = rows[turn :: overlap + 1]
-                columns.append(np.full((steps, 1), np.nan))
-                columns[-1][own, 0] = problem.samples[own, k]
-                cleared.append(np.isin(np.arange(steps), starts[own]))
-                self._summed.append(k)
+        self._summed = [k for k, _ in sums]
         self.sensor_of = np.append(np.arange(sensors), self._summed).astype(np.intp)  # each column
-        fresh = np.column_stack([np.zeros((steps, self._first_sum), dtype=bool), *cleared])
-        fresh |= problem.first[:, None]
+
+        y = problem.samples[:, :sensors]
+        if problem.windows.max() > 1:
+            y = np.full((steps, len(self.sensor_of)), np.nan)
+            y[:, :sensors] = np.where(problem.windows > 1, np.nan, problem.samples[:, :sensors])
+        fresh = np.zeros((steps, self._first_sum + len(sums)), dtype=bool)
+        fresh[problem.first] = True
+        for number, (k, rows) in enumerate(sums):
+            y[rows, sensors + number] = problem.samples[rows, k]
+            fresh[problem.window_starts(k)[rows], self._first_sum + number] = True
         if problem.unlogged is not None:
             fresh[:, n : n + len(self._guessed)] |= ~problem.unlogged[:, self._guessed]
         noise = ALIKE if problem.noise is None else problem.noise[:, self.sensor_of]
-        y = np.hstack(columns) if self._summed else columns[0]
         series = y, problem.drive, fresh, noise, problem.row
         self.data = Observations._make(map(np.ascontiguousarray, series))
 
@@ -97,6 +95,16 @@ class Sensing:
             own = ~np.isnan(self.data.y[:, column])
             gathered[own, k] = columns[own, column]
         return gathered
+
+
+def _turns(problem: Problem, sensor: int) -> list[Index]:
+    """The rows at which a sensor that averages has a sample, dealt out so that no two of one turn
+    have windows that overlap."""
+    rows = np.flatnonzero(~problem.unknown[:, sensor] & problem.has_whole_window(sensor))
+    starts = problem.window_starts(sensor)[rows]
+    earlier_in_window = np.arange(len(rows)) - np.searchsorted(rows, starts)
+    turns = earlier_in_window.max(initial=0) + 1
+    return [rows[turn::turns] for turn in range(turns)]
 
 
 def averaged(problem: Problem, readings: Array) -> Array:

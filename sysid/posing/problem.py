@@ -20,7 +20,7 @@ from sysid.posing.rows import SAME_ROW, LogRows
 
 _MOST_OF_IT = 0.8  # a share of a log that is not worth cutting out
 _BY_ROW = ("samples", "drive", "lead_in", "row", "issued", "noise", "sites", "unlogged")
-_MOST_WINDOWS = 8  # each of which spends samples on a first state
+_MOST_WINDOWS = 8  # each of which spends samples on an initial state
 
 
 @dataclass(frozen=True, eq=False)

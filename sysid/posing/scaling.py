@@ -94,7 +94,7 @@ class Scaling:
         return Frame(self.centre[columns], self.scale[columns])
 
     def shifted(self, levels: Array) -> "Scaling":
-        """With these scaled levels added to the first states on the way back."""
+        """With these scaled levels added to the measured states on the way back."""
         return replace(
             self,
             centre=self.centre + self.scale * np.pad(levels, (0, len(self.scale) - len(levels))),

@@ -2,18 +2,16 @@
 
 import difflib
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
 from sysid.common.errors import InputError
+from sysid.data.names import COMPARISONS, bare, without_unit
 from sysid.reading.notes import listed
 from sysid.reading.options import Column, option
 from sysid.reading.table import Table
 
-_UNIT_SUFFIX = re.compile(r"(?<=\S)\s*(\([^()]*\)|\[[^\[\]]*\]|\s/\s*\S+)$")
 _RANGE = re.compile(r"([0-9]{1,4})-([0-9]{1,4})")
 _NUMBER = re.compile(r"-?[0-9]{1,9}")
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\dA-Z_]+|\d+")
@@ -24,17 +22,6 @@ _TIME_WORD = re.compile(
 _VALUE_WORD = re.compile(
     r"(var|p)?val(ues?|eur|ore?)?|state|reading|(mess)?wert|waarde|值|значение"
 )
-
-
-def folded(name: str) -> str:
-    """A name without its letter case, odd spaces and comment mark."""
-    plain = unicodedata.normalize("NFKC", name).casefold()
-    return " ".join(plain.split()).lstrip("#% ") or plain
-
-
-def _unaccented(name: str) -> str:
-    letters = unicodedata.normalize("NFD", folded(name))
-    return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
 
 def words_of(name: str) -> list[str]:
@@ -50,42 +37,8 @@ def is_value_name(name: str) -> bool:
     return any(map(_VALUE_WORD.fullmatch, words_of(name)))
 
 
-def bare(name: str) -> str:
-    """A name without its unit, and otherwise as it is."""
-    return _UNIT_SUFFIX.sub("", name.replace("（", "(").replace("）", ")"))
-
-
 def has_unit(name: str) -> bool:
     return bare(name) != name
-
-
-def _first_words(name: str) -> str:
-    """Temp, of "Temp, °C (serial 5)" or "Temp [C](Hourly)"."""
-    return _unaccented(re.split(r"(?<=\w)(?:, | ?[(\[])", name)[0])
-
-
-def _run_together(name: str) -> str:
-    return re.sub("[ _]", "", _unaccented(name))
-
-
-@lru_cache(maxsize=4096)
-def without_unit(name: str) -> str:
-    """The loosest form of a name."""
-    return _unaccented(bare(name))
-
-
-# How a column's name and the name asked for are compared, from the strictest way to the loosest.
-# A unit in the request is never dropped: T (K) is not T (°C).
-_COMPARISONS: tuple[tuple[Callable[[str], str], Callable[[str], str]], ...] = (
-    (str, str),
-    (bare, str),
-    (folded, folded),
-    (_unaccented, _unaccented),
-    (without_unit, _unaccented),
-    (lambda name: _run_together(bare(name)), _run_together),
-    (lambda name: name.rpartition(".")[2], str),  # the field of a MATLAB struct
-    (_first_words, _unaccented),
-)
 
 
 class ChannelNotFoundError(InputError):
@@ -191,7 +144,7 @@ def _named(table: Table, request: str) -> Match | None:
         if units.get(at)
         for bracketed in (f"({units[at]})", f"[{units[at]}]")
     ]
-    for looseness, (of_column, of_request) in enumerate(_COMPARISONS):
+    for looseness, (of_column, of_request) in enumerate(COMPARISONS):
         key = of_request(request)
         if columns := sorted({at for at, name in spellings if of_column(name) == key}):
             return Match(columns, looseness)

@@ -3,17 +3,9 @@
 import re
 from collections.abc import Iterable
 from itertools import islice
-from typing import TYPE_CHECKING, SupportsInt
+from typing import SupportsInt
 
-if TYPE_CHECKING:
-    from sysid.data.log import Log
-
-_WARNING = "Caution: "  # A log's notes are saved as text, so the text itself has the mark.
-
-
-def model_warnings(log: "Log") -> list[str]:
-    """Those of a log's notes that tell of something which probably spoils a model of it."""
-    return [note for note in log.notes if note.startswith(_WARNING)]
+from sysid.data.log_notes import CAUTION
 
 
 class Notes:
@@ -54,7 +46,7 @@ class Notes:
 
     def warnings(self) -> list[str]:
         grave = (sentence for kind, sentence in self._sentences.items() if kind in self._grave)
-        return [_WARNING + sentence for sentence in grave]
+        return [CAUTION + sentence for sentence in grave]
 
     def starting_with(self, *openings: str) -> list[str]:
         return [sentence for sentence in self._sentences.values() if sentence.startswith(openings)]
@@ -64,7 +56,7 @@ class Notes:
         alike: dict[str, list[str]] = {}
         for kind, sentence in self._sentences.items():
             if kind in self._grave:
-                sentence = _WARNING + sentence
+                sentence = CAUTION + sentence
             alike.setdefault(self._any_source.sub("", sentence), []).append(sentence)
         said: list[str] = []
         for first, *others in alike.values():

@@ -1,4 +1,4 @@
-"""Files of earlier formats. Each step turns one into the next, so the reader knows only the last."""
+"""Files of earlier formats. Each step turns one into the next, up to the present one."""
 
 import json
 import re

@@ -272,7 +272,7 @@ def search(
 ) -> Candidate:
     """The maximum-likelihood fit of one model structure, from the starts that its kind gives."""
     plant = kind.of(runs, settings, lead_in)
-    multistart = Multistart(Refiner(plant.problem.trimmed(), plant), effort, plant.doubt)
+    multistart = Multistart(Refiner(plant.problem.trimmed(), plant), effort, plant.penalty)
     for batch in plant.starts(multistart, options):
         multistart.run_batch(batch)
     refiner, (best, *others) = plant.finalists(multistart)

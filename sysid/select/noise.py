@@ -30,7 +30,7 @@ def with_correlations(best: Candidate, search_log: SearchLog) -> Candidate:
         return best
 
     # An oscillation between the samples can mix independent disturbances into correlated ones.
-    slower_alias = plant.twin(problem, at.theta)
+    slower_alias = plant.slower_alias(problem, at.theta)
     if slower_alias is not None and not best.refiner.large:
         at = replace(at, theta=slower_alias)
     full = replace(best, estimate=best.refiner.unrefined(best.estimate.start, at.correlated()))
@@ -48,7 +48,7 @@ def with_correlations(best: Candidate, search_log: SearchLog) -> Candidate:
     if slower_alias is not None or 2 * (best.value - full.value) > half_price:
         full = full.refined()
 
-    alias_penalty = plant.doubt(problem, full.estimate) - plant.doubt(problem, best.estimate)
+    alias_penalty = plant.penalty(problem, full.estimate) - plant.penalty(problem, best.estimate)
     if compare(best, full) > 2 * alias_penalty:
         winner, loser = full, best
     else:
@@ -116,9 +116,9 @@ def _near_optima(ml_fit: Candidate) -> list[Candidate]:
     """The other optima that are nearly as likely, and no more suspect of aliasing."""
     plant, problem = ml_fit.plant, ml_fit.problem
     worst_value = ml_fit.estimate.value + POLICY.near_optimum_nats * problem.equations
-    alias_penalty = plant.doubt(problem, ml_fit.estimate)
+    alias_penalty = plant.penalty(problem, ml_fit.estimate)
     return [
         Candidate(ml_fit.refiner, optimum)
         for optimum in ml_fit.others
-        if optimum.value < worst_value and plant.doubt(problem, optimum) <= alias_penalty
+        if optimum.value < worst_value and plant.penalty(problem, optimum) <= alias_penalty
     ]

@@ -42,7 +42,7 @@ class Paths:
 def expected_noise(likelihood: Likelihood, at: Parameters, derivatives: Derivatives) -> Parameters:
     """The parameters with each variance at its posterior mean, under a flat prior.
 
-    Rare samples hardly tell a sensor's noise from its state's. The likeliest split then often gives
+    Rare samples hardly tell a sensor's noise from its state's. The fitted split then often gives
     one of them nothing, and a band that took this for known would be far too narrow.
     """
     point, size = at.vector(), at.coefficients

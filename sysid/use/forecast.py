@@ -1,4 +1,4 @@
-"""The one forecast: what the sensors will read after a fit's log, or after an observer's last row."""
+"""The one forecast: what the sensors will read after a fit's log or an observer's last row."""
 
 from dataclasses import replace
 from typing import Any

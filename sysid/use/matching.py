@@ -1,4 +1,4 @@
-"""A user's log or table of inputs, matched to a fit: its channels, its unit of time and its step."""
+"""A user's log or table of inputs, matched to a fit's channels, unit of time and step."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

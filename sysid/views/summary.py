@@ -76,7 +76,7 @@ def plant_sections(fit: Fit, most: int | None = MOST) -> list[Section]:
     return in_reading_order(fit.model, estimate_sections(fit, most), invariants)
 
 
-def all_warnings(fit: Fit, check: Validation) -> tuple[str, ...]:
+def all_warnings(fit: Fit, check: Validation) -> tuple[FitWarning, ...]:
     """A fit may well converge to a model that is of no use, so that is said first."""
     warnings = (*fit.warnings, *check.warnings)
     if not is_poor(check):

@@ -126,7 +126,7 @@ def _states(statements: Sequence[Statement]) -> list[str]:
 
 
 def _definitions_first(statements: Sequence[Statement]) -> tuple[Statement, ...]:
-    """Each after those that it uses, then the first states, and then the states as written."""
+    """Each after those that it uses, then the initial states, and then the states as written."""
     static = {statement.name: statement for statement in statements if statement.kind == "static"}
     uses = {name: [n for n in names_in(one.right) if n in static] for name, one in static.items()}
     try:

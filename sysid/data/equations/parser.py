@@ -263,7 +263,7 @@ def _called(name: _Token, arguments: list[Node]) -> Node:
     raise fault(
         name.line,
         f"{name.text!r} is not one of the functions {', '.join(FUNCTIONS)} and clip. To multiply, "
-        "write *. For a late input write u(t - L), and for a first state x(0) = x0 and then x0.",
+        "write *. For a late input write u(t - L), and for an initial state x(0) = x0 and then x0.",
     )
 
 

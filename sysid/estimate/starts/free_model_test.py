@@ -45,7 +45,7 @@ class _Released(Entries):
         return super().system(theta, self._shape * Q[0, 0], R)
 
 
-def release(refiner: Refiner, estimate: Estimate) -> FreeModelTest:
+def against_free_model(refiner: Refiner, estimate: Estimate) -> FreeModelTest:
     """The likelihood-ratio test of this estimate against the free model of its order."""
     at, n = estimate.parameters, refiner.likelihood.n
     system = refiner.plant.system(at.theta, at.Q, at.r)

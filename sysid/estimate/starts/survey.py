@@ -34,7 +34,7 @@ class Survey:
     unconfirmed: bool  # they never agreed, and may all have missed an exact fit
 
     @property
-    def entrants(self) -> list[Start]:
+    def starts(self) -> list[Start]:
         """The starts for the likelihood: the best minima, and twice as many raw starts, since under
         noise least squares is biased and may lead a start astray."""
         minima = [(minimum.start, minimum.theta) for minimum in self.minima]

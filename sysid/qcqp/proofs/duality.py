@@ -81,7 +81,7 @@ class _Lagrangian:
         self.H.eliminate_zeros()
         # Rounding in each entry of a row adds up to this much on its diagonal.
         self.entries = np.diff(self.H.indptr)
-        self.doubt = ROUNDING * self.entries * pencil(sizes, abs(tau)).diagonal()[free]
+        self.penalty = ROUNDING * self.entries * pencil(sizes, abs(tau)).diagonal()[free]
         # Where L is straight, the slope itself is the best multiplier of the box.
         pushes = np.broadcast_to(of_box, len(centre))[free] * (self.entries > 0)
         self.value += self._to_bound(-pushes).sum()
@@ -125,7 +125,7 @@ class _Lagrangian:
         return np.where(boxed, size / widths**2, 0)
 
     def _shifted(self, shift: Array) -> float:
-        if not np.isfinite([self.value, self.g_terms.sum(), self.doubt.sum(), shift.sum()]).all():
+        if not np.isfinite([self.value, self.g_terms.sum(), self.penalty.sum(), shift.sum()]).all():
             return -math.inf
         below, above = (np.where(shift > 0, side, 0) for side in (self.below, self.above))
         value = self.value + shift @ (below * above)
@@ -138,7 +138,7 @@ class _Lagrangian:
         if not (curved.any() and value > -math.inf):
             return float(value) if value > -math.inf else -math.inf
         g, to_bound = g[curved], to_bound[curved]
-        H, doubt = H[curved][:, curved], self.doubt[curved]
+        H, doubt = H[curved][:, curved], self.penalty[curved]
         cheaper = -2 * H.diagonal() * to_bound <= g**2
         values = value + np.array([0, to_bound[cheaper].sum()])
         slopes = np.column_stack([g, np.where(cheaper, 0, g)])
@@ -162,7 +162,7 @@ class _Lagrangian:
         The slope that the doubt absorbs must be rounding. Far along the null space any slope is,
         so the centre must not lie there.
         """
-        doubt, centre = self.doubt[curved], self.centre[curved]
+        doubt, centre = self.penalty[curved], self.centre[curved]
         null = factor.solve(doubt * centre)
         near = doubt @ null**2 <= _ADRIFT**2 * (doubt @ (centre - null) ** 2)
         rounding = ROUNDING * (self.entries * self.g_terms)[curved]

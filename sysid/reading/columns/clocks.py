@@ -9,6 +9,7 @@ import pandas as pd
 
 from sysid.common.checks import Array
 from sysid.data.clock import unit_named
+from sysid.data.names import folded, without_unit
 from sysid.reading.cells import (
     UNSAVED,
     as_numbers,
@@ -19,7 +20,7 @@ from sysid.reading.cells import (
     is_time,
     usual_unit,
 )
-from sysid.reading.lookup import folded, is_time_name, without_unit, words_of
+from sysid.reading.lookup import is_time_name, words_of
 from sysid.reading.table import Table
 from sysid.reading.zone_letters import KNOWN_LETTERS
 

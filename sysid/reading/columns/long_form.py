@@ -8,6 +8,7 @@ import pandas as pd
 
 from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
+from sysid.data.names import folded
 from sysid.reading import lookup
 from sysid.reading.cells import SWITCHES, as_numbers, is_missing, is_number, is_value
 from sysid.reading.columns.clocks import (
@@ -100,7 +101,7 @@ class LongTable(StoredTable):
         """Tags that differ from that of `column` only in letter case or punctuation."""
 
         def letters(tag: int) -> str:
-            return "".join(filter(str.isalnum, lookup.folded(self.names[tag])))
+            return "".join(filter(str.isalnum, folded(self.names[tag])))
 
         own, origin = letters(column), self.tags[column][0][0]
         fellows = (tag for tag, cells in self.tags.items() if cells[0][0] == origin)

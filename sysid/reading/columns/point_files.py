@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 
 from sysid.common.errors import InputError
+from sysid.data.names import folded
 from sysid.reading import lookup
 from sysid.reading.columns.clocks import plain_time, whole_clock
 from sysid.reading.columns.long_form import label_columns, value_columns
@@ -35,7 +36,7 @@ def name_by_files(tables: Sequence[Table], options: Options, notes: Notes) -> No
 
 def _is_called(table: Table, name: str) -> bool:
     """With or without its endings, such as .csv.gz."""
-    own, name = lookup.folded(os.path.basename(table.source)), lookup.folded(name)
+    own, name = folded(os.path.basename(table.source)), folded(name)
     return re.fullmatch(re.escape(name) + r"(\.[a-z]\w{0,6})?(\.gz|\.bz2|\.xz)?", own) is not None
 
 
@@ -43,7 +44,7 @@ def _values(table: Table, request: str, options: Options) -> list[int]:
     time = whole_clock(table, lookup.columns_of(table, options.time) or plain_time(table, ()))
     columns = value_columns(table, time)
     for label in label_columns(table, time + columns):
-        if lookup.folded(request) in map(lookup.folded, table.head(label)):
+        if folded(request) in map(folded, table.head(label)):
             return []  # It is a tag in long form, which the file is named after.
     if len(columns) > 1:
         names = [table.names[column] for column in columns]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import islice, pairwise
 
 from sysid.common.errors import InputError
+from sysid.data.names import folded
 from sysid.reading import lookup
 from sysid.reading.cells import is_clock, is_time
 from sysid.reading.columns import clocks
@@ -196,7 +197,7 @@ def _channel_name(
                 f"Column {request} is {name!r} in {table.source} but {theirs!r} in "
                 f"{other.source}. Choose the columns by name, or make the headers agree."
             )
-        if lookup.folded(theirs) != lookup.folded(name):
+        if folded(theirs) != folded(name):
             notes.add(f"{theirs!r} in {other.source} was taken to be {name!r}, in the same unit.")
     if isinstance(request, str) and request.isdigit() and int(request) != column + 1:
         notes.add(f"{request!r} was taken as a name, which is that of column {column + 1}.")

@@ -11,8 +11,8 @@ import pyarrow as pa
 from pandas.api.types import is_numeric_dtype
 
 from sysid.common.errors import InputError
+from sysid.data.names import without_unit
 from sysid.reading.formats.damage import readable
-from sysid.reading.lookup import without_unit
 from sysid.reading.notes import Notes, listed
 from sysid.reading.options import Options
 from sysid.reading.table import HEAD_ROWS, Cells, Chunk, Integers, Table

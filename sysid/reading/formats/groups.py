@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from sysid.common.errors import InputError
+from sysid.data.names import without_unit
 from sysid.reading.formats.arrays import is_step, named_arrays_table
 from sysid.reading.formats.loading import asked_in
-from sysid.reading.lookup import is_time_name, is_value_name, without_unit
+from sysid.reading.lookup import is_time_name, is_value_name
 from sysid.reading.notes import Notes
 from sysid.reading.options import Options
 from sysid.reading.table import Table

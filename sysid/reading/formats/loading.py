@@ -6,7 +6,8 @@ from collections.abc import Mapping
 
 from sysid.data.clock import unit_named
 from sysid.data.limits import check_size
-from sysid.reading.lookup import is_time_name, without_unit
+from sysid.data.names import without_unit
+from sysid.reading.lookup import is_time_name
 from sysid.reading.notes import Notes, listed
 from sysid.reading.options import Options
 

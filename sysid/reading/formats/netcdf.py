@@ -12,9 +12,10 @@ import pandas as pd
 from sysid.common.checks import Mask
 from sysid.common.errors import InputError
 from sysid.data.clock import SECONDS, unit_named
+from sysid.data.names import without_unit
 from sysid.reading.formats.arrays import ArrayTable, asked_for, note_unfit
 from sysid.reading.formats.damage import readable
-from sysid.reading.lookup import is_time_name, without_unit
+from sysid.reading.lookup import is_time_name
 from sysid.reading.notes import Notes
 from sysid.reading.options import Options
 from sysid.reading.table import Table

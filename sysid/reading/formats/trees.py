@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from sysid.common.errors import InputError
+from sysid.data.names import without_unit
 from sysid.reading.cells import is_value
-from sysid.reading.lookup import is_time_name, without_unit
+from sysid.reading.lookup import is_time_name
 from sysid.reading.notes import listed
 
 _ROW_KEY = re.compile(r"-?\d")  # a row's number or time

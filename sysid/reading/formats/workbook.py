@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from sysid.common.errors import InputError
+from sysid.data.names import without_unit
 from sysid.reading.cells import UNSAVED, decimal_marks
 from sysid.reading.formats.damage import needs_extra, readable
 from sysid.reading.formats.layout.rows import RowTable
-from sysid.reading.lookup import without_unit
 from sysid.reading.notes import Notes, listed
 from sysid.reading.options import Options, option
 from sysid.reading.table import HEAD_ROWS, Cells, Row, Table

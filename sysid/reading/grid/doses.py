@@ -9,6 +9,7 @@ from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
 from sysid.data.clock import converted
 from sysid.data.limits import check_size
+from sysid.data.log_notes import infusion_note
 from sysid.reading.columns.dosing import Dosage, DosingTable
 from sysid.reading.columns.selection import Plan
 from sysid.reading.notes import Notes
@@ -117,10 +118,7 @@ def _expanded(
     for at, channel in enumerate(record.channels):
         if at in infusions:
             values[:, at] = _running_rate(time[order], *infusions[at])
-            notes.add(
-                f"{plan.names[channel]!r} is the rate of the infusions that are running, in amount "
-                "for each unit of time. In equations its hold is 'zero', and not 'impulse'."
-            )
+            notes.add(infusion_note(plan.names[channel]))
         elif plan.role(channel) == "input" and at not in dosages and channel not in plan.fills:
             # An added row is no hole in another input.
             before = pd.Series(values[:, at]).ffill().to_numpy()

@@ -4,6 +4,7 @@ import numpy as np
 
 from sysid.common.checks import Array
 from sysid.common.errors import InputError
+from sysid.data.log_notes import held_amounts_note
 from sysid.reading.columns.selection import Plan
 from sysid.reading.grid.placing import (
     Stretch,
@@ -47,10 +48,7 @@ def at_stamps(
     intervals = np.concatenate(list(map(np.diff, clocks)))
     dt = options.dt or (float(f"{np.median(intervals):.9g}") if len(intervals) else 1.0)
     for name in (plan.names[channel] for channel, fill in plan.fills.items() if fill == "zero"):
-        notes.add(
-            f"Each value of {name!r} acts until the next stamp, however far off. For amounts given "
-            "at once, use equations in which its hold is 'impulse'."
-        )
+        notes.add(held_amounts_note(name))
     return [
         Stretch(records, [_rows(record, t) for record in records], dt, t)
         for records, t in zip(runs, clocks, strict=True)

@@ -8,8 +8,8 @@ from statistics import median_high
 
 from sysid.common.errors import InputError
 from sysid.common.files import unescaped
+from sysid.data.names import without_unit
 from sysid.reading.cells import UNIT, is_missing, is_unquantified, is_value
-from sysid.reading.lookup import without_unit
 from sysid.reading.options import Options, option
 from sysid.reading.table import Row
 

@@ -6,11 +6,12 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
+from sysid.data.names import without_unit
 from sysid.reading.cells import CLOCK, DATE, SWITCHES, UNIT, is_missing, is_value
 from sysid.reading.formats.arrays import frame_table
 from sysid.reading.formats.layout.truncation import looks_cut
 from sysid.reading.formats.text.dialect import Dialect
-from sysid.reading.lookup import refuse_shared_names, without_unit
+from sysid.reading.lookup import refuse_shared_names
 from sysid.reading.notes import Notes
 from sysid.reading.options import Options
 from sysid.reading.table import Table

@@ -5,7 +5,8 @@ from collections.abc import Collection
 from typing import Any
 
 from sysid.common.errors import InputError
-from sysid.reading.lookup import is_time_name, without_unit
+from sysid.data.names import without_unit
+from sysid.reading.lookup import is_time_name
 
 _OPENING = re.compile(r"\s*<(\?xml|!DOCTYPE|!--|[^\W\d][^<>]*>\s*<)")
 _ENTITY = re.compile(r"&(?!(?:amp|lt|gt|quot|apos);)([^\W\d][\w.-]*);")

@@ -158,6 +158,6 @@ def _read_again(answer: Answer, runs: Sequence[Log]) -> Array:
 def _relative_error(estimates: Array, held_out: Array, spread: Array) -> float:
     """RMS, in units of each state's standard deviation; infinite if the estimates overflow."""
     with np.errstate(over="ignore", invalid="ignore"):
-        misses = (estimates - held_out) / spread
-        error = np.sqrt(np.mean(misses[np.isfinite(held_out)] ** 2))
+        errors = (estimates - held_out) / spread
+        error = np.sqrt(np.mean(errors[np.isfinite(held_out)] ** 2))
     return np.inf if np.isnan(error) else float(error)

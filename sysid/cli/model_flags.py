@@ -1,4 +1,4 @@
-"""The flags that say which form of model to fit."""
+"""The flags that say which model structure to fit."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -71,13 +71,13 @@ _OPTIONS = (
 )
 
 
-def form_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Adds the flags, and passes those that were given as one dict of keywords, `form`."""
+def model_flags(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Adds the flags, and passes those that were given as one dict of keywords, `model_options`."""
 
     @wraps(command)
     def gathered(**flags: Any) -> Any:
-        form = {name: value for name in _FLAGS if (value := flags.pop(name)) is not None}
-        return command(form=form, **flags)
+        model_options = {name: value for name in _FLAGS if (value := flags.pop(name)) is not None}
+        return command(model_options=model_options, **flags)
 
     for option in reversed(_OPTIONS):
         gathered = option(gathered)

@@ -1,4 +1,4 @@
-"""The flags for the form of the model."""
+"""The flags for the structure of the model."""
 
 import json
 import shlex
