@@ -7,6 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 import sysid
+from sysid.cli.json_fields import read_model
 from sysid.cli.main import main
 
 LINE = "identify log.csv --states T1,T2 --inputs Q"
@@ -68,3 +69,8 @@ def test_verbose_says_what_was_tried_on_standard_error_alone():
     result = CliRunner().invoke(main, shlex.split(f"{LINE} --auto --verbose --json"))
     assert json.loads(result.stdout)["controller"] is None
     assert "--drift: BIC" in result.stderr
+
+
+def test_a_model_keeps_its_step_when_it_is_read_as_a_start(tmp_path):
+    (path := tmp_path / "model.json").write_text('{"A": [[0.5]], "dt": 30}')
+    assert read_model(path, "--start").dt == 30
