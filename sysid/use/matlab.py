@@ -1,32 +1,62 @@
 """A fit as a MAT-file of plain arrays, which MATLAB and Octave load with no toolbox."""
 
-import struct
-from collections.abc import Mapping
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from sysid.common.checks import Array
 from sysid.common.errors import InputError
-from sysid.common.files import FilePath, atomic_write
-from sysid.common.tables import printable
-from sysid.data.parts import STATISTICS
-from sysid.result.record import FitRecord, continuous
-from sysid.use.forecast import kalman_gain
+from sysid.common.files import FilePath
+from sysid.common.matfile import save_variables
+from sysid.data.log import Log
+from sysid.data.model import Model
 
-# The numbers of "MAT-File Format", chapter 1: types of data element, and classes of array.
-_INT8, _INT32, _UINT32, _DOUBLE, _MATRIX, _UTF16, _UTF32 = 1, 5, 6, 9, 14, 17, 18
-_CELLS, _STRUCT, _CHARS, _DOUBLES = 1, 2, 4, 6
-_HEADER = b"MATLAB 5.0 MAT-file, written by sysid".ljust(116) + bytes(8) + b"\x00\x01IM"
-_FIELD = 32  # bytes for the name of each field of a struct
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MATRICES = ("A", "B", "C", "D", "offset", "sensor_offset")
+_TIME_UNITS = {
+    "ns": "nanoseconds",
+    "µs": "microseconds",
+    "ms": "milliseconds",
+    "s": "seconds",
+    "min": "minutes",
+    "h": "hours",
+    "d": "days",
+    None: "seconds",  # MATLAB has no word for an unknown unit, and this is its default
+}
 
 
-def write_matlab(fit: FitRecord, path: FilePath) -> None:
+class Exported(Protocol):
+    """What is read of a `Fit`."""
+
+    @property
+    def model(self) -> Model: ...
+    @property
+    def logs(self) -> Sequence[Log]: ...
+    @property
+    def status(self) -> str: ...
+    @property
+    def process_covariance(self) -> Array: ...
+    @property
+    def sensor_variance(self) -> Array: ...
+    @property
+    def kalman_gain(self) -> Array: ...
+    @property
+    def parameters(self) -> "pd.DataFrame": ...
+    def continuous(self) -> Any: ...
+
+
+def write_matlab(fit: Exported, path: FilePath) -> None:
     """Names are those of the properties of MATLAB's ss and idss."""
     model = fit.model
-    variables: dict[str, Any] = {
-        **{name: getattr(model, name) for name in ("A", "B", "C", "D", "offset", "sensor_offset")},
+    time_unit = _TIME_UNITS[fit.logs[0].time_unit]
+    variables = {
+        **_matrices(model),
         "Ts": model.dt,
+        "TimeUnit": time_unit,
         "InputDelay": model.delay,
         "StateName": model.state_names,
         "InputName": model.input_names,
@@ -35,46 +65,16 @@ def write_matlab(fit: FitRecord, path: FilePath) -> None:
         "R": np.diag(fit.sensor_variance),
         "status": str(fit.status),
     }
+    # Not every fit has a steady gain, or a form in continuous time.
     with suppress(InputError):
-        variables["K"] = kalman_gain(fit)
+        variables["K"] = fit.kalman_gain
     with suppress(InputError):
-        rates = continuous(fit)
-        variables["continuous"] = {name: M for name, M in vars(rates).items() if name != "stderr"}
-    if fit._estimates and fit.settings.equations:
-        columns = zip(STATISTICS, fit._estimates.table.T, strict=True)
-        variables["parameters"] = {"name": tuple(fit._estimates.names), **dict(columns)}
-    with atomic_write(path) as temporary:
-        temporary.write_bytes(_HEADER + b"".join(map(_array, variables.values(), variables)))
+        variables["continuous"] = {**_matrices(fit.continuous()), "TimeUnit": time_unit}
+    parameters = fit.parameters
+    if not parameters.empty:
+        variables["parameters"] = {"name": tuple(parameters.index), **parameters.to_dict("list")}
+    save_variables(path, variables)
 
 
-def _array(value: Any, name: str = "") -> bytes:
-    """Text, a tuple as a column of cells, a mapping as a struct, or real numbers.
-
-    SciPy's savemat writes text as UTF-8 but counts its letters, and Octave reads that many bytes.
-    """
-    shape: tuple[int, ...]
-    if isinstance(value, str):
-        text = printable(value)
-        # UTF-16 is MATLAB's own, but readers differ on how to count a letter of two units.
-        code, codec = (
-            (_UTF16, "utf-16-le") if max(text, default="") <= "\uffff" else (_UTF32, "utf-32-le")
-        )
-        kind, shape, body = _CHARS, (1, len(text)), _element(code, text.encode(codec))
-    elif isinstance(value, tuple):
-        kind, shape, body = _CELLS, (len(value), 1), b"".join(map(_array, value))
-    elif isinstance(value, Mapping):
-        fields = b"".join(field.encode().ljust(_FIELD, b"\0") for field in value)
-        width = struct.pack("<HHi", _INT32, 4, _FIELD)  # always a small element
-        kind, shape = _STRUCT, (1, 1)
-        body = width + _element(_INT8, fields) + b"".join(map(_array, value.values()))
-    else:
-        numbers = np.asarray(value, "<f8")
-        kind, shape = _DOUBLES, (*numbers.shape, 1, 1)[:2]
-        body = _element(_DOUBLE, numbers.tobytes("F"))
-    flags = _element(_UINT32, struct.pack("<II", kind, 0))
-    size = _element(_INT32, struct.pack("<ii", *shape))
-    return _element(_MATRIX, flags + size + _element(_INT8, name.encode()) + body)
-
-
-def _element(code: int, data: bytes) -> bytes:
-    return struct.pack("<II", code, len(data)) + data + bytes(-len(data) % 8)
+def _matrices(system: Any) -> dict[str, Any]:
+    return {name: getattr(system, name) for name in _MATRICES}
