@@ -1,13 +1,12 @@
 """What the commands print and write: text, strict JSON, and a folder of results."""
 
-import hashlib
 import json
 import math
 import os
 import sys
 import tempfile
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from datetime import datetime, time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -33,14 +32,17 @@ if TYPE_CHECKING:
 Writers = Mapping[str, Callable[[Path], object]]
 
 _FIT = "fit.nc"
-# These describe a fit, but not every fit rewrites them. The record holds the digests of those that
-# a command wrote beside it, since only that tells them from a user's own or edited files.
+_CUT_SHORT = "cut-short"  # the folder for a fit that must not replace a finished one
+# These describe a fit, but not every fit rewrites them. A user's own file may have such a name.
 _EXTRAS = (
     "model.mat",
     "errors.png",
-    *(f"validation.{kind}" for kind in ("json", "csv", "png", "html")),
+    "validation.json",
+    "validation.csv",
+    "validation.png",
+    "validation.html",
+    _CUT_SHORT,
 )
-_RECORD = ".sysid-extras.json"
 _PATIENCE = 120  # seconds to wait for another command that is writing in the folder
 
 json_option = click.option(
@@ -59,92 +61,81 @@ horizon_option = click.option(
 def check_folder(folder: Path, names: Collection[str], inputs: Iterable[FilePath]) -> None:
     """Refuse now, and not after the work, if `names` cannot be written. This creates nothing."""
     outputs = [folder / name for name in names]
-    removed = [folder / name for name in _outdated(folder, names) if name in _recorded(folder)]
-    refuse_overwrite([*outputs, *removed], inputs)
+    if _FIT in names:
+        outputs += [folder / _CUT_SHORT / name for name in names]
+    refuse_overwrite(outputs, inputs)
     nearest = next(place for place in (folder, *folder.parents) if os.path.lexists(place))
     try:
         if not nearest.is_dir():
             raise NotADirectoryError(f"{nearest} is not a folder")
         tempfile.TemporaryFile(dir=nearest).close()
-        for output in filter(Path.exists, outputs):
-            if output.is_dir() or not os.access(output, os.W_OK):
-                raise PermissionError(
-                    f"{output} is {'a folder' if output.is_dir() else 'read-only'}"
-                )
+        for output in outputs:
+            if output.is_dir():
+                raise IsADirectoryError(f"{output} is a folder")
+            if output.exists() and not os.access(output, os.W_OK):
+                raise PermissionError(f"{output} is read-only")
     except OSError as error:
         raise InputError(
             f"Cannot write in {folder}: {error.strerror or error}. Choose another --out."
         ) from None
 
 
-def write_folder(folder: Path, writers: Writers) -> list[str]:
-    """A new fit takes the old one's extras with it. Returns the names of those removed."""
-    with reserved(folder / _FIT, patience=_PATIENCE):
-        _write_together(folder, writers)
-        record, removed = _recorded(folder), []
-        for name in filter(record.get, _outdated(folder, writers)):
-            with suppress(OSError):
-                (folder / name).unlink()
-                removed.append(name)
-                del record[name]
-        if (folder / _FIT).exists():
-            record |= {name: _digest(folder / name) for name in writers if name in _EXTRAS}
-        if record:
-            _write_together(folder, {_RECORD: json_writer(record)})
-        else:
-            with suppress(OSError):
-                (folder / _RECORD).unlink()
-    return removed
+def deliver(
+    text: str, folder: Path | None, writers: Writers, *, as_json: bool, cut_short: bool = False
+) -> None:
+    """Print `text`, and save in `folder` if there is one.
+
+    A fit that was `cut_short` goes beside a finished one, and not in its place.
+    """
+    if folder is None:
+        echo(text)
+        return
+    # Save first, since a reader may close the pipe; but print even if saving fails.
+    try:
+        saved_in = write_folder(folder, writers, cut_short=cut_short)
+    finally:
+        echo(text)
+    if not as_json:
+        echo(f"\nSaved in {printable(str(saved_in))}: {', '.join(writers)}")
+    if saved_in != folder:
+        _warn(f"this fit was cut short, so it is in {saved_in}. {folder} keeps the finished one.")
+    if outdated := _outdated(saved_in, writers):
+        _warn(f"{saved_in} also holds {', '.join(outdated)}, not from this fit.")
 
 
-def _write_together(folder: Path, writers: Writers) -> None:
-    """No file is replaced until all are written, so a failure leaves the older set whole."""
-    with ExitStack() as staged:
+def write_folder(folder: Path, writers: Writers, *, cut_short: bool = False) -> Path:
+    """Returns the folder that was written. No file is replaced until all are written, so a failure
+    leaves the older set whole."""
+    with reserved(folder / _FIT, patience=_PATIENCE), ExitStack() as staged:
+        if cut_short and _holds_finished_fit(folder):
+            folder = folder / _CUT_SHORT
         for name, write in writers.items():
             temporary = staged.enter_context(atomic_write(folder / name))
             try:
                 write(temporary)
             except WriteError as error:
                 raise WriteError(str(error).replace(str(temporary), str(folder / name))) from None
+    return folder
+
+
+def _holds_finished_fit(folder: Path) -> bool:
+    import sysid
+
+    try:
+        return sysid.load(folder / _FIT).status.success
+    except InputError:  # there is none, or it is damaged
+        return False
 
 
 def _outdated(folder: Path, written: Collection[str]) -> list[str]:
-    """The extras in the folder that a new fit would leave behind."""
-    left = (name for name in _EXTRAS if _FIT in written and name not in written)
-    return [name for name in left if os.path.lexists(folder / name)]
+    """The extras in the folder that a new fit has left behind."""
+    if _FIT not in written:
+        return []
+    return [name for name in _EXTRAS if name not in written and os.path.lexists(folder / name)]
 
 
-def _recorded(folder: Path) -> dict[str, str | None]:
-    """The digests of the extras that are still as a command wrote them."""
-    try:
-        record = dict(json.loads((folder / _RECORD).read_bytes()))
-    except (OSError, TypeError, ValueError):
-        return {}
-    digests = {name: _digest(folder / name) for name in _EXTRAS if name in record}
-    return {name: digest for name, digest in digests.items() if digest and digest == record[name]}
-
-
-def _digest(path: Path) -> str | None:
-    """None for what only a user makes: a link, a pipe or a protected file."""
-    if path.is_symlink() or not path.is_file() or not os.access(path, os.R_OK | os.W_OK):
-        return None
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def deliver(text: str, folder: Path | None, writers: Writers, *, as_json: bool) -> None:
-    """Save first, since a reader may close the pipe; but print even if saving fails."""
-    try:
-        removed = write_folder(folder, writers) if folder else []
-    finally:
-        echo(text)
-    if folder and not as_json:
-        echo(f"\nSaved in {printable(str(folder))}: {', '.join(writers)}")
-        if removed:
-            echo(f"Removed with the older fit: {', '.join(removed)}")
-    if folder and (kept := _outdated(folder, writers)):
-        warning = "Warning: not from this fit, but kept since they may be your own"
-        click.echo(f"{warning}: {', '.join(kept)}", err=True)
+def _warn(text: str) -> None:
+    click.echo(f"Warning: {printable(text)}", err=True)
 
 
 def echo(text: str) -> None:
@@ -160,7 +151,9 @@ def summary_text(logs: "Sequence[Log]", sections: Iterable[Section]) -> str:
 def title_of(files: Sequence[str]) -> str:
     """For a report, which may be passed on: file names without their folders."""
     names = [Path(file).name for file in files]
-    return ", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(names) - 1} more files"
+    if len(names) > 3:
+        return f"{names[0]} and {len(names) - 1} more files"
+    return ", ".join(names)
 
 
 def json_text(fields: Mapping[str, Any]) -> str:
@@ -177,12 +170,15 @@ def json_writer(fields: Mapping[str, Any]) -> Callable[[Path], object]:
 
 
 def _plain(value: Any) -> Any:
-    value = value.tolist() if hasattr(value, "tolist") else value
+    if hasattr(value, "tolist"):
+        value = value.tolist()
     if isinstance(value, Mapping):
         return {name: _plain(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
 def write_series(
@@ -197,17 +193,19 @@ def write_series(
 
     from sysid.data.log import elapsed, row_stamps
 
-    lengths = [len(log.states) for log in logs]
-    runs = np.repeat(np.arange(1, len(logs) + 1), lengths)
-    columns: list[tuple[str, np.ndarray]] = [("run", runs)] if len(logs) > 1 else []
-    # Rounded, or else the third step of 0.1 would be at 0.30000000000000004.
+    columns: list[tuple[str, np.ndarray]] = []
+    if len(logs) > 1:
+        lengths = [len(log.states) for log in logs]
+        columns.append(("run", np.repeat(np.arange(1, len(logs) + 1), lengths)))
     times = np.concatenate([elapsed(log) if log.times is None else log.times for log in logs])
     if logs[0].times is None:
+        # Rounded, or else the third step of 0.1 would be at 0.30000000000000004.
         times = times.round(12 - math.ceil(math.log10(times.max())))
     columns.append(("time", times))
     for k, name in enumerate(names):
         columns += [(name + suffix, values[:, k]) for suffix, values in series.items()]
     if all(isinstance(log.start, datetime | time) for log in logs):
         columns.append(("stamp", np.concatenate([row_stamps(log) for log in logs])))
+    # Named afterwards, since two columns may share a name.
     frame = pd.DataFrame({at: values for at, (_, values) in enumerate(columns)})
     write_csv(path, frame.set_axis([name for name, _ in columns], axis="columns"))

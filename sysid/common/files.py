@@ -6,9 +6,9 @@ import re
 import secrets
 import shutil
 import sys
-import time
+import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +22,6 @@ FilePath = str | os.PathLike[str]
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
 # As a column name, these would be read back as a comment or as a sample.
 _NO_NAME = re.compile(r"'*([#%]|\d[\d.,:/-]*([eE][+-]?\d+)?$)")
-_LOCKS = f".sysid-{'[0-9a-f]' * 16}.lock"
 
 
 class WriteError(InputError, OSError):
@@ -34,11 +33,10 @@ def atomic_write(path: FilePath) -> Iterator[Path]:
     """Yield a temporary path that replaces `path` if the block ends without an error.
 
     The temporary file has the target's suffix, so writers can infer the format from it. Missing
-    folders are made. A kill or a full disk leaves an older file whole, and the next write to that
-    folder removes what a kill left behind.
+    folders are made. A kill or a full disk leaves an older file whole.
     """
     try:
-        with _replacing(Path(path).expanduser()) as temporary:
+        with _writing(Path(path).expanduser()) as temporary:
             yield temporary
     except (WriteError, BrokenPipeError):
         raise
@@ -49,102 +47,102 @@ def atomic_write(path: FilePath) -> Iterator[Path]:
         ) from None
 
 
-@contextmanager
-def _replacing(path: Path) -> Iterator[Path]:
+def _writing(path: Path) -> AbstractContextManager[Path]:
     if path.is_dir():
         raise IsADirectoryError("it is a folder")
-    if path.exists() and not path.is_file():
-        yield path  # A pipe or a device such as /dev/stdout must not be renamed over.
-        return
-    target = Path(os.path.realpath(path))
+    descriptor = stream_descriptor(path)
+    if descriptor is not None:
+        return _streaming(descriptor, path.name)
+    if _is_device(path):
+        return nullcontext(path)
+    return _replacing(Path(os.path.realpath(path)), path.suffix)
+
+
+@contextmanager
+def _replacing(target: Path, suffix: str) -> Iterator[Path]:
     if target.exists() and not os.access(target, os.W_OK):
         raise PermissionError("it is read-only")
     target.parent.mkdir(parents=True, exist_ok=True)
-    with _scratch_in(target.parent) as scratch:
-        temporary = scratch / path.name
-        temporary.touch()
+    # Not from `tempfile`, whose files only their owner may read.
+    temporary = target.with_name(f".sysid-{secrets.token_hex(8)}{suffix}")
+    temporary.touch(exist_ok=False)
+    try:
         yield temporary
         with temporary.open("r+b") as written:
             os.fsync(written.fileno())
-        if target.exists():
+        with suppress(OSError):  # there is no older file, or the drive has no permissions
             shutil.copymode(target, temporary)
-        temporary.replace(target)
-
-
-def reserved(path: FilePath, *, patience: float = 1.0) -> ExitStack:
-    """Keep `path` from other runs until the stack is closed. Wait `patience` seconds for it."""
-    target = os.path.realpath(os.path.expanduser(path))
-    if os.path.exists(target) and not os.path.isfile(target):
-        return ExitStack()  # A device such as /dev/null is for all to share.
-    folder, name = os.path.split(target)
-    key = hashlib.sha256(os.fsencode(os.path.normcase(name))).hexdigest()[:16]
-    try:
-        return _locked_if_possible(Path(folder, f".sysid-{key}.lock"), patience)
-    except BlockingIOError:
-        raise WriteError(
-            f"Another run is writing {os.fspath(path)}. Let it end, or choose another place."
-        ) from None
+        os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
 
 
 @contextmanager
-def _scratch_in(folder: Path) -> Iterator[Path]:
-    """A hidden folder of our own. One whose lock is free belongs to a run that was killed."""
-    for lock in folder.glob(_LOCKS):
-        with suppress(OSError), _locked(lock):
-            shutil.rmtree(lock.with_suffix(""), ignore_errors=True)
-    scratch = folder / f".sysid-{secrets.token_hex(8)}"
-    with _locked_if_possible(scratch.with_suffix(".lock"), patience=10):
-        scratch.mkdir()
-        try:
-            yield scratch
-        finally:
-            shutil.rmtree(scratch, ignore_errors=True)
+def _streaming(descriptor: int, name: str) -> Iterator[Path]:
+    """Add to an open stream. To open it again by name would empty any file behind it."""
+    with tempfile.TemporaryDirectory() as folder:
+        temporary = Path(folder, name)
+        yield temporary
+        if sys.stdout is not None:
+            sys.stdout.flush()  # what was printed earlier comes first
+        with temporary.open("rb") as written, open(descriptor, "wb", closefd=False) as stream:
+            shutil.copyfileobj(written, stream)
 
 
-def _locked_if_possible(lock: Path, patience: float) -> ExitStack:
-    """Some network disks have no locks, and a folder that is only read needs none."""
-    held, give_up = ExitStack(), time.monotonic() + patience
-    while True:
+def stream_descriptor(path: Path) -> int | None:
+    """The number of the open stream that a path such as /dev/stdout or /dev/fd/3 stands for."""
+    if not os.path.exists(path):
+        return None
+    if os.path.realpath(path.parent) == os.path.realpath("/dev/fd") and path.name.isdecimal():
+        return int(path.name)
+    if path.is_symlink():
+        return stream_descriptor(path.parent / path.readlink())
+    return None
+
+
+def _is_device(path: Path) -> bool:
+    """Such as /dev/null or a named pipe, which all may share and none may rename over."""
+    return os.path.exists(path) and not os.path.isfile(path)
+
+
+@contextmanager
+def reserved(path: FilePath, *, patience: float = 1.0) -> Iterator[None]:
+    """Keep `path` from other runs, waiting `patience` seconds for it. A kill frees it too."""
+    from filelock import FileLock, Timeout
+
+    if _is_device(Path(path).expanduser()):
+        yield
+        return
+    target = Path(os.path.realpath(os.path.expanduser(path)))
+    key = hashlib.sha256(os.fsencode(os.path.normcase(target.name))).hexdigest()[:16]
+    lock_file = target.with_name(f".sysid-{key}.lock")
+    with ExitStack() as held:
         try:
-            lock.parent.mkdir(parents=True, exist_ok=True)
-            held.enter_context(_locked(lock))
-        except BlockingIOError:
-            if time.monotonic() > give_up:
-                raise
-            time.sleep(0.05)
-            continue
+            # A soft lock would outlive a run that was killed on another machine.
+            held.enter_context(FileLock(lock_file, timeout=patience, fallback_to_soft=False))
+        except Timeout:
+            raise WriteError(
+                f"Another run is writing {os.fspath(path)}. Let it end, or choose another place."
+            ) from None
+        except PermissionError:
+            # With no lock there, the folder is only to be read, and needs none.
+            if os.path.exists(lock_file):
+                raise WriteError(
+                    f"Another user's run is writing {os.fspath(path)}. Let it end, or choose "
+                    f"another place. If it has ended, delete {lock_file}."
+                ) from None
         except OSError:
-            with suppress(OSError):
-                lock.unlink()
-        return held
+            pass  # some network disks have no locks
+        else:
+            held.callback(_remove_held_lock, lock_file)
+        yield
 
 
-@contextmanager
-def _locked(lock: Path) -> Iterator[None]:
-    """Hold the system's lock on a file, which a kill frees too, or raise BlockingIOError."""
-    with lock.open("ab") as file:
-        try:
-            if sys.platform == "win32":
-                import msvcrt
-
-                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-            else:
-                import fcntl
-
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            # Its last holder may have removed it since it was opened.
-            ours = os.path.samestat(os.fstat(file.fileno()), lock.stat())
-        except (BlockingIOError, PermissionError, FileNotFoundError):
-            ours = False
-        if not ours:
-            raise BlockingIOError("another run holds the lock")
-        try:
-            yield
-        finally:
-            if sys.platform == "win32":  # which removes no file that is open
-                file.close()
-            with suppress(OSError):
-                lock.unlink()
+def _remove_held_lock(lock_file: Path) -> None:
+    """Only its holder may, and before letting go: later it could be another run's."""
+    if os.name != "nt":  # there filelock removes it
+        with suppress(OSError):
+            lock_file.unlink()
 
 
 def refuse_overwrite(outputs: Iterable[FilePath], inputs: Iterable[FilePath]) -> None:
@@ -166,9 +164,12 @@ def write_csv(path: FilePath, frame: "pd.DataFrame", *, index: bool = False) -> 
     Text that a spreadsheet would run as a formula gets a leading apostrophe, which `read_log`
     takes off again. With `index`, the row labels come first.
     """
-    table = frame.reset_index(allow_duplicates=True) if index else frame.copy(deep=False)
-    if index and frame.index.names == [None]:
-        table.columns = ["", *frame.columns]
+    if index:
+        table = frame.reset_index(allow_duplicates=True)
+        if frame.index.names == [None]:
+            table.columns = ["", *frame.columns]
+    else:
+        table = frame.copy(deep=False)
     for position, dtype in enumerate(table.dtypes):
         if dtype.kind not in "biufcmM":
             table.isetitem(position, table.iloc[:, position].map(escaped_cell))

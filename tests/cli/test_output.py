@@ -1,7 +1,9 @@
 import os
+from dataclasses import replace
 
 import pytest
 
+import sysid
 from sysid import InputError
 from sysid.cli import output
 
@@ -17,33 +19,34 @@ def save(tmp_path):
     return save
 
 
-def test_a_new_fit_takes_the_extras_of_the_old_one_with_it(save, capsys):
+def test_a_new_fit_deletes_nothing_and_names_what_is_not_its_own(save, capsys):
     save("log.csv")
     save("fit.nc", "model.mat", "errors.png")
-    assert {"model.mat", "errors.png"} < set(save("validation.csv"))
-    assert "model.mat" in save("fit.nc", "model.mat")
-    assert "Removed with the older fit: errors.png, validation.csv" in capsys.readouterr().out
-    assert save("fit.nc") == ["fit.nc", "log.csv"]
+    save("validation.csv")
+    assert capsys.readouterr().err == ""
+    found = save("fit.nc", "model.mat")
+    assert found == ["errors.png", "fit.nc", "log.csv", "model.mat", "validation.csv"]
+    assert "also holds errors.png, validation.csv, not from this fit" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("kind", ["own", "edited", "linked", "damaged record"])
-def test_a_file_that_may_be_the_users_is_kept_and_named(save, tmp_path, capsys, kind):
-    extra = tmp_path / "model.mat"
-    save("fit.nc", *["model.mat"] * (kind != "own"))
-    if kind == "linked":
-        extra.symlink_to(extra.rename(tmp_path / "best.mat"))
-    elif kind == "damaged record":
-        (tmp_path / output._RECORD).write_text("[1")
-    else:
-        extra.write_text("mine")
-    assert "model.mat" in save("fit.nc")
-    assert "may be your own: model.mat" in capsys.readouterr().err
+def test_a_fit_that_was_cut_short_replaces_any_but_a_finished_one(plants, tmp_path, capsys):
+    _, x, u = plants.run(n=1, m=1, steps=20)
+    finished = sysid.identify(sysid.Log(x, u))
+    hurried = replace(finished, status=sysid.Status.NOT_CONVERGED)
 
+    def deliver(fit):
+        output.deliver("", tmp_path, {"fit.nc": fit.save}, as_json=True, cut_short=fit is hurried)
+        return sysid.load(tmp_path / "fit.nc").status
 
-def test_an_input_is_not_removed(save, tmp_path):
-    save("fit.nc", "validation.csv")
-    with pytest.raises(InputError, match=r"the input .*validation\.csv"):
-        output.check_folder(tmp_path, ["fit.nc"], [tmp_path / "validation.csv"])
+    statuses = [deliver(fit) for fit in (hurried, hurried, finished)]
+    assert statuses == ["not_converged", "not_converged", "exact"]
+    assert os.listdir(tmp_path) == ["fit.nc"]
+    assert deliver(hurried) == "exact"
+    aside = tmp_path / "cut-short"
+    assert sysid.load(aside / "fit.nc").status == "not_converged"
+    assert f"cut short, so it is in {aside}" in capsys.readouterr().err
+    with pytest.raises(InputError, match="would overwrite the input"):
+        output.check_folder(tmp_path, ["fit.nc"], [aside / "fit.nc"])
 
 
 def test_a_failed_write_removes_nothing(save, tmp_path):

@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 
+import filelock
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,18 +20,27 @@ def old(tmp_path):
     return tmp_path / "result.txt"
 
 
-def test_a_full_disk_leaves_the_old_file_and_no_litter(old, monkeypatch):
-    def full(descriptor):
-        raise OSError(errno.ENOSPC, "No space left on device")
+def reserve(path):
+    with reserved(path, patience=0):
+        pass
 
-    monkeypatch.setattr(os, "fsync", full)
+
+def refusing(code):
+    def refuse(*_, **__):
+        raise OSError(code, os.strerror(code))
+
+    return refuse
+
+
+def test_a_full_disk_leaves_the_old_file_and_no_litter(old, monkeypatch):
+    monkeypatch.setattr(os, "fsync", refusing(errno.ENOSPC))
     with pytest.raises(InputError, match=r"result.txt: No space"), atomic_write(old) as temporary:
         temporary.write_text("new")
     assert old.read_text() == "old"
     assert list(old.parent.iterdir()) == [old]
 
 
-def test_a_kill_leaves_the_old_file_and_the_next_write_clears_up(old):
+def test_a_kill_leaves_the_old_file_and_frees_its_lock(old):
     script = (
         "import os, sys; from sysid.common.files import atomic_write, reserved\n"
         "with reserved(sys.argv[1]), atomic_write(sys.argv[1]) as outer:\n"
@@ -38,18 +48,18 @@ def test_a_kill_leaves_the_old_file_and_the_next_write_clears_up(old):
     )
     assert subprocess.run([sys.executable, "-c", script, old], check=False).returncode == 9
     assert old.read_text() == "old"
-    assert len(os.listdir(old.parent)) > 1
-    old.with_name(".sysid-mine.lock").touch()
-    with atomic_write(old.with_name("other.txt")) as temporary:
-        temporary.write_text("new")
-    assert sorted(os.listdir(old.parent)) == [".sysid-mine.lock", "other.txt", "result.txt"]
+    reserve(old)
 
 
-def test_a_write_in_progress_is_not_cleared_up(old):
-    with atomic_write(old) as slow:
+def test_a_write_in_progress_is_left_alone_even_where_every_lock_is_granted(old, monkeypatch):
+    """As on a network disk whose locks hold on one machine only."""
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", lambda *_: None)
+    with reserved(old), atomic_write(old) as slow:
         slow.write_text("slow")
+        before = set(old.parent.iterdir())
         with atomic_write(old) as quick:
             quick.write_text("quick")
+        assert set(old.parent.iterdir()) == before
     assert old.read_text() == "slow"
 
 
@@ -60,19 +70,52 @@ def test_a_reservation_holds_under_any_name_until_it_ends(old):
         with atomic_write(old) as temporary:
             temporary.write_text("new")
         with pytest.raises(InputError, match=r"Another run is writing .*link\.txt"):
-            reserved(link, patience=0)
-    reserved(link, patience=0).close()
+            reserve(link)
+    reserve(link)
     assert sorted(os.listdir(old.parent)) == ["link.txt", "result.txt"]
 
 
-def test_a_disk_with_no_locks_is_still_written(old, monkeypatch):
-    def no_locks(*_):
-        raise OSError(errno.ENOLCK, "No locks available")
-
-    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", no_locks)
-    with reserved(old), atomic_write(old) as outer, atomic_write(outer) as inner:
-        inner.write_text("new")
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS])
+def test_a_run_with_no_locks_still_writes_and_leaves_a_live_lock(old, monkeypatch, code):
+    with reserved(old):
+        with monkeypatch.context() as patch:
+            patch.setattr(pytest.importorskip("fcntl"), "flock", refusing(code))
+            with reserved(old), atomic_write(old) as outer, atomic_write(outer) as inner:
+                inner.write_text("new")
+        with pytest.raises(InputError, match="Another run is writing"):
+            reserve(old)
     assert (old.read_text(), os.listdir(old.parent)) == ("new", ["result.txt"])
+
+
+def test_a_lock_that_may_not_be_opened_is_respected(old, monkeypatch):
+    with reserved(old), monkeypatch.context() as patch:
+        patch.setattr(filelock.FileLock, "acquire", refusing(errno.EACCES))
+        with pytest.raises(InputError, match=r"Another user's run .* delete .*\.lock"):
+            reserve(old)
+        reserve(old.with_name("in a folder that is only read"))
+
+
+@pytest.mark.parametrize("code", [errno.EPERM, errno.ENOTSUP])
+def test_a_drive_that_refuses_chmod_is_overwritten(old, monkeypatch, code):
+    monkeypatch.setattr(os, "chmod", refusing(code))
+    with reserved(old), atomic_write(old) as temporary:
+        temporary.write_text("new")
+    assert old.read_text() == "new"
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs /dev/stdout")
+@pytest.mark.parametrize(("mode", "kept"), [("a", "old"), ("w", "")])
+def test_standard_output_is_added_to_when_a_file_is_behind_it(old, mode, kept):
+    script = (
+        "from sysid.common.files import atomic_write\n"
+        "for name in ('/dev/stdout', '/dev/fd/1'):\n"
+        "    print('<', end='')\n"
+        "    with atomic_write(name) as temporary: temporary.write_text('new')\n"
+        "    print('>', end='')"
+    )
+    with old.open(mode) as behind:
+        subprocess.run([sys.executable, "-c", script], stdout=behind, check=True)
+    assert old.read_text() == kept + "<new><new>"
 
 
 def test_permissions_are_the_usual_ones_or_those_of_the_old_file(old):

@@ -6,13 +6,14 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from sysid.common.errors import InputError
-from sysid.common.files import FilePath
+from sysid.common.files import FilePath, stream_descriptor
 from sysid.common.netcdf import open_dataset, save_dataset
 from sysid.common.version import __version__
 from sysid.studies.sweep.grid import Cell, Grid, Outcome
@@ -49,6 +50,11 @@ class Results:
         self._outcomes = dict.fromkeys(grid.cells(), Outcome())
         self._changed = False
         self._saver: Future | None = None
+        if path is not None and stream_descriptor(Path(path)) is not None:
+            raise InputError(
+                f"A sweep rewrites its file as it goes, so it cannot write to {os.fspath(path)}. "
+                "Give the name of a file."
+            )
         if path is not None and _has_content(os.path.expanduser(path)):
             self._resume(path, subject)
 

@@ -154,6 +154,13 @@ def test_a_place_that_cannot_be_written_is_refused_before_any_work(small, tmp_pa
     assert not solved
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs /dev/stdout")
+def test_a_stream_is_refused_before_any_work(small, solved):
+    with pytest.raises(sysid.InputError, match="Give the name of a file"):
+        small(out="/dev/stdout")
+    assert not solved
+
+
 def test_a_full_disk_leaves_the_finished_cells(small, tmp_path, solved, finished, monkeypatch):
     def full(descriptor):
         if len(solved) > 2:
