@@ -1,10 +1,20 @@
-"""`sysid compile`: every inner loop at once, so that no later fit waits for one."""
+"""`sysid compile`: every inner loop at once, so that no later fit waits for one.
+
+It makes a small fit of each kind and uses it, through the public names only. So the loops are
+compiled for the very types that a user's fits will give them.
+"""
 
 import io
 from collections.abc import Callable
 from contextlib import redirect_stderr
+from typing import TYPE_CHECKING, Any
 
 import click
+
+if TYPE_CHECKING:
+    from sysid import Log
+
+_ROWS = 40
 
 
 @click.command()
@@ -12,7 +22,7 @@ def command() -> None:
     """Compile the inner loops now, as when building an image.
 
     Otherwise each is compiled by the first fit that needs it. They are kept beside the package, or
-    in the user's cache, or in NUMBA_CACHE_DIR if that is set.
+    in the user's cache, or in NUMBA_CACHE_DIR if that is set. The folder may then be read-only.
     """
     from loky import ProcessPoolExecutor, cpu_count
 
@@ -33,18 +43,43 @@ def _fit_matrices() -> None:
 
     for n in (2, 10):
         log = sysid.lqr_case(n=n, m=n, steps=201, every=2, sensor_noise=0.01).log
-        sysid.validate(sysid.identify(log, feedback=False), log)
+        _fit_and_use(log)
 
 
 def _fit_equations() -> None:
+    from sysid import Equations
+
+    grid, uneven = _lag_logs()
+    guess = {"a": 0.5, "b": 1.0}
+    _fit_and_use(grid, structure=Equations("x' = b*tanh(u) - a*x", guess=guess))
+    _fit_and_use(uneven)
+    _fit_and_use(grid, structure=Equations("x' = b*u - a*x", guess=guess))
+    _fit_and_use(grid, structure=Equations("x' = b*u(t - L) - a*x", guess=guess | {"L": 0.5}))
+
+
+def _lag_logs() -> "tuple[Log, Log]":
+    """One first-order lag, at equal steps and at uneven times."""
     import numpy as np
 
     import sysid
-    from sysid.data.settings import Settings
-    from sysid.estimate.refiner import Refiner
-    from sysid.kinds.nonlinear import Nonlinear
 
-    log, equations = sysid.Log(np.arange(1.0, 5.0)), sysid.Equations("x1' = k*x1^2")
-    plant = Nonlinear.of([log], Nonlinear.implied(log, Settings(equations=equations)))
-    refiner = Refiner(plant.problem, plant)
-    refiner.dynamics(refiner.started("guess", np.zeros(len(plant.lower)), (1.0, 1.0)))
+    rng = np.random.default_rng(0)
+    u = rng.normal(scale=0.3, size=(_ROWS, 1))
+    x = sysid.Model([[0.6]], [[0.8]]).simulate(u, [0]) + rng.normal(scale=0.02, size=u.shape)
+    times = np.arange(_ROWS) + rng.uniform(0, 0.1, _ROWS)
+    names: dict[str, Any] = {"state_names": ["x"], "input_names": ["u"]}
+    return sysid.Log(x, u, **names), sysid.Log(x, u, times=times, **names)
+
+
+def _fit_and_use(log: "Log", **options: Any) -> None:
+    import sysid
+
+    fit = sysid.identify(log, auto=False, feedback=False, **options)
+    sysid.validate(fit, log)
+    fit.simulate(log)
+    fit.forecast(log.inputs[:2])
+    fit.step_table()
+    observer = fit.observer()
+    for row in range(2):
+        observer.update(log.states[row], log.inputs[row])
+    observer.forecast(log.inputs[:2])

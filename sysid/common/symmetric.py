@@ -8,11 +8,11 @@ from scipy.linalg import lapack
 from scipy.linalg.blas import dsyrk
 
 from sysid.common.checks import Array, Mask
-from sysid.common.compiled import compiled
 from sysid.common.threads import side_by_side
 
 _STRIP = 192  # rows at a time: enough for a product's full rate
 _COPIED = 1500  # rows, up to which a copy costs less than the care to avoid it
+_BELOW_DIAGONAL = np.tri(_STRIP, k=-1, dtype=bool)
 
 
 def strips(rows: int) -> list[slice]:
@@ -38,8 +38,10 @@ def add_gram_on_all_cores(total: Array, chunks: Iterator[Array], weight: float =
 
     rows = next(chunks, None)
     while rows is not None:
-        tasks = [partial(add, rows, strip) for strip in strips(rows.shape[1])[::-1]]
-        rows = side_by_side(lambda task: task(), [partial(next, chunks, None), *tasks])[0]
+        next_chunk = partial(next, chunks, None)
+        longest_first = reversed(strips(rows.shape[1]))
+        sums = [partial(add, rows, strip) for strip in longest_first]
+        rows = side_by_side(lambda task: task(), [next_chunk, *sums])[0]
     mirror_upper(total.T)
 
 
@@ -66,7 +68,8 @@ def solve(matrix: Array, diagonal: Array, among: Mask, right: Array) -> Array:
         part.flat[:: len(part) + 1] += diagonal[among]
         solution, failed = lapack.dposv(part.T, right, overwrite_a=True)[1:]
     else:
-        lower, kept = matrix.T if matrix.flags.c_contiguous else matrix, matrix.diagonal().copy()
+        lower = matrix.T if matrix.flags.c_contiguous else matrix
+        kept = matrix.diagonal().copy()
         for k in np.flatnonzero(~among):
             lower[k, :k] = lower[k:, k] = 0
         np.fill_diagonal(lower, np.where(among, kept + diagonal, 1))
@@ -81,10 +84,9 @@ def solve(matrix: Array, diagonal: Array, among: Mask, right: Array) -> Array:
     return solution
 
 
-@compiled
 def mirror_upper(matrix: Array) -> None:
-    """Copy the upper triangle onto the lower, in strips that stay in cache."""
-    for strip in range(0, len(matrix), 8):
-        for i in range(strip + 1, len(matrix)):
-            for j in range(strip, min(strip + 8, i)):
-                matrix[i, j] = matrix[j, i]
+    """Copy the upper triangle onto the lower, a strip at a time, so that no copy is large."""
+    for strip in strips(len(matrix)):
+        block = matrix[strip, strip]
+        np.copyto(block, block.T, where=_BELOW_DIAGONAL[: len(block), : len(block)])
+        matrix[strip.stop :, strip] = matrix[strip, strip.stop :].T
