@@ -6,14 +6,14 @@ on the number of threads.
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
-
+from sysid.common.blas import one_blas_thread
 from sysid.common.errors import InputError
 
 Item = TypeVar("Item")
@@ -35,7 +35,7 @@ _team: ContextVar[_Team | None] = ContextVar("team", default=None)
 def cores(count: int | None = None) -> Iterator[None]:
     """Within this, `side_by_side` has so many threads, unless an outer call has set that already.
 
-    BLAS gets one: the products are small, and its idle threads would spin against ours.
+    BLAS gets one.
     """
     if _team.get():
         yield
@@ -43,7 +43,7 @@ def cores(count: int | None = None) -> Iterator[None]:
     team = _Team(count or _default_count())
     token = _team.set(team)
     try:
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        with one_blas_thread():
             yield
     finally:
         team.dismissed = True  # after Ctrl-C, helpers must not work on
@@ -68,8 +68,10 @@ class _Job:
     """Closures that called each other would be a cycle, and keep large results alive."""
 
     def __init__(self, team: _Team, function: Callable[[Any], Any], items: Iterable[Any]) -> None:
-        self.team, self._function, self._lock = team, function, threading.Lock()
-        self._waiting = list(enumerate(items))[::-1]
+        self.team = team
+        self._function = function
+        self._lock = threading.Lock()
+        self._waiting = deque(enumerate(items))
         self.results: list[Any] = [None] * len(self._waiting)
         self.errors: dict[int, BaseException] = {}
         self.helpers: list[threading.Thread] = []
@@ -79,7 +81,7 @@ class _Job:
             with self._lock:
                 if not self._waiting:
                     return
-                place, item = self._waiting.pop()
+                place, item = self._waiting.popleft()
                 if self._waiting and self.team.spare.acquire(blocking=False):
                     run = copy_context().run
                     helper = threading.Thread(target=run, args=[self._assist], daemon=True)
@@ -101,9 +103,11 @@ class _Job:
 
 def _default_count() -> int:
     stated = os.environ.get("SYSID_THREADS", "").strip()
-    if stated and not (stated.isdecimal() and int(stated)):
+    if not stated:
+        return _available()
+    if not stated.isdecimal() or int(stated) == 0:
         raise InputError(f"SYSID_THREADS must be a whole number from 1 up, not {stated!r}.")
-    return int(stated) if stated else _available()
+    return int(stated)
 
 
 @cache
@@ -111,8 +115,3 @@ def _available() -> int:
     from loky import cpu_count  # which knows of affinity and of a container's quota
 
     return min(cpu_count(), _MOST)
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()

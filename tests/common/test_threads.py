@@ -1,4 +1,7 @@
 import gc
+import os
+import subprocess
+import sys
 import threading
 import time
 import weakref
@@ -69,6 +72,42 @@ def test_a_sweeps_cell_starts_no_thread(monkeypatch):
     result = sysid.sweep(n=2, m=1, steps=101, ratios=[0.5], noises=[0.01], seeds=1, workers=1)
     assert result.error.max() < 0.1
     assert not started
+
+
+# The first to begin is also the first to end.
+OVERLAPPING = """
+import threading, numpy, threadpoolctl
+from sysid.common.threads import cores
+
+def show():
+    print({library["num_threads"] for library in threadpoolctl.threadpool_info()})
+
+def second():
+    with cores():
+        second_began.set()
+        first_ended.wait()
+        show()
+
+second_began, first_ended = threading.Event(), threading.Event()
+thread = threading.Thread(target=second)
+show()
+with cores():
+    thread.start()
+    second_began.wait()
+first_ended.set()
+thread.join()
+show()
+"""
+
+
+def test_two_fits_that_overlap_give_blas_its_threads_back():
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    command = [sys.executable, "-c", OVERLAPPING]
+    shown = subprocess.check_output(command, env=environment, text=True, timeout=60)
+    before, meanwhile, after = shown.splitlines()
+    if before != "{2}":
+        pytest.skip("BLAS has no second thread here")
+    assert (meanwhile, after) == ("{1}", "{2}")
 
 
 def test_a_bad_number_of_threads_is_named(monkeypatch):

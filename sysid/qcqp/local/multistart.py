@@ -8,9 +8,9 @@ from itertools import islice
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from sysid.common.blas import one_blas_thread
 from sysid.common.checks import Array, whole_number
 from sysid.qcqp.local.binaries import LocalSearch
 from sysid.qcqp.local.claims import Claims
@@ -57,7 +57,7 @@ def solve(
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
     # These matrices are small, and threads only wait for each other.
     with (
-        threadpool_limits(1),
+        one_blas_thread(),
         np.errstate(all="ignore"),
         tqdm(desc="starts", total=most, unit="start", disable=not progress, leave=False) as bar,
     ):
