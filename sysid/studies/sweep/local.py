@@ -4,18 +4,19 @@ loky starts its workers afresh on every platform and never imports the caller's 
 needs no `if __name__ == "__main__"` and works in a notebook.
 """
 
-import itertools
 import os
 import signal
 import threading
+import time
+from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
-from multiprocessing.connection import Connection
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import loky
+import psutil
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -24,6 +25,7 @@ _ONE_THREAD = {
     f"{library}_THREADS": "1"
     for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "BLIS_NUM", "VECLIB_MAXIMUM", "NUMBA_NUM")
 }
+_WATCH_EVERY = 0.5  # seconds
 _DIED = "The worker process died. It may have run out of memory: try fewer workers."
 
 
@@ -43,60 +45,56 @@ def run_locally(
     if workers <= 1:
         yield from ((task, solve(task)) for task in tasks)
         return
-    waiting = iter(tasks)
-    pool = [_Worker() for _ in range(workers)]
+    waiting = deque(tasks)
+    # A death breaks a whole pool. So each worker is a pool of its own, and costs only one task.
+    idle = [_new_worker() for _ in range(workers)]
+    running: dict[Future, tuple[loky.ProcessPoolExecutor, Task]] = {}
     try:
-        running = {
-            worker.submit(solve, task): (worker, task)
-            for worker, task in zip(pool, waiting, strict=False)
-        }
-        while running:
+        while waiting or running:
+            while waiting and idle:
+                task = waiting.popleft()
+                worker, future = _submit(idle.pop(), solve, task)
+                running[future] = worker, task
             # Without a timeout, Windows would not deliver Ctrl-C until a task ends.
             for future in wait(running, timeout=1, return_when=FIRST_COMPLETED).done:
                 worker, task = running.pop(future)
-                died = isinstance(future.exception(), BrokenProcessPool)
-                yield task, failure(_DIED) if died else future.result()
-                for following in itertools.islice(waiting, 1):
-                    running[worker.submit(solve, following)] = worker, following
+                idle.append(worker)
+                if isinstance(future.exception(), BrokenProcessPool):
+                    yield task, failure(_DIED)
+                else:
+                    yield task, future.result()
     finally:
-        for worker in pool:
-            worker.stop()
+        for worker, _ in running.values():
+            worker.shutdown(kill_workers=True)
+        for worker in idle:
+            worker.shutdown()
 
 
-class _Worker:
-    """A pool of one process. A death breaks a whole pool, and this way it costs only one task."""
-
-    def __init__(self) -> None:
-        self._lifeline, self._held_end = loky.backend.get_context().Pipe(duplex=False)
-        self._executor = self._new_executor()
-        self._task: Future | None = None
-
-    def _new_executor(self) -> loky.ProcessPoolExecutor:
-        return loky.ProcessPoolExecutor(
-            1, initializer=_follow_parent, initargs=(self._lifeline,), env=_ONE_THREAD
-        )
-
-    def submit(self, solve: Callable[[Any], Any], task: Any) -> Future:
-        try:
-            self._task = self._executor.submit(solve, task)
-        except BrokenProcessPool:
-            self._executor = self._new_executor()
-            self._task = self._executor.submit(solve, task)
-        return self._task
-
-    def stop(self) -> None:
-        """Only a busy worker is killed, for which loky needs psutil."""
-        self._executor.shutdown(kill_workers=self._task is not None and not self._task.done())
-        self._held_end.close()
-        self._lifeline.close()
+def _submit(
+    worker: loky.ProcessPoolExecutor, solve: Callable[[Task], Result], task: Task
+) -> tuple[loky.ProcessPoolExecutor, Future]:
+    """To this worker, or to a new one if it has died."""
+    try:
+        return worker, worker.submit(solve, task)
+    except BrokenProcessPool:
+        worker = _new_worker()
+        return worker, worker.submit(solve, task)
 
 
-def _follow_parent(lifeline: Connection) -> None:
-    """Leave Ctrl-C to the parent, and exit when its end of the pipe closes, however it ended."""
+def _new_worker() -> loky.ProcessPoolExecutor:
+    return loky.ProcessPoolExecutor(
+        1, initializer=_follow_parent, initargs=(os.getpid(),), env=_ONE_THREAD
+    )
+
+
+def _follow_parent(pid: int) -> None:
+    """Leave Ctrl-C to the parent, and exit when it does. loky's workers would outlive a kill."""
 
     def watch() -> None:
-        with suppress(EOFError, OSError):
-            lifeline.recv_bytes()
+        with suppress(psutil.NoSuchProcess):
+            parent = psutil.Process(pid)
+            while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(_WATCH_EVERY)
         os._exit(0)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
