@@ -1,8 +1,7 @@
 """Whether the machine has the memory for a fit."""
 
-from collections.abc import Sequence
-from contextlib import suppress
-from math import inf
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from sysid.common.errors import InputError
 from sysid.data.limits import check_size, memory_text
@@ -14,42 +13,67 @@ from sysid.fitting import cgroups
 from sysid.model.parameters import CLEAN
 from sysid.posing.posing import scaled_problem
 
-# Matrices of a covariance's size that are held at once.
-_COPIES, _COPIES_IF_EXACT = 4, 1.5
+# Matrices of a covariance's size that are held at once, as measured.
+_COPIES = 4
+_COPIES_IF_EXACT = 1.5
+_MORE_IF_ALL_HIDDEN = 6.5  # to set aside the changes of basis, one for each pair of hidden states
+_CURE = "Use fewer channels, fewer hidden states or fewer rows."
+
+
+class OutOfMemory(InputError, MemoryError):
+    """The work passed `check_memory`, which only estimates, and then ran out."""
 
 
 def check_memory(runs: Sequence[Log], settings: Settings, *, choosing: bool = False) -> None:
     """Refuse a fit that cannot fit, before anything large is allocated."""
     rows = sum(len(run.states) for run in runs)
-    n, m = runs[0].states.shape[1] + settings.hidden, runs[0].inputs.shape[1]
+    n = runs[0].states.shape[1] + settings.hidden
+    m = runs[0].inputs.shape[1]
     check_size(rows, n, m)
-    entries = n * (n + m + 1)
     per_row = 2 * n**2 + (12 if settings.refine else 74) * n + 4 * m
-    need, least = (8 * (rows * per_row + k * entries**2) for k in (_COPIES, _COPIES_IF_EXACT))
+    series = 8 * rows * per_row
+    covariance = 8 * (n * (n + m + 1)) ** 2
+    for_basis = _MORE_IF_ALL_HIDDEN * (settings.hidden / n) ** 2
+    need = series + (_COPIES + for_basis) * covariance
     memory = _memory()
-    if need > memory and (least > memory or choosing or not _exact_at_once(runs, settings)):
-        raise InputError(
-            f"Fitting {n} states and {m} inputs to {rows:,} rows needs about {memory_text(need)} "
-            f"of memory, and there is {memory_text(memory)}. Use fewer channels or fewer rows."
-        )
+    if need <= memory:
+        return
+    need_if_exact = series + (_COPIES_IF_EXACT + for_basis) * covariance
+    if need_if_exact <= memory and not choosing and _exact_at_once(runs, settings):
+        return
+    raise InputError(
+        f"Fitting {n} states and {m} inputs to {rows:,} rows needs about {memory_text(need)} "
+        f"of memory, and there is {memory_text(memory)}. {_CURE}"
+    )
+
+
+@contextmanager
+def memory_explained() -> Iterator[None]:
+    """If the work runs out of memory, say what to do."""
+    try:
+        yield
+    except MemoryError:
+        raise OutOfMemory(f"The fit ran out of memory. {_CURE}") from None
 
 
 def _exact_at_once(runs: Sequence[Log], settings: Settings) -> bool:
     """Whether the start in closed form fits the log, which then needs no round and no filter."""
     problem = scaled_problem(runs, settings)[0]
-    theta = closed_form(problem) if settings.refine and problem.plain else None
+    if not (settings.refine and problem.plain):
+        return False
+    theta = closed_form(problem)
     return theta is not None and LeastSquares(problem).rms(problem.clip(theta)) < CLEAN
 
 
 def _memory() -> float:
     """The least of the machine's memory, a container's or job's share and this process's limit."""
-    limits = [inf, *cgroups.memory_limits()]
-    with suppress(ImportError, OSError):
-        import psutil
+    import psutil
 
-        limits.append(psutil.virtual_memory().total)
-    with suppress(ImportError):
-        import resource
-
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    return min(limit for limit in limits if limit > 0)
+    # psutil gives the whole machine's memory, even inside a container.
+    limits = [psutil.virtual_memory().total, *cgroups.memory_limits()]
+    if hasattr(psutil, "RLIMIT_AS"):  # `ulimit -v`, of which the libraries already use a part
+        process = psutil.Process()
+        addresses = process.rlimit(psutil.RLIMIT_AS)[0]
+        if addresses != psutil.RLIM_INFINITY:
+            limits.append(max(addresses - process.memory_info().vms, 0))
+    return min(limits)

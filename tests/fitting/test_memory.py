@@ -1,5 +1,3 @@
-import os
-import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -7,7 +5,7 @@ import psutil
 import pytest
 
 import sysid
-from sysid.fitting import cgroups
+from sysid.fitting import cgroups, resources
 
 UNLIMITED = 9223372036854771712  # as version 1 writes it
 
@@ -60,7 +58,22 @@ def test_the_tightest_group_above_this_process_binds(tmp_path, monkeypatch, memb
 def test_memory_is_checked_with_nothing_of_posix(tmp_path, monkeypatch):
     monkeypatch.setattr(cgroups, "_MEMBERSHIPS", tmp_path / "absent")
     monkeypatch.setattr(cgroups, "_MOUNT", tmp_path / "absent")
-    monkeypatch.delattr(os, "sysconf", raising=False)
-    monkeypatch.setitem(sys.modules, "resource", None)
+    monkeypatch.delattr(psutil, "RLIMIT_AS", raising=False)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=3_000_000))
     assert "there is 3 MB" in refusal()
+
+
+@pytest.mark.skipif(not hasattr(psutil, "RLIMIT_AS"), reason="needs a limit on addresses")
+@pytest.mark.parametrize(("hidden", "limit", "left"), [(90, 5e9, "3 GB"), (50, 2.4e9, "400 MB")])
+def test_hidden_states_and_the_addresses_in_use_are_counted(monkeypatch, hidden, limit, left):
+    monkeypatch.setattr(cgroups, "memory_limits", list)
+    monkeypatch.setattr(psutil.Process, "rlimit", lambda *_: (limit, limit))
+    monkeypatch.setattr(psutil.Process, "memory_info", lambda _: SimpleNamespace(vms=2e9))
+    log = sysid.Log(*np.random.default_rng(0).normal(size=(2, 100, 1)))
+    with pytest.raises(sysid.InputError, match=f"there is {left}.*fewer hidden states"):
+        sysid.identify(log, hidden=hidden, time_limit=1)
+
+
+def test_running_out_all_the_same_names_the_cure():
+    with pytest.raises(sysid.InputError, match="Use fewer channels"), resources.memory_explained():
+        raise MemoryError
