@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.reductions.matrix_stuffing import extract_mip_idx
 from cvxpy.reductions.solution import Solution
 from scipy import sparse
 
@@ -166,14 +167,22 @@ def _attributes(
 
 
 def _booleans(variable: cp.Variable) -> Indices:
-    """Where they are in the flattened variable, as CVXPY's own solvers read the attribute."""
+    """Where they are in the flattened variable.
+
+    CVXPY itself is asked, since it reads a list as the indices along each axis before 1.10, and
+    as one tuple for each entry since.
+    """
+    shape = variable.shape or (1,)
     try:
-        return np.asarray(np.ravel_multi_index(variable.boolean_idx, variable.shape or (1,)))
+        in_column_order = np.ravel(extract_mip_idx([variable])[0])
     except (TypeError, ValueError):
         raise InputError(
             f"boolean={variable.attributes['boolean']!r} names no entries of {variable.name()}, "
-            f"of shape {variable.shape}. Give the indices along each axis, as np.nonzero does."
+            f"of shape {variable.shape}. Give a tuple of the indices along each axis, as "
+            "np.nonzero does."
         ) from None
+    places = np.unravel_index(in_column_order, shape, order="F")
+    return np.asarray(np.ravel_multi_index(places, shape))
 
 
 def _limit(bound: Any, none: float) -> Any:

@@ -93,15 +93,42 @@ def test_booleans():
     [
         (3, {"boolean": []}, [0.5, 0.5, 0.5]),
         (3, {"integer": []}, [0.5, 0.5, 0.5]),
-        (3, {"boolean": [(0, 2)]}, [0, 0.5, 0]),
+        (3, {"boolean": ((0, 2),)}, [0, 0.5, 0]),
         ((), {"boolean": True}, [0]),
-        ((2, 2), {"boolean": [(0,), (1,)]}, [0.5, 0, 0.5, 0.5]),
+        ((2, 2), {"boolean": ((0,), (1,))}, [0.5, 0, 0.5, 0.5]),
     ],
 )
 def test_only_the_entries_named_are_boolean(shape, attributes, expected):
     z = cp.Variable(shape, **attributes)
     problem = from_cvxpy(cp.Problem(cp.Maximize(cp.sum(z)), [z <= 0.5]))
     assert solve(problem, starts=1).Y.tolist() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("shape", "boolean"),
+    [
+        ((2, 3), [(0, 0), (1, 2)]),
+        ((2, 3), [(0, 1), (1, 0), (1, 1)]),
+        ((2, 3), np.nonzero([[0, 1, 0], [1, 0, 1]])),
+        ((2, 3), True),
+        (3, [(0,), (2,)]),
+        (3, [(0, 2)]),
+    ],
+)
+def test_booleans_are_those_of_cvxpys_own_solve(shape, boolean):
+    """What a list means depends on its version. One that it refuses, we refuse."""
+    z = cp.Variable(shape, boolean=boolean)
+    stated = cp.Problem(cp.Maximize(cp.sum(z)), [z >= 0, z <= 0.5])
+    try:
+        stated.solve(solver=cp.SCIPY)
+    except ValueError:
+        with pytest.raises(InputError, match="names no entries"):
+            from_cvxpy(stated)
+        return
+    expected, z.value = z.value, None
+    problem = from_cvxpy(stated)
+    problem.unpack(solve(problem, starts=1))
+    assert z.value == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
@@ -144,7 +171,7 @@ def test_contradictory_limits_are_infeasible_and_no_error():
         (lambda x: x <= cp.Parameter(name="p"), "parameter p has no value"),
         (lambda x: x == cp.Variable(name="k", integer=True), "k has the attribute integer"),
         (lambda x: x == cp.Variable(name="w", complex=True), "w has the attribute complex"),
-        (lambda x: x == cp.Variable((2, 2), boolean=[(0, 1)])[0], "indices along each axis"),
+        (lambda x: x == cp.Variable((2, 2), boolean=[(0, 1, 1)])[0], "indices along each axis"),
         (lambda x: 1j * x == 0, "complex"),
     ],
 )
