@@ -11,7 +11,7 @@ import pytest
 import scs
 
 from sysid.qcqp import bound, solve
-from sysid.qcqp.interrupts import keeping_handler
+from sysid.qcqp.interrupts import Relay, keeping_handler
 from sysid.qcqp.local.callbacks import Callbacks
 
 pytestmark = pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
@@ -46,9 +46,10 @@ def test_inside_scs(random_problem, monkeypatch, press_soon):
 def test_inside_a_descent(random_problem, monkeypatch, press_soon, callback):
     """The solver drops what a callback raises, and must not take another step."""
     calls, steps = [], []
-    step = Callbacks.intermediate
-    monkeypatch.setattr(Callbacks, "intermediate", lambda *a, **k: steps.append(1) or step(*a, **k))
-    method = getattr(Callbacks, callback)
+    step = Relay.intermediate
+    monkeypatch.setattr(Relay, "intermediate", lambda *a, **k: steps.append(1) or step(*a, **k))
+    owner = Relay if callback == "intermediate" else Callbacks
+    method = getattr(owner, callback)
 
     def stuck_once(*arguments, **keywords):
         if len(steps) >= 2 and not calls:
@@ -57,10 +58,41 @@ def test_inside_a_descent(random_problem, monkeypatch, press_soon, callback):
             time.sleep(60)
         return method(*arguments, **keywords)
 
-    monkeypatch.setattr(Callbacks, callback, stuck_once)
+    monkeypatch.setattr(owner, callback, stuck_once)
     with pytest.raises(KeyboardInterrupt):
         solve(random_problem(0, shape=(20,))[0], time_limit=None)
     assert len(steps) <= calls[0] + 1
+
+
+@pytest.mark.parametrize("callback", ["objective", "gradient", "jacobian", "hessian"])
+def test_what_a_callback_raises_reaches_the_caller(random_problem, monkeypatch, callback):
+    def fail(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(Callbacks, callback, fail)
+    with pytest.raises(MemoryError):
+        solve(random_problem(0)[0], starts=1)
+
+
+@pytest.mark.parametrize(("name", "error"), [("SIGTERM", SystemExit), ("SIGALRM", TimeoutError)])
+def test_what_any_signals_handler_raises_reaches_the_caller(
+    random_problem, monkeypatch, name, error
+):
+    def handler(*_):
+        raise error
+
+    def signalled(*_, **__):
+        monkeypatch.undo()
+        signal.raise_signal(number)
+
+    number = signal.Signals[name]
+    monkeypatch.setattr(Relay, "intermediate", signalled)
+    before = signal.signal(number, handler)
+    try:
+        with pytest.raises(error):
+            solve(random_problem(0)[0], starts=1)
+    finally:
+        assert signal.signal(number, before) is handler
 
 
 def test_a_call_in_another_thread_gives_its_value_or_its_error():

@@ -13,7 +13,6 @@ class Callbacks:
     """For a problem in a vector. Each value is one constant sparse matrix times a vector."""
 
     def __init__(self, problem: QCQP) -> None:
-        self.interrupts: list[BaseException] = []
         n = problem.shape[0]
         self._pairs = i, j = problem._pairs
         table = sparse.hstack([problem._quadratic, problem._linear], "csr")
@@ -65,10 +64,6 @@ class Callbacks:
 
     def hessian(self, x: Array, tau: Array, weight: float) -> Array:
         return self._hessian @ np.append(weight, tau)
-
-    def intermediate(self, **progress: float) -> bool:
-        """Whether to take another step."""
-        return not self.interrupts
 
     def _monomials(self, x: Array) -> Array:
         i, j = self._pairs

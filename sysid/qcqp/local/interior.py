@@ -14,7 +14,7 @@ import numpy as np
 
 from sysid.common.checks import Array, Mask
 from sysid.qcqp.derivatives import jacobian
-from sysid.qcqp.interrupts import interruptible
+from sysid.qcqp.interrupts import Relay
 from sysid.qcqp.local.callbacks import Callbacks
 from sysid.qcqp.problem import QCQP
 from sysid.qcqp.proofs.rounding import absolute
@@ -115,10 +115,11 @@ class InteriorPoint:
         if self.overdetermined(lower, upper):
             floor, options = -_HAIR, options | _DEPENDENT
         equality = self._problem._equality
+        relay = Relay(self._callbacks)
         solver = pounce.Problem(
             n=start.size,
             m=len(equality),
-            problem_obj=self._callbacks,
+            problem_obj=relay,
             lb=lower.ravel(),
             ub=upper.ravel(),
             cl=np.where(movable & equality, floor, -np.inf),
@@ -126,7 +127,7 @@ class InteriorPoint:
         )
         for name, value in (_ALWAYS | options | {"max_wall_time": seconds}).items():
             solver.add_option(name, value)
-        with interruptible() as self._callbacks.interrupts:
+        with relay.raising():
             y, report = solver.solve(x0=start.ravel())
         if report["status_msg"] == "Invalid_Option":
             raise RuntimeError(f"pounce-solver {pounce.__version__} refuses one of our options.")

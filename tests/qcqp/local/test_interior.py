@@ -14,12 +14,13 @@ from sysid.qcqp.local.interior import InteriorPoint
 
 # A callback that fails is logged as an error.
 NOISY = """
-import os
+import contextlib, os
 from sysid import qcqp
 from sysid.qcqp.local.callbacks import Callbacks
 
 Callbacks.hessian = None
-qcqp.solve(qcqp.QCQP(([[1]], [1], 0)), starts=1)
+with contextlib.suppress(TypeError):
+    qcqp.solve(qcqp.QCQP(([[1]], [1], 0)), starts=1)
 assert "RUST_LOG" not in os.environ
 """
 
