@@ -10,9 +10,10 @@ from sysid.qcqp.local.interior import EXACT, LIGHT, NEARBY, InteriorPoint, Optio
 from sysid.qcqp.problem import QCQP
 
 NEARLY_FEASIBLE = 1e-6  # in a scaled problem; a few Newton steps remove the rest
-_BRIEF = {
-    "max_iter": 100
-}  # for a fit that another will follow; one that needs more is in a local minimum or flat
+_ROUNDING = 1e-10
+_CLOSE = 1e-3  # a violation that the barrier alone may have left
+# For a fit that another will follow. One that needs more is in a local minimum, or flat.
+_BRIEF = {"max_iter": 100}
 
 
 class Restorer:
@@ -32,14 +33,28 @@ class Restorer:
         y, low, high = (each.reshape(-1, 1) for each in (start, lower, upper))
         nearby = problem.violation(y) <= NEARLY_FEASIBLE
         y = self._narrow.fit(y, low, high, deadline, EXACT | (NEARBY if nearby else LIGHT) | _BRIEF)
+        y = self._closer(y, low, high, deadline)
         if problem.violation(y) > NEARLY_FEASIBLE:
             reach = np.where(problem._quadratic_rows[:, None], high - low, 0)
             aside = np.minimum(reach, 1) * self._rng.uniform(-1, 1, y.shape)
             limits = np.hstack([low, -reach]), np.hstack([high, reach])
             wide = self._wide.fit(np.hstack([y, aside]), *limits, deadline, LIGHT | _BRIEF)
             again = self._narrow.fit(wide[:, :1], low, high, deadline, EXACT | NEARBY)
-            y = min(y, again, key=problem.violation)
+            y = min(y, self._closer(again, low, high, deadline), key=problem.violation)
         return y.reshape(start.shape)
+
+    def _closer(self, y: Array, low: Array, high: Array, deadline: float) -> Array:
+        """Fit again with the squares magnified, if they are small but not zero.
+
+        An inequality or a bound that binds at a feasible point has no multiplier here. A barrier
+        of weight μ then holds the point √μ away, where the squares pass for zero.
+        """
+        violation = self._problem.violation(y)
+        if not _ROUNDING < violation < _CLOSE:
+            return y
+        magnified = EXACT | NEARBY | _BRIEF | {"obj_scaling_factor": 1 / violation}
+        found = self._narrow.fit(y, low, high, deadline, magnified)
+        return min(y, found, key=self._problem.violation)
 
     @cached_property
     def _narrow(self) -> "_LeastSquares":

@@ -310,3 +310,11 @@ def test_wider_instances(shared_data, name, best, starts):
     result = solve(problem, starts=starts, time_limit=None)
     assert result.violation <= 1e-6
     assert result.bound <= result.objective == pytest.approx(best, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", [2, 4])
+def test_more_equalities_than_variables_with_an_inequality_that_binds(random_problem, seed):
+    problem, planted = random_problem(seed, equalities=6)
+    result = solve(problem, starts=8)
+    assert result.status in ("converged", "optimal")
+    assert abs(result.Y - planted).max() < 1e-8
