@@ -130,7 +130,10 @@ class InteriorPoint:
         with relay.raising():
             y, report = solver.solve(x0=start.ravel())
         if report["status_msg"] == "Invalid_Option":
-            raise RuntimeError(f"pounce-solver {pounce.__version__} refuses one of our options.")
+            raise RuntimeError(
+                f"pounce-solver {pounce.__version__} refuses one of our options. "
+                "Install one that takes them: pip install 'pounce-solver<0.25'."
+            )
         if not np.isfinite(y).all():
             return Local(start)
         Y = np.clip(y.reshape(start.shape), lower, upper)
