@@ -49,9 +49,13 @@ lowest: $(READY)
 		--editable ".[dev]" "pyparsing<3.3"
 	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/pytest $(TESTS)
 
-# Whether an install needs no compiler on each platform.
+# Whether an install needs no compiler on each platform. numba has no release for Python 3.14 on
+# Intel Macs. Its 0.63.0b1 would resolve, but that llvmlite holds code for Apple silicon only.
 wheels: $(READY)
-	set -e; for platform in $(PLATFORMS); do for python in 3.11 3.12 3.13; do \
+	set -e; for platform in $(PLATFORMS); do for python in 3.11 3.12 3.13 3.14; do \
+		if [ "$$platform $$python" = "x86_64-apple-darwin 3.14" ]; then \
+			echo "$$platform, Python $$python: not supported"; continue; \
+		fi; \
 		$(BIN)/uv pip compile --quiet pyproject.toml --extra cluster --extra excel \
 			--only-binary :all: --python-platform $$platform --python-version $$python > /dev/null; \
 		echo "$$platform, Python $$python: wheels resolve"; \
