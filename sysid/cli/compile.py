@@ -47,6 +47,7 @@ def _fit_matrices() -> None:
 
 
 def _fit_equations() -> None:
+    """The nonlinear fit comes first. Meanwhile the other process compiles what the rest share."""
     from sysid import Equations
 
     grid, uneven = _lag_logs()
