@@ -24,15 +24,21 @@ class OutOfMemory(InputError, MemoryError):
     """The work passed `check_memory`, which only estimates, and then ran out."""
 
 
-def check_memory(runs: Sequence[Log], settings: Settings, *, choosing: bool = False) -> None:
-    """Refuse a fit that cannot fit, before anything large is allocated."""
+def check_memory(
+    runs: Sequence[Log], settings: Settings, *, choosing: bool = False, estimating: bool = True
+) -> None:
+    """Refuse a fit that cannot fit, before anything large is allocated.
+
+    A use of a fit is not `estimating`, and so forms no covariance of the parameters.
+    """
     rows = sum(len(run.states) for run in runs)
     n = runs[0].states.shape[1] + settings.hidden
     m = runs[0].inputs.shape[1]
     check_size(rows, n, m)
     per_row = 2 * n**2 + (12 if settings.refine else 74) * n + 4 * m
     series = 8 * rows * per_row
-    covariance = 8 * (n * (n + m + 1)) ** 2
+    unknowns = n * (n + m + 1) if estimating else 0
+    covariance = 8 * unknowns**2
     for_basis = _MORE_IF_ALL_HIDDEN * (settings.hidden / n) ** 2
     need = series + (_COPIES + for_basis) * covariance
     memory = _memory()

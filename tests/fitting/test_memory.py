@@ -5,6 +5,7 @@ import psutil
 import pytest
 
 import sysid
+from sysid.data.settings import Settings
 from sysid.fitting import cgroups, resources
 
 UNLIMITED = 9223372036854771712  # as version 1 writes it
@@ -72,6 +73,14 @@ def test_hidden_states_and_the_addresses_in_use_are_counted(monkeypatch, hidden,
     log = sysid.Log(*np.random.default_rng(0).normal(size=(2, 100, 1)))
     with pytest.raises(sysid.InputError, match=f"there is {left}.*fewer hidden states"):
         sysid.identify(log, hidden=hidden, time_limit=1)
+
+
+def test_a_use_of_a_fit_needs_no_room_for_a_covariance(monkeypatch):
+    monkeypatch.setattr(resources, "_memory", lambda: 100e6)
+    runs = [sysid.Log(*np.random.default_rng(0).normal(size=(2, 100, 1)))]
+    resources.check_memory(runs, Settings(hidden=90), estimating=False)
+    with pytest.raises(sysid.InputError, match="of memory"):
+        resources.check_memory(runs, Settings(hidden=90))
 
 
 def test_running_out_all_the_same_names_the_cure():
