@@ -168,7 +168,8 @@ def identify_files(request: Request) -> tuple[Fit, bool]:
         sections.append(_error_section(fit, fields["error"], fields["round_errors"]))
     text = output.json_text(fields) if request.as_json else output.summary_text(logs, sections)
     writers = _writers(request, fit, check, fields, orders) if request.out else {}
-    output.deliver(text, request.out, writers, as_json=request.as_json)
+    cut_short = limit.cut and not fit.status.success
+    output.deliver(text, request.out, writers, as_json=request.as_json, cut_short=cut_short)
     return fit, limit.expired
 
 

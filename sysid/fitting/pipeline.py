@@ -27,7 +27,7 @@ from sysid.fitting import advice
 from sysid.fitting.assessment import Assessment, assess
 from sysid.fitting.fit import Fit
 from sysid.fitting.report import report
-from sysid.fitting.resources import check_memory
+from sysid.fitting.resources import check_memory, memory_explained
 from sysid.kinds.continuous import FreeAtExactTimes, FreeRates
 from sysid.kinds.equations import LinearEquations
 from sysid.kinds.free import Free
@@ -93,7 +93,13 @@ def identify_with(
     check_memory(runs, settings, choosing=unresolved != Unresolved())
     options = SearchOptions(start=start, origins=origins)
     # A wild trial point shows as an infinite value.
-    with cores(), progress_bar(progress), limited(time_limit) as limit, np.errstate(all="ignore"):
+    with (
+        memory_explained(),
+        cores(),
+        progress_bar(progress),
+        limited(time_limit) as limit,
+        np.errstate(all="ignore"),
+    ):
         fit = _identified(kind, runs, settings, unresolved, options)
     if not limit.cut or fit.status is Status.EXACT:
         return fit

@@ -70,7 +70,8 @@ def validate(fit: Fit, log: Log | Iterable[Log], *, horizon: int = 10) -> Valida
         raise InputError("validate needs the Fit that identify or load gave, and then a Log.")
     horizon, model = whole_number("horizon", horizon, least=1), fit.model
     runs = matched(fit, as_runs(log))
-    check_memory(runs, Settings(hidden=max(len(model.A) - len(model.C), 0)))
+    hidden = max(len(model.A) - len(model.C), 0)
+    check_memory(runs, Settings(hidden=hidden), estimating=False)
     held_out = all(own_run(fit, run) == NEW_RUN for run in runs)
     with cores(), np.errstate(all="ignore"):  # an unstable model may overflow
         replay = Replay(fit, runs)

@@ -69,6 +69,16 @@ def test_rounds_cut_short_exit_with_1(run):
     assert "Status: not_converged" in run(f"{IDENTIFY} --no-refine --max-rounds 1", code=1)
 
 
+def test_a_fit_that_is_cut_short_leaves_the_converged_one(run, table, capsys):
+    table(0.05).to_csv("log.csv", index=False)
+    run(f"{IDENTIFY} --out out")
+    words = f"{IDENTIFY} --out out --time-limit 1e-9".split()[1:]
+    assert identify.command.main(words, standalone_mode=False) == 1
+    assert "cut short, so it is in" in capsys.readouterr().err
+    assert sysid.load("out/fit.nc").status == "converged"
+    assert not sysid.load("out/cut-short/fit.nc").status.success
+
+
 def test_every_option_reaches_the_estimator(run, monkeypatch):
     def stop(logs, **options):
         seen.update(options)

@@ -83,6 +83,10 @@ def test_a_use_of_a_fit_needs_no_room_for_a_covariance(monkeypatch):
         resources.check_memory(runs, Settings(hidden=90))
 
 
-def test_running_out_all_the_same_names_the_cure():
-    with pytest.raises(sysid.InputError, match="Use fewer channels"), resources.memory_explained():
+def test_running_out_all_the_same_names_the_cure(monkeypatch):
+    def run_out(*_, **__):
         raise MemoryError
+
+    monkeypatch.setattr(np.linalg, "lstsq", run_out)
+    with pytest.raises(sysid.InputError, match="Use fewer channels"):
+        sysid.identify(sysid.Log(*np.random.default_rng(0).normal(size=(2, 100, 1))))
