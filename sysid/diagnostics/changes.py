@@ -8,15 +8,14 @@ import numpy as np
 from scipy.special import chdtrc
 
 from sysid.common.policy import POLICY
+from sysid.estimate.derivatives import Derivatives
 from sysid.estimate.likelihood import Likelihood
-from sysid.model.parameters import Parameters
 
 _LEAST = 1e-9  # relative information, below which a direction is only a change of basis
 
 
-def change_point(likelihood: Likelihood, at: Parameters) -> int | None:
+def change_point(likelihood: Likelihood, derivatives: Derivatives) -> int | None:
     """The edge of the block near which the plant changed, if it clearly did."""
-    derivatives = likelihood.derivatives(at)
     if not (derivatives.cheap and np.isfinite(derivatives.gradient).all()):
         return None
     ends, scores, informations = derivatives.by_blocks(POLICY.blocks)

@@ -105,7 +105,7 @@ class Refiner:
         descent = partial(descend, iterations=iterations, tolerance=tolerance, crawl=crawl)
         if self.plant.varies:  # which may be integrated to a tolerance, and may have kinks
             descent = partial(descent, roughness=ONE_ERROR)
-        free = self._unconstrained(estimate, iterations, descent)
+        free = self._unconstrained(estimate, iterations, descent, finely=not rough)
         if self.allows(free):
             return free
         at = (estimate if self.allows(estimate) else free).parameters
@@ -122,7 +122,7 @@ class Refiner:
         return replace(reached, agreeing_starts=estimate.agreeing_starts)
 
     def _unconstrained(
-        self, estimate: Estimate, iterations: int, descent: Callable[..., Descent]
+        self, estimate: Estimate, iterations: int, descent: Callable[..., Descent], *, finely: bool
     ) -> Estimate:
         """A large model first approaches its optimum by L-BFGS, and a short run does no more."""
         at, passes = estimate.parameters, min(_PASSES * iterations, _MOST_PASSES)
@@ -134,7 +134,11 @@ class Refiner:
         frugal = self.large or self.problem.equations > _LONG
         scoring = Scoring(self.likelihood, at, frugal=frugal)
         found = descent(Posterior(scoring, self.plant.table), at.vector())
-        reached = Estimate(estimate.start, at.at(found.point), found.value, found.converged)
-        return replace(
-            reached, derivatives=scoring.derivatives, agreeing_starts=estimate.agreeing_starts
+        return Estimate(
+            estimate.start,
+            at.at(found.point),
+            found.value,
+            found.converged,
+            derivatives=scoring.derivatives if frugal or (found.converged and finely) else None,
+            agreeing_starts=estimate.agreeing_starts,
         )

@@ -36,7 +36,7 @@ class Scoring:
 
     def __init__(self, likelihood: Likelihood, like: Parameters, *, frugal: bool = False) -> None:
         self._frugal = frugal
-        self.derivatives: Derivatives | None = None  # at the start, for as long as they hold
+        self.derivatives: Derivatives | None = None  # the last that hold for the standard errors
         self._likelihood, self._like = likelihood, like
         self._moving = likelihood.moving(like)
         self._information = np.empty((0, 0))
@@ -59,7 +59,8 @@ class Scoring:
         if not (self._frugal and self._foreseen()):
             self._information, self.derivatives = np.empty((0, 0)), None  # to make room
             self._information = here.information if self._first else here.curvature()
-            self.derivatives = here if self._first else None
+            # A plant that varies gives the information with the gradient, so keeping it is free.
+            self.derivatives = here if self._first or self._likelihood.plant.varies else None
             self._visits, self._first = self._visits[-1:], False
         information, gradient = self._information, here.gradient
 

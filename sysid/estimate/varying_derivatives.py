@@ -23,6 +23,7 @@ from sysid.model.parameters import Parameters
 Sensitivities = Iterator[tuple[Array, Array]]
 
 _FORWARD_STEP = 1e-7  # at which truncation and rounding are about equal
+_STORED = 2e6  # sensitivities, up to which they are kept for the errors and the tests
 _LEAST_SHARE = 1e-3  # of the level of noise, as the size of a variance that is next to nothing
 
 
@@ -45,7 +46,10 @@ class _ByRole(Derivatives):
 
         size = len(self._roles)
         gradient, self._gram = np.zeros(size), np.zeros((size, size))
+        self._stored: tuple[Array, Array] | None = None
         chunks = self._chunks() if np.isfinite(self.filtered.value) and size else []
+        if chunks and self._data.y.size * size < _STORED:
+            self._stored = next(self._by_role([slice(0, len(data.y))]))
         for rows, (de, dS) in zip(chunks, self._sensitivities(chunks), strict=False):
             e = self._residuals(rows)
             gradient += e @ de + (1 - e * e) @ dS / np.sqrt(2)
@@ -56,10 +60,18 @@ class _ByRole(Derivatives):
         """As `fisher.sensitivities`, with a column of each for each role."""
         raise NotImplementedError
 
+    def _from_the_store(self, chunks: list[slice]) -> Sensitivities:
+        assert self._stored
+        samples_before = np.append(0, np.cumsum((~np.isnan(self._data.y)).sum(axis=1)))
+        for rows in chunks:
+            cells = slice(samples_before[rows.start], samples_before[rows.stop])
+            yield self._stored[0][cells], self._stored[1][cells]
+
     def _sensitivities(self, chunks: list[slice], *settled: float) -> Sensitivities:
         assert self._system.varying
         run_of_row = self._system.varying.timeline.run[self._data.row]
-        for rows, (de, dS) in zip(chunks, self._by_role(chunks), strict=False):
+        by_role = self._from_the_store(chunks) if self._stored else self._by_role(chunks)
+        for rows, (de, dS) in zip(chunks, by_role, strict=False):
             if (self._runs != SHARED).any():
                 run = run_of_row[rows][np.nonzero(~np.isnan(self._data.y[rows]))[0], None]
                 acts = (self._runs == SHARED) | (self._runs == run)
@@ -94,9 +106,8 @@ class OfVaryingMatrices(_ByRole):
     def _by_role(self, chunks: list[slice]) -> Sensitivities:
         jacobian = self._of_roles
         for de, dS in varying_fisher.sensitivities(self._system, self._data, jacobian, chunks):
-            of_variance = np.zeros(de.shape)
-            of_variance[:, : jacobian.shaping] = dS
-            yield de[:, jacobian.place], of_variance[:, jacobian.place]
+            dS = np.pad(dS, ((0, 0), (0, jacobian.size - jacobian.shaping)))
+            yield de.take(jacobian.place, axis=1), dS.take(jacobian.place, axis=1)
 
 
 class ByDifferences(_ByRole):
@@ -116,16 +127,12 @@ class ByDifferences(_ByRole):
         central: bool,
     ) -> None:
         self._system_at, self._central = system_at, central
-        self._differences: tuple[Array, Array] | None = None
         super().__init__(system, data, at, moving, scope, filtered)
 
     def _by_role(self, chunks: list[slice]) -> Sensitivities:
-        self._differences = self._differences or self._differenced()
-        de, dS = self._differences
-        samples_before = np.append(0, np.cumsum((~np.isnan(self._data.y)).sum(axis=1)))
-        for rows in chunks:
-            cells = slice(samples_before[rows.start], samples_before[rows.stop])
-            yield de[cells], dS[cells]
+        """Each pass is of the whole log, so they are stored however many there are."""
+        self._stored = self._differenced()
+        return self._from_the_store(chunks)
 
     def _differenced(self) -> tuple[Array, Array]:
         at, base, sampled = self._at, self.filtered, ~np.isnan(self._data.y)

@@ -11,7 +11,8 @@ import numpy as np
 
 from sysid.common.checks import Array, Index
 
-_TERMS = 18  # of the series, which leave 1e-11 of Q's derivative where ‖A h‖ is 1
+_REACH = 3.0  # the largest ‖A h‖ that the series takes
+_LEFT_OUT = 1e-12  # the size of its last term
 _MOST_DOUBLINGS = 60
 
 
@@ -46,6 +47,9 @@ class Dual:
     def __getitem__(self, which: Index) -> "Dual":
         return Dual(self.value[which], self.slopes[which])
 
+    def __setitem__(self, which: Index, other: "Dual") -> None:
+        self.value[which], self.slopes[which] = other.value, other.slopes
+
 
 class DualStep(NamedTuple):
     """As `discretisation.Step`, with the integrals multiplied by B."""
@@ -58,9 +62,10 @@ class DualStep(NamedTuple):
 
 def discretise_duals(A: Dual, B: Dual, W: Dual, groups: Index, durations: Array) -> DualStep:
     """For each duration, with the plant of its group. The groups must rise."""
-    reach = np.max(np.linalg.norm(A.value, axis=(1, 2))[groups] * durations, initial=1.0)
-    doublings = int(min(np.ceil(np.log2(np.nan_to_num(reach, nan=1.0))), _MOST_DOUBLINGS))
+    reach = np.linalg.norm(np.nan_to_num(A.value), 2, axis=(1, 2))[groups] * durations
+    doublings = np.clip(np.ceil(np.log2(reach / _REACH + 1e-300)), 0, _MOST_DOUBLINGS)
     h = durations / 2.0**doublings
+    terms = _terms_for(min(reach.max(initial=0), _REACH))
     # In units of each plant's longest step, so that no power overflows.
     longest = np.full(len(A.value), np.finfo(float).tiny)
     np.maximum.at(longest, groups, h)
@@ -68,27 +73,37 @@ def discretise_duals(A: Dual, B: Dual, W: Dual, groups: Index, durations: Array)
 
     # The terms of e^{Ah} − I, of ∫ e^{As} B ds and of Q: each is the coefficient of h^k/k!.
     of_change, of_held, of_noise = [A], [B], [W]
-    for _ in range(_TERMS - 1):
+    for _ in range(terms - 1):
         of_change.append(A @ of_change[-1])
         of_held.append(A @ of_held[-1])
         half = A @ of_noise[-1]
         of_noise.append(half + half.T)
-    powers = np.cumprod((h / longest[groups])[:, None] / np.arange(1, _TERMS + 2), axis=1)
+    powers = np.cumprod((h / longest[groups])[:, None] / np.arange(1, terms + 2), axis=1)
     change, held, Q = (
-        _series(terms, powers[:, :-1], groups) for terms in (of_change, of_held, of_noise)
+        _series(series, powers[:, :-1], groups) for series in (of_change, of_held, of_noise)
     )
     ramped = _series(of_held, powers[:, 1:] * longest[groups, None], groups)
 
     identity = np.eye(A.value.shape[-1])
-    for _ in range(doublings):
-        Phi = Dual(identity + change.value, change.slopes)
-        plus_one = Dual(identity + Phi.value, change.slopes)
-        Q = Phi @ Q @ Phi.T + Q
-        ramped = plus_one @ ramped + held.times(h)
-        held = plus_one @ held
-        change = plus_one @ change  # Φ − I, which keeps a slow mode's digits beside a fast one
-        h = 2 * h
+    for done in range(int(doublings.max(initial=0))):
+        short = np.flatnonzero(doublings > done)
+        before, own_held, own_Q = change[short], held[short], Q[short]
+        Phi = Dual(identity + before.value, before.slopes)
+        plus_one = Dual(identity + Phi.value, before.slopes)
+        Q[short] = Phi @ own_Q @ Phi.T + own_Q
+        ramped[short] = plus_one @ ramped[short] + own_held.times(h[short] * 2.0**done)
+        held[short] = plus_one @ own_held
+        change[short] = plus_one @ before  # Φ − I keeps a slow mode's digits beside a fast one
     return DualStep(Dual(identity + change.value, change.slopes), held, ramped, Q)
+
+
+def _terms_for(reach: float) -> int:
+    """Those of Q grow like (2‖A h‖)ᵏ/k!."""
+    terms, size = 2, 1.0
+    while size > _LEFT_OUT:
+        size *= 2 * reach / terms
+        terms += 1
+    return terms
 
 
 def _series(terms: list[Dual], coefficients: np.ndarray, groups: Index) -> Dual:
@@ -100,6 +115,8 @@ def _series(terms: list[Dual], coefficients: np.ndarray, groups: Index) -> Dual:
     def summed(arrays: list[Array]) -> Array:
         stack = np.stack(arrays, axis=1)
         sums = by_group @ stack.reshape(len(stack), len(terms), -1)
-        return sums[groups, place].reshape(len(groups), *stack.shape[2:])
+        return (sums[groups, place] if len(stack) > 1 else sums).reshape(
+            len(groups), *stack.shape[2:]
+        )
 
     return Dual(summed([term.value for term in terms]), summed([term.slopes for term in terms]))

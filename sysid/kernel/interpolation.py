@@ -120,8 +120,16 @@ def add_interpolated(
 ) -> None:
     """Adds each amount, times what its weights make of the table's rows, to its row of totals."""
     for k in range(len(rows)):
-        row = rows[k]
-        for j in range(POINTS if weights_of[k] else 1):
-            weight, node = amounts[k] * weights[weights_of[k], j], first[k] + j
+        row, own = rows[k], weights_of[k]
+        if not own:  # the duration is a node
             for entry in range(table.shape[1]):
-                totals[row, entry] += weight * table[node, entry]
+                totals[row, entry] += amounts[k] * table[first[k], entry]
+            continue
+        # Four nodes at a time, which spares most of the loads and stores of the totals.
+        for j in range(0, POINTS, 4):
+            node, amount = first[k] + j, amounts[k]
+            a, b = amount * weights[own, j], amount * weights[own, j + 1]
+            c, d = amount * weights[own, j + 2], amount * weights[own, j + 3]
+            for entry in range(table.shape[1]):
+                pair = a * table[node, entry] + b * table[node + 1, entry]
+                totals[row, entry] += pair + c * table[node + 2, entry] + d * table[node + 3, entry]

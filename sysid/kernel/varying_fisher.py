@@ -25,7 +25,7 @@ from sysid.kernel.system import MATRICES, LinearModel, Observations, System
 from sysid.kernel.updates import predict
 from sysid.kernel.varying import Matrices, begin_plant, set_readings, set_transition
 
-_NUMBERS = 2**18  # of the rows' derivatives at a time, so that they stay in cache
+_NUMBERS = 2**19  # of the rows' derivatives at a time, so that they stay in cache
 
 
 def sensitivities(

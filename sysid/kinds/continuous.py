@@ -14,6 +14,7 @@ from sysid.data.model import Model, joint_matrix, with_joint
 from sysid.data.settings import Settings
 from sysid.estimate.multistart import Effort, Multistart
 from sysid.estimate.refiner import Estimate, Refiner
+from sysid.estimate.starts.origins import Start, regressions
 from sysid.kernel.discretisation import discretise
 from sysid.kernel.system import System
 from sysid.kinds.free import Free
@@ -26,7 +27,9 @@ from sysid.posing.rows import delays
 from sysid.posing.scaling import Scaling
 from sysid.uncertainty.delta import finite_part
 
-_ON_A_GRID = Effort(equations=3000, width=4, iterations=20, rough=True)
+_ON_A_GRID = Effort(equations=3000, width=4, iterations=20, thorough=True, rough=True)
+_QUICK = 4  # iterations on a grid, which is only roughly the log
+_MOST_MISSING = 0.75  # of the grid's cells, up to which a regression starts near the best optimum
 _FROM_A_GRID = 2  # of its optima
 _FASTEST = 0.05  # the pole that stands in for one which no rate leads to
 
@@ -64,28 +67,48 @@ class FreeAtExactTimes(Free):
         return super().system(theta, discretise(self.rates(theta, Q, R).A, Q).Q, R)
 
     def starts(self, multistart: Multistart, options: SearchOptions) -> Iterator[list[Estimate]]:
-        starts = []
+        options = replace(options, also=())
         if options.start:
-            starts = [("start", self._theta_of(options.start))]
-        elif options.afresh or not options.near:
-            models = self._fits_on_a_grid(thorough=multistart.effort.thorough)
-            starts = [(name, self._theta_of(model)) for name, model in models]
-        yield self.batch(multistart.refiner, starts, replace(options, also=()))
+            yield self.batch(
+                multistart.refiner, [("start", self._theta_of(options.start))], options
+            )
+            return
+        if options.near and not options.afresh:
+            yield self.batch(multistart.refiner, [], options)
+            return
+        grid = self._on_a_grid()
+        yield self.batch(multistart.refiner, self._quick_fits(grid), options)
+        if multistart.effort.thorough and self._may_have_other_optima(multistart, grid):
+            yield self.batch(multistart.refiner, self._thorough_fits(grid), SearchOptions())
 
-    def _fits_on_a_grid(self, *, thorough: bool) -> list[tuple[str, Model]]:
+    def _may_have_other_optima(self, multistart: Multistart, grid: Free) -> bool:
+        sparse = grid.problem.unknown.mean() > _MOST_MISSING
+        failed = not np.isfinite(multistart.optima[0].value) or multistart.rejected
+        return bool(sparse or failed or self.problem.hidden)
+
+    def _on_a_grid(self) -> Free:
         """Of as many rows as the log has stamps."""
         intervals = sum(len(run.states) - 1 for run in self._runs)
         step = sum(elapsed(run)[-1] for run in self._runs) / intervals
         delay = {name: round(k * self.log.dt / step) for name, k in self.settings.delay.items()}
         settings = replace(self.settings, law=None, delay=delay, average={})
-        grid = Free.of([_snapped(run, step) for run in self._runs], settings)
-        effort = replace(_ON_A_GRID, thorough=thorough)
-        multistart = Multistart(Refiner(grid.problem.trimmed(), grid), effort, grid.penalty)
+        return Free.of([_snapped(run, step) for run in self._runs], settings)
+
+    def _quick_fits(self, grid: Free) -> list[Start]:
+        refiner = Refiner(grid.problem.trimmed().portion(_ON_A_GRID.equations), grid)
+        starts = grid.batch(refiner, regressions(refiner.problem), SearchOptions())
+        fits = [refiner.maximum_likelihood(start, _QUICK, rough=True) for start in starts]
+        return self._as_starts(grid, sorted(fits, key=lambda fit: fit.value))
+
+    def _thorough_fits(self, grid: Free) -> list[Start]:
+        multistart = Multistart(Refiner(grid.problem.trimmed(), grid), _ON_A_GRID, grid.penalty)
         for batch in grid.starts(multistart, SearchOptions()):
             multistart.run_batch(batch)
-        return [
-            (end.start, grid.users_model(end.theta)) for end in multistart.optima[:_FROM_A_GRID]
-        ]
+        return self._as_starts(grid, multistart.optima)
+
+    def _as_starts(self, grid: Free, fits: Sequence[Estimate]) -> list[Start]:
+        best = fits[:_FROM_A_GRID]
+        return [(fit.start, self._theta_of(grid.users_model(fit.theta))) for fit in best]
 
     def _theta_of(self, model: Model) -> Array:
         """From a model of any step."""

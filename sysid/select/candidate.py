@@ -178,7 +178,9 @@ class Candidate:
         part = self.refiner.on(self.problem.portion(_MOST_TESTED))
         if part.large:
             return None
-        row = change_point(part.likelihood, self.estimate.parameters)
+        derivatives = self.estimate.derivatives if part is self.refiner else None
+        derivatives = derivatives or part.likelihood.derivatives(self.estimate.parameters)
+        row = change_point(part.likelihood, derivatives)
         if not row:
             return None
         return int(np.searchsorted(self.problem.row, part.problem.row[row - 1]))

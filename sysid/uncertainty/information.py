@@ -15,9 +15,7 @@ from sysid.kernel.kalman import run_filter
 from sysid.model.parameters import Parameters
 
 _MANY = 20_000  # equations, which leave no uncertainty in the noises that matters
-_WIDER = (
-    1e4  # times the prior on the initial state, so that it no longer fixes a hidden state's unit
-)
+_WIDER = 1e4  # times the prior on the initial state, which then fixes no hidden state's unit
 _LEAST_NOISE = 1e-6  # a variance that such a prior does not drown in rounding
 _CHUNK_ROWS = 2000
 
@@ -27,12 +25,11 @@ def information_on_theta(refiner: Refiner, estimate: Estimate, expected: Paramet
     likelihood, at = refiner.likelihood, estimate.parameters
     if estimate.by_least_squares:
         return LeastSquares(refiner.problem).information(at.theta)
-    if refiner.plant.varies:
-        return likelihood.derivatives(expected, precise=True).information_on(
-            np.arange(at.theta.size)
-        )
     if refiner.plant.gauge(at.theta) is None:
-        return _given_first_samples(likelihood, expected)
+        if not refiner.plant.varies:
+            return _given_first_samples(likelihood, expected)
+        derivatives = likelihood.derivatives(expected, precise=True)
+        return derivatives.information_on(np.arange(at.theta.size))
     # A disturbance that was estimated at zero, but need not be, would make θ seem too well known.
     understated = (expected.q > POLICY.noise_allowance_ratio * at.q).any()
     if understated and not refiner.large and refiner.problem.equations < _MANY:
