@@ -9,7 +9,7 @@ unexport PYTHONDONTWRITEBYTECODE
 LOWEST := build/lowest
 PLATFORMS := x86_64-apple-darwin aarch64-apple-darwin x86_64-pc-windows-msvc x86_64-manylinux_2_28
 
-.PHONY: demo figure4 benchmark test slow lowest wheels
+.PHONY: demo figure4 benchmark scorecard test slow lowest wheels
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -28,6 +28,9 @@ figure4: $(READY)
 benchmark: $(READY)
 	$(BIN)/pip install --quiet --editable ".[peers]"
 	$(BIN)/python -m experiments.benchmark
+
+scorecard: $(READY)
+	$(BIN)/python -m experiments.scorecard $(ARGS)
 
 # Compiling beside mypy fills the idle core, and spares each worker its own compilation.
 test: $(READY)
