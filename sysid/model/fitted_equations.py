@@ -17,7 +17,7 @@ from sysid.kernel.system import ZERO_ORDER, System
 from sysid.model.fitted import ConstantPlant, FittedModel, FittedPlant
 from sysid.model.layout import Layout
 from sysid.model.linearisation import Linearisation, Point
-from sysid.model.parameter_table import SHARED, ParameterTable
+from sysid.model.parameter_table import ParameterTable
 from sysid.model.program import Program, carrying
 from sysid.posing.problem import Problem
 from sysid.posing.scaling import Frame
@@ -110,9 +110,11 @@ class FittedEquations(FittedModel):
 
     def run_changes(self, runs: Sequence[int], change: Array) -> Array:
         """What a change adds to those rows."""
-        layout = self.layout
-        of_new_run = layout.rows(change * (layout.run == SHARED))[0]
-        return np.nan_to_num(np.vstack([layout.rows(change), of_new_run])[runs])
+        of_fitted_runs = np.nan_to_num(self.layout.rows(change))
+        of_new_run = np.median(self.by_run + of_fitted_runs, axis=0) - np.median(
+            self.by_run, axis=0
+        )
+        return np.nan_to_num(np.vstack([of_fitted_runs, of_new_run])[runs])
 
     def _first_run(self, change: Array) -> Array:
         return np.asarray(self.by_run[0] + self.run_changes([0], change)[0])
@@ -191,10 +193,8 @@ class _Equations(ConstantPlant):
         super().__init__(fitted, problem)
         binding, layout, (states, sensors, _) = fitted.binding, fitted.layout, fitted.frames
         self._equations, self._own, self._timeline = fitted, list(own), problem.log_rows.timeline
-        self.computed, self.known_initial = (
-            binding.computed,
-            np.isin(binding.states, binding.initial),
-        )
+        self.computed = binding.computed
+        self.known_initial = np.isin(binding.states, binding.initial)
         unlevelled = Frame(sensors.centre - fitted.level, sensors.unit)
         frames = fitted.frames._replace(sensors=unlevelled)
         self._program = Program(binding, frames, problem.guessed, fitted.input_delays)

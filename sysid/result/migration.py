@@ -71,8 +71,8 @@ def _from_version_2(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _from_version_3(dataset: xr.Dataset) -> xr.Dataset:
-    """Its warnings had no codes, and a parameter could be named t. Derived quantities and how the
-    samples were taken were optional."""
+    """Its warnings had no codes, and a parameter could be named t, as it stays in the table of
+    parameters. Derived quantities and how the samples were taken were optional."""
     optional = {"derived_names": "[]", "sampling": json.dumps([((), {})] * dataset.sizes["run"])}
     attributes = optional | dataset.attrs
     dataset = dataset.assign_attrs(attributes)
@@ -83,7 +83,6 @@ def _from_version_3(dataset: xr.Dataset) -> xr.Dataset:
         while re.search(rf"\b{new}\b", settings["equations"]["text"]):
             new += "_"
         settings["equations"] = _with_t_renamed(settings["equations"], new)
-        names = [re.sub(r"^t(?=$|\[)", new, name) for name in names]
     return dataset.assign_attrs(
         settings=json.dumps(settings),
         parameter_names=json.dumps(names or []),

@@ -43,7 +43,7 @@ class Simulator:
     def free_run(self, initial: Array, *, as_stated: bool = False, first_row: int = 0) -> Array:
         """The path from these states, in the log's units, except `as_stated` by the model."""
         scaled, system = self.frames.states.scaled(initial), self._system
-        if as_stated and self.varies and not first_row:
+        if as_stated and self._fitted.estimates_initial_states and not first_row:
             self._plant.begin_at(scaled[None])
             system = Likelihood(self._likelihood.problem, self._plant).system(self._at)
             return simulate(_finely(system), self._data, None)

@@ -40,6 +40,18 @@ SUPERSEDED = (
     "1/v1-free/validate_*/smoothed",
     "1/v1-output_error_in_two_runs/validate_*/smoothed",
     "1/v1-output_error_in_two_runs/validate_*/predicted",
+    # Format 3's were up to 2.3 times the fit's own errors. A test below checks the right ones.
+    "3/v3-exact_times/validate_*/smoothed_stderr",
+    # Each sensor's unit now weighs it in the choice of the initial state. The score is checked.
+    "*/v?-late_averaged_sensor/validate_*/simulated",
+    # The state that holds an input's past now counts time, and not rows.
+    "3/v3-nonlinear_dead_time_at_exact_times/observer/states",
+)
+# The first rows of these move a little with the centre of the wide prior on the initial state.
+NEAR_THE_PRIOR = (
+    "*/v?-late_averaged_sensor/validate_*/simulation_fit",
+    "*/v?-late_averaged_sensor/observer/*",
+    "*/v?-linear_hold/validate_*/smoothed",
 )
 
 
@@ -87,7 +99,8 @@ def assert_same_entry(name, found, stored, label):
         assert found.tolist() == stored.tolist(), label
     else:
         is_error = name.endswith(("stderr", "low", "high"))
-        tolerance = ERROR_TOLERANCE if is_error else VALUE_TOLERANCE
+        is_rough = is_error or any(fnmatchcase(label, pattern) for pattern in NEAR_THE_PRIOR)
+        tolerance = ERROR_TOLERANCE if is_rough else VALUE_TOLERANCE
         # An entry near zero is judged against the largest beside it, or else against rounding.
         largest = np.abs(stored[np.isfinite(stored)]).max(initial=0.0)
         floor = max(0.1 * tolerance * largest, 1e-9)
@@ -135,6 +148,20 @@ def test_loaded(file, question):
 )
 def test_saved_again(file, question, saved_again):
     assert_same_answer(saved_again(file), file, question)
+
+
+def test_validation_at_exact_times_has_the_errors_of_a_new_fit():
+    fit = loaded("v3-exact_times")
+    found = sysid.validate(fit, fit.logs).smoothed_stderr
+    np.testing.assert_allclose(found, sysid.identify(fit.logs).states_stderr, rtol=0.01)
+
+
+def test_a_state_that_holds_an_inputs_past_counts_time():
+    fit = loaded("v3-nonlinear_dead_time_at_exact_times")
+    observer, step = fit.observer(), fit.model.dt
+    for row in range(12):
+        observer.update([2.0], [1.0 + row], time=row * step / 2)
+    assert (fit.model.state_names[1], observer.states[1]) == ("u[t-2]", 12 - 4)
 
 
 def test_every_stored_file_has_answers():
