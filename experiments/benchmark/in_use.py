@@ -2,12 +2,14 @@
 
 import time
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from scipy.linalg import expm, solve_discrete_are
 
 import sysid
 from experiments.benchmark import real_logs
+from experiments.scorecard.plants import in_continuous_time
 
 RATES = np.array([[-0.3, 1, 0], [-1, -0.4, 1], [0, 0, 0]])  # [[A B], [0 0]]
 
@@ -61,6 +63,26 @@ def random_times(seeds=40):
             "RMS error": np.sqrt(np.mean(errors)),
             "coverage": np.mean(covered),
             "seconds": np.median(seconds),
+        }
+
+
+def uneven_beside_a_grid(seeds=5):
+    """The same plants, inputs and gaps, with and without jitter."""
+    for kept in (1.0, 0.5):
+        seconds = np.zeros((seeds, 2))
+        for seed, (k, jitter) in product(range(seeds), enumerate((0.0, 0.7))):
+            log = in_continuous_time(seed, 8, 3, 600, jitter=jitter, kept=kept).log()
+            if not seed:  # which may compile
+                sysid.identify(log)
+            seconds[seed, k] = _timed(sysid.identify, log)[1]
+        on_grid, uneven = np.median(seconds, axis=0)
+        ratios = seconds[:, 1] / seconds[:, 0]
+        yield {
+            "cells kept": kept,
+            "grid, s": on_grid,
+            "uneven, s": uneven,
+            "median ratio": np.median(ratios),
+            "largest ratio": ratios.max(),
         }
 
 

@@ -61,6 +61,7 @@ SECTIONS = {
     "nonlinear-rounds": nonlinear_starts.against_the_rounds,
     "dead-times": nonlinear.dead_times,
     "random-times": in_use.random_times,
+    "uneven-8": in_use.uneven_beside_a_grid,
     "cycler": in_use.cycler,
     "outages": in_use.outages,
     "sparse": in_use.sparse,

@@ -187,7 +187,7 @@ class Fit(FitRecord, Printed):
         return kalman_gain(self)
 
     def to_matlab(self, path: str | os.PathLike[str]) -> None:
-        """Write a MAT-file, after whose `load` the model is `ss(A, B, C, D, Ts)`."""
+        """Write a MAT-file, whose model is `ss(A, B, C, D, Ts, 'TimeUnit', TimeUnit)`."""
         from sysid.use.matlab import write_matlab
 
         write_matlab(self, path)

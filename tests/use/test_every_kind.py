@@ -9,6 +9,7 @@ from scipy.io import loadmat
 from scipy.linalg import expm
 
 import sysid
+from sysid.uncertainty.delta import error_steps, propagated_variance
 
 A, B = np.array([[-0.5, 0], [0.4, -0.2]]), np.array([[1.0], [0]])
 GAINS, NOISE = [2, 4], 0.02
@@ -107,6 +108,14 @@ def test_its_responses_and_draws_have_the_plants_gains(fit):
     assert_allclose(fit.step_response(80).value[-1, :, 0], GAINS, rtol=0.02)
     drawn = np.array([model.gains[:, 0] for model in fit.draws(200)])
     assert_allclose(drawn.std(axis=0), (table.gain_high - table.gain_low) / 3.95, rtol=0.3)
+
+
+def test_the_use_that_the_docs_show(fit):
+    fitted = fit.fitted
+    nearby = [fitted.model_with(step) for step in error_steps(fitted.covariance)]
+    stderr = np.sqrt(propagated_variance(lambda model: model.gains, fit.model.gains, nearby))
+    table = fit.gain_intervals()
+    assert_allclose(stderr[:, 0], (table.high - table.low) / 3.95, rtol=0.02)
 
 
 def test_it_can_be_swept(fit):
