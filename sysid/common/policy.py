@@ -39,6 +39,8 @@ class Policy:
     slow_mode: float = 8.0
     # The BIC for each sensor that drift pays to take any path. A slow mode draws its ramp for free.
     drift_bic: float = 60.0
+    # The share of each sensor's variance that a model leaves, at which it hardly explains anything.
+    unexplained_variance: float = 0.75
     # The relative difference below which two models' responses to the inputs are the same plant's.
     response_difference: float = 0.1
     # Nats a sample that an aliased oscillation can gain from a wrong noise model.
@@ -60,6 +62,8 @@ class Policy:
     clear_error_ratio: float = 0.95
     # The ratio that overrules a model with sound residuals, since chance favours one of several.
     decisive_error_ratio: float = 0.8
+    # The ratio for each state, by which a higher order must simulate the fitted rows better.
+    state_error_ratio: float = 0.9
     # A model with drift has its error divided by this, as a simulation hands it each block's trend.
     drift_handicap: float = 0.8
     # Nats a sample within which another optimum of the likelihood is worth cross-validating.

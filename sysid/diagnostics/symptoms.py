@@ -1,6 +1,7 @@
 """Quick tests of the residuals, which decide whether it is worth looking for a cause."""
 
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
@@ -9,11 +10,12 @@ from scipy.special import chdtrc, ndtr
 from sysid.common.checks import Array, Mask
 from sysid.common.policy import POLICY
 from sysid.diagnostics.feedback import input_innovations
-from sysid.estimate.residuals import bonferroni, coloured, following_inputs, whiteness
+from sysid.estimate.residuals import LAGS, bonferroni, coloured, following_inputs, whiteness
 from sysid.model.modes import integrates, runs_away
 from sysid.posing.problem import Problem
 
 _MOST_EQUATIONS = 20_000
+_MOST_REGRESSIONS = 32  # pairs of a sensor and an input, beyond which that test costs too much
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,8 @@ def symptoms(problem: Problem, residuals: Array, A: Array, *, black_box: bool) -
         last_lag = max(problem.step_in_run.max() // 3, 1)
         lags = slice(first_lag, last_lag + 1)
         white_p = whiteness(residuals)
-        input_p = _cross_correlation_p(np.nan_to_num(residuals), new_inputs, lags)
+        at_one_lag = _cross_correlation_p(np.nan_to_num(residuals), new_inputs, lags)
+        input_p = 2 * min(at_one_lag, _impulse_response_p(tested, residuals))
         mean_p = _constant_mean_p(problem, residuals)
         not_white = coloured(residuals)
         following = following_inputs(problem, residuals)
@@ -78,6 +81,24 @@ def _cross_correlation_p(residuals: Array, new_inputs: Array, lags: slice) -> fl
     tested = variances > 1e-9 * variances.max(initial=0)
     z = np.abs(correlation(e, new_inputs)[tested]) / np.sqrt(variances[tested])
     return bonferroni(2 * ndtr(-z))
+
+
+def _impulse_response_p(problem: Problem, residuals: Array) -> float:
+    """The p-value of a regression on each input's last rows. It shows an effect that is spread over
+    many lags, as a missing resonance's is."""
+    if problem.sensors * problem.m > _MOST_REGRESSIONS:
+        return 1.0
+    rows = np.arange(len(problem.row))[:, None]
+    earlier = rows - np.minimum(np.arange(1, LAGS + 1), problem.step_in_run[:, None])
+    p_values = []
+    for e, u in product(residuals[: len(rows)].T, problem.drive[:, : problem.m].T):
+        sampled = np.isfinite(e)
+        table = u[earlier[sampled, : sampled.sum() // 4]]
+        variances, axes = np.linalg.eigh(table.T @ table)
+        kept = variances > 1e-10 * variances.max(initial=0)
+        explained = np.sum((e[sampled] @ table @ axes[:, kept]) ** 2 / variances[kept])
+        p_values.append(chdtrc(kept.sum(), explained / np.mean(e[sampled] ** 2)))
+    return bonferroni(np.array(p_values))
 
 
 def _constant_mean_p(problem: Problem, residuals: Array) -> float:

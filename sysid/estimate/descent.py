@@ -15,6 +15,7 @@ _FIRST_DAMPING = 1e-3
 _LEAST_DAMPING = 1e-13
 _MOST_DAMPING = 1e8
 _LIGHT_DAMPING = 1e-6
+_PATIENCE = 4  # times what its last two steps gained, that a descent may yet gain
 _INEXACT = 1e-2  # the residual left by conjugate gradients: a clean fit gains two digits a step
 
 # Along a flat valley steps stay small for ever. A fifth of a nat is well inside the error bars.
@@ -37,10 +38,12 @@ def descend(
     good_enough: float = -np.inf,
     crawl: tuple[int, float] = CRAWL,
     roughness: float = 0.0,
+    needed: float = np.inf,
 ) -> Descent:
     """Minimise until a step offers less than `tolerance` nats, or the value is good enough.
 
     A failed step that promised less than the objective's `roughness` is no sign of more to come.
+    A descent gives up, unconverged, if at its pace it would stay above a `needed` value.
     """
     point, value = start, objective.value(start)
     if not np.isfinite(value):
@@ -51,7 +54,8 @@ def descend(
     for _ in range(iterations):
         if value <= good_enough or recent_values[0] - value < crawl_gain:
             return Descent(point, value, converged=True)
-        if not go_on():
+        pace = recent_values[max(len(recent_values) - 2, 0)] - value  # over two steps
+        if not go_on() or value - needed > _PATIENCE * pace:
             break
         recent_values.append(value)
         try:

@@ -31,6 +31,7 @@ class Effort:
     iterations: int
     thorough: bool = False  # with every start that the kind of model knows
     rough: bool = False  # the winner too ends only near enough to be compared
+    needed: float = np.inf  # the value that it must get below, to be of any use
 
 
 class Multistart:
@@ -74,14 +75,14 @@ class Multistart:
         return rejected(self.refiner.problem, self.refiner.residuals(self.optima[0]))
 
     def run_batch(self, batch: list[Estimate]) -> None:
-        """Add the optima of these starts to `ends`. Only a new leader is refined to the end."""
+        """Add the optima of these starts to `optima`. Only a new leader is refined to the end."""
         reached = self._successive_halving(batch)
         # The stages converge only roughly.
         reached = [replace(end, converged=end.converged and self.effort.rough) for end in reached]
         best, *others = self._ranked([*self.optima, *reached]).values()
         if not (best.converged or best in self.optima[:1]):
             best = self.refiner.maximum_likelihood(
-                best, self.effort.iterations, rough=self.effort.rough
+                best, self.effort.iterations, rough=self.effort.rough, needed=self.effort.needed
             )
         self.optima = [best, *others]
 
@@ -141,7 +142,8 @@ class Multistart:
         if estimate.converged:
             return estimate
         iterations = min(iterations, self.effort.iterations)
-        return self.refiner.maximum_likelihood(estimate, iterations, rough=True)
+        needed = self.effort.needed
+        return self.refiner.maximum_likelihood(estimate, iterations, rough=True, needed=needed)
 
     def _part(self, problem: Problem) -> Refiner:
         """On as much of the log as the effort allows."""

@@ -13,6 +13,7 @@ from sysid.estimate.derivatives import Derivatives
 from sysid.estimate.descent import CRAWL, Descent, descend
 from sysid.estimate.lbfgs import lbfgs_descent
 from sysid.estimate.likelihood import Likelihood
+from sysid.estimate.output_error import OutputError, is_output_error
 from sysid.estimate.posterior import Posterior, negative_log_posterior
 from sysid.estimate.scoring import Scoring
 from sysid.estimate.stability import RADIUS, Stabilised, stable_start
@@ -26,11 +27,12 @@ SHARES = {"both": (1.0, 1.0), "process": (0.0, 1.0), "measurement": (1.0, 0.0)}
 PRECISE_SENSORS = (0.01, 1.0)  # where a real plant often has another optimum
 TO_THE_END = 300  # iterations
 
-_LARGE = 200  # free entries, from which a step of scoring costs more than ten passes: 11 states
+LARGE = 200  # free entries, from which a step of scoring costs more than ten passes: 11 states
 _LONG = 20_000  # equations; the search has then run on a part, and left little to do
 _PASSES, _MOST_PASSES = 5, 200  # of L-BFGS, in place of one step of scoring, and in all
 _TOLERANCE = 1e-5  # nats for each entry of θ: a two-hundredth of its standard error
 _ROUGH = 0.02, (4, 0.5)  # the tolerance and the crawl; a better structure gains several nats
+_HIGH_ORDER_GAIN = 0.01  # nats a step for each entry, which moves it by a seventh of its error
 _BARRIER_WEIGHTS = (1.0, 0.1, 0.01, 0.001)  # in nats; the last one's pull on θ is negligible
 
 
@@ -77,7 +79,7 @@ class Refiner:
 
     @property
     def large(self) -> bool:
-        return bool(self.plant.free.sum() > _LARGE) and not self.plant.varies
+        return bool(self.plant.free.sum() + self.plant.held_basis > LARGE) and not self.plant.varies
 
     def dynamics(self, estimate: Estimate) -> Array:
         return self.likelihood.dynamics(estimate.parameters)
@@ -97,12 +99,22 @@ class Refiner:
         return Estimate(start, at, negative_log_posterior(self.likelihood, at), converged=False)
 
     def maximum_likelihood(
-        self, estimate: Estimate, iterations: int = TO_THE_END, *, rough: bool = False
+        self,
+        estimate: Estimate,
+        iterations: int = TO_THE_END,
+        *,
+        rough: bool = False,
+        needed: float = np.inf,
     ) -> Estimate:
         """If a plant that must be stable ends unstable, it descends again behind a barrier.
-        A `rough` descent ends near enough to compare models."""
+        A `rough` descent ends near enough to compare models. One that will clearly stay above a
+        `needed` value gives up."""
         tolerance, crawl = _ROUGH if rough else (_TOLERANCE * max(estimate.theta.size, 1), CRAWL)
+        if self.plant.held_basis:
+            tolerance = _HIGH_ORDER_GAIN * self.plant.free.sum()
+            crawl = 3, 3 * tolerance
         descent = partial(descend, iterations=iterations, tolerance=tolerance, crawl=crawl)
+        descent = partial(descent, needed=needed)
         if self.plant.varies:  # which may be integrated to a tolerance, and may have kinks
             descent = partial(descent, roughness=ONE_ERROR)
         free = self._unconstrained(estimate, iterations, descent, finely=not rough)
@@ -121,17 +133,30 @@ class Refiner:
         reached = Estimate(estimate.start, at.at(point), posterior.value(point), found.converged)
         return replace(reached, agreeing_starts=estimate.agreeing_starts)
 
+    def _by_output_error(self, estimate: Estimate, descent: Callable[..., Descent]) -> Estimate:
+        objective = OutputError(self.likelihood, estimate.parameters)
+        posterior = Posterior(objective, self.plant.table)
+        found = descent(posterior, estimate.theta.ravel(), needed=np.inf)
+        if not np.isfinite(found.value):
+            return estimate
+        reached = self.unrefined(estimate.start, objective.parameters(found.point))
+        return replace(reached, converged=found.converged, agreeing_starts=estimate.agreeing_starts)
+
     def _unconstrained(
         self, estimate: Estimate, iterations: int, descent: Callable[..., Descent], *, finely: bool
     ) -> Estimate:
         """A large model first approaches its optimum by L-BFGS, and a short run does no more."""
         at, passes = estimate.parameters, min(_PASSES * iterations, _MOST_PASSES)
-        if self.large and not estimate.correlated:
+        if not finely and not self.large and is_output_error(self.likelihood, at):
+            return self._by_output_error(estimate, descent)
+        if self.large and not (estimate.correlated or self.plant.held_basis):
             at = lbfgs_descent(self.likelihood, at, passes)
             if passes < _MOST_PASSES and at is not estimate.parameters:
                 approached = self.unrefined(estimate.start, at)
                 return replace(approached, agreeing_starts=estimate.agreeing_starts)
         frugal = self.large or self.problem.equations > _LONG
+        if self.plant.held_basis and not finely:  # its information is cheap, and its start far off
+            frugal = False
         scoring = Scoring(self.likelihood, at, frugal=frugal)
         found = descent(Posterior(scoring, self.plant.table), at.vector())
         return Estimate(

@@ -300,8 +300,10 @@ def _reason(selection: Selection) -> str:
     scores = validation.scores
     if validation.ml_fit.exact:
         return "It is the smallest model structure that reproduces the log."
+    if selection.winner is selection.stated and not (scores or selection.stated.rejected):
+        return "The log does not reject the structure that was stated."
     if not scores:
-        return "It had the lowest BIC when the search was cut short."
+        return "It had the lowest BIC of those that were tried."
     if selection.plant_changed:
         return "The plant changes in mid-log, which explains more than any richer structure does."
     if validation.overruled:

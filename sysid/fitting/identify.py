@@ -15,7 +15,7 @@ from sysid.data.settings import Parabolic, Settings
 from sysid.data.structure import Structure
 from sysid.fitting.fit import Fit
 from sysid.fitting.pipeline import identify_with
-from sysid.select.structure import Unresolved
+from sysid.select.stepwise import OPTIONS, Unresolved
 
 
 def identify(
@@ -35,7 +35,7 @@ def identify(
     feedback: bool | str | Iterable[str] | None = None,
     robust: bool = True,
     sparse: bool = False,
-    auto: bool = False,
+    auto: bool | None = None,
     relaxation: Parabolic | None = None,
     refine: bool = True,
     start: Model | None = None,
@@ -63,7 +63,10 @@ def identify(
             the log decides, input by input.
         robust: find outliers and leave them out.
         sparse: find the entries of A and B, or the parameters, that are zero, and fix them.
-        auto: choose hidden, direct, delay, baselines, drift and noise, except those given.
+        auto: where the log rejects the structure that is stated, choose hidden, direct, delay,
+            average, baselines, drift and noise, except those given. That is the default, unless
+            `structure`, `sparse`, `start` or `refine=False` is given. False fits exactly what is
+            stated, and True also tries additions that no test of the residuals asks for.
         relaxation: how to run the rounds of (57).
         refine: False runs the paper's rounds alone, with no other start and no polish.
         start: skip the search and refine this model; or, with `refine=False`, centre the first
@@ -99,17 +102,13 @@ def identify(
         **given,
     )
     unresolved = Unresolved(delays=sought)
-    if true_or_false("auto", auto):
-        # Naming some channels' delays leaves those of the other inputs open.
-        stated = (
-            delay if isinstance(delay, Mapping) else () if delay is None else runs[0].input_names
-        )
-        stated_noise = (
-            {"noise"} if sensor_noise is not None or process_covariance != "auto" else set()
-        )
-        unstated = {name: None for name in runs[0].input_names if name not in stated}
+    is_stated = structure is not None or sparse or start is not None or not refine
+    if not is_stated if auto is None else true_or_false("auto", auto):
+        stated = {*given, *(["average"] if average is not None else [])}
+        if sensor_noise is not None or process_covariance != "auto":
+            stated.add("noise")
         unresolved = Unresolved(
-            frozenset(choices.keys() - given - stated_noise), {**sought, **unstated}, auto=True
+            OPTIONS - stated, sought, _open_delays(delay, runs[0]), auto=True, insist=bool(auto)
         )
     if auto and (start is not None or not refine):
         raise InputError(
@@ -122,6 +121,13 @@ def identify(
         settings,
         unresolved=unresolved,
         start=start,
-        progress=(auto and watched) if progress is None else progress,
+        progress=bool(auto and watched) if progress is None else progress,
         time_limit=None if time_limit is None else positive_number("time_limit", time_limit),
     )
+
+
+def _open_delays(delay: Delay | None, log: Log) -> list[str]:
+    """Naming some channels' delays leaves those of the other inputs open."""
+    if delay is not None and not isinstance(delay, Mapping):
+        return []
+    return [name for name in log.input_names if name not in (delay or {})]

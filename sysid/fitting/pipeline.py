@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,7 +44,8 @@ from sysid.select.outliers import without_outliers
 from sysid.select.pool import Pool
 from sysid.select.reweighting import reweighted
 from sysid.select.sparsity import sparsest
-from sysid.select.structure import ChosenStructure, Unresolved, choose_structure
+from sysid.select.stepwise import Unresolved
+from sysid.select.structure import EFFORT, ChosenStructure, choose_structure, with_found_delays
 
 _EFFORT = Effort(equations=6000, width=8, iterations=TO_THE_END, thorough=True)
 _CONTROLLER_EFFORT = Effort(equations=6000, width=2, iterations=30)
@@ -90,7 +92,7 @@ def identify_with(
     check_orientation(runs)
     check_some_within_limits(runs)
     check_infusions(runs, settings)
-    check_memory(runs, settings, choosing=unresolved != Unresolved())
+    check_memory(runs, settings, choosing=bool(unresolved.delays or unresolved.insist))
     options = SearchOptions(start=start, origins=origins)
     # A wild trial point shows as an infinite value.
     with (
@@ -116,31 +118,30 @@ def _identified(
 ) -> Fit:
     # Until there is a model, a censored sample has no value to give.
     runs = blanked(logs, beyond_limits(logs))
+
+    # 1. The stated model structure.
+    with limited(share=_STRUCTURE_SHARE):
+        structure = with_found_delays(kind, runs, settings, unresolved)
+    fitted = _maximum_likelihood(kind, runs, settings, structure, options)
+
+    # 2. Another one, if the log rejects that.
+    if unresolved.auto and np.isfinite(fitted.ml_fit.estimate.value):
+        if fitted.feedback.closed_loop:  # which has beaten feedthrough
+            unresolved = replace(unresolved, options=unresolved.options - {"direct"})
+        with limited(share=_STRUCTURE_SHARE):
+            structure = choose_structure(fitted.ml_fit, fitted.kept, unresolved, structure)
+        if structure.candidate:
+            options = replace(options, search_log=SearchLog())
+            fitted = _maximum_likelihood(kind, runs, settings, structure, options)
+    ml_fit, settings, outliers, kept, feedback = fitted
     search_log = options.search_log
 
-    # 1. The model structure.
-    with limited(share=_STRUCTURE_SHARE):
-        structure = choose_structure(kind, runs, settings, unresolved)
-    if structure.candidate:
-        settings = replace(structure.candidate.settings, law=None)
-
-    # 2. The maximum-likelihood fit, without the outliers.
-    ml_fit, outliers = _search(kind, runs, settings, structure, options)
-    left_out = outliers.cells & settings.robust
-    kept = blanked(runs, left_out)
-
-    # 3. The controller and the noise model.
-    feedback, validation = Feedback(), CrossValidation.skipped(ml_fit)
-    has_likelihood = np.isfinite(ml_fit.estimate.value) and not ml_fit.estimate.by_least_squares
-    if has_likelihood and go_on():
-        # Feedthrough that `auto` chose has already beaten a controller.
-        if not (settings.direct and "direct" in unresolved.options):
-            feedback = find_controller(Pool(kind, kept, _CONTROLLER_EFFORT), ml_fit)
-        if feedback.closed_loop and feedback.accepted:
-            ml_fit = feedback.closed_loop
-        ml_fit = with_correlations(ml_fit, search_log)
+    # 3. A fit that simulates better, if the structure is still wrong.
+    validation = CrossValidation.skipped(ml_fit)
+    if _has_likelihood(ml_fit) and go_on() and not structure.candidate:
+        try_output_error = "noise" not in unresolved.options
         validation = best_simulator(
-            ml_fit, kept, _EFFORT, search_log, try_output_error=not structure.selection
+            ml_fit, kept, _EFFORT, search_log, try_output_error=try_output_error
         )
 
     # 4. The finish, on every row and with the censored samples.
@@ -167,7 +168,7 @@ def _identified(
         assessment,
         search_log,
         warnings=tuple(warnings),
-        outliers=left_out,
+        outliers=outliers.cells & settings.robust,
         log_likelihood=-scored.value,
         bic=scored.bic,
         logs=tuple(logs),
@@ -175,6 +176,43 @@ def _identified(
         delay_intervals=structure.intervals,
         choice=advice.choice_of(structure.selection) if structure.selection else None,
     )
+
+
+class _Fitted(NamedTuple):
+    ml_fit: Candidate
+    settings: Settings  # with no control law
+    outliers: Outliers
+    kept: Sequence[Log]  # the runs without them
+    feedback: Feedback
+
+
+def _maximum_likelihood(
+    kind: type[Kind],
+    runs: Sequence[Log],
+    settings: Settings,
+    structure: ChosenStructure,
+    options: SearchOptions,
+) -> _Fitted:
+    """Of one model structure, without the outliers, and with its controller and its noise model."""
+    if structure.candidate:
+        settings = replace(structure.candidate.settings, law=None)
+    ml_fit, outliers = _search(kind, runs, settings, structure, options)
+    kept = blanked(runs, outliers.cells & settings.robust)
+
+    feedback = Feedback()
+    if _has_likelihood(ml_fit) and go_on():
+        # Feedthrough that was chosen has already beaten a controller.
+        selection = structure.selection
+        if not (selection and settings.direct and not selection.stated.settings.direct):
+            feedback = find_controller(Pool(kind, kept, _CONTROLLER_EFFORT), ml_fit)
+        if feedback.closed_loop and feedback.accepted:
+            ml_fit = feedback.closed_loop
+        ml_fit = with_correlations(ml_fit, options.search_log)
+    return _Fitted(ml_fit, settings, outliers, kept, feedback)
+
+
+def _has_likelihood(fit: Candidate) -> bool:
+    return bool(np.isfinite(fit.estimate.value) and not fit.estimate.by_least_squares)
 
 
 def _search(
@@ -187,7 +225,7 @@ def _search(
     """The full search, which also starts from the quick fit that chose the structure."""
     quick_fit = structure.candidate
     quick_starts = [(quick_fit.plant, quick_fit.estimate)] if quick_fit else []
-    # Hidden states have had the fresh starts already, while `auto` chose their number.
+    # Hidden states have had the fresh starts already, while their number was chosen.
     had_fresh_starts = bool(structure.selection and settings.hidden)
 
     def full_search(asked: SearchOptions, kept: Sequence[Log]) -> Candidate:
@@ -260,7 +298,7 @@ def _diagnosed(
         return []
     if feedback.closed_loop:  # which has beaten feedthrough
         searched = replace(searched, options=searched.options | {"direct"})
-    pool = Pool(findings.kind, kept, diagnosis.EFFORT)
+    pool = Pool(findings.kind, kept, EFFORT)
     cause = diagnosis.diagnose(pool, ml_fit, searched)
     warnings = advice.diagnosis_warnings(ml_fit, cause, runs, findings.structure.selection)
 

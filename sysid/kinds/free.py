@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Self
 
 import numpy as np
-from scipy.linalg import null_space, orth, pinvh
+from scipy.linalg import null_space, orth, pinvh, qr
 
 from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
@@ -18,7 +18,7 @@ from sysid.data.status import Status
 from sysid.diagnostics.entries import verdict_on_entries
 from sysid.diagnostics.identifiability import Verdict
 from sysid.estimate.multistart import Multistart
-from sysid.estimate.refiner import PRECISE_SENSORS, Estimate, Refiner
+from sysid.estimate.refiner import LARGE, PRECISE_SENSORS, SHARES, Estimate, Refiner
 from sysid.estimate.stability import stable_start
 from sysid.estimate.starts.aliases import slowest_alias
 from sysid.estimate.starts.hidden import with_hidden_units
@@ -39,6 +39,8 @@ from sysid.posing.problem import Problem
 from sysid.posing.rows import delays
 from sysid.posing.scaling import Scaling
 from sysid.uncertainty.covariance import Uncertainty
+
+_NOISE_RATIOS = (1e-4, 1e-2, 1.0, 1e2)  # of the disturbances to the sensors' noise, to start from
 
 
 class Free(Kind):
@@ -90,8 +92,17 @@ class Free(Kind):
         return other
 
     def gauge(self, theta: Array) -> Array:
-        """Adding ε times a state, or the constant, to a hidden state turns θ into θ + ε(Eθ − θE).
-        Only mixtures that keep the known entries count."""
+        """Only the changes of basis that keep the known entries count."""
+        if self.held_basis:
+            return np.empty((theta.size, 0))
+        tangents = self._changes_of_basis(theta)
+        if tangents.size and not self.free.all():
+            tangents = tangents @ null_space(tangents[~self.free.ravel()], rcond=1e-9)
+        return orth(tangents) if tangents.size else tangents
+
+    def _changes_of_basis(self, theta: Array) -> Array:
+        """A column for each. Adding ε times a state, or the constant, to a hidden state turns θ
+        into θ + ε(Eθ − θE)."""
         (n, d), problem = theta.shape, self.problem
         sources = [*range(n), d - 1] if problem.offset else range(n)
         changes = []
@@ -102,10 +113,30 @@ class Free(Kind):
                 change[:, source] -= theta[:, hidden]
                 change[:, problem.of_D] = 0
                 changes.append(change.ravel())
-        tangents = np.nan_to_num(np.reshape(changes, (-1, n * d)).T)
-        if changes and not self.free.all():
-            tangents = tangents @ null_space(tangents[~self.free.ravel()], rcond=1e-9)
-        return orth(tangents) if tangents.size else tangents
+        return np.nan_to_num(np.reshape(changes, (-1, n * d)).T)
+
+    def around(self, options: SearchOptions) -> Self:
+        """Most entries of a high order only choose the basis. Holding as many at the start's values
+        leaves a few for each state, and the pivots of a QR decomposition say which to hold."""
+        problem = self.problem
+        if self.varies or problem.structured or self.free.sum() <= LARGE:
+            return self
+        if problem.hidden <= problem.sensors:
+            return self
+        if options.start:
+            theta = self._scaled(options.start)
+        elif options.near and options.near[0][0].problem.n == problem.n:
+            other, estimate = options.near[0]
+            theta = self.adapted(other, estimate.theta)[0]  # type: ignore[arg-type]
+        else:
+            return self
+        tangents = self._changes_of_basis(theta)
+        pivots = qr(tangents.T, mode="r", pivoting=True)[1][: tangents.shape[1]]
+        held = np.isin(np.arange(theta.size), pivots).reshape(theta.shape)
+        plant = copy(self)
+        plant.lower, plant.upper = (np.where(held, theta, end) for end in (self.lower, self.upper))
+        plant.held_basis = len(pivots)
+        return plant
 
     def metric(self, problem: Problem, smoothed: Smoothed) -> Callable[[Array], Array]:
         """If the states were known, the information would be mean(N) ⊗ ẐᵀẐ, with N and the
@@ -120,15 +151,28 @@ class Free(Kind):
     def starts(self, multistart: Multistart, options: SearchOptions) -> Iterator[list[Estimate]]:
         if options.afresh and self.settings.drift:
             options = replace(options, near=self._without_slow_poles(options.near))
+        if self.held_basis:  # which suits only the start that it came from
+            yield self._held_starts(multistart.refiner, options)
+            return
         if multistart.effort.thorough:
             yield from self._thorough_starts(multistart, options)
             return
         if options.near:
             multistart.expect(options.near[0][1].theta)
         fresh = []
-        if options.afresh or not options.near:
+        if options.start:
+            fresh = [("subspace", self._scaled(options.start))]
+        elif options.afresh or not options.near:
             fresh = regressions(multistart.refiner.problem)
         yield self.batch(multistart.refiner, fresh, options)
+
+    def _held_starts(self, refiner: Refiner, options: SearchOptions) -> list[Estimate]:
+        if not options.start:
+            return self.batch(refiner, [], SearchOptions(options.near[:1]))[:1]
+        theta, (sensors, process) = self._scaled(options.start), SHARES[self.settings.noise]
+        shares = {(sensors, process * ratio) for ratio in _NOISE_RATIOS}
+        starts = [refiner.started("subspace", theta, pair) for pair in sorted(shares)]
+        return [min(starts, key=lambda start: start.value)]
 
     def _without_slow_poles(
         self, near: Sequence[tuple[Kind, Estimate]]

@@ -95,6 +95,10 @@ class Kind(Plant):
     def of(cls, runs: Sequence[Log], settings: Settings, lead_in: int | None = None) -> Self:
         return cls(runs, settings, *scaled_problem(runs, settings, lead_in=lead_in))
 
+    def around(self, options: SearchOptions) -> Self:
+        """The plant for a search with these options."""
+        return self
+
     @abstractmethod
     def starts(self, multistart: Multistart, options: SearchOptions) -> Iterator[list[Estimate]]:
         """Batches of starts, for as long as the optima that they reach may not be the best."""

@@ -28,6 +28,7 @@ class Plant(ABC):
     copies = False
     varies = False  # whether its matrices differ from row to row, and so are in `System.varying`
     computed: Sequence[int] = ()  # the sensors whose readings such a plant gives
+    held_basis = 0  # the entries that are held only to fix the basis of hidden states
     feeds_through = False  # an input acts on those at once
 
     @abstractmethod

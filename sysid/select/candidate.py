@@ -1,6 +1,6 @@
 """One model structure fitted to a log, and the multistart search that gives it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -170,7 +170,19 @@ class Candidate:
 
     @cached_property
     def symptoms(self) -> Symptoms:
-        return symptoms(self.problem, self.residuals, self.A, black_box=self.plant.black_box)
+        found = symptoms(self.problem, self.residuals, self.A, black_box=self.plant.black_box)
+        return replace(found, suspicious=found.suspicious or self._explains_little)
+
+    @property
+    def _explains_little(self) -> bool:
+        """Rare samples of a resonance can look like white noise, which passes every test."""
+        likelihood, problem = self.refiner.likelihood, self.problem
+        if not (problem.m and self.plant.black_box):
+            return False
+        innovations = likelihood.filter(self.estimate.parameters).innovations
+        left = np.nanmean(likelihood.sensing.by_sensor(innovations) ** 2, axis=0)
+        spread = np.nanvar(problem.samples[:, : problem.sensors], axis=0)
+        return bool((left > POLICY.unexplained_variance * spread).all())
 
     @cached_property
     def change_point(self) -> int | None:
@@ -271,11 +283,16 @@ def search(
     options: SearchOptions,
     effort: Effort,
     lead_in: int | None = None,
+    needed: Callable[[Candidate], float] | None = None,
 ) -> Candidate:
-    """The maximum-likelihood fit of one model structure, from the starts that its kind gives."""
-    plant = kind.of(runs, settings, lead_in)
+    """The maximum-likelihood fit of one model structure, from the starts that its kind gives.
+    From any of them, `needed` gives the value that a descent must reach to be worth finishing."""
+    plant = kind.of(runs, settings, lead_in).around(options)
     multistart = Multistart(Refiner(plant.problem.trimmed(), plant), effort, plant.penalty)
     for batch in plant.starts(multistart, options):
+        if needed and batch:
+            start = Candidate(multistart.refiner, min(batch, key=lambda start: start.value))
+            multistart.effort = replace(effort, needed=needed(start))
         multistart.run_batch(batch)
     refiner, (best, *others) = plant.finalists(multistart)
     return Candidate(refiner, best, others)

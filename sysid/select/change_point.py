@@ -12,7 +12,8 @@ from sysid.common.threads import side_by_side
 from sysid.select.candidate import Candidate
 from sysid.select.compare import logger, overdispersion, response_difference
 
-_ITERATIONS = 20
+_ITERATIONS = 8
+_EDGE_SHARE = 0.5  # of its gain that a change shows even at the edge of its block
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,16 @@ class _Part(NamedTuple):
     overdispersion: float  # of that gain
 
 
-def find_change(whole: Candidate) -> Change | None:
-    """None unless two plants beat one, and differ by enough to matter."""
+def find_change(whole: Candidate, needed: float = 0.0) -> Change | None:
+    """None unless two plants beat one by the `needed` gain, and differ by enough to matter."""
     if whole.change_point is None:
         return None
     problem = whole.problem
 
     # The edge of a block gives two models, and they give the row at which one takes over.
     before, after = _split_at(whole, whole.change_point)
+    if 2 * (before.gain + after.gain) < _EDGE_SHARE * needed:
+        return None
     lead = _cumulative_deviance(before.candidate) - _cumulative_deviance(after.candidate)
     row = int(np.argmin(lead[:-1])) + 1
     if min(problem.sampled[:row].sum(), problem.sampled[row:].sum()) < POLICY.fewest_samples:
@@ -53,7 +56,7 @@ def find_change(whole: Candidate) -> Change | None:
         share=response_difference(before.candidate, after.candidate),
     )
     logger.info("two plants that meet at row %d: BIC %.1f lower", change.row, change.gain)
-    if change.gain > 0 and not change.share < POLICY.response_difference:
+    if change.gain > needed and not change.share < POLICY.response_difference:
         return change
     return None
 

@@ -32,6 +32,19 @@ def compare(old: Candidate, new: Candidate) -> float:
     return gain
 
 
+def value_to_beat(old: Candidate, new: Candidate) -> float:
+    """Of the new one's objective, above which it surely loses, however its fit goes on."""
+    if old.exact or not np.isfinite(new.estimate.value):
+        return np.inf
+    lead = old.bic + prior_penalty(old) - new.bic - prior_penalty(new)
+    # Some of its variances may yet go to zero, and levels may be forgiven their price.
+    at = new.estimate.parameters
+    lead += (len(at.wander) + 2) * np.log(new.problem.counts.sum())
+    if len(at.wander) and integrates(old.problem, old.A, POLICY.slow_mode):
+        lead += POLICY.drift_bic * old.problem.sensors
+    return float(new.estimate.value + lead / 2)
+
+
 def _needed_gain(old: Candidate, new: Candidate) -> float:
     """By how much the new one's BIC must be lower."""
     needed = prior_penalty(new) - prior_penalty(old)

@@ -23,7 +23,7 @@ from sysid.select.candidate import Candidate
 from sysid.select.compare import logger
 
 _FOLDS = 3
-_REFIT_ITERATIONS = 20  # from the optimum of the whole log
+_REFIT_ITERATIONS = 4  # from the optimum of the whole log
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +52,9 @@ class CrossValidator:
     handicap: float = 1.0
     simulated: bool = True
 
-    def choose(
-        self, alternatives: Sequence[Candidate], shown: Sequence[Candidate] = ()
-    ) -> CrossValidation:
+    def choose(self, alternatives: Sequence[Candidate], *, always: bool = False) -> CrossValidation:
         """Of those that do well enough, the simplest that is about as good as the best wins. The
-        candidates to be `shown` are scored for the record."""
+        maximum-likelihood fit is `always` scored, or else only if it has to be."""
         ml_fit = self.ml_fit
         scores: dict[Candidate, float] = {}
         errors: dict[Candidate, float] = {}  # of those that may win
@@ -71,12 +69,12 @@ class CrossValidator:
 
         simplest = self._simplest_within_rounding(alternatives)
         if simplest:
-            test(*shown, simplest)
+            test(simplest)
             return CrossValidation(ml_fit, simplest, scores, self.simulated)
 
-        if shown:
-            test(*shown)
-        for alternative, training_score in self.promising(alternatives).items():
+        if always:
+            test()
+        for alternative, training_score in self.promising(alternatives, scores.get(ml_fit)).items():
             least_error = min(errors.values(), default=np.inf)
             if POLICY.clear_error_ratio * (100 - training_score) < least_error and go_on():
                 test(alternative)
@@ -85,9 +83,12 @@ class CrossValidator:
                     errors[alternative] = error
         return CrossValidation(ml_fit, self._winner(errors), scores, self.simulated)
 
-    def promising(self, alternatives: Sequence[Candidate]) -> dict[Candidate, float]:
+    def promising(
+        self, alternatives: Sequence[Candidate], held_out_score: float | None = None
+    ) -> dict[Candidate, float]:
         """The alternatives that could win, with their scores on the rows fitted, best first. A
-        model hardly does better on new rows than on those."""
+        model hardly does better on new rows than on those. They must beat the maximum-likelihood
+        fit's `held_out_score`, or until that is known its score on those rows."""
         allowed = []
         for alternative in alternatives:
             if _fits_a_trend(alternative, self.ml_fit):
@@ -98,6 +99,8 @@ class CrossValidator:
             return {}
 
         ml_score, *scores = side_by_side(self._score, [self.ml_fit, *allowed])
+        if held_out_score is not None:
+            ml_score = held_out_score
         ml_error = (100 - ml_score) / self.handicap
         promising = {}
         for candidate, score in sorted(zip(allowed, scores, strict=True), key=lambda p: -p[1]):

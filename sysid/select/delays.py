@@ -1,6 +1,6 @@
 """Finding delays: regression screens them all at once, and the likelihood climbs from its peaks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -57,38 +57,37 @@ def with_delay(settings: Settings, name: str, steps: int) -> Settings:
     return replace(settings, delay={channel: delay for channel, delay in changed.items() if delay})
 
 
-def screened_delays(pool: Pool, start: Candidate) -> Candidate:
-    """A quicker search of the inputs' delays: the screen's peaks, and single steps from there."""
-    best = start
-    inputs = _input_spans(pool, dict.fromkeys(pool.runs[0].input_names))
-    settings = _screened(pool.runs, start.settings, inputs)
-    if settings.delay != start.settings.delay:
-        screened = pool.fit(settings, start, afresh=not settings.hidden)
-        if pool.compare(start, screened) > 0:
-            best = screened
-    return stepped_delays(pool, best)
+def better_delays(spans: Spans, pool: Pool, best: Candidate, *, peaks: int) -> Iterator[Candidate]:
+    """The move of the inputs' delays: to so many `peaks` of the screen, and then by single steps."""
+    # Hidden states that are still on their way would gain from every refit, at any delay.
+    if best.exact or (best.settings.hidden and not best.estimate.converged):
+        return
+    inputs, leader = _input_spans(pool, spans), best
 
+    def attempt(settings: Settings) -> bool:
+        nonlocal leader
+        if settings.delay == leader.settings.delay:
+            return False
+        afresh = bool(peaks) and not settings.hidden
+        other = pool.challenger(leader, settings, leader, afresh=afresh)
+        wins = pool.compare(leader, other) > 0
+        leader = other if wins else leader
+        return wins
 
-def stepped_delays(pool: Pool, best: Candidate) -> Candidate:
-    """Move the delay of each input that has one, or of the only input, a step at a time for as long
-    as that wins."""
-    inputs = pool.runs[0].input_names
-    for name in inputs:
-        if name in best.settings.delay or len(inputs) == 1:
-            best = _step_while_winning(pool, best, name, -1)
-            best = _step_while_winning(pool, best, name, +1)
-    return best
-
-
-def _step_while_winning(pool: Pool, best: Candidate, name: str, step: int) -> Candidate:
-    while True:
-        steps = best.settings.delay.get(name, 0) + step
-        if not 0 <= steps <= _longest_delay(pool.runs):
-            return best
-        other = pool.fit(with_delay(best.settings, name, steps), best, afresh=False)
-        if pool.compare(best, other) <= 0:
-            return best
-        best = other
+    if peaks and len(inputs) > 1:
+        attempt(_screened(pool.runs, best.settings, inputs))
+    for name, (least, most) in inputs.items():
+        screened = _peaks(pool.runs, leader.settings, name, (least, most)) if peaks else []
+        for steps in dict.fromkeys([*screened[:peaks], least]):
+            attempt(with_delay(leader.settings, name, steps))
+        if name not in leader.settings.delay and len(inputs) > 1:
+            continue
+        for step in (-1, 1):
+            steps = leader.settings.delay.get(name, 0) + step
+            while least <= steps <= most and attempt(with_delay(leader.settings, name, steps)):
+                steps += step
+    if leader is not best:
+        yield leader
 
 
 def _input_spans(pool: Pool, spans: Spans) -> dict[str, Span]:

@@ -1,29 +1,23 @@
-"""Why the residuals reject a model. A cause is a move of `auto` that would have won."""
+"""Why the residuals reject a model. A cause is what the stepwise search would have added."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from sysid.common.pace import go_on
-from sysid.estimate.multistart import Effort
 from sysid.estimate.residuals import autocorrelation, rejected
-from sysid.select import moves
 from sysid.select.candidate import Candidate
 from sysid.select.change_point import Change, find_change
-from sysid.select.delays import find_delays, screened_delays, stepped_delays
+from sysid.select.delays import find_delays
 from sysid.select.pool import Pool
-from sysid.select.structure import Unresolved
+from sysid.select.stepwise import OPTIONS, Unresolved, stepwise
 
-# Enough to see what a cause gains.
-EFFORT = Effort(equations=3000, width=2, iterations=12, rough=True)
-_MORE_ITERATIONS = 30  # for the leading candidates, before they are judged
+_REFIT_ITERATIONS = 12
 
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
-    base: Candidate  # the model under test, refitted with the same effort as its cure
+    base: Candidate  # the model under test
     cure: Candidate | None = None
     faulty_sensor: int | None = None  # one that no model structure explains
     coarse: bool = False  # the cure takes the sensors' rounding for the only noise
@@ -36,112 +30,40 @@ def diagnose(pool: Pool, fitted: Candidate, searched: Unresolved) -> Diagnosis |
     symptoms = fitted.symptoms
     if not (symptoms.suspicious or len(pool.runs) > 1 or fitted.change_point) or not go_on():
         return None
-    base = pool.fit(fitted.settings, fitted, afresh=False)
-
-    output_error = _rounding_as_only_noise(pool, base, searched)
+    output_error = _rounding_as_only_noise(pool, fitted, searched)
     if output_error:
-        if output_error.settings.delay == base.settings.delay and base.leaves_only_rounding:
+        if output_error.settings.delay == fitted.settings.delay and fitted.leaves_only_rounding:
             return None
-        return Diagnosis(base, output_error, coarse=True)
+        return Diagnosis(fitted, output_error, coarse=True)
 
-    cure = _best_of(pool, _cures(pool, base, searched, suspicious=symptoms.suspicious))
-    change = find_change(base) if fitted.change_point else None
-    if change and not (cure and pool.compare(base, cure) > change.gain):
-        return Diagnosis(base, change=change)
+    path = stepwise(pool, fitted, _not_yet_searched(pool, fitted, searched))
+    cure = None if path.best is fitted else path.best
+    change = None
+    if fitted.change_point:
+        change = find_change(pool.fit(fitted.settings, fitted, afresh=False), path.gain)
+    if change:
+        return Diagnosis(fitted, change=change)
 
-    if cure and cure.rejected:
-        cure = pool.refined(cure, _MORE_ITERATIONS)
     if cure and not cure.rejected:
-        return Diagnosis(base, cure)
+        return Diagnosis(fitted, cure)
     if cure or symptoms.rejected.any():
-        return Diagnosis(base, cure, _faulty_sensor(cure or base))
+        quick = cure or pool.fit(fitted.settings, fitted, afresh=False)
+        return Diagnosis(fitted, cure, _faulty_sensor(quick))
     return None
 
 
-def _cures(
-    pool: Pool, base: Candidate, searched: Unresolved, *, suspicious: bool
-) -> dict[Candidate, float]:
-    """The candidates one move away that beat the base, each with its gain."""
-    untried = [
-        effect
-        for effect in moves.switchable(pool, base)
-        if not (getattr(base.settings, effect) or effect in searched.options)
-    ]
-    winners = partial(_winners, base)
-
-    # Over short runs a slow pole passes for baselines in every test, so they are always tried.
-    gains = winners(pool, moves.switch("baselines")) if "baselines" in untried else {}
-    if not suspicious or not all(cure.rejected for cure in gains):
-        return gains
-
-    cheap_moves: list[moves.Move] = []
-    if "noise" not in searched.options:
-        cheap_moves.append(moves.both_noises)
-    cheap_moves.append(partial(_delay_or_state, searched))
-    if "direct" in untried:
-        cheap_moves.append(moves.switch("direct"))
-    cheap_moves.append(moves.average)
-    for more in pool.each(winners, cheap_moves):
-        gains |= more
-
-    # Drift triples the filter's states, so it is tried only if no cheaper cause will do.
-    if "drift" in untried and all(cure.symptoms.suspicious for cure in gains):
-        gains |= winners(pool, moves.switch("drift"))
-    return gains
+def _not_yet_searched(pool: Pool, fitted: Candidate, searched: Unresolved) -> Unresolved:
+    """What the user stated is only ever added to."""
+    settings = fitted.settings
+    present = {effect for effect in ("direct", "baselines", "drift") if getattr(settings, effect)}
+    options = OPTIONS - searched.options - pool.kind.refused.keys() - present
+    inputs = _unsearched_inputs(pool, searched)
+    return Unresolved(frozenset(options), open_delays=inputs, least_hidden=settings.hidden)
 
 
-def _winners(base: Candidate, pool: Pool, move: moves.Move) -> dict[Candidate, float]:
-    """The candidates of a move that beat the base or an earlier winner, with their gains over the
-    base. Two changes at once are judged better one at a time."""
-    gains = {base: 0.0}
-    for candidate in move(pool, base):
-        for earlier, lead in gains.items():
-            gain = pool.compare(earlier, candidate)
-            if gain > 0:
-                gains[candidate] = lead + gain
-                break
-    del gains[base]
-    return gains
-
-
-def _best_of(pool: Pool, gains: dict[Candidate, float]) -> Candidate | None:
-    """The cures meet each other, the simplest first. Those near the lead are refined before."""
-    cures = sorted(gains, key=lambda cure: cure.settings.hidden)
-    if len(cures) < 2:
-        return cures[0] if cures else None
-    largest = max(gains.values())
-    best, *others = (
-        pool.refined(cure, _MORE_ITERATIONS) if 2 * gains[cure] > largest else cure
-        for cure in cures
-    )
-    for cure in others:
-        if pool.compare(best, cure) > 0:
-            best = cure
-    return best
-
-
-def _delay_or_state(searched: Unresolved, pool: Pool, base: Candidate) -> Iterator[Candidate]:
-    """The move to a delay, to a hidden state, and perhaps to both."""
-    settings = base.settings
-    unsearched = set(pool.runs[0].input_names) - set(searched.delays)
-    delayed = screened_delays(pool, base) if unsearched else base
-    has_new_delay = delayed.settings.delay != settings.delay
-    if has_new_delay:
-        yield delayed
-    if "hidden" in pool.kind.refused or "hidden" in searched.options:
-        return
-
-    starts = [moves.start_for_more_states(base)]
-    # One step of delay is a hidden lag whose pole is zero, and a good start for any other.
-    if sum(delayed.settings.delay.values()) - sum(settings.delay.values()) == 1:
-        starts.append(moves.start_for_more_states(delayed))
-    grown = pool.fit(replace(settings, hidden=settings.hidden + 1), *starts)
-    yield grown
-
-    # A slow load can hide a dead time until a state takes it up.
-    if has_new_delay and pool.compare(delayed, grown) > 0:
-        both = replace(delayed.settings, hidden=settings.hidden + 1)
-        yield stepped_delays(pool, pool.fit(both, moves.start_for_more_states(delayed)))
+def _unsearched_inputs(pool: Pool, searched: Unresolved) -> list[str]:
+    done = {*searched.delays, *searched.open_delays}
+    return [name for name in pool.runs[0].input_names if name not in done]
 
 
 def _rounding_as_only_noise(pool: Pool, base: Candidate, searched: Unresolved) -> Candidate | None:
@@ -150,7 +72,7 @@ def _rounding_as_only_noise(pool: Pool, base: Candidate, searched: Unresolved) -
     if base.settings.process_covariance != "auto" or base.settings.law or not base.coarse:
         return None
     output_error = pool.fit(replace(base.settings, noise="measurement"), base)
-    unsearched = {name: None for name in pool.runs[0].input_names if name not in searched.delays}
+    unsearched = dict.fromkeys(_unsearched_inputs(pool, searched))
     if unsearched and not output_error.leaves_only_rounding:
         output_error, _ = find_delays(pool, output_error, unsearched)
     return output_error if output_error.leaves_only_rounding else None
@@ -168,5 +90,5 @@ def _faulty_sensor(best: Candidate) -> int | None:
     its_cells = np.zeros((len(problem.samples), problem.sensors), dtype=bool)
     its_cells[:, worst] = True
     without = best.refiner.on(problem.blanked(its_cells))
-    refitted = without.maximum_likelihood(best.estimate, EFFORT.iterations)
+    refitted = without.maximum_likelihood(best.estimate, _REFIT_ITERATIONS)
     return None if rejected(without.problem, without.residuals(refitted)) else worst

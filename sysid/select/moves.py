@@ -1,6 +1,6 @@
 """The moves from a candidate to the model structures one change away.
 
-`auto` and the diagnosis share them. A move yields its candidates lazily, so a caller that stops at
+A move yields its candidates lazily, so a caller that stops at
 the first winner does not pay for the rest.
 """
 
@@ -11,17 +11,13 @@ from typing import Any
 import numpy as np
 
 from sysid.common.checks import Mask
-from sysid.common.policy import POLICY
 from sysid.data.lags import Spans
 from sysid.data.settings import Settings
-from sysid.diagnostics.symptoms import has_cancelling_entries
 from sysid.posing.feedthrough import fold
 from sysid.select.candidate import Candidate
 from sysid.select.compare import logger
 from sysid.select.delays import with_delay
 from sysid.select.pool import Pool
-
-MOST_HIDDEN = 6
 
 Move = Callable[[Pool, Candidate], Iterator[Candidate]]
 
@@ -58,7 +54,7 @@ def _switch_on(
     if best.exact:
         return
     settings = _with_effect(best.settings, effect, present=True)
-    fitted = pool.fit(settings, best, afresh=not settings.hidden)
+    fitted = pool.challenger(best, settings, best, afresh=not settings.hidden)
     if effect == "direct" and _describes_a_controller(best, fitted):
         logger.info("%s: only describes a controller", fitted.name)
         return
@@ -68,48 +64,27 @@ def _switch_on(
     yield fitted
 
     if effect == "baselines" and settings.drift and "drift" in options:
-        yield pool.fit(replace(settings, drift=False), best)
-    if settings.hidden and "hidden" in options:
-        yield pool.fit(replace(settings, hidden=settings.hidden - 1), best)
+        yield pool.challenger(best, replace(settings, drift=False), best)
+    if settings.hidden and "hidden" in options and not best.refiner.large:
+        fewer = replace(settings, hidden=settings.hidden - 1)
+        yield pool.challenger(best, fewer, best, afresh=not fewer.hidden)
 
 
 def _switch_off(pool: Pool, best: Candidate, effect: str, delays: Spans) -> Iterator[Candidate]:
     settings = _with_effect(best.settings, effect, present=False)
-    yield pool.fit(settings, best, afresh=not settings.hidden)
+    yield pool.challenger(best, settings, best, afresh=not settings.hidden)
 
     if effect == "direct" and delays:  # feedthrough may have made up for too long a delay
         for channel in best.settings.delay.keys() & delays:
             span = delays[channel]
             least = span[0] if span else 0
             settings = with_delay(settings, channel, max(best.settings.delay[channel] - 1, least))
-        yield pool.fit(settings, best, afresh=not settings.hidden)
+        yield pool.challenger(best, settings, best, afresh=not settings.hidden)
 
 
 def _with_effect(settings: Settings, effect: str, *, present: bool) -> Settings:
     change: dict[str, Any] = {effect: present}
     return replace(settings, **change)
-
-
-def grow(pool: Pool, best: Candidate) -> Iterator[Candidate]:
-    """One more hidden state. Half of an oscillating pair may be of no use, so a model that the
-    residuals reject also tries two."""
-    problem = best.problem
-    unknowns_per_state = 2 * problem.sensors + problem.m
-    most_added = 2 if best.rejected else 1
-    latest = best
-    for added in range(1, most_added + 1):
-        hidden = best.settings.hidden + added
-        needed = POLICY.equations_per_unknown * (best.unknowns + added * unknowns_per_state)
-        if hidden > MOST_HIDDEN or problem.equations < needed or best.exact:
-            return
-        latest = pool.fit(replace(best.settings, hidden=hidden), start_for_more_states(latest))
-        yield latest
-
-
-def shrink(pool: Pool, best: Candidate) -> Iterator[Candidate]:
-    """One hidden state fewer."""
-    if best.settings.hidden:
-        yield pool.fit(replace(best.settings, hidden=best.settings.hidden - 1), best)
 
 
 def average(pool: Pool, best: Candidate) -> Iterator[Candidate]:
@@ -124,21 +99,13 @@ def average(pool: Pool, best: Candidate) -> Iterator[Candidate]:
         if spacing > min(spacings) and name not in stated and np.mean(gaps == spacing) > 0.5
     }
     if windows:
-        yield pool.fit(replace(best.settings, average={**stated, **windows}), best)
+        yield pool.challenger(best, replace(best.settings, average={**stated, **windows}), best)
 
 
 def both_noises(pool: Pool, best: Candidate) -> Iterator[Candidate]:
     """Process noise and sensor noise, where the model has only one of them."""
     if best.settings.noise != "both":
         yield pool.fit(replace(best.settings, noise="both"), best)
-
-
-def start_for_more_states(candidate: Candidate) -> Candidate | None:
-    """The candidate, unless its entries already rebuild a missing state. They would never hand it
-    over to a hidden one."""
-    if not candidate.settings.hidden and has_cancelling_entries(candidate.problem, candidate.A):
-        return None
-    return candidate
 
 
 def _describes_a_controller(plain: Candidate, direct: Candidate) -> bool:

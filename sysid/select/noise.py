@@ -26,7 +26,7 @@ def with_correlations(best: Candidate, search_log: SearchLog) -> Candidate:
     plant, problem, at = best.plant, best.problem, best.estimate.parameters
     if len(at.q) == 1 or not at.q.any() or problem.process_covariance == "diagonal":
         return best
-    if best.estimate.correlated:
+    if best.estimate.correlated or (plant.held_basis and problem.process_covariance != "full"):
         return best
 
     # An oscillation between the samples can mix independent disturbances into correlated ones.

@@ -1,14 +1,16 @@
 """Quick fits of one log under many model structures, each made once, so that they can compare."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from copy import copy
-from typing import NamedTuple, TypeVar
+from functools import partial
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from sysid.common.pace import announce, queue
 from sysid.common.threads import side_by_side
 from sysid.data.log import Log
+from sysid.data.model import Model
 from sysid.data.settings import ControlLaw, Settings, flags_of
 from sysid.estimate.multistart import Effort
 from sysid.estimate.refiner import TO_THE_END
@@ -16,7 +18,7 @@ from sysid.kinds.kind import Kind, SearchOptions
 from sysid.posing.posing import lead_in_for
 from sysid.posing.rows import delays
 from sysid.select.candidate import PLAIN, Candidate, search
-from sysid.select.compare import compare
+from sysid.select.compare import compare, value_to_beat
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -40,6 +42,7 @@ class Pool:
         self.runs = runs
         self.effort = effort
         self._fitted: dict[_Key, Candidate] = {}
+        self._computed: dict[Hashable, object] = {}
 
     def of(self, runs: Sequence[Log]) -> "Pool":
         """An empty pool like this one, for other runs."""
@@ -51,20 +54,44 @@ class Pool:
         *near: Candidate | None,
         lead_in: int | None = None,
         afresh: bool = True,
+        start: Model | None = None,
+        to_beat: Candidate | None = None,
     ) -> Candidate:
         """The candidate with these settings. If it is new, its search starts from those that are
-        `near`, and if `afresh` from the kind's own starts too."""
+        `near`, and if `afresh` from the `start` or else from the kind's own starts too."""
         if lead_in is None:
             lead_in = self.lead_in(settings)
         key = _Key.of(settings, lead_in)
         if key not in self._fitted:
             announce(f"trying {key.flags or PLAIN}")
-            starts = [(start.plant, start.estimate) for start in near if start]
-            options = SearchOptions(starts, afresh)
+            starts = [(other.plant, other.estimate) for other in near if other]
+            options = SearchOptions(starts, afresh, start=start)
+            needed = partial(value_to_beat, to_beat) if to_beat else None
             self._fitted[key] = search(
-                self.kind, self.runs, settings, options, self.effort, lead_in
+                self.kind, self.runs, settings, options, self.effort, lead_in, needed
             )
         return self._fitted[key]
+
+    def challenger(
+        self,
+        best: Candidate,
+        settings: Settings,
+        *near: Candidate | None,
+        afresh: bool = True,
+        start: Model | None = None,
+    ) -> Candidate:
+        """As `fit`, on the rows that `best` can use too. It is given up once it clearly loses."""
+        lead_in = self.lead_in(best.settings, settings)
+        to_beat = self.fit(best.settings, best, lead_in=lead_in, afresh=False)
+        return self.fit(
+            settings, *near, lead_in=lead_in, afresh=afresh, start=start, to_beat=to_beat
+        )
+
+    def once(self, key: Hashable, compute: Callable[[], Result]) -> Result:
+        """Anything else of this log that several moves need."""
+        if key not in self._computed:
+            self._computed[key] = compute()
+        return cast(Result, self._computed[key])
 
     def lead_in(self, *structures: Settings) -> int:
         """The first rows of each run to leave out, so that all these have their delayed inputs."""
@@ -117,9 +144,10 @@ class Pool:
         results = side_by_side(run, jobs)
         for fork, _ in jobs:
             self._fitted = fork._fitted | self._fitted
+            self._computed = fork._computed | self._computed
         return results
 
     def _fork(self) -> "Pool":
         fork = copy(self)
-        fork._fitted = dict(self._fitted)
+        fork._fitted, fork._computed = dict(self._fitted), dict(self._computed)
         return fork

@@ -1,9 +1,9 @@
-"""Settling what the user left open: some delays, or with `auto` the whole model structure."""
+"""Settling what the user left open: some delays, or the whole model structure."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from sysid.data.lags import Span, Spans
+from sysid.data.lags import Span
 from sysid.data.log import Log
 from sysid.data.settings import Settings
 from sysid.estimate.multistart import Effort
@@ -15,52 +15,56 @@ from sysid.select.delays import find_delays
 from sysid.select.feedback import Feedback, find_controller
 from sysid.select.outliers import without_outliers
 from sysid.select.pool import Pool
+from sysid.select.stepwise import Unresolved
 
 # Enough to tell structures apart. The one chosen then gets the full search.
-_EFFORT = Effort(equations=5000, width=4, iterations=40, rough=True)
-
-
-@dataclass(frozen=True)
-class Unresolved:
-    """What is left to choose."""
-
-    options: frozenset[str] = frozenset()
-    delays: Spans = field(default_factory=dict)
-    auto: bool = False
+EFFORT = Effort(equations=6000, width=3, iterations=30, rough=True)
 
 
 @dataclass(frozen=True)
 class ChosenStructure:
-    candidate: Candidate | None = None  # a quick fit of it; None if there was nothing to choose
+    candidate: Candidate | None = None  # a quick fit of it; None if it is the one stated
     intervals: Mapping[str, Span] = field(default_factory=dict)  # of the delays that were found
-    selection: Selection | None = None  # the record of `auto`'s search
+    selection: Selection | None = None  # the record of the search
 
 
-def choose_structure(
+def with_found_delays(
     kind: type[Kind], runs: Sequence[Log], settings: Settings, unresolved: Unresolved
 ) -> ChosenStructure:
-    if not (unresolved.auto or unresolved.delays):
+    """The stated structure, with the delays that the user asked to have found."""
+    if not unresolved.delays:
         return ChosenStructure()
 
-    # Outliers and a controller come first, or a structure would be chosen for imitating them.
-    pool = Pool(kind, runs, _EFFORT)
+    # Outliers and a controller come first, or a delay would be chosen for imitating them.
+    pool = Pool(kind, runs, EFFORT)
     if settings.robust:
         pool = _without_outliers(pool, settings)
     start = pool.fit(settings)
     feedback = Feedback() if start.exact else find_controller(pool, start)
     if feedback.closed_loop and feedback.accepted:
         start = feedback.closed_loop
+    return ChosenStructure(*find_delays(pool, start, unresolved.delays))
 
-    if not unresolved.auto:
-        best, intervals = find_delays(pool, start, unresolved.delays)
-        return ChosenStructure(best, intervals)
 
-    options = unresolved.options
-    if feedback.closed_loop:  # which has beaten feedthrough
-        options = options - {"direct"}
-    selection = select(pool, start, options, unresolved.delays)
-    best = selection.cross_validation.winner
-    return ChosenStructure(best, _delay_intervals(pool, best, unresolved.delays), selection)
+def choose_structure(
+    stated: Candidate, runs: Sequence[Log], unresolved: Unresolved, so_far: ChosenStructure
+) -> ChosenStructure:
+    """From the fit of the stated structure, and the runs without its outliers."""
+    pool = Pool(type(stated.plant), runs, EFFORT)
+    selection = select(pool, stated, unresolved)
+    best = selection.winner
+    if best is stated:
+        return replace(so_far, candidate=None, selection=selection)
+
+    # Each interval holds the delay that was chosen, even if cross-validation chose it.
+    searched = unresolved.spans
+    chosen = {name: steps for name, steps in best.settings.delay.items() if name in searched}
+    _, found = find_delays(pool, best, {name: searched[name] for name in chosen}, screen=False)
+    intervals = {
+        name: (min(low, chosen[name]), max(high, chosen[name]))
+        for name, (low, high) in found.items()
+    }
+    return ChosenStructure(best, intervals, selection)
 
 
 def _without_outliers(pool: Pool, settings: Settings) -> Pool:
@@ -69,13 +73,3 @@ def _without_outliers(pool: Pool, settings: Settings) -> Pool:
 
     _, outliers = without_outliers(pool.runs, settings, quick_fit)
     return pool.of(blanked(pool.runs, outliers.cells))
-
-
-def _delay_intervals(pool: Pool, best: Candidate, searched: Spans) -> dict[str, Span]:
-    """Each holds the delay that was chosen, even if cross-validation chose it."""
-    chosen = {name: steps for name, steps in best.settings.delay.items() if name in searched}
-    _, intervals = find_delays(pool, best, {name: searched[name] for name in chosen}, screen=False)
-    return {
-        name: (min(low, chosen[name]), max(high, chosen[name]))
-        for name, (low, high) in intervals.items()
-    }

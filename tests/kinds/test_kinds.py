@@ -13,7 +13,7 @@ from sysid.kinds.equations import LinearEquations
 from sysid.kinds.free import Free
 from sysid.kinds.parametric import Parametric
 from sysid.model.plant import Plant
-from sysid.select.structure import Unresolved
+from sysid.select.stepwise import Unresolved
 from tests.derivatives import slope
 
 

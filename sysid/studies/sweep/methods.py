@@ -22,7 +22,7 @@ from sysid.posing.feedthrough import as_inputs, feedthrough_part, unfold
 from sysid.posing.posing import pose
 from sysid.posing.rows import delays
 from sysid.posing.scaling import Scaling
-from sysid.select.structure import Unresolved
+from sysid.select.stepwise import Unresolved
 from sysid.studies.cases import lqr_case
 
 
