@@ -10,7 +10,7 @@ from sysid.common.errors import InputError
 from sysid.data.model import Model
 from sysid.fitting.fit import Fit, load
 from sysid.fitting.validation import Validation
-from sysid.views.effects import baselines, drifts
+from sysid.views.effects import baselines, drifts, step_sizes
 from sysid.views.steps import has_step_table
 from sysid.views.summary import all_warnings
 
@@ -79,6 +79,7 @@ def _structure_fields(fit: Fit) -> dict[str, Any]:
     choice = None
     if fit.choice:
         choice = {**vars(fit.choice), "tried": [row._asdict() for row in fit.choice.tried]}
+    steps = {"row": settings.level_steps, **_with_stderr(*step_sizes(fit))}
     return {
         "noise": fit.noise,
         "sensor_delay": [settings.delay.get(name, 0) for name in sensors],
@@ -86,6 +87,7 @@ def _structure_fields(fit: Fit) -> dict[str, Any]:
         "average": [settings.average.get(name, 1) for name in sensors],
         "baselines": _with_stderr(*baselines(fit)) if settings.baselines else None,
         "drift": _with_stderr(*drifts(fit)) if settings.drift else None,
+        "level_steps": steps if settings.level_steps else None,
         "outliers": {
             name: np.flatnonzero(cells) for name, cells in zip(sensors, fit.outliers.T, strict=True)
         },

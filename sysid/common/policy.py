@@ -39,6 +39,8 @@ class Policy:
     slow_mode: float = 8.0
     # The BIC for each sensor that drift pays to take any path. A slow mode draws its ramp for free.
     drift_bic: float = 60.0
+    # The share of what a jump in a state explains from which a step of level is worth a fit.
+    suspect_step_share: float = 0.5
     # The relative difference below which two models' responses to the inputs are the same plant's.
     response_difference: float = 0.1
     # Nats a sample that an aliased oscillation can gain from a wrong noise model.
@@ -131,6 +133,8 @@ class Policy:
     half_window: int = 8
     # The share of a deviation that must go on into the next sample, for the plant to have moved.
     persisting_share: float = 0.25
+    # Rows after an input's move within which a deviation may be the plant's reaction to it.
+    reaction_rows: int = 2
     # The share of an input's large moves that deviations must follow, to be the plant's reaction.
     reaction_share: float = 0.25
     # Times what chance allows, by which a wrong model can be off at a sound sample.

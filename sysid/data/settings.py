@@ -65,6 +65,7 @@ class Settings:
     average: Mapping[str, int] = field(default_factory=dict)  # by sensor, where it is above one
     baselines: bool = False
     drift: bool = False
+    level_steps: tuple[int, ...] = ()  # rows of the runs end to end, where a new level begins
     feedback: tuple[str, ...] | bool | None = None  # the inputs; True for some; None if not known
     law: ControlLaw | None = None  # the controller that is in the model
     robust: bool = True
@@ -91,6 +92,11 @@ class Settings:
                 "baselines=True gives each run an offset, which contradicts offset=False "
                 "(--no-offset). Drop one of them."
             )
+        if self.level_steps and not self.offset:
+            raise InputError(
+                "level_steps gives each stretch of the log an offset, which contradicts "
+                "offset=False (--no-offset). Drop one of them."
+            )
         of_sensors = self.sensor_noise or self.equal_noise or self.relative_noise
         of_states = self.process_covariance != "auto"
         for name, stated, without in (
@@ -104,6 +110,7 @@ class Settings:
                 )
         for name, asked in {
             **{name: getattr(self, name) for name in ("average", "baselines", "drift", "sparse")},
+            "level_steps": self.level_steps,
             "feedback": self.feedback,
             "sensor_noise": of_sensors,
             "process_covariance": of_states,
@@ -123,6 +130,8 @@ def flags_of(settings: Settings) -> str:
     words += [f"--{name}" for name in ("direct", "baselines", "drift") if getattr(settings, name)]
     for flag, steps in (("--delay", settings.delay), ("--average", settings.average)):
         words += [word for name in sorted(steps) for word in (flag, f"{name}={steps[name]}")]
+    if settings.level_steps:
+        words += ["--level-steps", ",".join(map(str, settings.level_steps))]
     if settings.noise != "both":
         words += ["--noise", settings.noise]
     return shlex.join(words)

@@ -15,7 +15,7 @@ _LEAST_EXCITATION = 1e-4  # the share of an input's variance that must survive d
 
 
 def confounded_inputs(problem: Problem, input_names: Sequence[str]) -> list[FitWarning]:
-    """A warning for each input that moves only as baselines or drift do."""
+    """A warning for each input that moves only as the sensors' levels do."""
     if not (problem.baselines or problem.drift):
         return []
     variance = problem.drive[:, : problem.m].var(axis=0)
@@ -23,13 +23,17 @@ def confounded_inputs(problem: Problem, input_names: Sequence[str]) -> list[FitW
     estimated = problem.free[:, problem.of_B].any(axis=0)
     confounded = (detrended_variance < _LEAST_EXCITATION * variance) & estimated
 
-    option = "drift" if problem.drift else "baselines"
-    how = "only along a line" if problem.drift else "only between runs"
+    if problem.drift:
+        how, effect, option = "only along a line", "drift", "drift=True (--drift)"
+    elif problem.stepped.any():
+        how, effect, option = "only as the level steps", "steps", "level_steps (--level-steps)"
+    else:
+        how, effect, option = "only between runs", "baselines", "baselines=True (--baselines)"
     return [
         FitWarning(
             "confounded_input",
             f"Input {input_names[j]!r} moves {how}, so the log cannot tell its effect from the "
-            f"{option}. Move it back and forth within a run, or drop {option}=True (--{option}).",
+            f"{effect}. Move it back and forth within a run, or drop {option}.",
         )
         for j in np.flatnonzero(confounded).tolist()
     ]

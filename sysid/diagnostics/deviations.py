@@ -22,7 +22,6 @@ from sysid.model.parameters import CLEAN, NEARLY_CLEAN, Parameters
 _ANY_START = 100  # widens the prior, so that a run's first sample is judged by the next ones alone
 _MEDIAN = 0.6745  # of a Gaussian's magnitude
 _EFFICIENCY = 0.37  # of that median, as an estimate of σ
-_REACTION_ROWS = 2  # after an input's move
 _TIE = 1 - 1e-6  # an outlier that explains as much as a jump, but for rounding, wins
 
 
@@ -163,7 +162,7 @@ class Deviations:
         """
         moves = self._input_moves
         large_moves = moves * (moves > np.sqrt(np.mean(moves**2, axis=0)))
-        lags = range(_REACTION_ROWS + 1)
+        lags = range(POLICY.reaction_rows + 1)
         recent_moves = np.max([np.roll(large_moves, lag, axis=0) for lag in lags], axis=0)
 
         explained = np.zeros(cells.shape, dtype=bool)

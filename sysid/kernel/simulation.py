@@ -77,8 +77,7 @@ def _by_shooting(system: System, data: Observations, weights: Array) -> Array:
     paths = []
     for rows in np.split(np.arange(len(data.y)), np.flatnonzero(data.fresh[:, 0])[1:]):
         run = data.rows(rows)
-        begin = np.zeros(run.fresh.shape)
-        begin[0] = np.nan_to_num(run_smoother(system, run).states[0])
+        begin = np.nan_to_num(run_smoother(system, run).states) * run.fresh
         free = system.prior > 0
         if run.row[0] in begins:
             free &= ~known

@@ -186,9 +186,12 @@ class FittedModel(ABC):
         return Scaling(centre, scale, len(sensors.unit), offset=True)
 
     def posed(self, runs: Sequence[Log], lead_in: int | None = None, **otherwise: Any) -> Problem:
-        """These runs, scaled, under the fit's settings except where they are given `otherwise`."""
-        kept = ("delay", "average", "baselines", "drift", "relative_noise", "equations")
-        settings = Settings(**{name: getattr(self.settings, name) for name in kept} | otherwise)
+        """These runs, scaled, under the fit's settings except where they are given `otherwise`.
+        Steps of level belong to the fitted log, so other runs only keep a level of their own."""
+        names = ("delay", "average", "drift", "relative_noise", "equations")
+        kept = {name: getattr(self.settings, name) for name in names}
+        kept["baselines"] = self.settings.baselines or bool(self.settings.level_steps)
+        settings = Settings(**kept | otherwise)
         problem = pose(runs, settings, lead_in=lead_in)
         problem = replace(problem, drift=self.drift_span if settings.drift else 0.0)
         return self.scaling.apply(lingering(problem, self.longest_dead_times()))

@@ -3,7 +3,8 @@
 - An input that was not logged has an **error**, which takes a random walk across each gap.
 - A sensor that a varying plant computes has a **reading**.
 - A **level** for each sensor adds to its reading. It is drawn afresh for each run, which gives
-  baselines. With drift it also takes a random walk, and follows a **slope** that takes one too.
+  baselines, and at each step of level. With drift it also takes a random walk, and follows a
+  **slope** that takes one too.
 - A sensor that averages reads a **sum**, which is cleared where its window begins. Windows that
   overlap take turns on several sums, each with a column of samples to itself.
 
@@ -45,6 +46,7 @@ class Sensing:
             y[:, :sensors] = np.where(problem.windows > 1, np.nan, problem.samples[:, :sensors])
         fresh = np.zeros((steps, self._first_sum + len(sums)), dtype=bool)
         fresh[problem.first] = True
+        fresh[np.ix_(problem.stepped, self.levels)] = True
         for number, (k, rows) in enumerate(sums):
             y[rows, sensors + number] = problem.samples[rows, k]
             fresh[problem.window_starts(k)[rows], self._first_sum + number] = True
@@ -55,7 +57,7 @@ class Sensing:
         self.data = Observations._make(map(np.ascontiguousarray, series))
 
     def extended(self, plant: System, wander: Array) -> System:
-        """`wander` holds the variances of the levels at the start of a run, and then of what the
+        """`wander` holds the variances of the levels where they are drawn, and then of what the
         levels and the slopes each add over the drift's span."""
         size, n, sensors = self.data.fresh.shape[1], self._n, len(plant.C)
         if size == n:

@@ -1,4 +1,4 @@
-"""Averages, baselines and drift roughly undone, for the starts, which know none of them."""
+"""Averages and levels roughly undone, for the starts, which know none of them."""
 
 from dataclasses import replace
 
@@ -11,7 +11,8 @@ _DEGREE = 4  # of a trend: enough for one swing up and down, which a slow pole w
 
 
 def detrended(problem: Problem) -> Problem:
-    """An average moves to the middle of its window. Each run loses its means, or its trends."""
+    """An average moves to the middle of its window. Each run, or each stretch between steps of
+    level, loses its means or its trends."""
     if problem.plain:
         return problem
     samples, drive = problem.samples.copy(), problem.drive.copy()
@@ -22,18 +23,20 @@ def detrended(problem: Problem) -> Problem:
         for series in (samples, inputs):
             series -= _trends(problem, series, ~np.isnan(series))
     windows = np.ones_like(problem.windows)
-    return replace(problem, samples=samples, drive=drive, windows=windows, baselines=False, drift=0)
+    undone = replace(problem, baselines=False, drift=0, stepped=np.zeros_like(problem.stepped))
+    return replace(undone, samples=samples, drive=drive, windows=windows)
 
 
 def _trends(problem: Problem, series: Array, seen: Mask) -> Array:
-    begins = np.flatnonzero(problem.first)
+    new_level = problem.first | problem.stepped
+    begins, stretch = np.flatnonzero(new_level), np.cumsum(new_level) - 1
 
     def mean(values: np.ndarray) -> Array:
         totals = np.add.reduceat(np.where(seen, values, 0), begins)
-        return (totals / np.maximum(np.add.reduceat(1 * seen, begins), 1))[problem.run - 1]
+        return (totals / np.maximum(np.add.reduceat(1 * seen, begins), 1))[stretch]
 
     trends, time = mean(series), 1.0 * problem.elapsed[:, None]
-    shapes = [np.ones(series.shape)]  # orthogonal polynomials, on each run's own samples
+    shapes = [np.ones(series.shape)]  # orthogonal polynomials, on each stretch's own samples
     while problem.drift and len(shapes) <= _DEGREE:
         shape = time * shapes[-1]
         for other in shapes:

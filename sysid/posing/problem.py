@@ -19,7 +19,7 @@ from sysid.data.settings import ControlLaw
 from sysid.posing.rows import SAME_ROW, LogRows
 
 _MOST_OF_IT = 0.8  # a share of a log that is not worth cutting out
-_BY_ROW = ("samples", "drive", "lead_in", "row", "issued", "noise", "sites", "unlogged")
+_BY_ROW = ("samples", "drive", "lead_in", "stepped", "row", "issued", "noise", "sites", "unlogged")
 _MOST_WINDOWS = 8  # each of which spends samples on an initial state
 
 
@@ -56,6 +56,7 @@ class Problem:
     drive: Array  # (T, ·): u[t], then u[t+1] for feedthrough, then ones for an offset
     linked: Mask  # (T,): row t + 1 follows row t in the same run
     lead_in: Mask  # (T,): rows driven by delayed inputs from before their run began
+    stepped: Mask  # (T,): rows at which the sensors' levels step
     row: NDArray[np.intp]  # (T,): the index of each row among the `log_rows`
     log_rows: LogRows
     lower: Array  # limits on θ; equal where an entry is known
@@ -66,7 +67,7 @@ class Problem:
     stable: bool
     direct: bool
     windows: NDArray[np.intp]  # (sensors,): the steps that each sample is the mean of
-    baselines: bool
+    baselines: bool  # each run has its own level, and so has each stretch between steps
     drift: float  # the steps over which drift is measured, or zero if there is none
     sensor_noise: SensorNoise
     process_covariance: str  # "diagonal", "full", or "auto" for whichever the log prefers

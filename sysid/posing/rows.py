@@ -68,6 +68,13 @@ class LogRows:
         """The last of the log's own rows that is not after this one."""
         return row if self.inserted is None else int(np.sum(~self.inserted[: row + 1])) - 1
 
+    def marked(self, logged_rows: Sequence[int]) -> Mask:
+        """These rows of the log, among all rows."""
+        marked = np.zeros(self.lengths.sum(), dtype=bool)
+        if logged_rows:
+            marked[self.at_logged_rows(np.arange(len(marked)))[list(logged_rows)]] = True
+        return marked
+
     def held(self, series: np.ndarray) -> np.ndarray:
         """From the log's rows to all rows. An inserted one repeats the row before."""
         return series if self.inserted is None else series[np.cumsum(~self.inserted) - 1]

@@ -32,7 +32,7 @@ class FitRecord:
     sensor_variance: Array  # of each measured state
     states: Array  # smoothed: the best estimate at every step, given all the samples
     states_stderr: Array  # with an average allowance for the model's own error
-    levels: Array  # what baselines and drift add to each sensor at every step, beyond the offset
+    levels: Array  # what baselines, steps and drift add to each sensor, beyond the offset
     levels_stderr: Array
     outliers: Mask  # the samples that were left out
     log_likelihood: float

@@ -330,6 +330,7 @@ def _plain_settings(settings: Settings) -> dict[str, Any]:
         "hidden": int(settings.hidden),
         "delay": dict(settings.delay),
         "average": dict(settings.average),
+        "level_steps": settings.level_steps,
         "feedback": settings.feedback,
         "stable": settings.structure.stable,
         "relaxation": {
@@ -367,6 +368,7 @@ def _settings(plain: dict[str, Any], dataset: xr.Dataset) -> Settings:
     )
     if isinstance(plain.get("feedback"), list):
         plain["feedback"] = tuple(plain["feedback"])
+    plain["level_steps"] = tuple(plain.get("level_steps", ()))
     return Settings(
         structure=structure,
         relaxation=Parabolic(**plain["relaxation"]),

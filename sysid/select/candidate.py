@@ -98,7 +98,8 @@ class Candidate:
     def size(self) -> int:
         """The complexity of the structure, as its user sees it. The noises do not count."""
         settings = self.settings
-        return self.entries + len(settings.delay) + settings.baselines + 2 * settings.drift
+        levels = settings.baselines + 2 * settings.drift + len(settings.level_steps)
+        return self.entries + len(settings.delay) + levels
 
     @property
     def prior_cost(self) -> float:

@@ -46,7 +46,8 @@ def prior_penalty(candidate: Candidate) -> float:
     """−2 log of its prior probability, on top of the BIC.
 
     A new mode can have any time scale that the log shows, an octave apart. A delay is as likely in
-    one octave as in the next, and shares that with the other delays there.
+    one octave as in the next, and shares that with the other delays there. A step of level can
+    come before any sampled row, and pays only if it is among the rows that are compared.
     """
     settings = candidate.settings
     switches = settings.direct + settings.baselines + len(settings.average)
@@ -59,6 +60,7 @@ def prior_penalty(candidate: Candidate) -> float:
     # For each addition, the number of places where it could have been.
     places = [1] * switches + [octaves] * modes
     places += [octaves * steps for steps in settings.delay.values()]
+    places += [candidate.plant.problem.sampled.sum()] * int(candidate.problem.stepped.sum())
     return 2 * (float(np.log(POLICY.odds * np.array(places)).sum()) + candidate.prior_cost)
 
 

@@ -32,11 +32,17 @@ class Truth:
     controller: Controller | None = None
 
 
-def least_error(truth: Truth, logs: Sequence[Log], own: Sequence[int], distance: Distance) -> float:
+def least_error(
+    truth: Truth,
+    logs: Sequence[Log],
+    own: Sequence[int],
+    distance: Distance,
+    level_steps: tuple[int, ...] = (),
+) -> float:
     """With each norm of `distance` at its RMS, for logs like those runs of the fit. It is infinite
     if the samples do not determine the model, and otherwise zero if there is no noise."""
     fitted = truth.fitted if truth.fitted.settings.offset else truth.fitted.uncentred()
-    problem = fitted.posed(blanked(logs, beyond_limits(logs)))
+    problem = fitted.posed(blanked(logs, beyond_limits(logs)), level_steps=level_steps)
     weights = SampleWeights.of(logs, fitted.settings)
     if problem.trimmed().equations < truth.unknowns:
         return np.inf

@@ -8,9 +8,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from sysid.common.checks import Array, Mask
+from sysid.common.checks import Array, Index, Mask
 from sysid.common.errors import InputError
 from sysid.data.controller import Controller
+from sysid.data.level_steps import stretches_of
 from sysid.data.log import BY_ROW, Log, by_run
 from sysid.fitting.fit import Fit
 from sysid.kernel.system import FIRST_ORDER
@@ -31,6 +32,7 @@ class Run:
     log: Log
     states: Array
     levels: Array
+    stretches: Index  # which change where the levels step
 
     @property
     def measured(self) -> Mask:
@@ -48,7 +50,8 @@ class Rehearsal:
     def of(cls, fit: Fit, steps: int | None = None) -> "Rehearsal":
         """Each run is cut short or repeated to have `steps` rows."""
         estimates = (by_run(fit.logs, np.nan_to_num(series)) for series in (fit.states, fit.levels))
-        runs = tuple(_resized(Run(*run), steps) for run in zip(fit.logs, *estimates, strict=True))
+        parts = zip(fit.logs, *estimates, stretches_of(fit.settings, fit.logs), strict=True)
+        runs = tuple(_resized(Run(*run), steps) for run in parts)
         logs, states = [run.log for run in runs], np.vstack([run.states for run in runs])
         model, gain = fit.model, np.zeros(fit.model.B.T.shape)
         # A nonlinear plant may well stay bounded about a point that is unstable.
@@ -185,7 +188,7 @@ class _Rerun:
 
 
 def _resized(run: Run, steps: int | None) -> Run:
-    def resized(series: Array, mode: Literal["wrap", "symmetric"] = "wrap") -> Array:
+    def resized(series: np.ndarray, mode: Literal["wrap", "symmetric"] = "wrap") -> np.ndarray:
         rows = np.pad(np.arange(len(series)), (0, steps or 0), mode)
         return series[rows[:steps]]
 
@@ -199,8 +202,8 @@ def _resized(run: Run, steps: int | None) -> Run:
     if np.isnan(series["states"]).all():
         raise InputError(f"A run has no sample in its first {steps:,} rows. Use more steps.")
     # A drift turns back, since to start again would be a jump.
-    levels = resized(run.levels, "symmetric")
-    return Run(replace(log, **series), resized(run.states), levels)
+    levels, stretches = resized(run.levels, "symmetric"), resized(run.stretches, "symmetric")
+    return Run(replace(log, **series), resized(run.states), levels, stretches)
 
 
 def _accuracy_throughout(log: Log) -> Array | None:

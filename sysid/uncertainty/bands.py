@@ -126,9 +126,10 @@ def smoothed_paths(
         none = np.zeros((len(problem.row), sensors))
         return Paths(found.means, found.variances, none, none, np.zeros(sensors))
     levels = found.means[:, n:]
-    # Baselines count each run once, and drift each row.
+    # Baselines count each run once, and a level that moves each row.
     trimmed = problem.trimmed()
-    rows = problem.informative if problem.drift else trimmed.row[trimmed.first]
+    moves = problem.drift or problem.stepped.any()
+    rows = problem.informative if moves else trimmed.row[trimmed.first]
     mean = levels[rows].mean(axis=0) * problem.offset
     variances = found.variances
     return Paths(found.means[:, :n], variances[:, :n], levels - mean, variances[:, n:], mean)

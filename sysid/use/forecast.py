@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sysid.common.checks import Array, Index
+from sysid.data.level_steps import steps_between, stretches_of
 from sysid.data.log import Log, edited, excerpt
 from sysid.kernel.kalman import Filtered, run_filter
 from sysid.kernel.system import Observations, System, Timeline
@@ -88,7 +89,9 @@ def forecast(fit: FitRecord, inputs: ArrayLike) -> tuple[Array, Array]:
     if not fit.fitted.estimates_initial_states:
         last_sample = np.flatnonzero(np.isfinite(run.states).any(axis=1)).max(initial=0)
         run = excerpt(run, slice(last_sample - _MEMORY, None)) if last_sample > _MEMORY else run
-    replay = Replay(fit, [_followed_by(run, future)], [len(fit.logs) - 1], planned=len(future))
+    steps = steps_between([stretches_of(fit.settings, fit.logs)[-1][-len(run.states) :]])
+    longer, own = _followed_by(run, future), len(fit.logs) - 1
+    replay = Replay(fit, [longer], [own], planned=len(future), level_steps=steps)
     replay.at = replay.expected
     every_row = np.tile(1.0 * replay.problem.row[:, None], (1, replay.problem.sensors))
     described = replay.problem.log_rows.reported(every_row)[-len(future) :]

@@ -54,6 +54,7 @@ class LivePlant:
         self._memories = likelihood.loop.shape[0] - 1 if likelihood.loop else 0
         self._guessed, self._holds, self._past = problem.guessed, fitted.holds, fitted.past_inputs
         self._delays, self._dead_times = fitted.input_delays, np.ceil(fitted.longest_dead_times())
+        self._stepping = likelihood.sensing.levels if fit.settings.level_steps else np.empty(0, int)
         self._has_delays = bool(self._delays.any())
         self._model_error = np.nan_to_num(fit.states_stderr[:, : fitted.n]).min(axis=0)
         reaches = (
@@ -119,9 +120,12 @@ class LivePlant:
             forgotten = np.tile(np.isnan(window.y[row - 1, -len(controlled) :]), self._memories)
             window.fresh[row, window.fresh.shape[1] - len(forgotten) :] |= forgotten
 
-    def unsettle(self, window: Window, row: int, error: float) -> None:
-        """A filter that has lost the plant's path is too sure of itself to find it."""
+    def unsettle(self, window: Window, row: int, sensor: int, error: float) -> None:
+        """A filter that has lost the plant's path is too sure of itself to find it. A level that
+        stepped in the fitted log may have done so again."""
         own = np.arange(len(self._model_error))
+        if len(self._stepping):
+            own = np.append(own, self._stepping[sensor])
         window.covariances[:, row - 1, own, own] += error**2
 
     def users_states(self, window: Window, means: Array) -> Array:

@@ -372,7 +372,7 @@ class Observer:
                     window.y[row, sample.column] = sample.value
                 self._outliers[sensor] = False
                 error = window.innovations[ESTIMATED, rows[0], kept[0].column]
-                self._plant.unsettle(window, rows[0], error)
+                self._plant.unsettle(window, rows[0], sensor, error)
                 window.filter(int(rows.min()))
             if not self._outliers[sensor]:
                 del self._left_out[sensor]

@@ -8,6 +8,7 @@ import numpy as np
 from sysid.common.checks import Array, Mask
 from sysid.common.policy import POLICY
 from sysid.data.controller import Controller
+from sysid.data.level_steps import steps_between, stretches_of
 from sysid.data.log import Log, beyond_limits, by_run
 from sysid.estimate.censoring import SampleWeights
 from sysid.estimate.likelihood import Likelihood
@@ -26,11 +27,12 @@ _SEEKING = (1e-2, 1e-4)  # disturbances that let a filter find a nonlinear plant
 
 class Replay:
     """The runs must be `matched`. The samples that the fit left out of its own runs stay out, as
-    `outliers` shows.
+    `outliers` shows, and only those runs have its steps of level.
 
     Args:
         own: which of the fit's runs each one continues, where that does not show.
         planned: so many last rows of the log are its future, whose inputs no controller sets.
+        level_steps: the rows of those steps, where the runs are parts of the fit's own.
         any_times: the systems will also be run on uneven rows.
         find_initial_states: of each new run, from its samples.
     """
@@ -42,6 +44,7 @@ class Replay:
         own: Sequence[int] | None = None,
         *,
         planned: int = 0,
+        level_steps: tuple[int, ...] | None = None,
         any_times: bool = False,
         find_initial_states: bool = True,
     ) -> None:
@@ -49,7 +52,10 @@ class Replay:
         same = [own_run(fit, run) for run in runs]
         own = same if own is None else own
         self.outliers = _outliers(fit, runs, same)
-        self.problem = fitted.posed(blanked(runs, self.outliers | beyond_limits(runs)))
+        if level_steps is None:
+            level_steps = _level_steps(fit, runs, same)
+        kept = blanked(runs, self.outliers | beyond_limits(runs))
+        self.problem = fitted.posed(kept, level_steps=level_steps)
         self.plant = fitted.plant(self.problem, own, any_times=any_times)
         self.at, self.expected = self._parameters(expected=False), self._parameters(expected=True)
 
@@ -103,6 +109,14 @@ def _with_future(cut: Problem, whole: Problem, planned: int) -> Problem:
     linked = np.where(before_last_sample, cut.linked, whole.linked)
     first_planned = int(whole.log_rows.at_logged_rows(whole.row)[-planned])
     return replace(cut, linked=linked, planned_from=first_planned)
+
+
+def _level_steps(fit: FitRecord, runs: Sequence[Log], same: Sequence[int]) -> tuple[int, ...]:
+    of_fitted_runs = stretches_of(fit.settings, fit.logs)
+    return steps_between(
+        np.zeros(len(run.states), np.intp) if number == NEW_RUN else of_fitted_runs[number]
+        for run, number in zip(runs, same, strict=True)
+    )
 
 
 def _outliers(fit: FitRecord, runs: Sequence[Log], same: Sequence[int]) -> Mask:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sysid.common.checks import Array
 from sysid.common.tables import Section, Table
-from sysid.data.log import by_run
+from sysid.data.log import by_run, row_text
 from sysid.data.names import listed
 from sysid.fitting.fit import Fit
 from sysid.views.display import MOST, duration, grid, labels, number, percent, with_error
@@ -26,6 +26,11 @@ def effect_sections(fit: Fit, most: int | None = MOST) -> list[Section]:
             cells = np.vectorize(with_error, otypes=[object])(values, errors)
             heading = f"{title} (± standard error)"
             sections.append(grid(heading, runs, sensors, cells.item, most))
+    if settings.level_steps:
+        rows = [row_text(fit.logs, row) for row in settings.level_steps]
+        cells = np.vectorize(with_error, otypes=[object])(*step_sizes(fit))
+        heading = "Steps of level that no input explains (± standard error)"
+        sections.append(grid(heading, rows, sensors, cells.item, most))
     if settings.relative_noise:
         shares = np.sqrt(fit.sensor_variance) / [settings.relative_noise[name] for name in sensors]
         sections.append(
@@ -53,6 +58,13 @@ def drifts(fit: Fit) -> tuple[Array, Array]:
     first = np.append(0, last[:-1] + 1)
     errors = np.hypot(fit.levels_stderr[first], fit.levels_stderr[last])
     return fit.levels[last] - fit.levels[first], errors
+
+
+def step_sizes(fit: Fit) -> tuple[Array, Array]:
+    """How far each level moves at each step, and the standard error of that."""
+    rows = np.array(fit.settings.level_steps, dtype=np.intp)
+    errors = np.hypot(fit.levels_stderr[rows - 1], fit.levels_stderr[rows])
+    return fit.levels[rows] - fit.levels[rows - 1], errors
 
 
 def choice_section(fit: Fit) -> list[Section]:

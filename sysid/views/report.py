@@ -234,6 +234,7 @@ def _settings_section(fit: Fit) -> Section:
         "process covariance": settings.process_covariance,
         "baselines": settings.baselines,
         "drift": settings.drift,
+        "steps of level": ", ".join(map(str, settings.level_steps)) or False,
         "feedback": ", ".join(fit.controller.inputs) if fit.controller else False,
         "robust": settings.robust,
         "sparse": settings.sparse,

@@ -98,7 +98,7 @@ METHODS: dict[str, Callable[[Sequence[Log], Request], Answer]] = {
     "interpolation": _interpolation,
 }
 _BEYOND = {  # the models that a method has no place or no start for
-    "rounds": ("equations", "uneven times", "average", "baselines", "drift"),
+    "rounds": ("equations", "uneven times", "average", "baselines", "drift", "level_steps"),
     "refinement": ("equations", "hidden"),
     "interpolation": (
         "equations",
@@ -107,6 +107,7 @@ _BEYOND = {  # the models that a method has no place or no start for
         "average",
         "baselines",
         "drift",
+        "level_steps",
         "delay='auto'",
     ),
 }

@@ -128,6 +128,7 @@ class Results:
             raise InputError(f"{error} It was left as it is. {_ELSEWHERE}") from None
         if from_version_1 := old.attrs["format_version"] == 1:
             old = old.assign_attrs(_OF_VERSION_1)
+        old.attrs.setdefault("level_steps", "[]")  # which earlier releases did not write
         if differences := self._differences(old):
             raise InputError(
                 f"{os.fspath(path)} holds a sweep with other settings: {'; '.join(differences)}. "

@@ -2,9 +2,9 @@
 
 import os
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 from tqdm import tqdm
@@ -46,6 +46,7 @@ def sweep(
     average: Mapping[str, int] | None = None,
     baselines: bool = False,
     drift: bool = False,
+    level_steps: Sequence[int] | Literal[False] = False,
     relaxation: Parabolic | None = None,
     out: FilePath | None = None,
     workers: int | None = None,
@@ -70,7 +71,8 @@ def sweep(
         methods: "default" is `identify`; "rounds" and "refinement" (from A = I) are its two
             halves; "interpolation" is least squares on straight lines between the samples.
         thin: the sensors to thin, by default all. The others stay as they were logged.
-        offset, hidden, direct, delay, average, baselines, drift, relaxation: as for `identify`.
+        offset, hidden, direct, delay, average, baselines, drift, level_steps, relaxation: as for
+            `identify`.
         out: a NetCDF file that keeps each finished cell. The same call resumes from it.
         workers: local processes; by default one for each core. With 1, none is started.
         scheduler, client: the address of a Dask scheduler, or a client of one, to work there.
@@ -88,6 +90,8 @@ def sweep(
     switches = {"direct": direct, "baselines": baselines, "drift": drift}
     given = {name: value for name, value in optional.items() if value is not None}
     given |= {name: True for name, value in switches.items() if true_or_false(name, value)}
+    if level_steps is not False:
+        given["level_steps"] = level_steps
     if not true_or_false("offset", offset):
         given["offset"] = False
     if whole_number("hidden", hidden, least=0):

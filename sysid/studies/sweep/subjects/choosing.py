@@ -6,6 +6,7 @@ from typing import Any
 from sysid.common.checks import whole_number
 from sysid.common.errors import InputError
 from sysid.data.lags import stated_delays, stated_windows
+from sysid.data.level_steps import stated_level_steps
 from sysid.data.limits import check_size
 from sysid.data.log import Log, as_runs, uneven
 from sysid.data.model import Model
@@ -19,7 +20,7 @@ from sysid.studies.sweep.subjects.subject import Subject
 from sysid.studies.sweep.subjects.thinned import Thinned
 
 _SIZES = ("n", "m", "steps", "noises")
-_FORM = ("hidden", "direct", "delay", "average", "baselines", "drift")
+_FORM = ("hidden", "direct", "delay", "average", "baselines", "drift", "level_steps")
 _SETTINGS = ("offset", "hidden", "direct", "baselines", "drift", "relaxation")
 
 
@@ -49,7 +50,9 @@ def _simulated(given: Mapping[str, Any]) -> Subject:
 def _thinned(runs: tuple[Log, ...], given: Mapping[str, Any]) -> Subject:
     _refuse(given, _SIZES, "describes simulated systems, not a log")
     delay, sought = stated_delays(given.get("delay", 0), runs)
-    settings = _settings(given, delay=delay, average=stated_windows(given.get("average", {}), runs))
+    average = stated_windows(given.get("average", {}), runs)
+    steps = stated_level_steps(given.get("level_steps"), runs)
+    settings = _settings(given, delay=delay, average=average, level_steps=steps)
     check_memory(runs, settings)
     return Thinned(
         Request(settings, sought, uneven(runs)), runs, _sensors(given, runs[0].state_names)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sysid.data.lags import stated_delays, stated_windows
+from sysid.data.level_steps import with_stretches
 from sysid.data.log import Log, uneven
 from sysid.fitting.fit import Fit
 from sysid.model.linearisation import Point
@@ -64,8 +65,9 @@ class Planned(Subject):
         return {"error": self.distance.description, "least_error": LEAST_ERROR}
 
     def _solve(self, cell: Cell) -> Outcome:
-        logs = list(self._logs(cell).values())
-        answer = estimate(cell.method, logs, self.request)
+        numbered = self._logs(cell)
+        logs = list(numbered.values())
+        answer = estimate(cell.method, logs, self._request_for(list(numbered)))
         thinned = thinned_columns(logs[0], self.thin)
         kept = sum(np.isfinite(log.states[:, thinned]).sum() for log in logs)
         reached = kept / (self._steps * thinned.sum())
@@ -74,7 +76,8 @@ class Planned(Subject):
 
     def least_error(self, cell: Cell) -> float:
         logs = self._logs(cell)
-        return least_error(self.truth, list(logs.values()), list(logs), self.distance)
+        steps = self._request_for(list(logs)).settings.level_steps
+        return least_error(self.truth, list(logs.values()), list(logs), self.distance, steps)
 
     def check(self, grid: Grid) -> None:
         logs, settings = [run.log for run in self.rehearsal.runs], self.request.settings
@@ -100,6 +103,11 @@ class Planned(Subject):
     @property
     def _steps(self) -> int:
         return sum(len(run.states) for run in self.rehearsal.runs)
+
+    def _request_for(self, runs: Sequence[int]) -> Request:
+        """With the steps of level where these runs of the rehearsal have them."""
+        stretches = [self.rehearsal.runs[number].stretches for number in runs]
+        return replace(self.request, settings=with_stretches(self.request.settings, stretches))
 
     def _logs(self, cell: Cell) -> dict[int, Log]:
         """By the number of the fit's run, for those that keep any sample."""

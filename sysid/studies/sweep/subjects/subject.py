@@ -64,6 +64,7 @@ class Subject(ABC):
         sought = {name: span or "auto" for name, span in self.request.sought_delays.items()}
         delay = {**settings.delay, **sought}
         named = {"delay": delay, "average": dict(settings.average), "thin": list(thin)}
+        named["level_steps"] = list(settings.level_steps)
         return {
             "n": n,
             "m": m,

@@ -8,10 +8,11 @@ import numpy as np
 
 from sysid.common.checks import Array, Mask
 from sysid.common.errors import InputError
+from sysid.data.level_steps import stretches_of, with_stretches
 from sysid.data.log import Log, by_run, censored, excerpt
 from sysid.studies.patterns import kept_cells
 from sysid.studies.sweep.grid import Cell, Grid, Outcome
-from sysid.studies.sweep.methods import Answer, estimate
+from sysid.studies.sweep.methods import Answer, Request, estimate
 from sysid.studies.sweep.subjects.subject import (
     Subject,
     digest,
@@ -40,7 +41,7 @@ class Thinned(Subject):
 
     def _solve(self, cell: Cell) -> Outcome:
         runs, held_out = thin(self.runs, cell.ratio, cell.pattern, cell.seed, self.thin)
-        answer = estimate(cell.method, runs, self.request)
+        answer = estimate(cell.method, runs, self._request_for(runs))
         with np.errstate(over="ignore", invalid="ignore"):
             estimated, simulated, possible = _read_again(answer, runs)
         scored = np.where(np.isfinite(possible) & ~_are_bounds(runs, held_out), held_out, np.nan)
@@ -94,6 +95,14 @@ class Thinned(Subject):
             parts += sampling_of(run)
         return {"source": "log", **sizes, **counts, "dt": runs[0].dt, "log_sha256": digest(parts)}
 
+    def _request_for(self, thinned: Sequence[Log]) -> Request:
+        """With the steps of level at their rows in these runs, each the end of one of the log's."""
+        settings = self.request.settings
+        pairs = zip(self.runs, stretches_of(settings, self.runs), strict=True)
+        whole = [stretches for run, stretches in pairs if _can_be_thinned(run)]
+        ends = [one[-len(run.states) :] for one, run in zip(whole, thinned, strict=True)]
+        return replace(self.request, settings=with_stretches(settings, ends))
+
     def _thinned_samples(self, runs: Sequence[Log]) -> Array:
         return np.vstack([run.states[:, thinned_columns(run, self.thin)] for run in runs])
 
@@ -109,8 +118,8 @@ def thin(
     rng, columns = np.random.default_rng(seed), thinned_columns(runs[0], sensors)
     thinned, held_out = [], []
     for run in runs:
-        if len(_sampled_rows(run.states)) < 2:
-            continue  # one row says nothing about the dynamics, and leaves nothing to hold out
+        if not _can_be_thinned(run):
+            continue
         kept = np.tile(~columns, (len(run.states), 1))
         if len(rows := _sampled_rows(run.states[:, columns])):
             if pattern == "regular":
@@ -123,6 +132,11 @@ def thin(
         thinned.append(excerpt(replace(run, states=left), begun))
         held_out.append(np.where(kept, np.nan, run.states)[begun])
     return thinned, np.vstack(held_out) if held_out else np.empty(0)
+
+
+def _can_be_thinned(run: Log) -> bool:
+    """One sampled row says nothing about the dynamics, and leaves nothing to hold out."""
+    return len(_sampled_rows(run.states)) > 1
 
 
 def _are_bounds(runs: Sequence[Log], held_out: Array) -> Mask:
