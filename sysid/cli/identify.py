@@ -38,7 +38,8 @@ def _orders(context: click.Context, option: click.Parameter, text: str | None) -
 @click.option(
     "--auto",
     is_flag=True,
-    help="Choose --hidden, --direct, --delay, --baselines, --drift and --noise, unless given.",
+    help="Choose --hidden, --direct, --delay, --baselines, --drift, --level-steps and --noise, "
+    "unless given.",
 )
 @click.option(
     "--offset/--no-offset", default=True, show_default=True, help="Estimate a constant term."

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-_FLAGS = ("direct", "delay", "average", "baselines", "drift")
+_FLAGS = ("direct", "delay", "average", "baselines", "drift", "level_steps")
 
 
 def _delay(context: click.Context, option: click.Parameter, rules: tuple[str, ...]) -> Any:
@@ -43,6 +43,17 @@ def _steps(text: str) -> int | str | tuple[int, ...]:
     return ends if len(ends) > 1 else ends[0] if ends else text
 
 
+def _rows(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    if text is None:
+        return None
+    if text == "none":
+        return False
+    try:
+        return [int(row) for row in text.split(",")]
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not 'none', or rows such as 500,1100.") from None
+
+
 _OPTIONS = (
     click.option(
         "--direct/--no-direct",
@@ -67,6 +78,13 @@ _OPTIONS = (
     click.option("--baselines/--no-baselines", default=None, help="Each run has its own offset."),
     click.option(
         "--drift/--no-drift", default=None, help="A slow unmeasured disturbance, such as a trend."
+    ),
+    click.option(
+        "--level-steps",
+        metavar="ROWS",
+        callback=_rows,
+        help="Row indices, such as 500,1100, from which the sensors sit at a new level that no "
+        "input explains; or 'none'.",
     ),
 )
 

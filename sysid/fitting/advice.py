@@ -173,6 +173,12 @@ def _missing_effect(base: Candidate, cure: Candidate) -> tuple[str, str]:
         return "missing_baselines", (
             "The log supports an offset for each run: fit with baselines=True (--baselines)."
         )
+    if new.level_steps != old.level_steps:
+        rows = ",".join(map(str, new.level_steps))
+        return "missing_level_steps", (
+            "The log supports steps of level that no input explains: fit with "
+            f"level_steps={list(new.level_steps)} (--level-steps {rows})."
+        )
     if new.drift != old.drift:
         return "missing_drift", _missing_drift(cure)
     return "missing_state", (

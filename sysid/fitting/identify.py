@@ -1,14 +1,15 @@
 """`identify`: the keywords, checked and turned into settings. `pipeline.py` does the work."""
 
 import sys
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal
 
 from sysid.common.checks import positive_number, true_or_false
 from sysid.common.errors import InputError
 from sysid.data.accuracy import SensorAccuracy, stated_sensor_noise
 from sysid.data.equations.equations import Equations
 from sysid.data.lags import Delay, stated_delays, stated_feedback, stated_windows
+from sysid.data.level_steps import stated_level_steps
 from sysid.data.log import Log, as_runs
 from sysid.data.model import Model
 from sysid.data.settings import Parabolic, Settings
@@ -32,6 +33,7 @@ def identify(
     average: Mapping[str, int] | None = None,
     baselines: bool | None = None,
     drift: bool | None = None,
+    level_steps: Sequence[int] | Literal[False] | None = None,
     feedback: bool | str | Iterable[str] | None = None,
     robust: bool = True,
     sparse: bool = False,
@@ -59,11 +61,14 @@ def identify(
         average: for a state whose samples are means, the rows that each is the mean of.
         baselines: each run has its own offset.
         drift: a slow unmeasured disturbance, such as a trend, adds to each sensor.
+        level_steps: the rows, counted from 0 through the runs, from which the sensors sit at a new
+            level that no input explains. False rules such steps out.
         feedback: a controller set the inputs, or those listed, so it is fitted too. By default
             the log decides, input by input.
         robust: find outliers and leave them out.
         sparse: find the entries of A and B, or the parameters, that are zero, and fix them.
-        auto: choose hidden, direct, delay, baselines, drift and noise, except those given.
+        auto: choose hidden, direct, delay, baselines, drift, level_steps and noise, except those
+            given.
         relaxation: how to run the rounds of (57).
         refine: False runs the paper's rounds alone, with no other start and no polish.
         start: skip the search and refine this model; or, with `refine=False`, centre the first
@@ -80,6 +85,7 @@ def identify(
         "direct": direct,
         "baselines": baselines,
         "drift": drift,
+        "level_steps": None if level_steps is None else stated_level_steps(level_steps, runs),
         "noise": noise,
     }
     given: dict[str, Any] = {name: value for name, value in choices.items() if value is not None}

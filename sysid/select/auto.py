@@ -22,6 +22,7 @@ from sysid.select.candidate import Candidate
 from sysid.select.change_point import find_change
 from sysid.select.cross_validation import CrossValidation, CrossValidator
 from sysid.select.delays import find_delays
+from sysid.select.level_steps import level_steps
 from sysid.select.moves import MOST_HIDDEN, Move
 from sysid.select.pool import Pool
 
@@ -54,6 +55,9 @@ def select(pool: Pool, start: Candidate, options: Collection[str], delays: Spans
         chose_drift = _chose_drift(ml_fit, options)
         # Drift is no alternative, since a simulation would be given each new block's own trend.
         eligible = [other for other in tried.values() if not _chose_drift(other, options)]
+        # Nor are steps that lost, since it would be given their levels.
+        steps = ((), ml_fit.settings.level_steps)
+        eligible = [other for other in eligible if other.settings.level_steps in steps]
         alternatives = [other for other in eligible if other.size < ml_fit.size]
         if chose_drift and not ml_fit.rejected:  # nor can a simulation fault such drift
             alternatives = []
@@ -101,6 +105,8 @@ def _moves(pool: Pool, start: Candidate, options: Collection[str], delays: Spans
     for effect in moves.switchable(pool, start):
         if effect in options:
             allowed.append(moves.switch(effect, options, delays))
+    if "level_steps" in options:
+        allowed.append(level_steps(options))
     if "hidden" in options:
         allowed += [moves.grow, moves.shrink]
     return allowed

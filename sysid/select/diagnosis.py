@@ -13,6 +13,7 @@ from sysid.select import moves
 from sysid.select.candidate import Candidate
 from sysid.select.change_point import Change, find_change
 from sysid.select.delays import find_delays, screened_delays, stepped_delays
+from sysid.select.level_steps import level_steps
 from sysid.select.pool import Pool
 from sysid.select.structure import Unresolved
 
@@ -81,6 +82,8 @@ def _cures(
     if "direct" in untried:
         cheap_moves.append(moves.switch("direct"))
     cheap_moves.append(moves.average)
+    if not (base.settings.level_steps or "level_steps" in searched.options):
+        cheap_moves.append(level_steps())
     for more in pool.each(winners, cheap_moves):
         gains |= more
 
