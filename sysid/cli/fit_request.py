@@ -27,6 +27,7 @@ from sysid.common.tables import Section
 from sysid.data.equations.equations import Equations
 from sysid.data.log import Log
 from sysid.data.model import Model
+from sysid.data.structure import Structure
 from sysid.fitting.fit import Fit
 from sysid.fitting.validation import Validation
 from sysid.posing.posing import state_names
@@ -49,7 +50,7 @@ class Request:
     matlab: bool
     continuous: bool
     offset: bool
-    auto: bool
+    auto: bool | None
     model_options: dict[str, Any]
     feedback: tuple[str, ...]
     no_feedback: bool
@@ -96,6 +97,12 @@ class Request:
         rules = ([rule] if rule in log.input_names else rule.split(",") for rule in self.feedback)
         return [name.strip() for names in rules for name in names if name]
 
+    def _structure(self, log: Log, hidden: int) -> Structure | None:
+        if not (self.known or self.bounds or self.stable):
+            return None
+        names = {"states": state_names(log, hidden), "inputs": log.input_names}
+        return structure_of(self.known, self.bounds, stable=self.stable, **names)
+
     def options(self, log: Log, hidden: int) -> dict[str, Any]:
         """The keywords of `identify`. The structure's size depends on `hidden`."""
         rounds = {name: getattr(self, name) for name in ("backend", "momentum", "max_rounds")}
@@ -107,17 +114,10 @@ class Request:
             "feedback": self._feedback(log),
             "robust": self.robust,
             "sparse": self.sparse,
-            "auto": self.auto,
+            "auto": False if self.orders else self.auto,
             "sensor_noise": sensor_noise_of(self.sensor_noise),
             "process_covariance": self.process_covariance,
-            "structure": self.physics
-            or structure_of(
-                self.known,
-                self.bounds,
-                stable=self.stable,
-                states=state_names(log, hidden),
-                inputs=log.input_names,
-            ),
+            "structure": self.physics or self._structure(log, hidden),
             "relaxation": sysid.Parabolic(balanced=not self.plain_penalty, **given),
             "refine": self.refine,
             "progress": not self.verbose and sys.stderr.isatty(),
@@ -138,7 +138,7 @@ def identify_files(request: Request) -> tuple[Fit, bool]:
         if orders is not None and request.hidden is None:
             hidden = _best_order(orders)
         # A true model is of one order, so it settles that.
-        open_order = request.auto and request.hidden is None and not request.truth
+        open_order = request.hidden is None and not (request.truth or request.orders)
         fit = sysid.identify(
             logs,
             hidden=None if open_order else hidden,

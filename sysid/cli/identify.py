@@ -36,9 +36,12 @@ def _orders(context: click.Context, option: click.Parameter, text: str | None) -
 @click.option("--matlab", is_flag=True, help="With --out, also write model.mat for MATLAB.")
 @click.option("--continuous", is_flag=True, help="Also give the matrices in continuous time.")
 @click.option(
-    "--auto",
-    is_flag=True,
-    help="Choose --hidden, --direct, --delay, --baselines, --drift and --noise, unless given.",
+    "--auto/--no-auto",
+    default=None,
+    help="Where the log rejects the model, choose --hidden, --direct, --delay, --average, "
+    "--baselines, --drift, --level-steps and --noise, unless given.  [default: on, unless the "
+    "structure is stated by --equations, --known, --bounds, --stable, --sparse, --start, "
+    "--orders or --no-refine]",
 )
 @click.option(
     "--offset/--no-offset", default=True, show_default=True, help="Estimate a constant term."
@@ -159,7 +162,7 @@ def command(**flags: Any) -> None:
     """Find x[t+1] = A x[t] + B u[t] + offset from logs with missing samples.
 
     \b
-      sysid identify run.csv --states T1,T2 --inputs Q1,Q2 --auto --out result
+      sysid identify run.csv --states T1,T2 --inputs Q1,Q2 --out result
 
     Several files are runs of one system, or merge on time if they hold different columns. The exit
     code is 1 if the fit did not converge or the log does not determine the model, which is still

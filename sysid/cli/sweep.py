@@ -121,6 +121,11 @@ def _seeds(context: click.Context, option: click.Parameter, text: str) -> int | 
 @click.option("--offset/--no-offset", default=True, help="Estimate a constant term.")
 @click.option("--hidden", default=0, help="Extra states that no sensor in FILE measures.")
 @model_flags
+@click.option(
+    "--auto/--no-auto",
+    default=None,
+    help="Choose a log's model structure once, and keep it.  [default: on for the default method]",
+)
 @click.option("--workers", type=int, help="Local processes.  [default: one for each core]")
 @click.option("--scheduler", metavar="ADDRESS", help="Work on this Dask cluster instead.")
 @click.option("--quiet", is_flag=True, help="Show no progress.")

@@ -41,6 +41,8 @@ class Policy:
     drift_bic: float = 60.0
     # The share of each sensor's variance that a model leaves, at which it hardly explains anything.
     unexplained_variance: float = 0.75
+    # The share of what a jump in a state explains from which a step of level is worth a fit.
+    suspect_step_share: float = 0.5
     # The relative difference below which two models' responses to the inputs are the same plant's.
     response_difference: float = 0.1
     # Nats a sample that an aliased oscillation can gain from a wrong noise model.
@@ -135,6 +137,8 @@ class Policy:
     half_window: int = 8
     # The share of a deviation that must go on into the next sample, for the plant to have moved.
     persisting_share: float = 0.25
+    # Rows after an input's move within which a deviation may be the plant's reaction to it.
+    reaction_rows: int = 2
     # The share of an input's large moves that deviations must follow, to be the plant's reaction.
     reaction_share: float = 0.25
     # Times what chance allows, by which a wrong model can be off at a sound sample.

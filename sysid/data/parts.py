@@ -40,3 +40,4 @@ class Choice:
     flags: str  # those that repeat the choice
     reason: str
     tried: tuple[Trial, ...]
+    added: tuple[str, ...] = ()  # to the structure that was stated, in words

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sysid.data.log import Log, row_text
 from sysid.data.names import listed
 from sysid.data.parts import Choice, Trial
-from sysid.data.settings import flags_of
+from sysid.data.settings import Settings, flags_of
 from sysid.data.warning import FitWarning
 from sysid.model.modes import spectral_radius
 from sysid.select.auto import Selection
@@ -19,6 +19,7 @@ from sysid.select.change_point import Change
 from sysid.select.cross_validation import CrossValidation
 from sysid.select.diagnosis import Diagnosis
 from sysid.select.feedback import Feedback
+from sysid.select.stepwise import MOST_MOVES
 
 _DOMINANT_DRIFT = 0.9  # the share of the drift that one sensor of several must have, to be blamed
 
@@ -31,6 +32,11 @@ _UNSTABLE_MODEL = FitWarning(
     "unstable_model",
     "The model is unstable. If the plant is not, fit it with structure=Structure(stable=True) "
     "(--stable).",
+)
+_STOPPED_SHORT = FitWarning(
+    "choice_stopped_short",
+    f"The choice of model structure stopped after {MOST_MOVES} changes, while more still gained. "
+    "To go on from here, give the flags that it chose.",
 )
 _FEEDTHROUGH_UNDER_FEEDBACK = FitWarning(
     "feedthrough_under_feedback",
@@ -51,7 +57,7 @@ def diagnosis_warnings(
         return [_coarse_sensors(fitted, diagnosis)]
     if selection and diagnosis.faulty_sensor is None and not diagnosis.cure:
         richer = selection.cross_validation.ml_fit
-        if not richer.rejected and fitted.rejected:
+        if selection.cross_validation.overruled and not richer.rejected and fitted.rejected:
             return [_coloured_noise(richer)]
 
     code, cause = _cause(fitted, diagnosis, auto=selection is not None)
@@ -122,8 +128,10 @@ def _cause(fitted: Candidate, diagnosis: Diagnosis, *, auto: bool) -> tuple[str,
     base, cure = diagnosis.base, diagnosis.cure
     if cure:
         code, text = _missing_effect(base, cure)
-        if not auto and (cure.rejected or _changed_settings(base, cure) > 1):
-            text += " That may not be all: auto=True (--auto) tries combinations."
+        if _changed_settings(base, cure) > 1:
+            text += f" In all, it supports {flags_of(cure.settings)}."
+        elif cure.rejected and not auto:
+            text += " That may not be all: auto=True (--auto) tries more."
         return code, text
 
     text = f"No single cause explains that. {fitted.plant.suspects}"
@@ -172,6 +180,12 @@ def _missing_effect(base: Candidate, cure: Candidate) -> tuple[str, str]:
     if new.baselines != old.baselines:
         return "missing_baselines", (
             "The log supports an offset for each run: fit with baselines=True (--baselines)."
+        )
+    if new.level_steps != old.level_steps:
+        rows = ",".join(map(str, new.level_steps))
+        return "missing_level_steps", (
+            "The log supports steps of level that no input explains: fit with "
+            f"level_steps={list(new.level_steps)} (--level-steps {rows})."
         )
     if new.drift != old.drift:
         return "missing_drift", _missing_drift(cure)
@@ -261,19 +275,20 @@ def cross_validation_warnings(validation: CrossValidation) -> list[FitWarning]:
 
 
 def selection_warnings(selection: Selection | None) -> list[FitWarning]:
-    """For a search in which no model structure did better than a constant."""
-    if not selection or not selection.cross_validation.scores:
+    """For a search that stopped short, or in which no model structure beat a constant."""
+    if not selection:
         return []
+    warnings = [_STOPPED_SHORT] if selection.stopped_short else []
+    if not max(selection.cross_validation.scores.values(), default=np.inf) <= 0:
+        return warnings
     best_score = max(selection.cross_validation.scores.values())
-    if not best_score <= 0:
-        return []
     verb = "simulates" if selection.cross_validation.simulated else "predicts"
     text = (
         f"In cross-validation, no model structure {verb} the log better than a constant does: the "
         f"best scored {_percent(best_score)}. Do not rely on this model. An input that matters may "
         "be missing, the inputs may move too little, or the plant may not be linear."
     )
-    return [FitWarning("no_predictive_model", text)]
+    return [*warnings, FitWarning("no_predictive_model", text)]
 
 
 def choice_of(selection: Selection) -> Choice:
@@ -292,7 +307,32 @@ def choice_of(selection: Selection) -> Choice:
     reason = _reason(selection)
     if not validation.simulated:
         reason += " A free simulation cannot judge this plant, so predictions were scored."
-    return Choice(flags_of(validation.winner.settings), reason, tried)
+    chosen = validation.winner.settings
+    return Choice(flags_of(chosen), reason, tried, _additions(selection.stated.settings, chosen))
+
+
+def _additions(stated: Settings, chosen: Settings) -> tuple[str, ...]:
+    words = []
+    if chosen.hidden > stated.hidden and not chosen.equations:
+        more = chosen.hidden - stated.hidden
+        words.append("a hidden state" if more == 1 else f"{more} hidden states")
+    if chosen.equations and not stated.equations:
+        words.append("a lag and a dead time for each input and sensor")
+    for name, steps in chosen.delay.items():
+        if steps != stated.delay.get(name):
+            words.append(f"a delay of {steps} {'step' if steps == 1 else 'steps'} for {name!r}")
+    for name in chosen.average.keys() - stated.average.keys():
+        words.append(f"an average over {chosen.average[name]} steps for {name!r}")
+    effects = {
+        "direct": "feedthrough",
+        "baselines": "a baseline for each run",
+        "drift": "drift",
+        "level_steps": "steps of level",
+    }
+    for effect, name in effects.items():
+        if getattr(chosen, effect) and not getattr(stated, effect):
+            words.append(name)
+    return tuple(words)
 
 
 def _reason(selection: Selection) -> str:

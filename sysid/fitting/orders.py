@@ -26,7 +26,8 @@ def compare_orders(
     """A row for each number of hidden states: its BIC (lower is better) and its held-out fits.
 
     Without `held_out`, the last 30% of the runs, or of the only run, is held out. Fits are in
-    percent, averaged over the states. `options` go to `identify`.
+    percent, averaged over the states. `options` go to `identify`, which adds nothing
+    unless they have `auto=True`.
     """
     import pandas as pd
 
@@ -35,7 +36,7 @@ def compare_orders(
     training, test = _split(as_runs(log)) if held_out is None else (as_runs(log), as_runs(held_out))
     rows = []
     for order in orders:
-        fit = identify(training, hidden=order, **options)
+        fit = identify(training, hidden=order, **{"auto": False} | options)
         check = validate(fit, test)
         fits = {
             name: pd.Series(getattr(check, name)).mean()

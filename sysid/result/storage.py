@@ -287,7 +287,8 @@ def _controller(dataset: xr.Dataset, model: Model) -> Controller | None:
 def _choice(plain: dict[str, Any] | None) -> Choice | None:
     if plain is None:
         return None
-    return Choice(plain["flags"], plain["reason"], tuple(Trial(*row) for row in plain["tried"]))
+    tried = tuple(Trial(*row) for row in plain["tried"])
+    return Choice(plain["flags"], plain["reason"], tried, tuple(plain.get("added", ())))
 
 
 def _names(model: Model) -> dict[str, tuple[str, ...]]:
@@ -330,6 +331,7 @@ def _plain_settings(settings: Settings) -> dict[str, Any]:
         "hidden": int(settings.hidden),
         "delay": dict(settings.delay),
         "average": dict(settings.average),
+        "level_steps": settings.level_steps,
         "feedback": settings.feedback,
         "stable": settings.structure.stable,
         "relaxation": {
@@ -367,6 +369,7 @@ def _settings(plain: dict[str, Any], dataset: xr.Dataset) -> Settings:
     )
     if isinstance(plain.get("feedback"), list):
         plain["feedback"] = tuple(plain["feedback"])
+    plain["level_steps"] = tuple(plain.get("level_steps", ()))
     return Settings(
         structure=structure,
         relaxation=Parabolic(**plain["relaxation"]),

@@ -50,6 +50,9 @@ def select(pool: Pool, stated: Candidate, unresolved: Unresolved) -> Selection:
         chose_drift = _chose_drift(ml_fit, options)
         # Drift is no alternative, since a simulation would be given each new block's own trend.
         eligible = [other for other in bics if not _chose_drift(other, options)]
+        # Nor are steps that lost, since it would be given their levels.
+        steps = ((), ml_fit.settings.level_steps)
+        eligible = [other for other in eligible if other.settings.level_steps in steps]
         alternatives = [other for other in eligible if other.size < ml_fit.size]
         if chose_drift and not ml_fit.rejected:  # nor can a simulation fault such drift
             alternatives = []
@@ -57,8 +60,9 @@ def select(pool: Pool, stated: Candidate, unresolved: Unresolved) -> Selection:
         in_question = bool(alternatives) or ml_fit.rejected
         if simulated and in_question and "noise" in options and not plant_changed:
             for other in _output_error_fits(pool, ml_fit, unresolved):
-                bics[other] = bics[ml_fit] + pool.bic_above(other, ml_fit)
-                alternatives.append(other)
+                if ml_fit.rejected or other.size < ml_fit.size:
+                    bics[other] = bics[ml_fit] + pool.bic_above(other, ml_fit)
+                    alternatives.append(other)
 
         handicap = POLICY.drift_handicap if chose_drift and simulated else 1.0
         validation = CrossValidator(ml_fit, handicap, simulated).choose(alternatives, always=True)

@@ -55,7 +55,8 @@ def diagnose(pool: Pool, fitted: Candidate, searched: Unresolved) -> Diagnosis |
 def _not_yet_searched(pool: Pool, fitted: Candidate, searched: Unresolved) -> Unresolved:
     """What the user stated is only ever added to."""
     settings = fitted.settings
-    present = {effect for effect in ("direct", "baselines", "drift") if getattr(settings, effect)}
+    effects = ("direct", "baselines", "drift", "level_steps")
+    present = {effect for effect in effects if getattr(settings, effect)}
     options = OPTIONS - searched.options - pool.kind.refused.keys() - present
     inputs = _unsearched_inputs(pool, searched)
     return Unresolved(frozenset(options), open_delays=inputs, least_hidden=settings.hidden)

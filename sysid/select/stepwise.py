@@ -17,10 +17,11 @@ from sysid.model.modes import integrates
 from sysid.select import moves, orders
 from sysid.select.candidate import Candidate
 from sysid.select.delays import better_delays
+from sysid.select.level_steps import level_steps
 from sysid.select.moves import Move
 from sysid.select.pool import Pool
 
-OPTIONS = frozenset({"hidden", "direct", "baselines", "drift", "average", "noise"})
+OPTIONS = frozenset({"hidden", "direct", "baselines", "drift", "level_steps", "average", "noise"})
 _FIRST_PEAKS = 3  # of the screen for each delay. Later moves try only the highest
 MOST_MOVES = 12  # that win, so that the work has a bound whatever the machine
 
@@ -106,6 +107,8 @@ def _moves(pool: Pool, best: Candidate, unresolved: Unresolved, *, first: bool) 
         worth_trying = suspicious or getattr(settings, effect) or effect == "baselines"
         if effect in options and worth_trying:
             allowed[effect] = moves.switch(effect, exchangeable, spans)
+    if "level_steps" in options and not best.exact:  # which has a screen of its own
+        allowed["level_steps"] = level_steps(options)
     if "hidden" in exchangeable:
         allowed["fewer states"] = orders.shrink
     # Whatever was added may only have hidden the signs of a missing state.

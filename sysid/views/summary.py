@@ -25,7 +25,7 @@ from sysid.views.display import (
     pole_section,
     with_error,
 )
-from sysid.views.effects import choice_section, effect_sections
+from sysid.views.effects import added_section, choice_section, effect_sections
 from sysid.views.physics import equation_sections, oscillation_section, tangent_note
 from sysid.views.steps import link_section, step_section
 
@@ -52,6 +52,7 @@ def fit_sections(fit: Fit, check: Validation | None = None) -> list[Section]:
     evidence = f"{counted(fit.unknowns, 'unknown')} from {counted(fit.equations, 'equation')}"
     return [
         Section(f"Status: {fit.status}", notes=[fit.status.meaning]),
+        *added_section(fit),
         *warning_section(all_warnings(fit, check) if check else fit.warnings),
         *step_section(fit),
         Section(

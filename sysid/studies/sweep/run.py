@@ -2,9 +2,9 @@
 
 import os
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 from tqdm import tqdm
@@ -40,12 +40,14 @@ def sweep(
     methods: str | Iterable[str] = "default",
     thin: str | Iterable[str] | None = None,
     offset: bool = True,
-    hidden: int = 0,
-    direct: bool = False,
+    hidden: int | None = None,
+    direct: bool | None = None,
     delay: Delay | None = None,
     average: Mapping[str, int] | None = None,
-    baselines: bool = False,
-    drift: bool = False,
+    baselines: bool | None = None,
+    drift: bool | None = None,
+    level_steps: Sequence[int] | Literal[False] | None = None,
+    auto: bool | None = None,
     relaxation: Parabolic | None = None,
     out: FilePath | None = None,
     workers: int | None = None,
@@ -70,7 +72,10 @@ def sweep(
         methods: "default" is `identify`; "rounds" and "refinement" (from A = I) are its two
             halves; "interpolation" is least squares on straight lines between the samples.
         thin: the sensors to thin, by default all. The others stay as they were logged.
-        offset, hidden, direct, delay, average, baselines, drift, relaxation: as for `identify`.
+        offset, hidden, direct, delay, average, baselines, drift, level_steps, relaxation: as for
+            `identify`.
+        auto: a log's model structure is chosen once, from all its samples, and every cell keeps it.
+            By default that is done if "default" is the only method.
         out: a NetCDF file that keeps each finished cell. The same call resumes from it.
         workers: local processes; by default one for each core. With 1, none is started.
         scheduler, client: the address of a Dask scheduler, or a client of one, to work there.
@@ -87,14 +92,20 @@ def sweep(
     optional |= {"delay": delay, "average": average, "relaxation": relaxation}
     switches = {"direct": direct, "baselines": baselines, "drift": drift}
     given = {name: value for name, value in optional.items() if value is not None}
+    switches = {name: value for name, value in switches.items() if value is not None}
     given |= {name: True for name, value in switches.items() if true_or_false(name, value)}
+    if level_steps is not None and level_steps is not False:
+        given["level_steps"] = level_steps
     if not true_or_false("offset", offset):
         given["offset"] = False
-    if whole_number("hidden", hidden, least=0):
+    if hidden is not None and whole_number("hidden", hidden, least=0):
         given["hidden"] = hidden
     if any(grid.axes["noise"]):
         given["noises"] = noises
-    subject = subject_of(log, given)
+    stated = {**switches, "hidden": hidden, "level_steps": level_steps, "auto": auto}
+    if auto is None and list(grid.axes["method"]) != ["default"]:
+        stated["auto"] = False
+    subject = subject_of(log, given, stated)
     check_methods(grid.axes["method"], subject.request)
     subject.check(grid)
     if sum(place is not None for place in (workers, scheduler, client)) > 1:

@@ -6,11 +6,13 @@ from typing import Any
 from sysid.common.checks import whole_number
 from sysid.common.errors import InputError
 from sysid.data.lags import stated_delays, stated_windows
+from sysid.data.level_steps import stated_level_steps
 from sysid.data.limits import check_size
 from sysid.data.log import Log, as_runs, uneven
 from sysid.data.model import Model
 from sysid.data.settings import Settings
 from sysid.fitting.fit import Fit
+from sysid.fitting.identify import identify
 from sysid.fitting.resources import check_memory
 from sysid.studies.sweep.methods import Request
 from sysid.studies.sweep.subjects.planned import Planned
@@ -19,12 +21,15 @@ from sysid.studies.sweep.subjects.subject import Subject
 from sysid.studies.sweep.subjects.thinned import Thinned
 
 _SIZES = ("n", "m", "steps", "noises")
-_FORM = ("hidden", "direct", "delay", "average", "baselines", "drift")
+_STRUCTURE = ("hidden", "direct", "delay", "average", "baselines", "drift", "level_steps")
 _SETTINGS = ("offset", "hidden", "direct", "baselines", "drift", "relaxation")
 
 
-def subject_of(source: Log | Iterable[Log] | Fit | None, given: Mapping[str, Any]) -> Subject:
-    """`given` holds the arguments that differ from their defaults."""
+def subject_of(
+    source: Log | Iterable[Log] | Fit | None, given: Mapping[str, Any], stated: Mapping[str, Any]
+) -> Subject:
+    """`given` holds the arguments that ask for something. `stated` has those that may also rule
+    something out of the choice of a log's structure."""
     if source is None:
         return _simulated(given)
     if isinstance(source, Fit):
@@ -34,11 +39,11 @@ def subject_of(source: Log | Iterable[Log] | Fit | None, given: Mapping[str, Any
             "sweep needs a sysid.Log, a list of them, or a Fit, which knows its inputs and its "
             "noise. Get one from read_log, identify or load."
         )
-    return _thinned(as_runs(source), given)
+    return _thinned(as_runs(source), given, stated)
 
 
 def _simulated(given: Mapping[str, Any]) -> Subject:
-    _refuse(given, (*_FORM, "thin"), "is for a log of your own, not for simulated systems")
+    _refuse(given, (*_STRUCTURE, "thin"), "is for a log of your own, not for simulated systems")
     n = whole_number("n", given.get("n", 16), least=1)
     m = whole_number("m", given.get("m", 14), least=1)
     steps = whole_number("steps", given.get("steps", 801), least=2)
@@ -46,18 +51,25 @@ def _simulated(given: Mapping[str, Any]) -> Subject:
     return Simulated(Request(_settings(given)), n, m, steps)
 
 
-def _thinned(runs: tuple[Log, ...], given: Mapping[str, Any]) -> Subject:
+def _thinned(runs: tuple[Log, ...], given: Mapping[str, Any], stated: Mapping[str, Any]) -> Subject:
     _refuse(given, _SIZES, "describes simulated systems, not a log")
     delay, sought = stated_delays(given.get("delay", 0), runs)
-    settings = _settings(given, delay=delay, average=stated_windows(given.get("average", {}), runs))
+    average = stated_windows(given.get("average", {}), runs)
+    steps = stated_level_steps(given.get("level_steps"), runs)
+    settings = _settings(given, delay=delay, average=average, level_steps=steps)
     check_memory(runs, settings)
+    if stated["auto"] is not False:
+        asked = {name: value for name, value in given.items() if name != "thin"}
+        fit = identify(runs, **{**stated, **asked}, progress=False)
+        if fit.choice and (fit.choice.added or fit.settings.noise != settings.noise):
+            settings = fit.settings
     return Thinned(
         Request(settings, sought, uneven(runs)), runs, _sensors(given, runs[0].state_names)
     )
 
 
 def _planned(fit: Fit, given: Mapping[str, Any]) -> Subject:
-    _refuse(given, ("n", "m", "noises", *_FORM, *_SETTINGS), "is taken from the fit")
+    _refuse(given, ("n", "m", "noises", *_STRUCTURE, *_SETTINGS), "is taken from the fit")
     if (steps := given.get("steps")) is not None:
         rows = whole_number("steps", steps, least=2) * len(fit.logs)
         check_size(rows, *fit.model.B.shape, what="Each simulated log", cure="Use fewer steps.")
