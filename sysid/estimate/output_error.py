@@ -6,6 +6,7 @@ costs a third of one of scoring, and ends near enough to the filter's optimum to
 
 from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,14 @@ def is_output_error(likelihood: Likelihood, at: Parameters) -> bool:
     return not runs_away(problem, at.theta)
 
 
+class _Simulation(NamedTuple):
+    point: bytes
+    matrices: tuple[Array, ...]
+    begin: Array  # each run's best initial state
+    variances: Array  # of each sensor's errors
+    value: float
+
+
 class OutputError:
     """For one descent from `like`."""
 
@@ -48,16 +57,18 @@ class OutputError:
         # The matrices are a constant plus multiples of the entries.
         self._constant = likelihood.system(replace(like, theta=like.theta * ~likelihood.plant.free))
         self._ends = np.cumsum([matrix.size for matrix in system.matrices[:4]])
-        self._last: tuple[bytes, tuple[Array, ...], Array, Array, float] | None = None
+        self._last: _Simulation | None = None
 
     def parameters(self, point: Array) -> Parameters:
         self.value(point)
         assert self._last
-        return replace(self._like, theta=point.reshape(self._like.theta.shape), r=self._last[3])
+        return replace(
+            self._like, theta=point.reshape(self._like.theta.shape), r=self._last.variances
+        )
 
     def value(self, point: Array) -> float:
-        if self._last and self._last[0] == point.tobytes():
-            return self._last[4]
+        if self._last and self._last.point == point.tobytes():
+            return self._last.value
         matrices, n = self._matrices(point), len(self._precision)
         begin, weights = np.zeros((len(self._runs), n)), 1 / self._variances[self._sensor]
         errors, slopes = self._simulated(matrices, begin, n)
@@ -71,10 +82,10 @@ class OutputError:
             return np.inf
         squares = np.bincount(self._sensor, errors**2, len(self._counts))
         variances = np.maximum(squares / np.maximum(self._counts, 1), LEAST_VARIANCE)
-        value = self._counts @ np.log(variances) + np.sum(begin @ self._precision * begin)
-        value = value / 2 if np.isfinite(value) else np.inf
-        self._last = point.tobytes(), matrices, begin, variances, value
-        return float(value)
+        deviance = self._counts @ np.log(variances) + np.sum(begin @ self._precision * begin)
+        value = float(deviance / 2) if np.isfinite(deviance) else np.inf
+        self._last = _Simulation(point.tobytes(), matrices, begin, variances, value)
+        return value
 
     def quadratic(self, point: Array) -> Quadratic:
         self.value(point)

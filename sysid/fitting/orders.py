@@ -34,9 +34,10 @@ def compare_orders(
     if not isinstance(hidden, Iterable) or not (orders := list(hidden)):
         raise InputError("hidden must list the numbers of hidden states to try, such as range(4).")
     training, test = _split(as_runs(log)) if held_out is None else (as_runs(log), as_runs(held_out))
+    options.setdefault("auto", False)
     rows = []
     for order in orders:
-        fit = identify(training, hidden=order, **{"auto": False} | options)
+        fit = identify(training, hidden=order, **options)
         check = validate(fit, test)
         fits = {
             name: pd.Series(getattr(check, name)).mean()

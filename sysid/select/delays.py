@@ -58,7 +58,7 @@ def with_delay(settings: Settings, name: str, steps: int) -> Settings:
 
 
 def better_delays(spans: Spans, pool: Pool, best: Candidate, *, peaks: int) -> Iterator[Candidate]:
-    """The move of the inputs' delays: to so many `peaks` of the screen, and then by single steps."""
+    """The move of the inputs' delays: to so many `peaks` of the screen, then by single steps."""
     # Hidden states that are still on their way would gain from every refit, at any delay.
     if best.exact or (best.settings.hidden and not best.estimate.converged):
         return

@@ -92,7 +92,7 @@ def offers(pool: Pool, source: Candidate) -> Offers | None:
 
 def _completed(source: Candidate) -> Array:
     """The samples less their levels, with each gap drawn from what the candidate expects there
-    (Durbin and Koopman, Biometrika 89, 2002). Its mean would be too smooth, and look like states."""
+    (Durbin and Koopman, Biometrika 89, 2002). A mean would be smooth, and look like states."""
     likelihood, sensors = source.refiner.likelihood, source.problem.sensors
     system, data = likelihood.system(source.estimate.parameters), likelihood.data
     samples = data.y[:, :sensors]

@@ -48,7 +48,7 @@ class Unresolved:
 @dataclass(frozen=True, eq=False)
 class Path:
     best: Candidate
-    # Each structure that was tried, with its BIC less the first one's on the rows that both can use.
+    # Each structure that was tried, with its BIC less the first one's on the same rows.
     bics: Mapping[Candidate, float]
     gain: float = 0.0  # of all the moves
     stopped_short: bool = False

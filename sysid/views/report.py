@@ -22,7 +22,7 @@ from sysid.fitting.validation import Validation
 from sysid.result.record import longest_run
 from sysid.views import diagnostics, display, responses, steps, summary
 from sysid.views.display import counted, number, percent
-from sysid.views.effects import choice_section, effect_sections
+from sysid.views.effects import added_section, choice_section, effect_sections
 from sysid.views.physics import continuous_sections, tangent_note
 from sysid.views.plots import plot_samples
 from sysid.views.style import any_script
@@ -131,6 +131,7 @@ def _verdict(fit: Fit, check: Validation, other_log: bool) -> dict[str, Any]:
     return {
         "headline": headline,
         "tone": "bad" if not fit.status.success else "caution" if warnings else "good",
+        "added": [note for section in added_section(fit) for note in section.notes],
         "warnings": warnings,
         "figures": [
             (percent(score), f"{test.name} fit, on {'another' if other_log else 'the fitted'} log"),

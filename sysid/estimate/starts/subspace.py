@@ -1,6 +1,6 @@
 """One decomposition of a log that gives a model of every order.
 
-Canonical variate analysis (Larimore, CDC 1990) ranks the combinations of the past samples and inputs
+Canonical variate analysis (Larimore, CDC 1990) ranks the combinations of past samples and inputs
 by how much they tell of the next samples. The first n of them are a state, and two regressions on
 that state give a model.
 """
