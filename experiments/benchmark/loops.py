@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 import sysid
 from experiments.benchmark.field import random_plant
 
-# The keywords of `loop_case`. Those from "relay" on are not of a form that is fitted.
+# The keywords of `loop_case`. Those from "relay" on need a stand-in.
 CONTROLLERS = {
     "P": {},
     "PI": {"integral": 0.12},

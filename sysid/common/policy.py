@@ -98,7 +98,8 @@ class Policy:
 
     # Rows for which an input stands still in manual, as it never does under a linear controller.
     manual_rows: int = 5
-    # An input under control spends this share of the log out of manual, and repeats less than it.
+    # An input under control spends this share of the log off its limits and out of manual, and
+    # repeats less than it.
     automatic_share: float = 0.25
     # Rows on an input's extreme value that show a limit, since noise never repeats a value.
     saturation_rows: int = 5

@@ -15,7 +15,8 @@ Units = tuple[Array, Array]  # x = centre + scale·x̃
 class Controller:
     """u = K x + Ki Σ y + feedforward·u + dither + …, where the sum runs up to and with this row.
 
-    Each matrix has a row for every input, which is zero for those that it does not set.
+    Each matrix has a row for every input, which is zero for those that it does not set. A stand-in
+    has no gains that mean anything, so the rows of those that it sets are NaN.
     """
 
     inputs: tuple[str, ...]  # that it sets
@@ -23,6 +24,7 @@ class Controller:
     Ki: Array  # on each sensor's running sum
     feedforward: Array  # on the other inputs, such as a logged set point
     dither: Array  # the standard deviation of what is added to each input
+    stand_in: bool  # a linear regression took the place of the true law, such as a relay
     _law: ControlLaw
     _gains: Array
     _variances: Array
@@ -38,11 +40,14 @@ class Controller:
             (model.C, np.eye(signals)) if law.reads else (np.eye(n), np.linalg.pinv(model.C))
         )
         feedforward, dither = np.zeros((m, m)), np.zeros(m)
-        feedforward[:, np.delete(np.arange(m), rows)] = now[:, signals:-2]
+        others = np.delete(np.arange(m), rows)
+        feedforward[:, others] = now[:, signals : signals + len(others)]
         dither[rows] = np.sqrt(variances[: len(rows)])
         names = tuple(model.input_names[j] for j in rows)
         K, Ki = now[:, :signals] @ to_states, summed[:, :signals] @ to_sensors
-        return cls(names, K, Ki, feedforward, dither, law, gains, variances)
+        if law.stand_in:
+            K[rows] = Ki[rows] = feedforward[rows] = dither[rows] = np.nan
+        return cls(names, K, Ki, feedforward, dither, law.stand_in, law, gains, variances)
 
     def scaled(self, states: Units, sensors: Units, inputs: Units) -> tuple[Array, Array]:
         """The gains and the variances for signals in these units."""
@@ -56,7 +61,8 @@ def unscaled(
     law: ControlLaw, gains: Array, variances: Array, signal: Units, inputs: Units
 ) -> tuple[Array, Array]:
     rows, gains = list(law.inputs), gains.copy()
-    centre, scale = (np.append(s, np.delete(u, rows)) for s, u in zip(signal, inputs, strict=True))
+    known = law.known(len(inputs[0]))[0]
+    centre, scale = (np.append(s, u[known]) for s, u in zip(signal, inputs, strict=True))
     level, size = inputs[0][rows], inputs[1][rows]
     gains[..., :-2] /= scale
     gains[..., -2] -= gains[..., :-2] @ centre

@@ -46,6 +46,18 @@ class ControlLaw:
     integral: bool = False
     lag: bool = False
     set_point: bool = False  # the lag stands for one that was not logged
+    past: int = 0  # the earlier values of its own inputs that it reads, as only a stand-in does
+
+    @property
+    def stand_in(self) -> bool:
+        """Whether it only has the second moments of the true law, such as a relay."""
+        return self.past > 0
+
+    def known(self, m: int) -> tuple[list[int], list[int]]:
+        """The inputs that it reads, of m, and how many rows earlier: the others, then its own."""
+        others = [j for j in range(m) if j not in self.inputs]
+        lags = [lag for lag in range(1, self.past + 1) for _ in self.inputs]
+        return others + list(self.inputs) * self.past, [0] * len(others) + lags
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,6 +5,7 @@ of a controller is scored against that, so its likelihood compares with one with
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise, product
 from typing import NamedTuple
 
@@ -14,13 +15,18 @@ from scipy.special import chdtrc
 
 from sysid.common.checks import Array, Mask
 from sysid.common.policy import POLICY
+from sysid.data.settings import ControlLaw
 from sysid.estimate.likelihood import Likelihood
 from sysid.estimate.residuals import coloured
 from sysid.model.parameters import Parameters
 from sysid.posing.problem import Problem
 
 _ORDERS = (0, 1, 2, 4, 8)  # of an input's own past
+_PID_ORDER = 2  # its integral and its derivative
 _RESPONSE_ROWS = 3  # whose innovations an input may respond to
+_LONG_PAST = 64  # rows of it, for a closer look
+_ROWS_PER_LAG = 10  # or that look would fit the noise
+_REPEATS = 1e-8  # the share of its energy by which a period may differ from the last, in rounding
 _RIDGE = 1e-13
 _STEP = 1e-6  # of a finite difference in θ
 
@@ -43,10 +49,11 @@ def input_innovations(problem: Problem) -> Array:
 
 
 def feedback_evidence(
-    likelihood: Likelihood, at: Parameters, inputs: Sequence[int], *, jointly: bool
+    likelihood: Likelihood, at: Parameters, inputs: Sequence[int], law: ControlLaw | None = None
 ) -> float:
-    """The fall in their BIC if a controller saw the logged samples alone, which biases nothing."""
-    problem = likelihood.problem
+    """The fall in their BIC if a controller saw the logged samples alone, which biases nothing.
+    With a `law`, they are scored jointly and on its rows, so that the two compare."""
+    problem, jointly = replace(likelihood.problem, law=law), law is not None
     filtered = likelihood.filter(at, keep=True)
     states = filtered.kept.means[:, : likelihood.n]
     one_row = np.hstack([states, np.nan_to_num(filtered.innovations)])
@@ -56,16 +63,73 @@ def feedback_evidence(
     return without.bic - with_samples.bic
 
 
-def responding_inputs(problem: Problem, residuals: Array, least_lag: int = 0) -> list[int]:
-    """The inputs whose innovations move with the samples', from `least_lag` rows before on."""
-    w = input_innovations(problem)
+def evidence_from_sensors(problem: Problem, inputs: Sequence[int]) -> float:
+    """About the most that their BIC can fall if a controller read the sensors of a complete log.
+
+    Its likelihood owes nothing to the plant's, so a regression with the memory of a PID can tell.
+    """
+    y = problem.samples[:, : problem.sensors]
+    recent = np.hstack([_earlier(problem, y, lag) for lag in range(_PID_ORDER + 1)])
+    sums = np.cumsum(np.hstack([y, np.delete(problem.commands, inputs, axis=1)]), axis=0)
+    ramp = np.arange(len(y))  # the sum of a constant set point
+    signals = [y, recent, np.hstack([recent, np.column_stack([sums, ramp]) / len(y)])]
+    controlled = _best_regressions(problem, inputs, signals, jointly=True, longest=_PID_ORDER)
+    return open_loop(problem, inputs).bic - controlled.bic
+
+
+def responding_inputs(
+    problem: Problem, residuals: Array, least_lag: int = 0, level: float = POLICY.screening_level
+) -> list[int]:
+    """The inputs whose innovations move with the samples', from `least_lag` rows before on.
+
+    A wrong model leaves the inputs' past in its residuals, and a test signal with a clock or a
+    period can be foretold from further back than the baseline looks. So an input that seems to
+    respond is tested again, without what that longer past explains.
+    """
     residuals = np.nan_to_num(residuals)
     lags = range(least_lag, least_lag + _RESPONSE_ROWS)
     e = np.hstack([_earlier(problem, residuals, lag) for lag in lags])
-    # Each sum is set against its own variance, since w may be a few large steps.
-    z_squared = np.nan_to_num((e.T @ w) ** 2 / ((e * e).T @ w**2))
-    p_values = chdtrc(len(z_squared), z_squared.sum(axis=0)) * problem.m
-    return np.flatnonzero(p_values < POLICY.screening_level).tolist()
+
+    def moves_with_samples(w: Array) -> Mask:
+        # Each sum is set against its own variance, since w may be a few large steps.
+        z_squared = np.nan_to_num((e.T @ w) ** 2 / ((e * e).T @ w**2))
+        return np.asarray(chdtrc(len(z_squared), z_squared.sum(axis=0)) * problem.m < level)
+
+    w = input_innovations(problem)
+    flagged = np.flatnonzero(moves_with_samples(w))
+    inputs = [int(j) for j in flagged if not _is_periodic(problem.commands[:, j])]
+    return [j for j in inputs if moves_with_samples(_beyond_long_past(problem, w, j))[0]]
+
+
+def evidence_from_long_past(problem: Problem, inputs: Sequence[int]) -> float:
+    """The fall in their AIC if the baseline looked much further back."""
+    w, total = input_innovations(problem), 0.0
+    for j in inputs:
+        ratio = w[:, j].var() / _beyond_long_past(problem, w, j).var()
+        total += np.fmax(len(w) * np.log(ratio) - 2 * _long_past(problem), 0)
+    return float(total)
+
+
+def _long_past(problem: Problem) -> int:
+    return min(_LONG_PAST, len(problem.commands) // _ROWS_PER_LAG)
+
+
+def _beyond_long_past(problem: Problem, innovations: Array, j: int) -> Array:
+    """As a column, what the j-th input's long past leaves of its innovations."""
+    u, w = problem.commands[:, j], innovations[:, [j]]
+    past = [_earlier(problem, u, lag) for lag in range(1, _long_past(problem) + 1)]
+    table = np.column_stack([*past, np.ones(len(u))])
+    return np.asarray(w - table @ np.linalg.lstsq(table.T @ table, table.T @ w)[0])
+
+
+def _is_periodic(u: Array) -> bool:
+    """Whether it repeats itself at least twice over, and so carries nothing of the noise."""
+    u = u - u.mean()
+    periods = np.arange(1, len(u) // 2 + 1)
+    products = np.fft.irfft(np.abs(np.fft.rfft(u, 2 * len(u))) ** 2)[periods]
+    energy = np.cumsum(u**2)
+    both_parts = energy[-1 - periods] + energy[-1] - energy[periods - 1]
+    return bool((both_parts - 2 * products < _REPEATS * energy[-1]).any())
 
 
 def set_by_states(problem: Problem, states: Array) -> Mask:
@@ -94,7 +158,8 @@ def undithered_inputs(likelihood: Likelihood, at: Parameters) -> list[int]:
         # Another input excites the loop through a controller state. Through the static part, it
         # could as well act on the plant itself.
         part, column = np.divmod(np.arange(regressors.shape[1]), width)
-        excites = (part > 0) & (column >= loop.signals) & (column < width - 1)
+        others = problem.m - len(loop.law.inputs)
+        excites = (part > 0) & (column >= loop.signals) & (column < loop.signals + others)
         dither = _regression_residuals(regressors[np.ix_(rows, ~excites)], loop.commands[rows, k])
         # In units of the input's innovation, a dither that is estimated at z errors adds up to 2z².
         if dither @ dither < 2 * POLICY.significant_sigmas**2 * np.mean(innovations[rows, k] ** 2):
@@ -128,7 +193,7 @@ def _can_trade(likelihood: Likelihood, at: Parameters, rows: list[int]) -> bool:
         A, B, C, *_ = plant.linear(theta, at.Q, at.r)
         closed_A = A + B[:, inputs] @ K
         closed_B = B[:, remaining]
-        closed_B[:, fed_forward] += B[:, inputs] @ F
+        closed_B[:, fed_forward] += B[:, inputs] @ F[:, : len(fed_forward)]
         return np.concatenate([closed_A.ravel(), closed_B.ravel(), C.ravel()]), B[:, inputs].ravel()
 
     closed_loop, effect = matrices(np.zeros(len(free)))
@@ -141,7 +206,12 @@ def _can_trade(likelihood: Likelihood, at: Parameters, rows: list[int]) -> bool:
 
 
 def _best_regressions(
-    problem: Problem, inputs: Sequence[int], signals: Sequence[Array] = (), *, jointly: bool
+    problem: Problem,
+    inputs: Sequence[int],
+    signals: Sequence[Array] = (),
+    *,
+    jointly: bool,
+    longest: int = _ORDERS[-1],
 ) -> InputModel:
     """Each input by the regression with the least BIC: on some of its own past, perhaps on the
     other inputs' past, and on one of the tables of `signals` if there are any.
@@ -151,7 +221,7 @@ def _best_regressions(
     that offsets it.
     """
     u = problem.commands
-    lagged = [_earlier(problem, u, lag) for lag in range(1, _ORDERS[-1] + 1)]
+    lagged = [_earlier(problem, u, lag) for lag in range(1, longest + 1)]
     table = np.hstack([u, *lagged, np.ones((len(u), 1)), *signals])
     gram = table.T @ table
 

@@ -209,16 +209,16 @@ def feedback_warnings(feedback: Feedback, best: Candidate) -> list[FitWarning]:
 
     names = listed(best.plant.log.input_names[j] for j in feedback.inputs)
     if stated:
-        finding = f"No linear controller explains {names}"
+        finding = f"No controller that was tried explains {names}"
     else:
         finding = (
-            f"The samples' innovations show in {names}, as under feedback, but no linear "
-            "controller explains that"
+            f"The samples' innovations show in {names}, as under feedback, but no controller that "
+            "was tried explains that"
         )
     if has_gaps:
         consequence = (
-            "If a controller, such as a relay, saw samples that the log leaves out, the model is "
-            "biased: log every sample that it sees."
+            "If a controller saw samples that the log leaves out, the model is biased: log every "
+            "sample that it sees."
         )
     else:
         consequence = "The log has every sample, so that does no harm."

@@ -12,6 +12,8 @@ that was not logged is a lag with ρ = 1 and no gains, which the integral sums �
 The signal s is the plant's state, or else what its sensors read. Their noise is then a state with
 no memory, which the law and the samples share.
 
+A stand-in for a law that is not linear has a lag, and its own past values in v.
+
 `Parameters.law` holds a block [K F γ] and then a block [L G ρ] for each memory, and
 `Parameters.dither` the variances of w and of each η.
 """
@@ -40,8 +42,10 @@ class Loop:
         self.law, self._problem, self._n, self._size = law, problem, n, sensed.fresh.shape[1]
         commanded = problem.commanded[:, chosen]
         self.commands = np.where(commanded, problem.commands[:, chosen], np.nan)
+        inputs, lags = law.known(problem.m)
+        rows = np.arange(len(commanded))[:, None] - np.minimum(lags, problem.step_in_run[:, None])
         self.known = np.column_stack(
-            [np.delete(problem.commands, chosen, 1), np.ones(len(commanded))]
+            [problem.commands[rows.astype(int), inputs], np.ones(len(rows))]
         )
         self.signals = problem.sensors if law.reads else n
         self.shape = 1 + law.integral + law.lag, len(chosen), self.signals + self.known.shape[1] + 1
@@ -60,7 +64,16 @@ class Loop:
         free[: 1 + self.law.integral, :, -1] = False
         if self.law.set_point:
             free[0, :, -1], free[2] = True, False
+        free[1:, :, :-1] &= self._remembered
         return free
+
+    @property
+    def _remembered(self) -> Mask:
+        """The regressors that drive a memory. Of a stand-in's own past only the oldest does, since
+        the memory of any other is a regressor already."""
+        lags = np.array(self.law.known(self._problem.m)[1])
+        repeated = (lags > 0) & (lags < self.law.past)
+        return np.concatenate([np.ones(self.signals, dtype=bool), ~repeated, [True]])
 
     def closed(self, plant: System, at: Parameters) -> System:
         (blocks, count, _), old, size = self.shape, self._size, self.data.fresh.shape[1]
@@ -104,7 +117,8 @@ class Loop:
         now = np.ascontiguousarray(np.hstack([signal, self.known]))
         fresh, size = np.repeat(self._begins[:, [k]], now.shape[1], axis=1), np.eye(now.shape[1])
         steady = np.clip(poles, -1, 1)  # the filter can hold a lag that would overflow here
-        return np.hstack([now, *(run_forward(pole * size, now, fresh, 0 * now) for pole in steady)])
+        memories = (run_forward(pole * size, now, fresh, 0 * now) for pole in steady)
+        return np.hstack([now, *(memory * self._remembered for memory in memories)])
 
     def metric(
         self, system: System, at: Parameters, states: Array, kappa: Array

@@ -124,7 +124,8 @@ class Problem:
     @cached_property
     def commanded(self) -> Mask:
         """Where a controller may have set each input, which is not held there as in manual
-        operation. An input that mostly stands still, as a relay's does, has no such rows."""
+        operation. An input that mostly stands still or at its limits, as a relay's does, has no
+        such rows, except under a stand-in, which describes every row."""
         found, inserted = np.zeros(self.commands.shape, dtype=bool), self.log_rows.inserted
         logged = np.ones(len(self.row), dtype=bool) if inserted is None else ~inserted[self.row]
         if self.planned_from is not None:
@@ -133,11 +134,14 @@ class Problem:
             changes = np.diff(u, prepend=np.nan) != 0
             lengths = np.diff(np.flatnonzero(changes), append=len(u))
             rows = np.repeat(lengths < POLICY.manual_rows, lengths)
+            within_limits = (u > u.min(initial=np.inf)) & (u < u.max(initial=-np.inf))
             restless = (
-                rows.mean() > POLICY.automatic_share
+                np.mean(rows & within_limits) > POLICY.automatic_share
                 and changes[rows].mean() > 1 - POLICY.automatic_share
             )
             found[logged, j] = rows & restless
+        if self.law and self.law.stand_in:
+            found[np.ix_(logged, np.array(self.law.inputs))] = True
         return found if self.unlogged is None else found & ~self.unlogged
 
     @cached_property

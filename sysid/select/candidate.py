@@ -11,7 +11,7 @@ from sysid.common.policy import POLICY
 from sysid.data.log import Log
 from sysid.data.settings import Settings, flags_of
 from sysid.diagnostics.changes import change_point
-from sysid.diagnostics.feedback import feedback_evidence, open_loop, responding_inputs
+from sysid.diagnostics.feedback import open_loop, responding_inputs
 from sysid.diagnostics.screening import least_step
 from sysid.diagnostics.symptoms import Symptoms, symptoms
 from sysid.estimate.multistart import Effort, Multistart
@@ -65,6 +65,8 @@ class Candidate:
         if law:
             words += [f"--feedback {self.plant.log.input_names[j]}" for j in law.inputs]
             parts = [part for part, present in vars(law).items() if present is True]
+            if law.stand_in:
+                parts.append(f"stand-in with {law.past} past values")
             words.append(f"({', '.join(parts) or 'static'})")
         return " ".join(filter(None, words)) or PLAIN
 
@@ -232,11 +234,6 @@ class Candidate:
     def responding_inputs(self, least_lag: int = 0) -> list[int]:
         """The inputs that move with its residuals, from `least_lag` rows before on."""
         return responding_inputs(self.problem, self.residuals, least_lag)
-
-    def feedback_evidence(self, inputs: Sequence[int], *, jointly: bool = False) -> float:
-        """The BIC that these inputs gain from a controller that saw only the logged samples."""
-        at = self.estimate.parameters
-        return feedback_evidence(self.refiner.likelihood, at, inputs, jointly=jointly)
 
     def refined(self, iterations: int = TO_THE_END) -> "Candidate":
         """After more iterations, unless it has converged."""

@@ -10,7 +10,14 @@ from scipy.special import erfcx
 from sysid.common.checks import Array
 from sysid.common.policy import POLICY
 from sysid.data.settings import ControlLaw
-from sysid.diagnostics.feedback import set_by_states, undithered_inputs
+from sysid.diagnostics.feedback import (
+    evidence_from_long_past,
+    evidence_from_sensors,
+    feedback_evidence,
+    responding_inputs,
+    set_by_states,
+    undithered_inputs,
+)
 from sysid.estimate.likelihood import Likelihood
 from sysid.estimate.residuals import coloured, whiteness
 from sysid.model.modes import runs_away
@@ -21,6 +28,7 @@ from sysid.select.moves import opposing_feedthrough, switch
 from sysid.select.pool import Pool
 
 _EM_ITERATIONS = 5  # for an input that saturates
+_LONGER_PAST = 7  # of a stand-in; its lag adds a row, and then it has all that the baseline has
 
 # The controller's states, as a control law's (integral, lag, set_point).
 _STATIC = (False, False, False)
@@ -55,26 +63,117 @@ def find_controller(pool: Pool, best: Candidate) -> Feedback:
     if not problem.m or stated == ():
         return Feedback()
     suspects = _suspects(best)
-    modelled = tuple(j for j in suspects if problem.commanded[:, j].any())
-    if not modelled:
-        return Feedback(suspects)
 
-    open_loop = pool.fit(best.settings, best, afresh=False)
-    complete = problem.counts.min() == len(problem.samples)
+    linear = _linear_controller(pool, best, suspects)
+    if linear and linear.accepted and not _leaves_one_out(linear):
+        return linear
+    stand_in = _stand_in(pool, best, suspects)
+    if stand_in and stand_in.accepted:
+        return stand_in
+    if found := linear or stand_in:
+        return found
+    if stated or not suspects:
+        return Feedback(suspects)
+    return Feedback(_clearly_responding(best))
+
+
+def _leaves_one_out(linear: Feedback) -> bool:
+    """Whether another input is under control too, such as a relay's beside a PI controller's."""
+    closed_loop = linear.closed_loop
+    assert closed_loop
+    assert closed_loop.settings.law
+    others = set(linear.inputs) - set(closed_loop.settings.law.inputs)
+    return bool(others and others & set(_clearly_responding(closed_loop)))
+
+
+def _clearly_responding(best: Candidate) -> list[int]:
+    """The inputs that respond to earlier samples, which neither feedthrough nor a wrong model can
+    mimic, by a test that is strict enough to have the last word."""
+    return responding_inputs(best.problem, best.residuals, least_lag=1, level=POLICY.false_alarm)
+
+
+def _linear_controller(pool: Pool, best: Candidate, suspects: list[int]) -> Feedback | None:
+    """A law with gains that can be reported, for the suspects that move at nearly every row."""
+    problem = best.problem
+    inputs = tuple(j for j in suspects if problem.commanded[:, j].any())
+    if not inputs:
+        return None
     # One that acted on the states could stand in for what the plant's own structure lacks.
-    must_read = bool(complete and open_loop.rejected) and _can_read_sensors(open_loop)
-    closed_loop = _best_controller(pool, open_loop, modelled, must_read=must_read)
+    must_read = _is_complete(best) and best.rejected and _can_read_sensors(best)
+    if must_read and not best.settings.feedback and not _could_win(best, inputs):
+        return None
+    open_loop = pool.fit(best.settings, best, afresh=False)
+    static = _fitted(open_loop, open_loop, pool, ControlLaw(inputs, must_read))
+    closed_loop = _best_controller(pool, open_loop, static, must_read=must_read)
+    return _judged(pool, open_loop, closed_loop, suspects)
+
+
+def _could_win(best: Candidate, inputs: tuple[int, ...]) -> bool:
+    """On a complete log a controller leaves the plant's residuals as they are, here rejected. So
+    how it would be judged can be told with no fit."""
+    gain = evidence_from_sensors(best.problem, inputs)
+    if _explains_all(best, inputs, gain):
+        return True
+    return gain > 0 and bool(best.responding_inputs(least_lag=1))
+
+
+def _stand_in(pool: Pool, best: Candidate, suspects: list[int]) -> Feedback | None:
+    """For any other law, such as a relay, a regression on the readings and on its own past.
+
+    The Gaussian likelihood uses only second moments, so that removes the bias as well as the true
+    law would. It has no other use, and a complete log has no bias.
+    """
+    if not suspects or _is_complete(best):
+        return None
+    if best.rejected and not (best.settings.feedback or best.responding_inputs(least_lag=1)):
+        return None  # an effect that the model gets wrong explains as much
+    open_loop = pool.fit(best.settings, best, afresh=False)
+    law = ControlLaw(tuple(suspects), _can_read_sensors(open_loop), lag=True, past=1)
+    closed_loop = _fitted(open_loop, open_loop, pool, law)
+    if whiteness(_input_residuals(closed_loop)) < POLICY.screening_level:
+        longer = _fitted(open_loop, closed_loop, pool, replace(law, past=_LONGER_PAST))
+        closed_loop = longer if compare(closed_loop, longer) > 0 else closed_loop
+    found = _judged(pool, open_loop, closed_loop, suspects)
+    if found and (on_states := _on_states(pool, open_loop, closed_loop)):
+        return _judged(pool, open_loop, on_states, suspects) or found
+    return found
+
+
+def _on_states(pool: Pool, open_loop: Candidate, stand_in: Candidate) -> Candidate | None:
+    """The stand-in on the states, if that is clearly likelier. Its freedom all but hides which
+    signal was read, so the odds are on the sensors, which are what most controllers have."""
+    law = stand_in.settings.law
+    if not (law and law.reads and stand_in.estimate.parameters.r.any()):
+        return None
+    other = _fitted(open_loop, stand_in, pool, replace(law, reads=False))
+    # Not by the BIC, which would turn on whether one of its variances has reached zero.
+    return other if stand_in.value - other.value > np.log(POLICY.odds) else None
+
+
+def _is_complete(candidate: Candidate) -> bool:
+    return bool(candidate.problem.counts.min() == len(candidate.problem.samples))
+
+
+def _judged(
+    pool: Pool, open_loop: Candidate, closed_loop: Candidate, suspects: list[int]
+) -> Feedback | None:
+    """None, unless the controller beats both no controller and feedthrough."""
+    law, stated = closed_loop.settings.law, open_loop.settings.feedback
+    assert law
     # A controller that the user stated has no prior odds against it.
     needed = -2 * np.log(POLICY.odds) if stated else 0.0
-    if not compare(open_loop, closed_loop) > needed:
-        return Feedback(suspects)
+    gain = compare(open_loop, closed_loop)
+    if law.stand_in:  # which is free enough to foretell a test signal better than the baseline
+        gain -= evidence_from_long_past(open_loop.problem, law.inputs)
+    if not gain > needed:
+        return None
 
     undithered = undithered_inputs(closed_loop.refiner.likelihood, closed_loop.estimate.parameters)
-    certain = stated or (undithered and _is_plainly_a_controller(open_loop, closed_loop, modelled))
-    if not certain and _feedthrough_explains(pool, open_loop, closed_loop):
-        return Feedback(suspects)
+    plain = undithered and _is_plainly_a_controller(open_loop, closed_loop, law.inputs)
+    if not (stated or plain) and _feedthrough_explains(pool, open_loop, closed_loop, gain):
+        return None
 
-    accepted = bool(undithered) or _explains_inputs(open_loop, closed_loop, modelled)
+    accepted = bool(undithered) or _explains_inputs(open_loop, closed_loop)
     logger.info(
         "%s: %s", closed_loop.name, "is kept" if accepted else "does not explain the inputs"
     )
@@ -90,33 +189,42 @@ def _is_plainly_a_controller(
     assert law
     if law.lag:
         return False
-    commands = open_loop.problem.commanded[:, inputs].sum()
-    explains_all = (
-        open_loop.bic - closed_loop.bic > -2 * np.log(POLICY.unexplained_input) * commands
-    )
+    explains_all = _explains_all(open_loop, inputs, open_loop.bic - closed_loop.bic)
     largest_gain = np.abs(closed_loop.estimate.parameters.law).max()
     return bool(explains_all or largest_gain < POLICY.large_controller_gain)
 
 
-def _feedthrough_explains(pool: Pool, open_loop: Candidate, closed_loop: Candidate) -> bool:
-    """An input that acts within its own row also moves with the innovations there."""
+def _explains_all(open_loop: Candidate, inputs: tuple[int, ...], bic_gain: float) -> bool:
+    """Whether a controller that gains so much leaves next to nothing of these inputs."""
+    commands = open_loop.problem.commanded[:, inputs].sum()
+    return bool(bic_gain > -2 * np.log(POLICY.unexplained_input) * commands)
+
+
+def _feedthrough_explains(
+    pool: Pool, open_loop: Candidate, closed_loop: Candidate, gain: float
+) -> bool:
+    """An input that acts within its own row also moves with the innovations there. `gain` is the
+    controller's."""
     if closed_loop.rejected and not open_loop.responding_inputs(least_lag=1):
         return True  # and so does one whose effect the model gets wrong
     if open_loop.settings.direct or "direct" in pool.kind.refused or open_loop.refiner.large:
         return False
-    needed = compare(open_loop, closed_loop)
+    needed = gain
     law = closed_loop.settings.law
-    if law and law.lag:
+    if law and law.lag and not law.stand_in:
         # That can be such a plant run backwards, which gains a little by also describing the
-        # input's own spectrum.
+        # input's own spectrum. A stand-in's gain is already without that.
         needed *= POLICY.lag_controller_discount
     return any(compare(open_loop, direct) > needed for direct in switch("direct")(pool, open_loop))
 
 
-def _explains_inputs(open_loop: Candidate, closed_loop: Candidate, inputs: Sequence[int]) -> bool:
+def _explains_inputs(open_loop: Candidate, closed_loop: Candidate) -> bool:
     """Whether the controller leaves white dither, and does about as well as one that saw only the
     logged samples. If that were the truth, it would explain the inputs much better."""
-    from_logged_samples = open_loop.feedback_evidence(inputs, jointly=True)
+    law = closed_loop.settings.law
+    assert law
+    likelihood, at = open_loop.refiner.likelihood, open_loop.estimate.parameters
+    from_logged_samples = feedback_evidence(likelihood, at, law.inputs, law)
     if not open_loop.bic - closed_loop.bic > POLICY.controller_gain_share * from_logged_samples:
         return False
     return not coloured(_input_residuals(closed_loop)).any()
@@ -131,13 +239,21 @@ def _hidden_by_feedthrough(pool: Pool, best: Candidate) -> Sequence[int]:
     opposed = np.flatnonzero(opposing_feedthrough(best)).tolist()
     if not opposed:
         return ()
-    responding = [j for j in best.responding_inputs(least_lag=1) if j in opposed]
-    if responding:
+    problem = best.problem
+    if responding := [j for j in _clearly_responding(best) if j in opposed]:
         return responding
-    if not best.problem.commanded[:, opposed].any():
+    # A controller passes the plant's memory on to its input, so a white one had none.
+    automatic = [j for j in opposed if problem.commanded[:, j].any()]
+    if not coloured(problem.commands[:, automatic]).any():
         return ()
     without = find_controller(pool, pool.fit(replace(best.settings, direct=False), best))
-    return without.inputs if without.closed_loop else ()
+    if not without.closed_loop:
+        return ()
+    if best.refiner.large:  # whose controller has not been set against feedthrough
+        with_feedthrough = pool.fit(best.settings, best, afresh=False)
+        if compare(with_feedthrough, without.closed_loop) <= 0:
+            return ()
+    return without.inputs
 
 
 def _suspects(best: Candidate) -> list[int]:
@@ -155,10 +271,11 @@ def _suspects(best: Candidate) -> list[int]:
     # Once there is a controller, it sets any input that the states explain better than its past.
     every_input = list(range(len(names)))
     automatic = [j for j in every_input if best.problem.commanded[:, j].any()]
+    likelihood, at = best.refiner.likelihood, best.estimate.parameters
     explained = [
         j
         for j in automatic
-        if j not in responding and best.feedback_evidence([j]) > 2 * np.log(POLICY.odds)
+        if j not in responding and feedback_evidence(likelihood, at, [j]) > 2 * np.log(POLICY.odds)
     ]
     suspects = sorted(responding + explained)
     if stated and not suspects:
@@ -172,18 +289,17 @@ def _can_read_sensors(open_loop: Candidate) -> bool:
     return open_loop.problem.noise is None and not open_loop.plant.feeds_through
 
 
+def _fitted(open_loop: Candidate, near: Candidate, pool: Pool, law: ControlLaw) -> Candidate:
+    return pool.fit(replace(open_loop.settings, law=law), near, open_loop, afresh=False)
+
+
 def _best_controller(
-    pool: Pool, open_loop: Candidate, inputs: tuple[int, ...], *, must_read: bool
+    pool: Pool, open_loop: Candidate, best: Candidate, *, must_read: bool
 ) -> Candidate:
-    """From a static gain, one part of the control law is changed at a time, for as long as that
-    wins. If it `must_read`, it acts on the noisy sensors and never on the states."""
-
-    def fit(near: Candidate, pool: Pool, law: ControlLaw) -> Candidate:
-        return pool.fit(replace(open_loop.settings, law=law), near, open_loop, afresh=False)
-
-    static = ControlLaw(inputs, must_read)
-    tried = {static}
-    best = fit(open_loop, pool, static)
+    """One part of the control law is changed at a time, for as long as that wins. If it
+    `must_read`, it acts on the noisy sensors and never on the states."""
+    fit = partial(_fitted, open_loop)
+    tried = {best.settings.law}
     while True:
         law = best.settings.law
         assert law
@@ -223,7 +339,7 @@ def unsaturated(best: Candidate) -> Candidate:
     By EM, such an input is replaced by the mean of the controller's prediction beyond that limit.
     """
     problem, law = best.problem, best.settings.law
-    if not law:
+    if not law or law.stand_in:  # whose limits are a part of what it stands in for
         return best
     logged = problem.commands[:, law.inputs]
 

@@ -52,6 +52,36 @@ class RerunController:
         self._memory = self._poles * self._memory + self._gains[1:] @ departure
 
 
+class RerunStandIn:
+    """A stand-in on one run. It has no law to hold the logged inputs to, so it draws them anew:
+    they have the second moments of the true controller's, which are all that a fit uses."""
+
+    def __init__(
+        self, controller: Controller, logged: Array, signal: Array, rng: np.random.Generator
+    ) -> None:
+        law = controller._law
+        self._set, self._signal, self._inputs = list(law.inputs), signal, logged.copy()
+        self._known, self._lags = law.known(logged.shape[1])
+        self._gains, self._pole = controller._gains[..., :-1], controller._gains[1, :, -1]
+        deviations = np.sqrt(controller._variances).reshape(2, -1)
+        self._noises = deviations * rng.standard_normal((len(logged), *deviations.shape))
+        self._memory: Array | None = None
+        self._drive = np.zeros(len(self._set))
+
+    def inputs(self, row: int, departure: Array) -> Array:
+        known = self._inputs[np.maximum(row - np.array(self._lags), 0), self._known]
+        regressors = np.concatenate([self._signal[row] + departure, known, [1.0]])
+        static, self._drive = self._gains @ regressors + self._noises[row]
+        if self._memory is None:  # so that the run begins as it was logged
+            self._memory = self._inputs[row, self._set] - static
+        self._inputs[row, self._set] = static + self._memory
+        return self._inputs[row].copy()
+
+    def remember(self, departure: Array) -> None:
+        assert self._memory is not None
+        self._memory = self._pole * self._memory + self._drive
+
+
 def needs_feedback(model: Model, Q: Array, logs: Sequence[Log], states: Array) -> bool:
     """Whether the logged inputs alone would let the states stray where the log never went, as they
     would for an unstable plant, or for an integrator that a controller held against its noise."""

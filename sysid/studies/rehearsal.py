@@ -17,7 +17,7 @@ from sysid.kernel.system import FIRST_ORDER
 from sysid.model.fitted import FittedModel
 from sysid.posing.weights import relative_weights
 from sysid.studies.cases import Case
-from sysid.studies.control import RerunController, needs_feedback, stabilising_gain
+from sysid.studies.control import RerunController, RerunStandIn, needs_feedback, stabilising_gain
 from sysid.use.simulation import Simulator
 
 _DEFINITE = 1e-12  # added to a correlation matrix, so that a singular one has a Cholesky factor
@@ -84,14 +84,16 @@ class _Rerun:
         self._disturbances = rng.standard_normal(self._path.shape)
         self._noises = rng.standard_normal(log.states.shape)
         self._root, self._of_covariance = np.empty(0), np.empty(0)
-        self._controller, self._reads = None, False
+        self._controller: RerunController | RerunStandIn | None = None
+        self._reads = False
         if controller := rehearsal.controller:
             self._reads = controller._law.reads
             old_readings = simulator.rows.at_logged_rows(old_readings)
             old_errors = np.nan_to_num(log.states - old_readings)
             self._misread = self._noises * self._deviations(old_readings) - old_errors
             signal = old_readings + old_errors if self._reads else self._run.states
-            self._controller = RerunController(controller, log.inputs, signal, rng)
+            rerun = RerunStandIn if controller.stand_in else RerunController
+            self._controller = rerun(controller, log.inputs, signal, rng)
 
     def case(self) -> Case:
         simulator, log = self._simulator, self._run.log

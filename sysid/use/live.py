@@ -25,8 +25,14 @@ class LivePlant:
         usual = 0 if len(fit.logs) == 1 else NEW_RUN
         own = [usual if run is None else run] * len(fit.logs)
         self.takes_any_time = fitted.continuous
+        # A few rows cannot show that a stand-in's controller is off, so it is never read.
         replay = Replay(
-            fit, fit.logs, own, any_times=self.takes_any_time, find_initial_states=False
+            fit,
+            fit.logs,
+            own,
+            any_times=self.takes_any_time,
+            find_initial_states=False,
+            use_stand_in=False,
         )
         likelihood, problem = replay.likelihood, replay.problem
         self.model, self.frames, self.robust = model, fitted.frames, fit.settings.robust

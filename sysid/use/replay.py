@@ -9,6 +9,7 @@ from sysid.common.checks import Array, Mask
 from sysid.common.policy import POLICY
 from sysid.data.controller import Controller
 from sysid.data.log import Log, beyond_limits, by_run
+from sysid.diagnostics.feedback import open_loop
 from sysid.estimate.censoring import SampleWeights
 from sysid.estimate.likelihood import Likelihood
 from sysid.kernel.system import System
@@ -33,6 +34,7 @@ class Replay:
         planned: so many last rows of the log are its future, whose inputs no controller sets.
         any_times: the systems will also be run on uneven rows.
         find_initial_states: of each new run, from its samples.
+        use_stand_in: or else the inputs that it stands for are taken as given.
     """
 
     def __init__(
@@ -44,6 +46,7 @@ class Replay:
         planned: int = 0,
         any_times: bool = False,
         find_initial_states: bool = True,
+        use_stand_in: bool = True,
     ) -> None:
         self.fitted = fitted = fit.fitted
         same = [own_run(fit, run) for run in runs]
@@ -62,7 +65,7 @@ class Replay:
         if weights := SampleWeights.of(blanked(runs, self.outliers), fit.settings):
             weighed = weights.weighed(self.likelihood, self.at, fitted.scaling)
             self.likelihood = Likelihood(weighed, self.plant)
-        if fit.controller:
+        if fit.controller and (use_stand_in or not fit.controller.stand_in):
             self._close_the_loop(fit.controller)
 
     def reading_matrix(self, system: System) -> Array:
@@ -92,7 +95,12 @@ class Replay:
         closed = Likelihood(replace(self.likelihood.problem, law=controller._law), self.plant)
         at = replace(self.at, law=gains, dither=variances + _LEAST_NOISE)
         size = np.sqrt(np.nanmean(np.append(closed.command_residuals(at), 1) ** 2))
-        if abs(np.log(size)) < np.log(POLICY.controller_variance_ratio) / 2:
+        obeyed = abs(np.log(size)) < np.log(POLICY.controller_variance_ratio) / 2
+        if obeyed and controller.stand_in:
+            # It leaves much unexplained, and so may leave no more of a test signal.
+            of_inputs = 2 * (closed.value(at) - self.likelihood.value(self.at))
+            obeyed = of_inputs < open_loop(closed.problem, controller._law.inputs).bic
+        if obeyed:
             self.likelihood, self.at = closed, at
             self.expected = replace(self.expected, law=at.law, dither=at.dither)
 

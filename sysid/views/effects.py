@@ -80,6 +80,13 @@ def _controller_sections(fit: Fit, most: int | None) -> list[Section]:
     controller = fit.controller
     if not controller:
         return []
+    if controller.stand_in:
+        note = (
+            f"It sets {listed(controller.inputs)} by a law that is not plainly linear, such as a "
+            "relay. A linear stand-in was fitted so that the plant is not biased, and has no gains "
+            "to report."
+        )
+        return [Section("Controller", notes=[note])]
     model, law = fit.model, controller._law
     controlled = list(law.inputs)
     others = [j for j in range(len(controller.K)) if j not in controlled]

@@ -101,16 +101,6 @@ def test_it_goes_with_equations_and_with_what_is_left_open(options):
     assert fit.controller
 
 
-@pytest.mark.parametrize("feedback", [None, True, ["u1"]])
-def test_a_relay_is_no_linear_controller_and_the_fit_says_so(feedback):
-    log = loop_case(0, **CONTROLLERS["relay"]).log
-    fit = sysid.identify(log, feedback=feedback)
-    assert fit.controller is None
-    assert "unmodelled_feedback" in codes(fit)
-    assert not {"missing_feedthrough", "no_dither"} & {*codes(fit)}
-    np.testing.assert_array_equal(fit.model.A, sysid.identify(log, feedback=False).model.A)
-
-
 @pytest.mark.parametrize("kind", OPEN_INPUTS)
 def test_a_controller_that_is_wrongly_claimed_does_no_harm(kind):
     case = open_case(kind, 1)
