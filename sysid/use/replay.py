@@ -10,6 +10,7 @@ from sysid.common.policy import POLICY
 from sysid.data.controller import Controller
 from sysid.data.level_steps import steps_between, stretches_of
 from sysid.data.log import Log, beyond_limits, by_run
+from sysid.diagnostics.feedback import open_loop
 from sysid.estimate.censoring import SampleWeights
 from sysid.estimate.likelihood import Likelihood
 from sysid.kernel.system import System
@@ -35,6 +36,7 @@ class Replay:
         level_steps: the rows of those steps, where the runs are parts of the fit's own.
         any_times: the systems will also be run on uneven rows.
         find_initial_states: of each new run, from its samples.
+        use_stand_in: or else the inputs that it stands for are taken as given.
     """
 
     def __init__(
@@ -47,6 +49,7 @@ class Replay:
         level_steps: tuple[int, ...] | None = None,
         any_times: bool = False,
         find_initial_states: bool = True,
+        use_stand_in: bool = True,
     ) -> None:
         self.fitted = fitted = fit.fitted
         same = [own_run(fit, run) for run in runs]
@@ -68,7 +71,7 @@ class Replay:
         if weights := SampleWeights.of(blanked(runs, self.outliers), fit.settings):
             weighed = weights.weighed(self.likelihood, self.at, fitted.scaling)
             self.likelihood = Likelihood(weighed, self.plant)
-        if fit.controller:
+        if fit.controller and (use_stand_in or not fit.controller.stand_in):
             self._close_the_loop(fit.controller)
 
     def reading_matrix(self, system: System) -> Array:
@@ -98,7 +101,12 @@ class Replay:
         closed = Likelihood(replace(self.likelihood.problem, law=controller._law), self.plant)
         at = replace(self.at, law=gains, dither=variances + _LEAST_NOISE)
         size = np.sqrt(np.nanmean(np.append(closed.command_residuals(at), 1) ** 2))
-        if abs(np.log(size)) < np.log(POLICY.controller_variance_ratio) / 2:
+        obeyed = abs(np.log(size)) < np.log(POLICY.controller_variance_ratio) / 2
+        if obeyed and controller.stand_in:
+            # It leaves much unexplained, and so may leave no more of a test signal.
+            of_inputs = 2 * (closed.value(at) - self.likelihood.value(self.at))
+            obeyed = of_inputs < open_loop(closed.problem, controller._law.inputs).bic
+        if obeyed:
             self.likelihood, self.at = closed, at
             self.expected = replace(self.expected, law=at.law, dither=at.dither)
 
