@@ -131,6 +131,10 @@ class Policy:
     half_window: int = 8
     # The share of a deviation that must go on into the next sample, for the plant to have moved.
     persisting_share: float = 0.25
+    # The factor within which deviations are so alike in size that they likely share a cause.
+    like_size_ratio: float = 2.0
+    # Samples for each unknown below which a single one may be all that shows a parameter.
+    short_log_samples: int = 20
     # The share of an input's large moves that deviations must follow, to be the plant's reaction.
     reaction_share: float = 0.25
     # Times what chance allows, by which a wrong model can be off at a sound sample.
@@ -162,6 +166,19 @@ class Policy:
     wrap_move_share: float = 0.1
     # Times its largest ordinary move that an angle can move as it wraps round.
     wrap_move_ratio: float = 2.0
+
+    # ---- Interpolated and smoothed samples
+
+    # The least share of samples that filling in every other row makes, in runs of any length.
+    filled_share: float = 1 / 3
+    # Steps of the rounding that a corner must exceed. A smooth curve's chords make up to 4.
+    corner_steps: float = 6.0
+    # The negative correlation that shows a moving mean: 1/2, less what rounding and the plant add.
+    moving_mean_mark: float = 0.3
+    # The share of a differenced noise's size that its past leaves unexplained: at least 0.3.
+    unforeseen_noise: float = 0.15
+    # A log with fewer whole windows of a moving mean cannot spare the samples that overlap them.
+    fewest_windows: int = 20
 
     @property
     def odds(self) -> float:

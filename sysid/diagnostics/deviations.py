@@ -20,7 +20,7 @@ from sysid.kernel.system import System
 from sysid.model.parameters import CLEAN, NEARLY_CLEAN, Parameters
 
 _ANY_START = 100  # widens the prior, so that a run's first sample is judged by the next ones alone
-_MEDIAN = 0.6745  # of a Gaussian's magnitude
+MEDIAN = 0.6745  # of a Gaussian's magnitude
 _EFFICIENCY = 0.37  # of that median, as an estimate of σ
 _REACTION_ROWS = 2  # after an input's move
 _TIE = 1 - 1e-6  # an outlier that explains as much as a jump, but for rounding, wins
@@ -31,6 +31,7 @@ class Deviations:
     """Leave-one-out residuals: a column for each sensor, with NaN where there is no sample."""
 
     likelihood: Likelihood
+    system: System  # with a wide prior
     left_out: Mask  # the samples that the model did not see
     errors: Array  # each sample, less what the others predict
     standardised: Array  # the errors over their standard deviations
@@ -66,6 +67,7 @@ class Deviations:
         jumps = _jumps_by_sensor(state_jumps, system.C[: left_out.shape[1], :n])
         return cls(
             likelihood,
+            system,
             left_out,
             errors=sensing.by_sensor(errors),
             standardised=sensing.by_sensor(errors / np.sqrt(variances)),
@@ -95,9 +97,8 @@ class Deviations:
             if len(rows) <= POLICY.fewest_samples:
                 continue
             sizes = np.abs(column[rows])
-            by_chance = -stdtrit(_EFFICIENCY * len(rows), POLICY.false_alarm / total / 2)
-            threshold = limit or margin * by_chance
-            scale = max(np.median(sizes) / _MEDIAN, least_scale)
+            threshold = limit or margin * by_chance(len(rows), total)
+            scale = max(np.median(sizes) / MEDIAN, least_scale)
             flicker = max(POLICY.flicker_steps * resolution[sensor], NEARLY_CLEAN)
             visible = np.abs(self.errors[rows, sensor]) > flicker
             large = np.flatnonzero(visible & (sizes > threshold * scale))
@@ -133,9 +134,9 @@ class Deviations:
         sizes = np.abs(self.standardised[tested])
         if len(sizes) <= POLICY.fewest_samples:
             return False
-        robust_scale = np.median(sizes) / _MEDIAN
-        by_chance = POLICY.significant_sigmas / np.sqrt(2 * _EFFICIENCY * len(sizes))
-        if not robust_scale < (1 - by_chance) * np.sqrt(np.mean(sizes**2)):
+        robust_scale = np.median(sizes) / MEDIAN
+        scatter = POLICY.significant_sigmas / np.sqrt(2 * _EFFICIENCY * len(sizes))
+        if not robust_scale < (1 - scatter) * np.sqrt(np.mean(sizes**2)):
             return False
         large = sizes > POLICY.suspect_sigmas * robust_scale
         jumps = np.maximum(self.jumps, np.roll(self.jumps, -1, axis=0))[tested]
@@ -146,7 +147,7 @@ class Deviations:
         """The stretches of these left-out samples whose error goes on into the next sample, so that
         the plant itself must have moved."""
         persisting = np.zeros(cells.shape, dtype=bool)
-        for sensor, rows, begins, ends in self._stretches(cells):
+        for sensor, rows, begins, ends in self.stretches(cells):
             last = rows[ends - 1]
             following = rows[np.minimum(ends, len(rows) - 1)]
             share = self.innovations[following, sensor] / self.errors[last, sensor]
@@ -167,7 +168,7 @@ class Deviations:
         recent_moves = np.max([np.roll(large_moves, lag, axis=0) for lag in lags], axis=0)
 
         explained = np.zeros(cells.shape, dtype=bool)
-        for sensor, rows, begins, ends in self._stretches(cells):
+        for sensor, rows, begins, ends in self.stretches(cells):
             for recent in recent_moves[rows].T:
                 hits = recent[begins] > 0
                 base_rate = np.mean(recent > 0)
@@ -179,7 +180,7 @@ class Deviations:
                     explained[rows[cells[rows, sensor]], sensor] |= np.repeat(hits, ends - begins)
         return explained
 
-    def _stretches(self, cells: Mask) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+    def stretches(self, cells: Mask) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
         """For each sensor, the rows of its samples and the stretches of `cells` among them."""
         for sensor in np.flatnonzero(cells.any(axis=0)).tolist():
             rows = np.flatnonzero(np.isfinite(self.errors[:, sensor]))
@@ -190,6 +191,11 @@ class Deviations:
         problem = self.likelihood.problem
         inputs = problem.drive[:, : problem.m]
         return np.abs(inputs - np.roll(inputs, 1, axis=0)) * ~problem.first[:, None]
+
+
+def by_chance(samples: int, total: int) -> float:
+    """The sigmas that none of `total` errors reaches, if sigma is from the median of `samples`."""
+    return float(-stdtrit(_EFFICIENCY * samples, POLICY.false_alarm / total / 2))
 
 
 def _with_wide_prior(likelihood: Likelihood, at: Parameters) -> System:

@@ -20,6 +20,7 @@ from sysid.data.settings import Settings
 from sysid.diagnostics.deviations import Deviations
 from sysid.diagnostics.outliers import Outliers
 from sysid.diagnostics.screening import Screen, screen
+from sysid.diagnostics.true_samples import disturbances, local_limits
 from sysid.estimate.likelihood import Likelihood
 from sysid.estimate.refiner import Estimate
 from sysid.estimate.residuals import rejected
@@ -36,6 +37,7 @@ _MOST_PASSES = 25
 _MOST_RESTARTS = 3
 _OPENING_ROWS = 2  # sampled rows of a run, which are enough to set a biased model's initial state
 _ITERATIONS = 6  # of each refit
+_MOST_RETRIALS = 8  # spikes that each get a refit of their own
 _SETTLED = 0.8  # the share of the noise's variance that a pass leaves, once no more is to be found
 
 
@@ -189,13 +191,43 @@ class _Trimming:
             return spikes
 
         deviations = self._deviations(spikes | stuck)
-        # Unless the rest now fit exactly, the model's own noise has the last word. A wrong model
-        # also makes large errors of its own.
-        if _median_square(deviations) > CLEAN**2:
+        # Unless the rest now fit exactly, the model's own noise has the last word.
+        noisy = _median_square(deviations) > CLEAN**2
+        if noisy:
+            # A wrong model also makes large errors of its own.
             margin = POLICY.wrong_model_margin if rejected(whole, deviations.residuals) else 1.0
             spikes = spikes & deviations.beyond(self.resolution, margin=margin, least_scale=1.0)
         far = self._posed(self.suspects.far)
-        return spikes & ~deviations.persisting(spikes) & ~deviations.following_inputs(spikes | far)
+        spikes = (
+            spikes & ~deviations.persisting(spikes) & ~deviations.following_inputs(spikes | far)
+        )
+        if noisy and spikes.any():
+            spikes &= ~disturbances(deviations, deviations.left_out & ~stuck)
+            spikes &= self._studentised(deviations, spikes) > local_limits(deviations, spikes)
+        return spikes
+
+    def _studentised(self, deviations: Deviations, spikes: Mask) -> Array:
+        """The sizes of the deviations, with an allowance for the model's own error.
+
+        In a short log one sample can be all that shows a parameter. Its studentised residual is
+        the geometric mean of its errors under the fits with it and without it.
+        """
+        sizes = np.abs(deviations.standardised)
+        samples, unknowns = int(np.isfinite(sizes).sum()), self.first.entries
+        short = unknowns < samples < POLICY.short_log_samples * unknowns
+        if not short or spikes.sum() > _MOST_RETRIALS:
+            return sizes
+        for cell in map(tuple, np.argwhere(spikes)):
+            others = deviations.left_out.copy()
+            others[cell] = False
+            refiner = self.first.refiner.on(self._without(others).trimmed())
+            theta = refiner.maximum_likelihood(self.estimate, _ITERATIONS).theta
+            at = replace(self.estimate.parameters, theta=theta)
+            with_it = Deviations.of(deviations.likelihood, at, deviations.left_out)
+            # The fit has also absorbed its share of the noise.
+            share = abs(with_it.errors[cell] / deviations.errors[cell]) * (1 - unknowns / samples)
+            sizes[cell] *= np.sqrt(np.fmin(share, 1))
+        return sizes
 
     def _repeats_are_wrong(self, deviations: Deviations, repeats: Mask) -> Mask:
         """The sensors whose repeats are not what they would have read anyway."""
