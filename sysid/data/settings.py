@@ -63,6 +63,7 @@ class Settings:
     direct: bool = False
     delay: Mapping[str, int] = field(default_factory=dict)  # by channel, where it is not zero
     average: Mapping[str, int] = field(default_factory=dict)  # by sensor, where it is above one
+    centred: tuple[str, ...] = ()  # the sensors whose averages were found to lie around their rows
     baselines: bool = False
     drift: bool = False
     feedback: tuple[str, ...] | bool | None = None  # the inputs; True for some; None if not known

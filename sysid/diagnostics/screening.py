@@ -13,6 +13,8 @@ from sysid.data.log import Log
 from sysid.data.names import listed
 from sysid.data.warning import FitWarning
 
+_MOST_DIGITS = 7  # past which single precision rounds more
+_SINGLE_PRECISION = 2.0**-22
 _TURNS = {360.0: "360", 2 * np.pi: "6.283185307"}
 
 
@@ -89,6 +91,21 @@ def least_step(samples: Array) -> float:
     return float(steps.min()) if len(steps) else 0.0
 
 
+def rounding(y: Array) -> Array:
+    """The step to which each value was rounded: by decimals, significant digits or a converter."""
+    largest = np.abs(y).max()
+    decades = 10 ** np.floor(np.log10(np.maximum(np.abs(y), 1e-12 * largest)))
+    step = np.full(len(y), least_step(y))
+    for unit in decades, np.full(len(y), decades.max()):
+        for digit in 10.0 ** -np.arange(_MOST_DIGITS):
+            # The first few values rule out most steps.
+            parts = (y[:end] / (unit[:end] * digit) for end in (POLICY.fewest_samples, None))
+            if all(np.abs(counts - np.round(counts)).max() < 1e-6 for counts in parts):
+                step = np.maximum(step, unit * digit)
+                break
+    return np.asarray(step + _SINGLE_PRECISION * largest)
+
+
 def wrapping(runs: Sequence[Log]) -> list[FitWarning]:
     """A warning for the channels that jump by a whole turn, as no plant's own signal does."""
     names = *runs[0].state_names, *runs[0].input_names
@@ -121,6 +138,12 @@ def _wraps(runs: Sequence[Array], turn: float) -> bool:
         return False
     small = 0 <= np.median(unwrapped) < POLICY.wrap_move_share * turn
     return bool(small and np.abs(unwrapped).max() <= POLICY.wrap_move_ratio * ordinary.max())
+
+
+def correlation(later: Array, earlier: Array) -> Array:
+    """Sums of products at the lags 0, 1, …, and then the negative ones."""
+    size = 2 * len(later)
+    return np.fft.irfft(np.fft.rfft(later, size) * np.fft.rfft(earlier, size).conj())
 
 
 def stretches(cells: Mask) -> tuple[np.ndarray, np.ndarray]:

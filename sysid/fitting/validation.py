@@ -59,7 +59,7 @@ class Validation(Printed):
     held_out: bool  # none of these runs was fitted
     runaway: bool  # the model is so unstable that its simulation means nothing
     warnings: tuple[FitWarning, ...]
-    outliers: Mask  # samples that the fit left out of this same log; they count nowhere here
+    outliers: Mask  # left out of this same log by the fit, or only filled in; they count nowhere
     model: Model
     logs: tuple[Log, ...]
 

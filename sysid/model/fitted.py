@@ -187,7 +187,7 @@ class FittedModel(ABC):
 
     def posed(self, runs: Sequence[Log], lead_in: int | None = None, **otherwise: Any) -> Problem:
         """These runs, scaled, under the fit's settings except where they are given `otherwise`."""
-        kept = ("delay", "average", "baselines", "drift", "relative_noise", "equations")
+        kept = "delay", "average", "centred", "baselines", "drift", "relative_noise", "equations"
         settings = Settings(**{name: getattr(self.settings, name) for name in kept} | otherwise)
         problem = pose(runs, settings, lead_in=lead_in)
         problem = replace(problem, drift=self.drift_span if settings.drift else 0.0)

@@ -23,12 +23,18 @@ def delays(settings: Settings, names: Sequence[str]) -> Index:
     return np.array([settings.delay.get(name, 0) for name in names], dtype=np.intp)
 
 
+def leads(settings: Settings, names: Sequence[str]) -> Index:
+    """The steps by which each sensor's averaging window ends after its own row."""
+    windows = [settings.average.get(name, 1) if name in settings.centred else 1 for name in names]
+    return (np.array(windows, dtype=np.intp) - 1) // 2
+
+
 class LogRows:
     """Every series that it takes or gives holds the runs end to end."""
 
     def __init__(self, runs: Sequence[Log], settings: Settings) -> None:
         self._runs, self._settings = runs, settings
-        self._late = delays(settings, runs[0].state_names)
+        self._late = delays(settings, runs[0].state_names) - leads(settings, runs[0].state_names)
         self.windows = np.array([settings.average.get(name, 1) for name in runs[0].state_names])
         self.uneven = uneven(runs)
         self._inserts = self.uneven and bool(self._late.any() or (self.windows > 1).any())
@@ -104,7 +110,7 @@ class LogRows:
         return placed
 
     def reported(self, series: Array) -> Array:
-        """The way back. A sample that describes a time before its run has NaN."""
+        """The way back. A sample that describes a time outside its run has NaN."""
         if not (self._inserts or self._late.any()):
             return series
         described = np.transpose(self._described)
@@ -115,13 +121,14 @@ class LogRows:
         return [self._rows_at(self._stamps, late) for late in self._late]
 
     def _rows_at(self, moments: list[Array], earlier: float, *, or_first: bool = False) -> Index:
-        """The last row that is not after each moment less so many steps. Before the run it is −1,
+        """The last row that is not after each moment less so many steps. Outside the run it is −1,
         or else its first row."""
         rows, begin = [], 0
         for times, wanted in zip(self._times, moments, strict=True):
             if earlier:
                 wanted = wanted - earlier + SAME_ROW
             within = np.searchsorted(times, wanted, side="right") - 1
+            within[wanted > times[-1] + 2 * SAME_ROW] = -1
             rows.append(np.where(within >= 0, begin + within, begin if or_first else -1))
             begin += len(times)
         return np.concatenate(rows)

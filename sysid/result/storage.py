@@ -330,6 +330,7 @@ def _plain_settings(settings: Settings) -> dict[str, Any]:
         "hidden": int(settings.hidden),
         "delay": dict(settings.delay),
         "average": dict(settings.average),
+        "centred": settings.centred,
         "feedback": settings.feedback,
         "stable": settings.structure.stable,
         "relaxation": {
@@ -367,6 +368,7 @@ def _settings(plain: dict[str, Any], dataset: xr.Dataset) -> Settings:
     )
     if isinstance(plain.get("feedback"), list):
         plain["feedback"] = tuple(plain["feedback"])
+    plain["centred"] = tuple(plain.get("centred", ()))
     return Settings(
         structure=structure,
         relaxation=Parabolic(**plain["relaxation"]),

@@ -11,6 +11,7 @@ from sysid.data.log import Log, edited, excerpt
 from sysid.kernel.kalman import Filtered, run_filter
 from sysid.kernel.system import Observations, System, Timeline
 from sysid.posing.posing import blanked
+from sysid.posing.rows import LogRows
 from sysid.posing.weights import least_samples, relative_weights
 from sysid.result.record import FitRecord
 from sysid.uncertainty.delta import error_steps, propagated_variance
@@ -88,10 +89,13 @@ def forecast(fit: FitRecord, inputs: ArrayLike) -> tuple[Array, Array]:
     if not fit.fitted.estimates_initial_states:
         last_sample = np.flatnonzero(np.isfinite(run.states).any(axis=1)).max(initial=0)
         run = excerpt(run, slice(last_sample - _MEMORY, None)) if last_sample > _MEMORY else run
-    replay = Replay(fit, [_followed_by(run, future)], [len(fit.logs) - 1], planned=len(future))
+    run = _followed_by(run, future)
+    replay = Replay(fit, [run], [len(fit.logs) - 1], planned=len(future))
     replay.at = replay.expected
     every_row = np.tile(1.0 * replay.problem.row[:, None], (1, replay.problem.sensors))
-    described = replay.problem.log_rows.reported(every_row)[-len(future) :]
+    # A forecast is of the reading itself, which lies in the middle of a centred mean.
+    log_rows = LogRows([run], replace(fit.settings, centred=()))
+    described = log_rows.reported(every_row)[-len(future) :]
     rows = np.nan_to_num(described).astype(np.intp)
     return Forecaster(fit, replay).forecast(replay.likelihood.data, rows)
 

@@ -18,6 +18,7 @@ from sysid.estimate.censoring import site
 from sysid.posing.rows import SAME_ROW
 from sysid.result.record import FitRecord
 from sysid.uncertainty.intervals import two_sided
+from sysid.use.feed import Feed
 from sysid.use.forecast import ESTIMATED, EXPECTED
 from sysid.use.live import LivePlant
 from sysid.use.matching import checked_run, future_inputs
@@ -74,6 +75,7 @@ class Observer:
         self._residuals, self._outliers = self._nothing, np.zeros(sensors, dtype=bool)
         self._left_out: dict[int, list[_LeftOut]] = {}  # by sensor
         self._last_read = np.full(len(plant.sums), -np.inf)  # the time of each sum's last sample
+        self._feed = Feed(fit)
         self._closed, self._command_misfit = bool(plant.controlled), 1.0
 
     def update(
@@ -102,7 +104,12 @@ class Observer:
         sizes = None if accuracy is None else self._accuracies(accuracy)
         limits = None if beyond is None else self._limits(beyond, values)
         ages = self._ages(age) if age else None
-        self._add_row(given, self._advance_to(time))
+        now = self._advance_to(time)
+        self._add_row(given, now)
+        if self._feed.sifts:
+            values, waited = self._feed.sifted(values, now)
+            if waited.any():
+                ages = waited if ages is None else ages + waited
         self._take(values, ages, sizes, limits)
 
     @property

@@ -9,6 +9,7 @@ from sysid.common.checks import Array, Mask
 from sysid.common.policy import POLICY
 from sysid.data.controller import Controller
 from sysid.data.log import Log, beyond_limits, by_run
+from sysid.diagnostics.preprocessing import preprocessing
 from sysid.estimate.censoring import SampleWeights
 from sysid.estimate.likelihood import Likelihood
 from sysid.kernel.system import System
@@ -26,7 +27,7 @@ _SEEKING = (1e-2, 1e-4)  # disturbances that let a filter find a nonlinear plant
 
 class Replay:
     """The runs must be `matched`. The samples that the fit left out of its own runs stay out, as
-    `outliers` shows.
+    `outliers` shows. So do those of a new run that were only filled in.
 
     Args:
         own: which of the fit's runs each one continues, where that does not show.
@@ -107,9 +108,9 @@ def _with_future(cut: Problem, whole: Problem, planned: int) -> Problem:
 
 def _outliers(fit: FitRecord, runs: Sequence[Log], same: Sequence[int]) -> Mask:
     of_fitted_runs = by_run(fit.logs, fit.outliers)
+    new = [run for run, number in zip(runs, same, strict=True) if number == NEW_RUN]
+    redundant = preprocessing(new, fit.settings, may_add=False).redundant if new else None
+    of_new_runs = iter(() if redundant is None else by_run(new, redundant))
     return np.vstack(
-        [
-            np.zeros(run.states.shape, dtype=bool) if number == NEW_RUN else of_fitted_runs[number]
-            for run, number in zip(runs, same, strict=True)
-        ]
+        [next(of_new_runs) if number == NEW_RUN else of_fitted_runs[number] for number in same]
     )
