@@ -17,6 +17,7 @@ from sysid.data.structure import states_entries
 from sysid.data.warning import FitWarning
 from sysid.diagnostics.confounding import option_warnings
 from sysid.diagnostics.outliers import Outliers, outlier_warnings
+from sysid.diagnostics.preprocessing import preprocessing
 from sysid.diagnostics.reader_notes import check_infusions, reader_warnings
 from sysid.diagnostics.screening import wrapping
 from sysid.estimate.censoring import SampleWeights
@@ -116,6 +117,8 @@ def _identified(
 ) -> Fit:
     # Until there is a model, a censored sample has no value to give.
     runs = blanked(logs, beyond_limits(logs))
+    saved = preprocessing(runs, settings, may_add=unresolved.auto)
+    runs, settings = blanked(runs, saved.redundant), saved.settings
     search_log = options.search_log
 
     # 1. The model structure.
@@ -144,7 +147,9 @@ def _identified(
         )
 
     # 4. The finish, on every row and with the censored samples.
-    weights = SampleWeights.of(logs, settings, outliers.clipped & settings.robust)
+    weights = SampleWeights.of(
+        blanked(logs, saved.redundant), settings, outliers.clipped & settings.robust
+    )
     ml_fit = reweighted(validation.ml_fit.finished(), weights)
     if validation.overruled:
         best = reweighted(validation.winner.finished(), weights)
@@ -166,8 +171,8 @@ def _identified(
         best,
         assessment,
         search_log,
-        warnings=tuple(warnings),
-        outliers=left_out,
+        warnings=(*saved.warnings, *warnings),
+        outliers=left_out | saved.redundant,
         log_likelihood=-scored.value,
         bic=scored.bic,
         logs=tuple(logs),

@@ -19,6 +19,7 @@ from sysid.common.threads import side_by_side
 from sysid.kernel.simulation import best_simulation, fit_percent, readings
 from sysid.model.modes import integrates, spectral_radius
 from sysid.model.parameters import Parameters
+from sysid.model.sensors import averaged
 from sysid.select.candidate import Candidate
 from sysid.select.compare import logger
 
@@ -183,7 +184,8 @@ def _simulation(candidate: Candidate, at: Parameters, rows: Mask) -> Array:
     likelihood = candidate.refiner.on(candidate.problem.rows(rows)).likelihood
     system, data = likelihood.system(at), likelihood.data
     states = best_simulation(system, data, anchored=True)
-    return likelihood.sensing.by_sensor(readings(system, data, states))
+    problem = likelihood.problem
+    return averaged(problem, readings(system, data, states)[:, : problem.sensors])
 
 
 def _fits_a_trend(alternative: Candidate, ml_fit: Candidate) -> bool:

@@ -202,7 +202,12 @@ def _peaks(runs: Sequence[Log], settings: Settings, name: str, span: Span) -> li
     other_delays = delays(settings, runs[0].input_names)
     other_delays[column] = 0
     runs = [edited(run, inputs=delayed(run.inputs, other_delays)) for run in runs]
-    simple = Settings(average=settings.average, baselines=settings.baselines, drift=settings.drift)
+    simple = Settings(
+        average=settings.average,
+        centred=settings.centred,
+        baselines=settings.baselines,
+        drift=settings.drift,
+    )
     problem, _ = scaled_problem(runs, simple)
     return likely_delays(problem, column, span)
 
