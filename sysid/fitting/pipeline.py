@@ -18,6 +18,7 @@ from sysid.data.structure import states_entries
 from sysid.data.warning import FitWarning
 from sysid.diagnostics.confounding import option_warnings
 from sysid.diagnostics.outliers import Outliers, outlier_warnings
+from sysid.diagnostics.preprocessing import preprocessing
 from sysid.diagnostics.reader_notes import check_infusions, reader_warnings
 from sysid.diagnostics.screening import wrapping
 from sysid.estimate.censoring import SampleWeights
@@ -118,6 +119,8 @@ def _identified(
 ) -> Fit:
     # Until there is a model, a censored sample has no value to give.
     runs = blanked(logs, beyond_limits(logs))
+    saved = preprocessing(runs, settings, may_add="average" in unresolved.options)
+    asked, runs, settings = settings, blanked(runs, saved.redundant), saved.settings
 
     # 1. The stated model structure.
     with limited(share=_STRUCTURE_SHARE):
@@ -145,7 +148,9 @@ def _identified(
         )
 
     # 4. The finish, on every row and with the censored samples.
-    weights = SampleWeights.of(logs, settings, outliers.clipped & settings.robust)
+    weights = SampleWeights.of(
+        blanked(logs, saved.redundant), settings, outliers.clipped & settings.robust
+    )
     ml_fit = reweighted(validation.ml_fit.finished(), weights)
     if validation.overruled:
         best = reweighted(validation.winner.finished(), weights)
@@ -167,14 +172,14 @@ def _identified(
         best,
         assessment,
         search_log,
-        warnings=tuple(warnings),
-        outliers=outliers.cells & settings.robust,
+        warnings=(*saved.warnings, *warnings),
+        outliers=(outliers.cells & settings.robust) | saved.redundant,
         log_likelihood=-scored.value,
         bic=scored.bic,
         logs=tuple(logs),
         settings=settings,
         delay_intervals=structure.intervals,
-        choice=advice.choice_of(structure.selection) if structure.selection else None,
+        choice=advice.choice_of(structure.selection, asked) if structure.selection else None,
     )
 
 

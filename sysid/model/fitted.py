@@ -188,7 +188,7 @@ class FittedModel(ABC):
     def posed(self, runs: Sequence[Log], lead_in: int | None = None, **otherwise: Any) -> Problem:
         """These runs, scaled, under the fit's settings except where they are given `otherwise`.
         Steps of level belong to the fitted log, so other runs only keep a level of their own."""
-        names = ("delay", "average", "drift", "relative_noise", "equations")
+        names = ("delay", "average", "centred", "drift", "relative_noise", "equations")
         kept = {name: getattr(self.settings, name) for name in names}
         kept["baselines"] = self.settings.baselines or bool(self.settings.level_steps)
         settings = Settings(**kept | otherwise)

@@ -332,6 +332,7 @@ def _plain_settings(settings: Settings) -> dict[str, Any]:
         "delay": dict(settings.delay),
         "average": dict(settings.average),
         "level_steps": settings.level_steps,
+        "centred": settings.centred,
         "feedback": settings.feedback,
         "stable": settings.structure.stable,
         "relaxation": {
@@ -370,6 +371,7 @@ def _settings(plain: dict[str, Any], dataset: xr.Dataset) -> Settings:
     if isinstance(plain.get("feedback"), list):
         plain["feedback"] = tuple(plain["feedback"])
     plain["level_steps"] = tuple(plain.get("level_steps", ()))
+    plain["centred"] = tuple(plain.get("centred", ()))
     return Settings(
         structure=structure,
         relaxation=Parabolic(**plain["relaxation"]),

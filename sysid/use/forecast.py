@@ -12,6 +12,7 @@ from sysid.data.log import Log, edited, excerpt
 from sysid.kernel.kalman import Filtered, run_filter
 from sysid.kernel.system import Observations, System, Timeline
 from sysid.posing.posing import blanked
+from sysid.posing.rows import LogRows
 from sysid.posing.weights import least_samples, relative_weights
 from sysid.result.record import FitRecord
 from sysid.uncertainty.delta import error_steps, propagated_variance
@@ -94,7 +95,9 @@ def forecast(fit: FitRecord, inputs: ArrayLike) -> tuple[Array, Array]:
     replay = Replay(fit, [longer], [own], planned=len(future), level_steps=steps)
     replay.at = replay.expected
     every_row = np.tile(1.0 * replay.problem.row[:, None], (1, replay.problem.sensors))
-    described = replay.problem.log_rows.reported(every_row)[-len(future) :]
+    # A forecast is of the reading itself, which lies in the middle of a centred mean.
+    log_rows = LogRows([longer], replace(fit.settings, centred=()))
+    described = log_rows.reported(every_row)[-len(future) :]
     rows = np.nan_to_num(described).astype(np.intp)
     return Forecaster(fit, replay).forecast(replay.likelihood.data, rows)
 
