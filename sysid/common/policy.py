@@ -51,6 +51,12 @@ class Policy:
     lead_in_variance_ratio: float = 2.0
     # Times its first guess that a dead time may turn out to be, so an unlogged input still acts.
     dead_time_margin: float = 2.0
+    # Steps by which an input's dead times to two sensors must differ, for one delay not to serve.
+    distinct_dead_times: float = 0.5
+    # Times a free model's innovation variance that screened paths may have, and be worth a fit.
+    path_screen_ratio: float = 1.2
+    # The share of its gain within which a step response has not yet begun.
+    flat_response: float = 0.02
     # Half-widths of its interval within which a pole slower than the log may be an integrator.
     integrator_margin: float = 2.0
 

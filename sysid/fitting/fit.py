@@ -155,6 +155,7 @@ class Fit(FitRecord, Printed):
         `gain`, `dead_time` and `time_constant`, which is from the dead time's end to 63% of the
         way, each have the limits `_low` and `_high`. So has an integrator's `slope`. `overshoot`
         is a share of the gain. Where a figure has no meaning it is NaN, and `note` says why.
+        The dead time takes in any flat start that the model's states make.
         """
         from sysid.use.step_table import step_table
 

@@ -20,7 +20,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _FIGURES = "gain", "dead_time", "time_constant", "slope"
-_GAIN, _DEAD_TIME, _TIME_CONSTANT, _SLOPE = range(len(_FIGURES))
+_GAIN, _DEAD_TIME, _TIME_CONSTANT, _SLOPE, _STATED_DEAD_TIME = range(len(_FIGURES) + 1)
+# The shares of its gain at which a response is timed. A parabola doubles its time at the second.
+_MARKS = np.array([POLICY.flat_response, 4 * POLICY.flat_response, 1 - 1 / math.e])[:, None, None]
 _EVERY_STEP, _LATER, _SETTLED = 200, 200, 10  # steps; more, spread out; and time constants in all
 _NONE = 1e-9  # of a response, for a mode that has no part in it
 
@@ -33,7 +35,6 @@ def step_table(fit: FitRecord, quantile: float) -> "pd.DataFrame":
     steps = _steps(model)
     left = 1 - step_responses(_prompt(model), steps) / _gains(model)  # of the way to the gain
     values, half_widths = _figures(fit, steps, left, quantile)
-    low, high = _limits(fit, values, half_widths)
 
     cases = {
         "unstable": unstable,
@@ -43,7 +44,9 @@ def step_table(fit: FitRecord, quantile: float) -> "pd.DataFrame":
         "no clear effect": half_widths[_GAIN] > np.abs(values[_GAIN]),
     }
     note = np.select(list(cases.values()), list(cases), "")
-    table = np.array([values, low, high])
+    for figures in values, half_widths:  # with no gain to measure it by, no start counts as flat
+        figures[_DEAD_TIME] = np.where(note == "", figures[_DEAD_TIME], figures[_STATED_DEAD_TIME])
+    table = np.array([values, *_limits(fit, values, half_widths)])
     table[:, _SLOPE, note != "integrates"] = np.nan
     table[:, _TIME_CONSTANT, note != ""] = np.nan
     table[:, _GAIN, unstable | integrating] = np.nan
@@ -66,35 +69,41 @@ def _figures(
 ) -> tuple[Array, Array]:
     """Each figure for each sensor and input, and half the width of its interval."""
     model, fitted = fit.model, fit.fitted
-    # The two steps between which each response passes 63%.
-    after = np.argmax(left <= 1 / math.e, axis=0)
-    crossing, place = np.unique(steps[[np.maximum(after - 1, 0), after]], return_inverse=True)
-    place = place.reshape(2, *after.shape)
+    crossing, place = np.unique(steps[_brackets(left)], return_inverse=True)
+    place = place.reshape(2, len(_MARKS), *model.D.shape)
     # Under a linear hold a model's step has begun to rise a row before.
     head_start = 0.5 * (fitted.holds == FIRST_ORDER)
+    at_once = crossing[place[1, 0]] == 0  # the response has begun by the first row
     sensor_delays = delays(fit.settings, model.sensor_names)[:, None]
+    # Dead times that lie too far apart are cut short in the model.
+    depth = np.bincount(fitted.past_inputs[:, 0], minlength=len(model.delay))
+    cut = np.maximum(fitted.dead_times(np.zeros(len(fitted.covariance))) - model.delay - depth, 0)
 
     def figures(change: Array) -> Array:
         moved, dead_times = fitted.model_with(change), fitted.dead_times(change)
         gains = _gains(moved)
-        rest = np.take_along_axis(1 - step_responses(_prompt(moved), crossing) / gains, place, 0)
-        rise = _crossed(crossing[place], rest) + head_start - (dead_times - model.delay)
-        times = model.dt * (dead_times + sensor_delays), model.dt * np.maximum(rise, 0)
-        return np.array([gains, *times, _slopes(moved)])
+        rest = 1 - step_responses(_prompt(moved), crossing) / gains
+        marks = _crossed(crossing[place], np.take_along_axis(rest[None], place, axis=1))
+        marks += head_start - np.where(cut > 0, depth, dead_times - model.delay)
+        flat, stated = np.where(at_once, 0, _flat_start(*marks)), dead_times + sensor_delays
+        times = model.dt * np.array([stated + flat, np.maximum(marks[-1] - flat, 0)])
+        return np.array([gains, *times, _slopes(moved), model.dt * stated])
 
     values = figures(np.zeros(len(fitted.covariance)))
     variances = propagated_variance(figures, values, error_steps(fitted.covariance))
     half_widths = quantile * np.sqrt(variances)
     # A gain's own interval also knows of the entries that the log does not determine.
-    high = gain_table(model, fitted.model_covariance, quantile).high.to_numpy().reshape(after.shape)
+    high = (
+        gain_table(model, fitted.model_covariance, quantile).high.to_numpy().reshape(model.D.shape)
+    )
     half_widths[_GAIN] = np.where(np.isnan(high), half_widths[_GAIN], high - values[_GAIN])
     return values, half_widths
 
 
 def _limits(fit: FitRecord, values: Array, half_widths: Array) -> tuple[Array, Array]:
-    """A time constant's are symmetric in its logarithm. A delay that was found adds its range."""
+    """A time constant's are symmetric in its logarithm. A delay that was found adds its range to
+    both times, since the log fixes their sum far better than either."""
     low, high, model = values - half_widths, values + half_widths, fit.model
-    low[_DEAD_TIME] = np.maximum(low[_DEAD_TIME], 0)
     time_constants = values[_TIME_CONSTANT]
     factors = np.exp(np.nan_to_num(half_widths[_TIME_CONSTANT] / time_constants))
     low[_TIME_CONSTANT], high[_TIME_CONSTANT] = time_constants / factors, time_constants * factors
@@ -105,6 +114,10 @@ def _limits(fit: FitRecord, values: Array, half_widths: Array) -> tuple[Array, A
         earlier, later = model.dt * np.subtract(ends, fit.settings.delay.get(name, 0))
         low[_DEAD_TIME] += pairs * earlier
         high[_DEAD_TIME] += pairs * later
+        low[_TIME_CONSTANT] -= pairs * later
+        high[_TIME_CONSTANT] -= pairs * earlier
+    times = [_DEAD_TIME, _TIME_CONSTANT]
+    low[times] = np.maximum(low[times], 0)
     return low, high
 
 
@@ -119,11 +132,34 @@ def _gains(model: Model) -> Array:
     return model.C @ np.linalg.pinv(np.eye(len(model.A)) - model.A) @ model.B + model.D
 
 
+def _brackets(left: Array) -> np.ndarray:
+    """(2, marks, sensors, inputs): the two places between which each response passes each mark.
+    It may wander at first, so for the lower marks that is the last time before it reaches 63%."""
+    places = np.arange(len(left))[:, None, None, None]
+    risen = np.argmax(left <= 1 - _MARKS[-1], axis=0)
+    short = (left[:, None] > 1 - _MARKS) & (places < risen)
+    after = np.max(short * (places + 1), axis=0)
+    return np.array([np.maximum(after - 1, 0), after])
+
+
 def _crossed(steps: np.ndarray, left: Array) -> Array:
-    """When 1/e of the way is left, between two steps: along an exponential, if it can be one."""
-    straight = (left[0] - 1 / math.e) / (left[0] - left[1])
-    curved = (np.log(left[0]) + 1) / np.log(left[0] / left[1])
+    """When each mark is passed, between two steps: along an exponential, if it can be one."""
+    straight = (left[0] - (1 - _MARKS)) / (left[0] - left[1])
+    curved = np.log(left[0] / (1 - _MARKS)) / np.log(left[0] / left[1])
     return steps[0] + (steps[1] - steps[0]) * np.nan_to_num(np.where(left[1] > 0, curved, straight))
+
+
+def _flat_start(begun: Array, under_way: Array, risen: Array) -> Array:
+    """The dead time that states imitate, from the times at which a response passes the marks.
+
+    It is that of the first-order lag through the first mark and the last. But no lag of first or
+    second order starts more slowly than a parabola does, and they have no dead time. So it counts
+    only as the parabola through the first two marks starts late, and fully once that is half of it.
+    """
+    share = -math.log(1 - POLICY.flat_response)  # of its time constant that a lag takes to begin
+    of_a_lag = (begun - share * risen) / (1 - share)
+    of_a_parabola = 2 * begun - under_way
+    return np.maximum(np.minimum(of_a_lag, 2 * of_a_parabola), 0)
 
 
 def _steps(model: Model) -> np.ndarray:

@@ -46,6 +46,9 @@ SUPERSEDED = (
     "*/v?-late_averaged_sensor/validate_*/simulated",
     # The state that holds an input's past now counts time, and not rows.
     "3/v3-nonlinear_dead_time_at_exact_times/observer/states",
+    # The input reaches the second sensor only through the first, so its response starts flat.
+    "3/v3-sparse/step_table/dead_time*",
+    "3/v3-sparse/step_table/time_constant*",
 )
 # The first rows of these move a little with the centre of the wide prior on the initial state.
 NEAR_THE_PRIOR = (
