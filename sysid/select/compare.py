@@ -11,6 +11,7 @@ import numpy as np
 from sysid.common.policy import POLICY
 from sysid.model.modes import integrates
 from sysid.select.candidate import Candidate
+from sysid.select.shared_samples import Innovations, have_same_samples, shared_innovations
 
 logger = logging.getLogger("sysid")
 
@@ -25,11 +26,24 @@ def compare(old: Candidate, new: Candidate) -> float:
         reason = "that one is exact"
     else:
         needed = _needed_gain(old, new)
-        gain = float(np.nan_to_num(old.bic - new.bic - needed))
-        reason = f"its BIC must be below {old.bic - needed:.1f}"
+        gain = float(np.nan_to_num(bic_gain(old, new) - needed))
+        reason = f"its BIC must be below {new.bic + gain:.1f}"
     outcome = "beats" if gain > 0 else "loses to"
     logger.info("%s: BIC %.1f, %s %s: %s", new.name, new.bic, outcome, old.name, reason)
     return gain
+
+
+def bic_gain(old: Candidate, new: Candidate) -> float:
+    """By how much the new one's BIC is lower, on the samples that both predict."""
+    if have_same_samples(old, new):
+        return old.bic - new.bic
+    before, after = shared_innovations(old, new)
+    if np.isnan(after.errors).all():
+        return -np.inf
+    added = (new.unknowns - old.unknowns) * np.log(np.isfinite(after.errors).sum())
+    # Fitted initial states have no prior to pay for, so they pay Akaike's price.
+    added += 2 * (new.plant.table.incidental.sum() - old.plant.table.incidental.sum())
+    return float(before.deviance - after.deviance - added)
 
 
 def _needed_gain(old: Candidate, new: Candidate) -> float:
@@ -37,7 +51,8 @@ def _needed_gain(old: Candidate, new: Candidate) -> float:
     needed = prior_penalty(new) - prior_penalty(old)
     needed += _slow_mode_penalty(new, old)
     needed -= _slow_mode_penalty(old, new)
-    if old.settings.delay != new.settings.delay and needed > 0:
+    retimed = old.settings.delay != new.settings.delay or not have_same_samples(old, new)
+    if retimed and needed > 0:
         needed *= overdispersion(old, new)
     return needed
 
@@ -59,6 +74,8 @@ def prior_penalty(candidate: Candidate) -> float:
     # For each addition, the number of places where it could have been.
     places = [1] * switches + [octaves] * modes
     places += [octaves * steps for steps in settings.delay.values()]
+    if candidate.plant.table.dead_times.any():  # each is a parameter, which the BIC counts
+        places.append(octaves)
     return 2 * (float(np.log(POLICY.odds * np.array(places)).sum()) + candidate.prior_cost)
 
 
@@ -105,11 +122,18 @@ def overdispersion(old: Candidate, new: Candidate) -> float:
     gain in log L loses on blocks that were not fitted (Stone, J. R. Stat. Soc. B 39, 1977). Slow
     inputs have few independent stretches, and then one of many shifts always seems to fit.
     """
-    before = old.refiner.likelihood.filter(old.estimate.parameters)
-    after = new.refiner.likelihood.filter(new.estimate.parameters)
+    if have_same_samples(old, new):
+        before, after = _as_fitted(old), _as_fitted(new)
+    else:
+        before, after = shared_innovations(old, new)
     if not np.array_equal(np.isnan(before.variances), np.isnan(after.variances)):
         return 1.0
-    change = np.nan_to_num((before.innovations - after.innovations) / np.sqrt(after.variances))
-    scores = np.sum(change * np.nan_to_num(after.residuals), axis=1)
+    change = np.nan_to_num((before.errors - after.errors) / np.sqrt(after.variances))
+    scores = np.sum(change * np.nan_to_num(after.errors / np.sqrt(after.variances)), axis=1)
     blocks = np.array([block.sum() for block in np.array_split(scores, POLICY.blocks)])
     return float(np.fmax(len(blocks) * blocks.var(ddof=1) / np.sum(change**2), 1))
+
+
+def _as_fitted(candidate: Candidate) -> Innovations:
+    filtered = candidate.refiner.likelihood.filter(candidate.estimate.parameters)
+    return Innovations(filtered.innovations, filtered.variances)
