@@ -2,6 +2,7 @@
 
 import sysid
 from experiments.benchmark import (
+    column,
     effects,
     feedback,
     feedback_figure,
@@ -40,6 +41,7 @@ SECTIONS = {
     "effects": effects.stated,
     "effects-found": effects.found,
     "false-delays": effects.false_delays,
+    "wood-berry": column.wood_berry,
     "causes": effects.named,
     "glitches": glitches.clean,
     "glitches-16": glitches.papers_size,

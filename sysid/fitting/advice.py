@@ -19,6 +19,7 @@ from sysid.select.change_point import Change
 from sysid.select.cross_validation import CrossValidation
 from sysid.select.diagnosis import Diagnosis
 from sysid.select.feedback import Feedback
+from sysid.select.paths import PATHS_REASON
 
 _DOMINANT_DRIFT = 0.9  # the share of the drift that one sensor of several must have, to be blamed
 
@@ -280,19 +281,26 @@ def choice_of(selection: Selection) -> Choice:
     """The record of `auto`'s search that the user sees."""
     validation = selection.cross_validation
     lowest_bic = min(selection.bics.values())
+    # Equations stand beside free models only if the search wrote them.
+    wrote_paths = len({bool(other.settings.equations) for other in selection.bics}) > 1
+
+    def flags(candidate: Candidate) -> str:
+        equations = "--equations FILE" if wrote_paths and candidate.settings.equations else ""
+        return f"{equations} {flags_of(candidate.settings)}".strip()
+
     tried = tuple(
         Trial(
-            flags_of(candidate.settings),
+            flags(candidate),
             candidate.unknowns,
             bic - lowest_bic,
             validation.scores.get(candidate, np.nan),
         )
         for candidate, bic in selection.bics.items()
     )
-    reason = _reason(selection)
-    if not validation.simulated:
+    reason = PATHS_REASON if wrote_paths else _reason(selection)
+    if not (validation.simulated or wrote_paths):
         reason += " A free simulation cannot judge this plant, so predictions were scored."
-    return Choice(flags_of(validation.winner.settings), reason, tried)
+    return Choice(flags(validation.winner), reason, tried)
 
 
 def _reason(selection: Selection) -> str:

@@ -108,9 +108,12 @@ def identify(
             {"noise"} if sensor_noise is not None or process_covariance != "auto" else set()
         )
         unstated = {name: None for name in runs[0].input_names if name not in stated}
-        unresolved = Unresolved(
-            frozenset(choices.keys() - given - stated_noise), {**sought, **unstated}, auto=True
-        )
+        options = choices.keys() - given - stated_noise
+        if delay is None:
+            options.add("late_sensors")
+            if hidden is None and structure is None:
+                options.add("paths")
+        unresolved = Unresolved(frozenset(options), {**sought, **unstated}, auto=True)
     if auto and (start is not None or not refine):
         raise InputError(
             "auto=True compares many model structures, so it contradicts start (--start) and "

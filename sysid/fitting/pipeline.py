@@ -40,6 +40,7 @@ from sysid.select.cross_validation import CrossValidation
 from sysid.select.feedback import Feedback, find_controller, unsaturated
 from sysid.select.noise import best_simulator, with_correlations
 from sysid.select.outliers import without_outliers
+from sysid.select.paths import NOT_FOR_PATHS
 from sysid.select.pool import Pool
 from sysid.select.reweighting import reweighted
 from sysid.select.sparsity import sparsest
@@ -123,6 +124,7 @@ def _identified(
         structure = choose_structure(kind, runs, settings, unresolved)
     if structure.candidate:
         settings = replace(structure.candidate.settings, law=None)
+        kind = type(structure.candidate.plant)
 
     # 2. The maximum-likelihood fit, without the outliers.
     ml_fit, outliers = _search(kind, runs, settings, structure, options)
@@ -188,7 +190,7 @@ def _search(
     quick_fit = structure.candidate
     quick_starts = [(quick_fit.plant, quick_fit.estimate)] if quick_fit else []
     # Hidden states have had the fresh starts already, while `auto` chose their number.
-    had_fresh_starts = bool(structure.selection and settings.hidden)
+    had_fresh_starts = bool(structure.selection and (settings.hidden or settings.equations))
 
     def full_search(asked: SearchOptions, kept: Sequence[Log]) -> Candidate:
         announce("searching")
@@ -243,6 +245,8 @@ def _warnings(
     if assessment.usable or findings.validation.overruled:
         warnings += advice.cross_validation_warnings(findings.validation)
     warnings += option_warnings(runs, settings, structure.intervals, unresolved.delays)
+    if settings.equations and "paths" in unresolved.options:
+        return [warning for warning in warnings if warning.code not in NOT_FOR_PATHS]
     return warnings
 
 

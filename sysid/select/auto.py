@@ -22,6 +22,7 @@ from sysid.select.candidate import Candidate
 from sysid.select.change_point import find_change
 from sysid.select.cross_validation import CrossValidation, CrossValidator
 from sysid.select.delays import find_delays
+from sysid.select.late_sensors import delay_a_sensor
 from sysid.select.moves import MOST_HIDDEN, Move
 from sysid.select.pool import Pool
 
@@ -98,6 +99,8 @@ def _moves(pool: Pool, start: Candidate, options: Collection[str], delays: Spans
     allowed: list[Move] = []
     if delays:
         allowed.append(move_delays)
+    if "late_sensors" in options:
+        allowed.append(partial(delay_a_sensor, stated={*start.settings.delay, *delays}))
     for effect in moves.switchable(pool, start):
         if effect in options:
             allowed.append(moves.switch(effect, options, delays))

@@ -16,7 +16,7 @@ from sysid.kinds.kind import Kind, SearchOptions
 from sysid.posing.posing import lead_in_for
 from sysid.posing.rows import delays
 from sysid.select.candidate import PLAIN, Candidate, search
-from sysid.select.compare import compare
+from sysid.select.compare import bic_gain, compare
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -98,7 +98,7 @@ class Pool:
 
     def bic_above(self, candidate: Candidate, reference: Candidate) -> float:
         candidate, reference = self.aligned(candidate, reference)
-        return float(np.nan_to_num(candidate.bic - reference.bic))
+        return float(np.nan_to_num(bic_gain(candidate, reference)))
 
     def each(self, task: Callable[["Pool", Item], Result], items: Iterable[Item]) -> list[Result]:
         """`task(pool, item)` for each item, in parallel.

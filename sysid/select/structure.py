@@ -11,9 +11,13 @@ from sysid.kinds.kind import Kind, SearchOptions
 from sysid.posing.posing import blanked
 from sysid.select.auto import Selection, select
 from sysid.select.candidate import Candidate
+from sysid.select.compare import bic_gain, compare
+from sysid.select.cross_validation import CrossValidation
 from sysid.select.delays import find_delays
 from sysid.select.feedback import Feedback, find_controller
+from sysid.select.late_sensors import sensor_delay_interval
 from sysid.select.outliers import without_outliers
+from sysid.select.paths import path_model
 from sysid.select.pool import Pool
 
 # Enough to tell structures apart. The one chosen then gets the full search.
@@ -58,9 +62,27 @@ def choose_structure(
     options = unresolved.options
     if feedback.closed_loop:  # which has beaten feedthrough
         options = options - {"direct"}
+    # Paths come before the free search, which would grow hidden states to imitate their delays.
+    paths = path_model(pool, start, settings, options) if "paths" in options else None
+    if paths and not paths.rejected:
+        return _as_paths(paths, start)
     selection = select(pool, start, options, unresolved.delays)
     best = selection.cross_validation.winner
-    return ChosenStructure(best, _delay_intervals(pool, best, unresolved.delays), selection)
+    if "paths" in options and not paths and best is not start:
+        paths = path_model(pool, best, settings, options)
+    rivals = best, selection.cross_validation.ml_fit
+    if paths and all(compare(rival, paths) > 0 for rival in rivals):
+        return _as_paths(paths, best)
+
+    intervals = _delay_intervals(pool, best, unresolved.delays)
+    for name in sorted(best.settings.delay.keys() - {*settings.delay, *unresolved.delays}):
+        intervals[name] = sensor_delay_interval(pool, best, name)
+    return ChosenStructure(best, intervals, selection)
+
+
+def _as_paths(paths: Candidate, free: Candidate) -> ChosenStructure:
+    bics = {free: bic_gain(free, paths), paths: 0.0}
+    return ChosenStructure(paths, {}, Selection(CrossValidation.skipped(paths), bics, False))
 
 
 def _without_outliers(pool: Pool, settings: Settings) -> Pool:
