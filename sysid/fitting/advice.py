@@ -19,6 +19,7 @@ from sysid.select.change_point import Change
 from sysid.select.cross_validation import CrossValidation
 from sysid.select.diagnosis import Diagnosis
 from sysid.select.feedback import Feedback
+from sysid.select.paths import PATHS_REASON
 from sysid.select.stepwise import MOST_MOVES
 
 _DOMINANT_DRIFT = 0.9  # the share of the drift that one sensor of several must have, to be blamed
@@ -291,24 +292,31 @@ def selection_warnings(selection: Selection | None) -> list[FitWarning]:
     return [*warnings, FitWarning("no_predictive_model", text)]
 
 
-def choice_of(selection: Selection) -> Choice:
+def choice_of(selection: Selection, stated: Settings) -> Choice:
     """The record of `auto`'s search that the user sees."""
     validation = selection.cross_validation
     lowest_bic = min(selection.bics.values())
+    # Equations stand beside free models only if the search wrote them.
+    wrote_paths = len({bool(other.settings.equations) for other in selection.bics}) > 1
+
+    def flags(candidate: Candidate) -> str:
+        equations = "--equations FILE" if wrote_paths and candidate.settings.equations else ""
+        return f"{equations} {flags_of(candidate.settings)}".strip()
+
     tried = tuple(
         Trial(
-            flags_of(candidate.settings),
+            flags(candidate),
             candidate.unknowns,
             bic - lowest_bic,
             validation.scores.get(candidate, np.nan),
         )
         for candidate, bic in selection.bics.items()
     )
-    reason = _reason(selection)
-    if not validation.simulated:
+    reason = PATHS_REASON if wrote_paths else _reason(selection)
+    if not (validation.simulated or wrote_paths):
         reason += " A free simulation cannot judge this plant, so predictions were scored."
-    chosen = validation.winner.settings
-    return Choice(flags_of(chosen), reason, tried, _additions(selection.stated.settings, chosen))
+    added = _additions(stated, validation.winner.settings)
+    return Choice(flags(validation.winner), reason, tried, added)
 
 
 def _additions(stated: Settings, chosen: Settings) -> tuple[str, ...]:

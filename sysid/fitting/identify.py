@@ -112,6 +112,10 @@ def identify(
         stated = {*given, *(["average"] if average is not None else [])}
         if sensor_noise is not None or process_covariance != "auto":
             stated.add("noise")
+        if delay is not None:
+            stated.add("late_sensors")
+        if delay is not None or hidden is not None or structure is not None:
+            stated.add("paths")
         unresolved = Unresolved(
             OPTIONS - stated, sought, _open_delays(delay, runs[0]), auto=True, insist=bool(auto)
         )

@@ -42,6 +42,7 @@ from sysid.select.cross_validation import CrossValidation
 from sysid.select.feedback import Feedback, find_controller, unsaturated
 from sysid.select.noise import best_simulator, with_correlations
 from sysid.select.outliers import without_outliers
+from sysid.select.paths import NOT_FOR_PATHS
 from sysid.select.pool import Pool
 from sysid.select.reweighting import reweighted
 from sysid.select.sparsity import sparsest
@@ -134,7 +135,10 @@ def _identified(
         with limited(share=_STRUCTURE_SHARE):
             structure = choose_structure(fitted.ml_fit, fitted.kept, unresolved, structure)
         if structure.candidate:
-            options = replace(options, search_log=SearchLog())
+            kind, options = (
+                type(structure.candidate.plant),
+                replace(options, search_log=SearchLog()),
+            )
             fitted = _maximum_likelihood(kind, runs, settings, structure, options)
     ml_fit, settings, outliers, kept, feedback = fitted
     search_log = options.search_log
@@ -231,7 +235,9 @@ def _search(
     quick_fit = structure.candidate
     quick_starts = [(quick_fit.plant, quick_fit.estimate)] if quick_fit else []
     # Hidden states have had the fresh starts already, while their number was chosen.
-    had_fresh_starts = bool(structure.selection and settings.hidden)
+    had_fresh_starts = bool(structure.candidate and structure.selection) and bool(
+        settings.hidden or settings.equations
+    )
 
     def full_search(asked: SearchOptions, kept: Sequence[Log]) -> Candidate:
         announce("searching")
@@ -286,6 +292,8 @@ def _warnings(
     if assessment.usable or findings.validation.overruled:
         warnings += advice.cross_validation_warnings(findings.validation)
     warnings += option_warnings(runs, settings, structure.intervals, unresolved.delays)
+    if settings.equations and "paths" in unresolved.options:
+        return [warning for warning in warnings if warning.code not in NOT_FOR_PATHS]
     return warnings
 
 

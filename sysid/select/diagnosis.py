@@ -59,7 +59,12 @@ def _not_yet_searched(pool: Pool, fitted: Candidate, searched: Unresolved) -> Un
     present = {effect for effect in effects if getattr(settings, effect)}
     options = OPTIONS - searched.options - pool.kind.refused.keys() - present
     inputs = _unsearched_inputs(pool, searched)
-    return Unresolved(frozenset(options), open_delays=inputs, least_hidden=settings.hidden)
+    return Unresolved(
+        frozenset(options),
+        open_delays=inputs,
+        stated_sensors=tuple(settings.delay),
+        least_hidden=settings.hidden,
+    )
 
 
 def _unsearched_inputs(pool: Pool, searched: Unresolved) -> list[str]:

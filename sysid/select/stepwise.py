@@ -17,11 +17,13 @@ from sysid.model.modes import integrates
 from sysid.select import moves, orders
 from sysid.select.candidate import Candidate
 from sysid.select.delays import better_delays
+from sysid.select.late_sensors import delay_a_sensor
 from sysid.select.level_steps import level_steps
 from sysid.select.moves import Move
 from sysid.select.pool import Pool
 
-OPTIONS = frozenset({"hidden", "direct", "baselines", "drift", "level_steps", "average", "noise"})
+_EFFECTS = "direct", "baselines", "drift", "level_steps", "average", "late_sensors"
+OPTIONS = frozenset({*_EFFECTS, "hidden", "paths", "noise"})
 _FIRST_PEAKS = 3  # of the screen for each delay. Later moves try only the highest
 MOST_MOVES = 12  # that win, so that the work has a bound whatever the machine
 
@@ -35,6 +37,7 @@ class Unresolved:
     options: frozenset[str] = frozenset()
     delays: Spans = field(default_factory=dict)  # that the user asked to have found
     open_delays: Collection[str] = ()  # the channels of whose delay nothing was said
+    stated_sensors: Collection[str] = ()  # whose delays stay
     least_hidden: int = 0
     auto: bool = False
     insist: bool = False  # try every addition to the stated structure, even if it passes its tests
@@ -107,8 +110,11 @@ def _moves(pool: Pool, best: Candidate, unresolved: Unresolved, *, first: bool) 
         worth_trying = suspicious or getattr(settings, effect) or effect == "baselines"
         if effect in options and worth_trying:
             allowed[effect] = moves.switch(effect, exchangeable, spans)
-    if "level_steps" in options and not best.exact:  # which has a screen of its own
+    # These have screens of their own, since the residuals may well pass without them.
+    if "level_steps" in options and not best.exact:
         allowed["level_steps"] = level_steps(options)
+    if "late_sensors" in options:
+        allowed["late_sensors"] = partial(delay_a_sensor, stated=unresolved.stated_sensors)
     if "hidden" in exchangeable:
         allowed["fewer states"] = orders.shrink
     # Whatever was added may only have hidden the signs of a missing state.

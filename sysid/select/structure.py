@@ -11,9 +11,13 @@ from sysid.kinds.kind import Kind, SearchOptions
 from sysid.posing.posing import blanked
 from sysid.select.auto import Selection, select
 from sysid.select.candidate import Candidate
+from sysid.select.compare import bic_gain, compare
+from sysid.select.cross_validation import CrossValidation
 from sysid.select.delays import find_delays
 from sysid.select.feedback import Feedback, find_controller
+from sysid.select.late_sensors import sensor_delay_interval
 from sysid.select.outliers import without_outliers
+from sysid.select.paths import path_model
 from sysid.select.pool import Pool
 from sysid.select.stepwise import Unresolved
 
@@ -51,8 +55,19 @@ def choose_structure(
 ) -> ChosenStructure:
     """From the fit of the stated structure, and the runs without its outliers."""
     pool = Pool(type(stated.plant), runs, EFFORT)
+    options, settings = unresolved.options, replace(stated.settings, law=None)
+
+    # Paths come before the free search, which would grow hidden states to imitate their delays.
+    paths = path_model(pool, stated, settings, options) if "paths" in options else None
+    if paths and not paths.rejected:
+        return _as_paths(paths, stated, stated)
     selection = select(pool, stated, unresolved)
     best = selection.winner
+    if "paths" in options and not (paths or best is stated or best.plant.held_basis):
+        paths = path_model(pool, best, settings, options)
+    free_fits = best, selection.cross_validation.ml_fit
+    if paths and all(compare(free, paths) > 0 for free in free_fits):
+        return _as_paths(paths, best, stated)
     if best is stated:
         return replace(so_far, candidate=None, selection=selection)
 
@@ -64,7 +79,14 @@ def choose_structure(
         name: (min(low, chosen[name]), max(high, chosen[name]))
         for name, (low, high) in found.items()
     }
+    for name in sorted(best.settings.delay.keys() - {*settings.delay, *searched}):
+        intervals[name] = sensor_delay_interval(pool, best, name)
     return ChosenStructure(best, intervals, selection)
+
+
+def _as_paths(paths: Candidate, free: Candidate, stated: Candidate) -> ChosenStructure:
+    bics = {free: bic_gain(free, paths), paths: 0.0}
+    return ChosenStructure(paths, {}, Selection(stated, CrossValidation.skipped(paths), bics))
 
 
 def _without_outliers(pool: Pool, settings: Settings) -> Pool:

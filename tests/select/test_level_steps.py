@@ -13,9 +13,9 @@ from sysid import Equations, InputError, Log, identify
 from sysid.cli.main import main
 from sysid.data.settings import Settings
 from sysid.kinds.free import Free
-from sysid.select import diagnosis
 from sysid.select.level_steps import level_steps
 from sysid.select.pool import Pool
+from sysid.select.structure import EFFORT
 from sysid.views.effects import step_sizes
 
 ROWS, POLE, GAIN, NOISE = 600, 0.9, 2.0, 0.05
@@ -40,7 +40,7 @@ def tank(seed, added=0.0, *, hold=3, noise=NOISE):
 
 def offered(log, **settings):
     """The settings that the move offers, and the number of fits that it made."""
-    pool = Pool(Free, [log], diagnosis.EFFORT)
+    pool = Pool(Free, [log], EFFORT)
     with np.errstate(all="ignore"):
         best = pool.fit(Settings(**settings))
         offers = [offer.settings for offer in level_steps({"drift"})(pool, best)]

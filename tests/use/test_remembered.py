@@ -1,4 +1,4 @@
-"""Each use of a fit knows what the fit knew: its controller, its clock, its names and its limits."""
+"""Each use of a fit knows what the fit knew: its controller, clock, names and limits."""
 
 import os
 import signal
