@@ -82,7 +82,7 @@ def named(count=50, first=FIRST_SEED):
         for seed in range(first, first + count):
             case = field_case(effect, seed, hidden=int(effect == "hidden"))
             with mock.patch.object(diagnosis, "diagnose", clocked):
-                fit, taken = timed(sysid.identify, case.logs)
+                fit, taken = timed(sysid.identify, case.logs, auto=False)
             right += advice(fit) == ({"hidden": 1} if effect == "hidden" else case.options)
             warned, total = warned + bool(fit.warnings), total + taken
         yield {

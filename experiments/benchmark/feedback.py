@@ -40,7 +40,7 @@ def _both_ways(cases, **options):
     rows = []
     for case in cases:
         fit, seconds = timed(sysid.identify, case.log, **options)
-        given = sysid.identify(case.log, feedback=False, **options)
+        given = sysid.identify(case.log, feedback=False, auto=False, **options)
         errors = [sysid.model_error(one.model, case.truth) for one in (fit, given)]
         rows.append((fit, given, case.truth, *errors, seconds))
     fits, givens, truths, errors, given_errors, seconds = zip(*rows, strict=True)
@@ -103,7 +103,7 @@ def measured():
         ("Dutch house", house, 0),
     ):
         for feedback in (None, True, False):
-            fit = sysid.identify(train, hidden=hidden, feedback=feedback)
+            fit = sysid.identify(train, hidden=hidden, feedback=feedback, auto=False)
             yield {
                 "log": name,
                 "feedback": str(feedback),

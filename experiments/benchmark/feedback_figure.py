@@ -23,7 +23,9 @@ def errors(count=6):
         ]
         for method, feedback in METHODS.items():
             found = [
-                sysid.model_error(sysid.identify(case.log, feedback=feedback).model, case.truth)
+                sysid.model_error(
+                    sysid.identify(case.log, feedback=feedback, auto=False).model, case.truth
+                )
                 for case in cases
             ]
             spread = {"least": min(found), "median": np.median(found), "most": max(found)}

@@ -53,7 +53,9 @@ def random_times(seeds=40):
     for name, way in ways.items():
         errors, covered, seconds = [], [], []
         for seed in range(seeds):
-            fit, spent = _timed(sysid.identify, way(at_random_times(seed)), time_limit=20)
+            fit, spent = _timed(
+                sysid.identify, way(at_random_times(seed)), auto=False, time_limit=20
+            )
             rates = fit.continuous()
             error = np.hstack([rates.A, rates.B]) - RATES[:2]
             errors, seconds = [*errors, np.sum(error**2)], [*seconds, spent]
@@ -92,7 +94,7 @@ def cycler():
     for name, options in {"exact times": {"exact_times": True}, "grid": {"dt": 0.1}}.items():
         log = sysid.read_log(path, fill_inputs="backward", **channels, **options)
         for hidden in (0, 1):
-            fit, seconds = _timed(sysid.identify, log, hidden=hidden, direct=True)
+            fit, seconds = _timed(sysid.identify, log, hidden=hidden, direct=True, auto=False)
             yield {
                 "read at": name,
                 "rows": len(log.states),

@@ -172,7 +172,7 @@ def at_listed_orders():
         rows = []
         for name in PLANTS:
             train, test, order = split(name, kept)
-            fit = sysid.identify(train, hidden=order - train.states.shape[1])
+            fit = sysid.identify(train, hidden=order - train.states.shape[1], auto=False)
             ours = {"default": score(fit.model, test), "its noise": fit.noise}
             rows.append(
                 {

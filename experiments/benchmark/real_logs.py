@@ -56,7 +56,7 @@ def with_gaps():
     for name in ("tclab", "building", "furnace"):
         for pattern in ("every 4", "cells 0", "cells 3"):
             train, test = split(name, pattern)
-            fit, seconds = timed(sysid.identify, train)
+            fit, seconds = timed(sysid.identify, train, auto=False)
             rival, rival_seconds = timed(peers.varmax, train)
             yield {
                 "log": name,
@@ -78,7 +78,7 @@ def with_hidden_states():
         (f"batch dryer, {len(batches)} runs", (batches, batches), range(2)),
     ):
         for hidden in orders:
-            fit, seconds = timed(sysid.identify, train, hidden=hidden)
+            fit, seconds = timed(sysid.identify, train, hidden=hidden, auto=False)
             check = sysid.validate(fit, test)
             first = np.vstack([log.states for log in check.logs])[:, 0]
             yield {

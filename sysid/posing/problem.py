@@ -275,7 +275,7 @@ class Problem:
         share = equations / max(self._left_after(self.sensors), 1)
         if share > _MOST_OF_IT:
             return self
-        windows = min(int(1 / share) // 2, _MOST_WINDOWS) or 1
+        windows = min(round(0.5 / share), _MOST_WINDOWS)
         counted = np.cumsum((~self.unknown).sum(axis=1))
         return self.rows((counted - 1) * windows % counted[-1] < share * counted[-1]).trimmed()
 

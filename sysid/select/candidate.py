@@ -173,7 +173,10 @@ class Candidate:
 
     @cached_property
     def symptoms(self) -> Symptoms:
-        found = symptoms(self.problem, self.residuals, self.A, black_box=self.plant.black_box)
+        problem, residuals = self.problem, self.residuals
+        if problem.first.sum() > 1:  # whose first samples would test the prior, and not the model
+            residuals = np.where(problem.informed(len(self.A)), residuals, np.nan)
+        found = symptoms(problem, residuals, self.A, black_box=self.plant.black_box)
         return replace(found, suspicious=found.suspicious or self._explains_little)
 
     @property

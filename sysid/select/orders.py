@@ -117,8 +117,8 @@ def grow(pool: Pool, best: Candidate, *, may_add_feedthrough: bool) -> Iterator[
     """To the order that the decomposition asks for, or else by one state. Half of an oscillating
     pair may be of no use, so two are tried too."""
     hidden, most = best.settings.hidden, _most_hidden(best)
-    has_output_error = best.settings.process_covariance == "auto"
-    by_simulation = has_output_error and simulation_can_judge(best) and not best.refiner.large
+    has_ladder = best.settings.process_covariance == "auto" and not best.problem.structured
+    by_simulation = has_ladder and simulation_can_judge(best) and not best.refiner.large
 
     # Many states can imitate a delay, so the first one comes alone and lets the delays compete.
     offered = offers(pool, best) if hidden else None

@@ -34,7 +34,8 @@ def pole_table(model: Model, covariance: Array, quantile: float) -> "pd.DataFram
         *_oscillation(poles, slopes, model.dt),
     ):
         half = quantile * standard_errors(slope, covariance)
-        columns |= {name: value, f"{name}_low": value - half, f"{name}_high": value + half}
+        with np.errstate(invalid="ignore"):  # a pole at zero has an infinite frequency
+            columns |= {name: value, f"{name}_low": value - half, f"{name}_high": value + half}
     with np.errstate(divide="ignore"):
         columns["time_constant"] = -model.dt / np.log(np.abs(poles))
     return pd.DataFrame(columns).rename_axis("pole")

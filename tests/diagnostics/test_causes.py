@@ -18,9 +18,9 @@ def codes(fit):
 @pytest.mark.parametrize("effect", ["direct", "delay", "baselines", "drift", "hidden"])
 def test_the_right_cause_is_named_and_following_it_leaves_no_warning(effect, kept):
     case = field_case(effect, 1, kept=kept, hidden=int(effect == "hidden"))
-    options = advice(sysid.identify(case.logs))
+    options = advice(sysid.identify(case.logs, auto=False))
     assert options == (case.options or {"hidden": 1})
-    assert not sysid.identify(case.logs, **options).warnings
+    assert not sysid.identify(case.logs, auto=False, **options).warnings
 
 
 @pytest.mark.slow
@@ -34,7 +34,7 @@ def test_the_right_cause_is_named_and_following_it_leaves_no_warning(effect, kep
 )
 def test_the_cause_is_mostly_named_even_where_the_model_hides_it(effect, hard):
     cases = [field_case(effect, seed, hidden=int(effect == "hidden")) for seed in range(30, 90)]
-    fits = [sysid.identify(case.logs) for case in cases]
+    fits = [sysid.identify(case.logs, auto=False) for case in cases]
     right = np.array([advice(fit) == {effect: 1} for fit in fits])
     hiding = np.array([hard(fit.model) for fit in fits])
     assert hiding.sum() >= 3
@@ -44,14 +44,16 @@ def test_the_cause_is_mostly_named_even_where_the_model_hides_it(effect, hard):
 
 def test_a_long_delay_of_a_white_input_is_named_though_the_residuals_are_white(plants):
     _, x, u = plants.run(truth=sysid.Model([[0.5]], [[1]]), steps=700, sensor=0.05)
-    assert advice(sysid.identify(sysid.Log(x[:-60], u[60:]))) == {"delay": {"u1": 60}}
+    assert advice(sysid.identify(sysid.Log(x[:-60], u[60:]), auto=False)) == {"delay": {"u1": 60}}
 
 
 def test_a_sensor_that_reads_nonsense_is_blamed():
     (log,) = field_case(None, 2, kept=1).logs
     x = log.states.copy()
     x[:, 1] = np.sign(np.sin(np.arange(len(x)) ** 1.5 / 60)) + 0.05 * x[::-1, 0]
-    warnings = {text.code: text for text in sysid.identify(sysid.Log(x, log.inputs)).warnings}
+    warnings = {
+        text.code: text for text in sysid.identify(sysid.Log(x, log.inputs), auto=False).warnings
+    }
     assert "The sensor 'x2'" in warnings["faulty_sensor"]
 
 
@@ -70,7 +72,7 @@ def closed_loop(seed, *, integral, dither, load):
 @pytest.mark.parametrize("kept", [1, 0.5])
 def test_a_PI_loop_with_no_dither_is_unidentifiable(plants, kept):
     y, u = closed_loop(0, integral=0.2, dither=0, load=0.95)
-    fit = sysid.identify(sysid.Log(plants.cells(kept, y).round(4), u.round(4)))
+    fit = sysid.identify(sysid.Log(plants.cells(kept, y).round(4), u.round(4)), auto=False)
     assert fit.status == "unidentifiable"
     assert codes(fit)[0] == "no_dither"
 
@@ -92,28 +94,30 @@ def beside_a_lab_sensor(seed, *, integral, set_point):
 @pytest.mark.parametrize("seed", range(3))
 def test_another_sensors_gaps_do_not_hide_a_PI_loop(seed):
     log, _ = beside_a_lab_sensor(seed, integral=0.15, set_point=np.zeros(800))
-    assert sysid.identify(log).status == "unidentifiable"
+    assert sysid.identify(log, auto=False).status == "unidentifiable"
 
 
 @pytest.mark.parametrize("integral", [0, 0.15])
 def test_a_moving_set_point_identifies_the_plant_with_no_feedthrough(integral):
     set_point = np.repeat([0, 0.5, -0.5, 0, 0.5, 0, -0.5, 0.5], 100)
     log, plant = beside_a_lab_sensor(0, integral=integral, set_point=set_point)
-    fit = sysid.identify(log)
+    fit = sysid.identify(log, auto=False)
     assert (fit.status, advice(fit)) == ("converged", {})
     assert (np.abs(fit.model.B - plant.B) < 3 * fit.stderr.B).all()
     assert not sysid.identify(log, auto=True, progress=False).settings.direct
-    assert "feedthrough_under_feedback" in codes(sysid.identify(log, direct=True))
+    assert "feedthrough_under_feedback" in codes(sysid.identify(log, direct=True, auto=False))
 
 
 def test_runs_at_different_set_points_identify_the_plant():
     runs = [beside_a_lab_sensor(k, integral=0, set_point=np.full(300, k - 1))[0] for k in range(3)]
-    assert sysid.identify(runs).status == "converged"
+    assert sysid.identify(runs, auto=False).status == "converged"
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_loop_with_dither_draws_no_warning(seed):
-    fit = sysid.identify(sysid.Log(*closed_loop(seed, integral=0.2, dither=0.1, load=0)))
+    fit = sysid.identify(
+        sysid.Log(*closed_loop(seed, integral=0.2, dither=0.1, load=0)), auto=False
+    )
     assert (fit.status, fit.warnings) == ("converged", ())
 
 
@@ -123,12 +127,12 @@ def test_samples_taken_just_before_each_move_are_no_sign_of_feedback(plants, see
     plant = sysid.Model([[0.7, 0.1], [0.1, 0.6]], [[0.5], [0.2]])
     _, x, _ = plants.run(truth=plant, inputs=u, sensor=0.05, process=0.02, seed=seed)
     x[np.arange(800) % 20 < 19, 1] = np.nan
-    assert sysid.identify(sysid.Log(x, u)).status == "converged"
+    assert sysid.identify(sysid.Log(x, u), auto=False).status == "converged"
 
 
 def test_a_rare_states_band_covers_even_where_its_noise_is_estimated_at_zero():
     cases = [lab_case(seed, 24, rows=1200) for seed in range(10)]
-    fits = [sysid.identify(case.log) for case in cases]
+    fits = [sysid.identify(case.log, auto=False) for case in cases]
     inside = [
         np.mean(np.abs(fit.states - case.states)[:, 1] < 1.96 * fit.states_stderr[:, 1])
         for fit, case in zip(fits, cases, strict=True)
@@ -148,29 +152,29 @@ def test_errors_allow_for_coloured_residuals():
 @pytest.mark.slow
 def test_a_flat_valley_widens_errors_that_would_miss_the_truth(monkeypatch):
     cases = [lab_case(seed, 24, hold=48) for seed in range(40)]
-    fits = [sysid.identify(case.log) for case in cases]
+    fits = [sysid.identify(case.log, auto=False) for case in cases]
     monkeypatch.setattr("sysid.uncertainty.covariance.followed", lambda *_: [])
     rescued = 0
     for case, fit in zip(cases, fits, strict=True):
         miss = abs(fit.model.B[1, 0] - case.truth.B[1, 0])
         assert miss < 3 * fit.stderr.B[1, 0]
-        if 3 * sysid.identify(case.log).stderr.B[1, 0] < miss < 2 * fit.stderr.B[1, 0]:
+        if 3 * sysid.identify(case.log, auto=False).stderr.B[1, 0] < miss < 2 * fit.stderr.B[1, 0]:
             assert "flat_likelihood" in codes(fit)
             # Refitting with that entry held at its true value confirms that the log allows it.
             held = sysid.Structure(B=[[np.nan], [case.truth.B[1, 0]]])
-            refitted = sysid.identify(case.log, structure=held, start=case.truth)
+            refitted = sysid.identify(case.log, structure=held, start=case.truth, auto=False)
             rescued += fit.log_likelihood - refitted.log_likelihood < 2
     assert rescued >= 4
 
 
 def test_feedthrough_under_feedback_is_questioned():
     log = sysid.Log(*closed_loop(0, integral=0.2, dither=0.1, load=0))
-    assert "feedthrough_under_feedback" in codes(sysid.identify(log, direct=True))
+    assert "feedthrough_under_feedback" in codes(sysid.identify(log, direct=True, auto=False))
 
 
 def test_a_real_integrator_is_not_called_drift(plants):
     _, x, u = plants.run(truth=sysid.Model([[1.0]], [[0.1]]), steps=600, sensor=0.05, process=0.01)
-    assert not sysid.identify(sysid.Log(x, u)).warnings
+    assert not sysid.identify(sysid.Log(x, u), auto=False).warnings
 
 
 def test_an_input_that_moves_between_rows_is_no_controller():
@@ -178,8 +182,8 @@ def test_an_input_that_moves_between_rows_is_no_controller():
     u = lfilter([1], np.poly([0.96, 0.96]), rng.standard_normal((9000, 1)), axis=0)
     x = sysid.Model([[0.98]], [[0.03]]).simulate(u / u.std(), [0])[::15]
     log = sysid.Log(x + 0.02 * rng.standard_normal(x.shape), u[::15] / u.std())
-    assert advice(sysid.identify(log)) == {"direct": True}
-    fit = sysid.identify(log, direct=True)
+    assert advice(sysid.identify(log, auto=False)) == {"direct": True}
+    fit = sysid.identify(log, direct=True, auto=False)
     assert not {"feedthrough_under_feedback", "unmodelled_feedback", "no_dither"} & {*codes(fit)}
     assert fit.model.gains == pytest.approx(1.5, rel=0.02)
 
@@ -189,12 +193,14 @@ def test_a_coarse_sensors_rounding_is_no_fault_of_the_model_but_a_delay_still_is
     y = np.round(sysid.Model([[0.98]], [[0.06]]).simulate(u, [0]) / 0.4) * 0.4
     assert not any(
         code.startswith(("missing_", "unexplained_", "faulty_"))
-        for code in codes(sysid.identify(sysid.Log(y, u)))
+        for code in codes(sysid.identify(sysid.Log(y, u), auto=False))
     )
-    assert "missing_delay" in codes(sysid.identify(sysid.Log(y[:-12], u[12:])))
+    assert "missing_delay" in codes(sysid.identify(sysid.Log(y[:-12], u[12:]), auto=False))
 
 
 @pytest.mark.slow
 def test_a_drift_that_swings_is_mostly_named():
     cases = [field_case("drift", seed) for seed in range(52002, 52042, 4)]  # with three sensors
-    assert sum(advice(sysid.identify(case.logs)) == {"drift": True} for case in cases) >= 9
+    assert (
+        sum(advice(sysid.identify(case.logs, auto=False)) == {"drift": True} for case in cases) >= 9
+    )

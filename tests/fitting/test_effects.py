@@ -68,7 +68,7 @@ def test_stating_an_effect_removes_its_harm_and_the_errors_cover(effect):
     for name in ("A", "B", "D"):
         miss = np.abs(getattr(fit.model, name) - getattr(case.truth, name))
         assert (miss <= 3.5 * getattr(fit.stderr, name)).all()
-    ignoring = sysid.identify(case.logs, noise="process")
+    ignoring = sysid.identify(case.logs, noise="process", auto=False)
     assert (
         sysid.model_error(fit.model, case.truth) < sysid.model_error(ignoring.model, case.truth) / 3
     )

@@ -229,7 +229,7 @@ def test_a_fit_too_large_for_memory_is_refused_with_its_need(monkeypatch):
 )
 def test_measured_logs_come_within_two_points_of_the_better_peer(name, pattern, least):
     train, test = real_logs.split(name, pattern)
-    fit = sysid.identify(train)
+    fit = sysid.identify(train, auto=False)
     assert fit.status == "converged"
     assert real_logs.simulation_fit(fit.model, test) >= least
 
@@ -237,7 +237,7 @@ def test_measured_logs_come_within_two_points_of_the_better_peer(name, pattern, 
 def test_a_large_model_reaches_the_optimum_and_the_errors_of_exact_scoring(monkeypatch):
     case = open_loop_case(12, 6, 700, seed=3)
     fit = sysid.identify(case.log)
-    monkeypatch.setattr(refiner, "_LARGE", np.inf)
+    monkeypatch.setattr(refiner, "LARGE", np.inf)
     monkeypatch.setattr("sysid.estimate.derivatives._EXACT_ROW", np.inf)
     exact = sysid.identify(case.log, start=case.truth)
     assert fit.status == exact.status == "converged"
@@ -246,9 +246,9 @@ def test_a_large_model_reaches_the_optimum_and_the_errors_of_exact_scoring(monke
 
 
 @pytest.mark.usefixtures("shared_data")
-def test_the_BIC_is_at_the_maximum_even_where_a_rival_simulates_better():
+def test_the_BIC_is_at_the_maximum_even_where_another_fit_simulates_better():
     train = real_logs.split("building", "every 1")[0]
-    plain, grown = (sysid.identify(train, hidden=hidden) for hidden in (0, 1))
+    plain, grown = (sysid.identify(train, hidden=hidden, auto=False) for hidden in (0, 1))
     assert grown.noise == "measurement"
     assert grown.log_likelihood > plain.log_likelihood
     assert grown.bic < 2655 < plain.bic

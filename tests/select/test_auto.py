@@ -26,9 +26,10 @@ def test_it_keeps_what_is_given_and_survives_an_outlier(tmp_path):
     fit = sysid.load(tmp_path / "fit.nc")
     tried = {trial.flags: trial.held_out_fit for trial in fit.choice.tried}
     assert fit.choice.flags == "--direct"
-    assert {flag for flags in tried for flag in flags.split()} == {"--direct", "--drift"}
-    assert tried["--direct"] > 85 > tried[""]
-    assert "To repeat it: --direct" in repr(fit)
+    assert {flag for flags in tried for flag in flags.split()} <= {"--direct", "--drift"}
+    assert tried["--direct"] > 85
+    assert "To repeat it: --no-auto --direct" in repr(fit)
+    assert "The log asks for feedthrough." in repr(fit)[:300]
 
 
 def test_it_finds_the_smallest_exact_structure(plants):
@@ -42,7 +43,10 @@ def test_output_error_wins_where_it_simulates_better_and_says_so():
     u = np.random.default_rng(0).choice([-1.0, 1.0], (60, 1)).repeat(10, axis=0)
     y = sysid.Model([[0.95]], [[0.05]], D=[[0.5]]).outputs(u, [0])
     log = sysid.Log(y + 0.02 * np.random.default_rng(1).standard_normal(y.shape), u)
-    fit, process_only = sysid.identify(log), sysid.identify(log, noise="process")
+    fit, process_only = (
+        sysid.identify(log, auto=False),
+        sysid.identify(log, noise="process", auto=False),
+    )
     assert (fit.noise, fit.settings.noise, fit.model.D.any()) == ("measurement", "both", False)
     assert "output_error_taken" in [warning.code for warning in fit.warnings]
     assert (

@@ -113,7 +113,7 @@ def test_a_controller_that_is_wrongly_claimed_does_no_harm(kind):
 
 @pytest.mark.usefixtures("shared_data")
 def test_a_wall_whose_flux_follows_its_input_at_once_is_no_loop():
-    fit = sysid.identify(plants.split("wall", 0.25)[0], hidden=1)
+    fit = sysid.identify(plants.split("wall", 0.25)[0], hidden=1, auto=False)
     assert fit.controller is None
     assert "missing_feedthrough" in codes(fit)
 

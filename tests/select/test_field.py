@@ -108,13 +108,13 @@ def loop_with_a_slow_load(seed):
 
 
 def test_a_dead_time_in_a_loop_with_a_slow_load_is_no_hidden_state():
-    assert advice(sysid.identify(loop_with_a_slow_load(0))) == {"delay": {"u1": 6}}
+    assert advice(sysid.identify(loop_with_a_slow_load(0), auto=False)) == {"delay": {"u1": 6}}
 
 
 @pytest.mark.slow
 def test_a_hidden_state_alone_is_never_advised_for_a_loops_dead_time():
     logs = map(loop_with_a_slow_load, range(20))
-    found = [advice(sysid.identify(log, feedback=True)) for log in logs]
+    found = [advice(sysid.identify(log, feedback=True, auto=False)) for log in logs]
     assert {"hidden": 1} not in found
     assert found.count({"delay": {"u1": 6}}) >= 18
 
@@ -132,7 +132,9 @@ def test_rounding_draws_no_hidden_state(differenced):
 def test_a_dead_time_on_a_coarse_sensor_is_named():
     u = steps(np.random.default_rng(1), 1500, 75)
     y = np.round(2.2 * lag(0.97, u, 12) / 0.25) * 0.25
-    assert advice(sysid.identify(sysid.Log(y, u)))["delay"]["u1"] == pytest.approx(12, abs=1)
+    assert advice(sysid.identify(sysid.Log(y, u), auto=False))["delay"]["u1"] == pytest.approx(
+        12, abs=1
+    )
 
 
 def test_it_says_when_no_model_structure_beats_a_constant():
@@ -141,15 +143,14 @@ def test_it_says_when_no_model_structure_beats_a_constant():
     assert "no_predictive_model" in said(sysid.identify(log, auto=True))
 
 
-def test_it_does_not_choose_an_average_but_a_warning_advises_one():
+def test_an_average_is_chosen_or_else_advised():
     rng = np.random.default_rng(0)
     u = steps(rng, 1200, 6)
     y = np.column_stack([lag(0.9, u), np.convolve(lag(0.5, u), np.ones(12) / 12)[:1200]])
     y[np.arange(1200) % 12 < 11, 1] = np.nan
     log = sysid.Log(y + 0.01 * rng.standard_normal(y.shape), u)
-    fit = sysid.identify(log, auto=True, hidden=0, delay=0)
-    assert not any("--average" in trial.flags for trial in fit.choice.tried)
-    assert advice(fit) == {"average": {"x2": 12}}
+    assert sysid.identify(log).choice.flags == "--average x2=12"
+    assert advice(sysid.identify(log, auto=False)) == {"average": {"x2": 12}}
 
 
 @pytest.mark.slow
