@@ -119,8 +119,8 @@ class Policy:
     unexplained_input: float = 0.1
     # The scaled gain beyond which a controller may be feedthrough, run backwards.
     large_controller_gain: float = 2.0
-    # The share of its BIC gain that a controller with a lag keeps, as it can mimic feedthrough.
-    lag_controller_discount: float = 0.95
+    # The ratio of their BIC gains above which a controller and feedthrough mimic each other.
+    feedthrough_tie_ratio: float = 0.95
     # The share that a controller must reach of the BIC gain of one that saw only logged samples.
     controller_gain_share: float = 0.8
     # The factor within which the dither's variance matches on a log that the same controller ran.

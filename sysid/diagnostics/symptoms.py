@@ -15,6 +15,7 @@ from sysid.model.modes import integrates, runs_away
 from sysid.posing.problem import Problem
 
 _MOST_EQUATIONS = 20_000
+_LONG_RUN = 5 * POLICY.slow_mode  # steps
 _MOST_REGRESSIONS = 32  # pairs of a sensor and an input, beyond which that test costs too much
 
 
@@ -48,9 +49,9 @@ def symptoms(problem: Problem, residuals: Array, A: Array, *, black_box: bool) -
         not_white = coloured(residuals)
         following = following_inputs(problem, residuals)
 
-    may_hide_a_fault = black_box and (
-        integrates(problem, A, POLICY.slow_mode) or has_cancelling_entries(problem, A)
-    )
+    # Beside a short run every mode is slow.
+    slow = problem.duration > _LONG_RUN and integrates(problem, A, POLICY.slow_mode)
+    may_hide_a_fault = black_box and (slow or has_cancelling_entries(problem, A))
     overall_p = 3 * min(white_p, input_p, mean_p)  # by Bonferroni's rule
     return Symptoms(
         coloured=not_white,

@@ -126,7 +126,7 @@ class Refiner:
         at = replace(at, theta=next(theta for theta in inside if theta is not None))
         posterior = Posterior(Scoring(self.likelihood, at), self.plant.table)
         point = at.vector()
-        for weight in _BARRIER_WEIGHTS:
+        for weight in _BARRIER_WEIGHTS[:1] if rough else _BARRIER_WEIGHTS:
             barred = Stabilised(posterior, at.theta.shape, weight)
             found = descent(barred, point)
             point = found.point

@@ -123,6 +123,11 @@ def _stand_in(pool: Pool, best: Candidate, suspects: list[int]) -> Feedback | No
     The Gaussian likelihood uses only second moments, so that removes the bias as well as the true
     law would. It has no other use, and a complete log has no bias.
     """
+    # What an input does only as each run opens, as a dose does, the law's own state would predict.
+    problem = best.problem
+    moved = np.diff(problem.commands, axis=0, prepend=0) != 0
+    moves = moved[problem.step_in_run > _LONGER_PAST].sum(axis=0)
+    suspects = [j for j in suspects if moves[j] >= POLICY.fewest_samples]
     if not suspects or _is_complete(best):
         return None
     if best.rejected and not (best.settings.feedback or best.responding_inputs(least_lag=1)):
@@ -209,13 +214,20 @@ def _feedthrough_explains(
         return True  # and so does one whose effect the model gets wrong
     if open_loop.settings.direct or "direct" in pool.kind.refused or open_loop.refiner.large:
         return False
-    needed = gain
     law = closed_loop.settings.law
-    if law and law.lag and not law.stand_in:
-        # That can be such a plant run backwards, which gains a little by also describing the
-        # input's own spectrum. A stand-in's gain is already without that.
-        needed *= POLICY.lag_controller_discount
-    return any(compare(open_loop, direct) > needed for direct in switch("direct")(pool, open_loop))
+    assert law
+    for direct in switch("direct")(pool, open_loop):
+        needed = gain
+        if opposing_feedthrough(direct)[list(law.inputs)].any():
+            # A controller's gain goes against the plant's, so it wins a near tie.
+            needed /= POLICY.feedthrough_tie_ratio
+        elif law.lag and not law.stand_in:
+            # That can be such a plant run backwards, which gains a little by also describing the
+            # input's own spectrum. A stand-in's gain is already without that.
+            needed *= POLICY.feedthrough_tie_ratio
+        if compare(open_loop, direct) > needed:
+            return True
+    return False
 
 
 def _explains_inputs(open_loop: Candidate, closed_loop: Candidate) -> bool:

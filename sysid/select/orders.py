@@ -9,6 +9,7 @@ import numpy as np
 
 from sysid.common.checks import Array
 from sysid.common.policy import POLICY
+from sysid.data.lags import Spans
 from sysid.data.limits import MAX_STATES
 from sysid.data.model import Model
 from sysid.data.settings import Settings
@@ -19,6 +20,7 @@ from sysid.kernel.simulation import readings, run_forward
 from sysid.kinds.free import Free
 from sysid.model.modes import runs_away
 from sysid.select.candidate import Candidate
+from sysid.select.delays import with_delay
 from sysid.select.pool import Pool
 
 MOST_OUTPUT_ERROR = 6  # hidden states, up to which an order gets an output-error fit
@@ -149,10 +151,17 @@ def grow(pool: Pool, best: Candidate, *, may_add_feedthrough: bool) -> Iterator[
             yield latest
 
 
-def shrink(pool: Pool, best: Candidate) -> Iterator[Candidate]:
-    """One hidden state fewer. A large model keeps the order that it was offered."""
-    if not best.refiner.large:
-        yield at_order(pool, best, best.settings.hidden - 1, best)
+def shrink(spans: Spans, pool: Pool, best: Candidate) -> Iterator[Candidate]:
+    """One hidden state fewer, perhaps for one more step of a delay that it imitated. A large model
+    keeps the order that it was offered."""
+    if best.refiner.large:
+        return
+    fewer = replace(best.settings, hidden=best.settings.hidden - 1)
+    yield at_order(pool, best, fewer.hidden, best)
+    for name, steps in best.settings.delay.items():
+        span = spans.get(name)
+        if name in spans and not (span and steps >= span[1]):
+            yield pool.challenger(best, with_delay(fewer, name, steps + 1), best)
 
 
 def at_order(pool: Pool, best: Candidate, hidden: int, *near: Candidate | None) -> Candidate:

@@ -65,9 +65,9 @@ def stepwise(pool: Pool, start: Candidate, unresolved: Unresolved) -> Path:
     last_gains: dict[str, float] = {}
     for made in range(MOST_MOVES + 1):
         allowed = _moves(pool, best, unresolved, first=not made)
-        # Drift triples the filter's states, so without a slow mode it is the last resort.
-        if "drift" not in last_gains and not integrates(best.problem, best.A, POLICY.slow_mode):
-            last_gains["drift"] = 0.0
+        # Levels are dear to fit, so without a slow mode they are the last resort.
+        if not integrates(best.problem, best.A, POLICY.slow_mode):
+            last_gains = {"drift": 0.0, "level_steps": 0.0} | last_gains
         gains: Gains = {}
         for offers in _lazily(pool, best, allowed, last_gains, visited):
             gains |= offers
@@ -116,7 +116,7 @@ def _moves(pool: Pool, best: Candidate, unresolved: Unresolved, *, first: bool) 
     if "late_sensors" in options:
         allowed["late_sensors"] = partial(delay_a_sensor, stated=unresolved.stated_sensors)
     if "hidden" in exchangeable:
-        allowed["fewer states"] = orders.shrink
+        allowed["fewer states"] = partial(orders.shrink, spans)
     # Whatever was added may only have hidden the signs of a missing state.
     if "hidden" in options and (suspicious or not (first or best.exact)):
         allowed["more states"] = grow

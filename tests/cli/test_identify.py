@@ -103,7 +103,7 @@ def test_every_option_reaches_the_estimator(run, monkeypatch):
         "hidden": 1,
         "robust": False,
         "sparse": True,
-        "auto": False,
+        "auto": None,
         "refine": False,
         "relaxation": sysid.Parabolic(backend="scs", balanced=False, momentum=0, max_rounds=3),
         "start": None,

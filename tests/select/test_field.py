@@ -109,6 +109,8 @@ def loop_with_a_slow_load(seed):
 
 def test_a_dead_time_in_a_loop_with_a_slow_load_is_no_hidden_state():
     assert advice(sysid.identify(loop_with_a_slow_load(0), auto=False)) == {"delay": {"u1": 6}}
+    model = sysid.identify(loop_with_a_slow_load(0)).model
+    assert (model.delay.tolist(), model.D.any()) == ([6], False)
 
 
 @pytest.mark.slow

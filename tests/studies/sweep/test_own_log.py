@@ -58,7 +58,9 @@ def test_a_hidden_state_is_fitted_and_counted():
     log = logged()
     one_sensor = sysid.Log(log.states[:, 0], log.inputs)
     with_it = sweep(one_sensor, ratios=0.6, seeds=1, hidden=1)
-    assert with_it.error < 1e-6 < sweep(one_sensor, ratios=0.6, seeds=1).error
+    assert with_it.error < 1e-6 < sweep(one_sensor, ratios=0.6, seeds=1, auto=False).error
+    chosen = sweep(one_sensor, ratios=0.6, seeds=1)
+    assert (chosen.hidden, chosen.error.item()) == (1, with_it.error.item())
     assert with_it.unknowns == sysid.identify(one_sensor, hidden=1).unknowns
 
 
