@@ -186,6 +186,15 @@ def at_listed_orders():
         yield from _with_mean(rows)
 
 
+def _scan(train):
+    """Every peer, and the one that best simulates the training rows."""
+    families = _arx_models, _subspace_models
+    peers = [
+        model for order in range(1, 7) for family in families for model in family(train, order)
+    ]
+    return peers, max(peers, key=lambda one: score(one, train))
+
+
 def automatic():
     """The peers are ARX and SIPPY at orders 1 to 6. The one chosen best simulates its own rows."""
     sets = {
@@ -195,22 +204,17 @@ def automatic():
     for title, logs in (sets | {"field": {name: field_split(name) for name in FIELD}}).items():
         rows = []
         for name, (train, test) in logs.items():
-            fit, seconds = timed(sysid.identify, train, auto=True, progress=False)
-            peers = [
-                model
-                for order in range(1, 7)
-                for family in (_arx_models, _subspace_models)
-                for model in family(train, order)
-            ]
+            fit, seconds = timed(sysid.identify, train)
+            (peers, chosen), peers_seconds = timed(_scan, train)
             rows.append(
                 {
                     "logs": title,
                     "plant": name,
-                    "auto": score(fit.model, test),
-                    "default": score(sysid.identify(train).model, test),
-                    "peer, chosen": score(max(peers, key=lambda one: score(one, train)), test),
+                    "sysid": score(fit.model, test),
+                    "peer, chosen": score(chosen, test),
                     "peer, in hindsight": max(score(one, test) for one in peers),
                     "seconds": seconds,
+                    "peers' seconds": peers_seconds,
                     "chose": fit.choice.flags,
                 }
             )

@@ -9,6 +9,7 @@ from experiments.benchmark import (
     glitches,
     hard,
     in_use,
+    modes,
     nonlinear,
     nonlinear_starts,
     physical,
@@ -38,6 +39,7 @@ SECTIONS = {
     "hidden": real_logs.with_hidden_states,
     "plants": plants.at_listed_orders,
     "auto": plants.automatic,
+    "modes": modes.without_the_order,
     "effects": effects.stated,
     "effects-found": effects.found,
     "false-delays": effects.false_delays,
@@ -83,5 +85,5 @@ def measured(name):
 
 
 def needs_data(name):
-    of_logs = SECTIONS[name].__module__ in (real_logs.__name__, plants.__name__)
+    of_logs = SECTIONS[name].__module__ in (real_logs.__name__, plants.__name__, modes.__name__)
     return of_logs or SECTIONS[name] in (feedback.measured, nonlinear.measured, in_use.cycler)

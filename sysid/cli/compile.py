@@ -44,6 +44,8 @@ def _fit_matrices() -> None:
     for n in (2, 10):
         log = sysid.lqr_case(n=n, m=n, steps=201, every=2, sensor_noise=0.01).log
         _fit_and_use(log)
+    # The choice of structure has loops of its own.
+    sysid.identify(_lag_logs()[0], auto=True)
 
 
 def _fit_equations() -> None:

@@ -36,7 +36,7 @@ _UNSTABLE_MODEL = FitWarning(
 )
 _STOPPED_SHORT = FitWarning(
     "choice_stopped_short",
-    f"The choice of model structure stopped after {MOST_MOVES} changes, while more still gained. "
+    f"The choice of model structure stopped after {MOST_MOVES} changes, and more may gain. "
     "To go on from here, give the flags that it chose.",
 )
 _FEEDTHROUGH_UNDER_FEEDBACK = FitWarning(
@@ -130,8 +130,8 @@ def _cause(fitted: Candidate, diagnosis: Diagnosis, *, auto: bool) -> tuple[str,
     if cure:
         code, text = _missing_effect(base, cure)
         if _changed_settings(base, cure) > 1:
-            text += f" In all, it supports {flags_of(cure.settings)}."
-        elif cure.rejected and not auto:
+            text += f" With what else it supports, that is {flags_of(cure.settings)}."
+        if cure.rejected and not auto:
             text += " That may not be all: auto=True (--auto) tries more."
         return code, text
 

@@ -12,6 +12,7 @@ from sysid.select.delays import find_delays
 from sysid.select.pool import Pool
 from sysid.select.stepwise import OPTIONS, Unresolved, stepwise
 
+_MOST_CAUSES = 2
 _REFIT_ITERATIONS = 12
 
 
@@ -36,7 +37,7 @@ def diagnose(pool: Pool, fitted: Candidate, searched: Unresolved) -> Diagnosis |
             return None
         return Diagnosis(fitted, output_error, coarse=True)
 
-    path = stepwise(pool, fitted, _not_yet_searched(pool, fitted, searched))
+    path = stepwise(pool, fitted, _not_yet_searched(pool, fitted, searched), _MOST_CAUSES)
     cure = None if path.best is fitted else path.best
     change = None
     if fitted.change_point:

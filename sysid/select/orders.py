@@ -26,6 +26,7 @@ from sysid.select.pool import Pool
 MOST_OUTPUT_ERROR = 6  # hidden states, up to which an order gets an output-error fit
 _MOST_EQUATIONS = 40_000
 _NOISE_STATES = 1  # beyond those that the response to the inputs needs
+_MOST_REFILLS = 6
 _LEAST_ROWS = 12  # of the longest run, for a past and a future
 
 
@@ -40,7 +41,24 @@ class Offers:
             _completed(replace(source, refiner=refiner)),
             self._problem.drive[:, : self._problem.m],
         )
+        self._sampled = ~self._problem.unknown[:, : self._problem.sensors]
         self._subspace = Subspace(y, u, self._problem.step_in_run)
+        if not self._sampled.all() and simulation_can_judge(source):
+            self._refill(source)
+
+    def _refill(self, source: Candidate) -> None:
+        """Gaps that a poor model has filled dilute the response. So they are filled again by the
+        decomposition's own model, for as long as that explains the samples better."""
+        likelihood, rng = source.refiner.likelihood, np.random.default_rng(0)
+        innovations = likelihood.filter(source.estimate.parameters).innovations
+        left = np.sqrt(np.nanmean(likelihood.sensing.by_sensor(innovations) ** 2, axis=0))
+        for _ in range(_MOST_REFILLS):
+            y, simulated = self._subspace.y, self._subspace.simulated(self._subspace.significant)
+            errors = np.sqrt(np.mean((y - simulated) ** 2, axis=0, where=self._sampled))
+            if not errors.sum() < POLICY.clear_error_ratio * left.sum():
+                return
+            filled = np.where(self._sampled, y, simulated + errors * rng.standard_normal(y.shape))
+            self._subspace, left = replace(self._subspace, y=filled), errors
 
     @cached_property
     def predicting(self) -> int:
@@ -51,8 +69,12 @@ class Offers:
     def simulating(self) -> int:
         """Of those, as many as each clearly improve the free simulation."""
         sensors = self._problem.sensors
-        errors = [self._subspace.simulation_error(sensors + k) for k in range(self.predicting + 1)]
+        orders = range(sensors, sensors + self.predicting + 1)
+        errors = [self._subspace.simulation_error(n, self._sampled) for n in orders]
         return int(np.argmin(errors / POLICY.state_error_ratio ** np.arange(len(errors))))
+
+    def responds_at_once(self, hidden: int) -> bool:
+        return self._subspace.responds_at_once(self._problem.sensors + hidden)
 
     def has_feedthrough(self, hidden: int) -> bool:
         return self._subspace.has_feedthrough(self._problem.sensors + hidden)
@@ -122,11 +144,12 @@ def grow(pool: Pool, best: Candidate, *, may_add_feedthrough: bool) -> Iterator[
     has_ladder = best.settings.process_covariance == "auto" and not best.problem.structured
     by_simulation = has_ladder and simulation_can_judge(best) and not best.refiner.large
 
-    # Many states can imitate a delay, so the first one comes alone and lets the delays compete.
-    offered = offers(pool, best) if hidden else None
+    offered = offers(pool, best)
     if offered:
         wanted = min(offered.simulating if by_simulation else offered.predicting, most)
-        if wanted > max(hidden + 2, MOST_OUTPUT_ERROR if by_simulation else 0):
+        far = wanted > max(hidden + 2, MOST_OUTPUT_ERROR if by_simulation else 0)
+        # Where many states may imitate a delay, the first comes alone and lets the delays compete.
+        if far and (hidden or offered.responds_at_once(wanted)):
             settings = replace(best.settings, hidden=wanted)
             if may_add_feedthrough and not settings.law:
                 settings = replace(settings, direct=offered.has_feedthrough(wanted))

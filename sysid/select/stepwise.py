@@ -57,13 +57,13 @@ class Path:
     stopped_short: bool = False
 
 
-def stepwise(pool: Pool, start: Candidate, unresolved: Unresolved) -> Path:
-    """Ends at the structure from which every move has failed."""
+def stepwise(pool: Pool, start: Candidate, unresolved: Unresolved, most: int = MOST_MOVES) -> Path:
+    """Ends at the structure from which every move has failed, or after the `most` moves."""
     best, total = start, 0.0
     tried = {flags_of(start.settings): (start, 0.0)}
     visited = set(tried)
     last_gains: dict[str, float] = {}
-    for made in range(MOST_MOVES + 1):
+    for made in range(most):
         allowed = _moves(pool, best, unresolved, first=not made)
         # Levels are dear to fit, so without a slow mode they are the last resort.
         if not integrates(best.problem, best.A, POLICY.slow_mode):
@@ -79,10 +79,11 @@ def stepwise(pool: Pool, start: Candidate, unresolved: Unresolved) -> Path:
         winner = max(bics, key=gains.__getitem__, default=None)
         if winner is None or not gains[winner] > 0:
             return Path(best, dict(tried.values()), total)
-        if made < MOST_MOVES:
-            best, total = winner, total + gains[winner]
-            tried[flags_of(best.settings)] = best, bics[best]
-            visited.add(flags_of(best.settings))
+        best, total = winner, total + gains[winner]
+        tried[flags_of(best.settings)] = best, bics[best]
+        visited.add(flags_of(best.settings))
+        if last_gains.get("delays", 0) > 0:  # it must not wait while states come to imitate it
+            last_gains["delays"] = np.inf
     return Path(best, dict(tried.values()), total, stopped_short=True)
 
 

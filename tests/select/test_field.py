@@ -109,8 +109,10 @@ def loop_with_a_slow_load(seed):
 
 def test_a_dead_time_in_a_loop_with_a_slow_load_is_no_hidden_state():
     assert advice(sysid.identify(loop_with_a_slow_load(0), auto=False)) == {"delay": {"u1": 6}}
-    model = sysid.identify(loop_with_a_slow_load(0)).model
-    assert (model.delay.tolist(), model.D.any()) == ([6], False)
+    fit = sysid.identify(loop_with_a_slow_load(0))
+    (row,) = fit.step_table().itertuples()
+    assert row.dead_time_low <= 6 <= row.dead_time_high
+    assert (row.dead_time, fit.model.D.any()) == (pytest.approx(6, abs=1), False)
 
 
 @pytest.mark.slow

@@ -20,6 +20,7 @@ _MOST_COLUMNS = 220  # of the past, unless a few lags of many channels take more
 _LEAST_HORIZON = 4
 _ROWS_FOR_A_COLUMN = 8  # of the past, so that the decomposition does not fit the noise
 _SCORED_ROWS = 4000
+_AT_ONCE = 0.2  # of its largest response to a pulse, within two steps
 _RIDGE = 1e-11
 
 
@@ -72,15 +73,30 @@ class Subspace:
         without, with_it = (np.linalg.slogdet(left.T @ left)[1] for left in (root, root[m:]))
         return bool(count * (without - with_it) > m * sensors * np.log(count * sensors))
 
-    def simulation_error(self, n: int) -> float:
-        """The RMS error of that order's model over the sensors' own spread, as their mean."""
+    @property
+    def significant(self) -> int:
+        return min(self._decomposed.significant, self.most_states)
+
+    def simulated(self, n: int, rows: slice = slice(None)) -> Array:
+        """What the model of that order makes of the inputs."""
         A, B, C, D = self._realisation(n)
-        rows = slice(_SCORED_ROWS)
-        y, given, begin = self.y[rows], self._present()[rows], self._states[rows, :n].copy()
+        given, begin = self._present()[rows], self._states[rows, :n].copy()
         fresh = np.repeat(self.step[rows, None] <= self.horizon, n, axis=1)
-        errors = y - given @ D.T - run_forward(A, given @ B.T, fresh, begin) @ C.T
-        rms = np.sqrt(np.mean(errors[self._usable[rows]] ** 2, axis=0))
-        return float(np.nan_to_num(np.mean(rms / y.std(axis=0)), nan=np.inf))
+        return np.asarray(run_forward(A, given @ B.T, fresh, begin) @ C.T + given @ D.T)
+
+    def simulation_error(self, n: int, sampled: Mask) -> float:
+        """At the true samples, over each sensor's spread, as their mean."""
+        rows = slice(_SCORED_ROWS)
+        scored = sampled[rows] & self._usable[rows, None]
+        squares = np.mean((self.y[rows] - self.simulated(n, rows)) ** 2, axis=0, where=scored)
+        return float(np.nan_to_num(np.mean(np.sqrt(squares) / self.y.std(axis=0)), nan=np.inf))
+
+    def responds_at_once(self, n: int) -> bool:
+        """To every input. If not, its states may only imitate a delay."""
+        A, B, C, D = self._realisation(n)
+        pulses = [D, *(C @ np.linalg.matrix_power(A, k) @ B for k in range(2 * n))]
+        sizes = np.linalg.norm(pulses, axis=1)[:, :-1]
+        return bool((sizes[:3].max(axis=0) > _AT_ONCE * sizes.max(axis=0)).all())
 
     def measured_first(self, n: int, *, feedthrough: bool) -> tuple[Array, Array, Array]:
         """A, B and D of that order, in a basis whose leading states are what the sensors read. B
