@@ -47,6 +47,25 @@ def log():
     return sysid.lqr_case(n=2, m=1, steps=60, every=2, sensor_noise=0.01).log
 
 
+@pytest.mark.parametrize(
+    ("file", "kind", "value", "stderr"),
+    [
+        ("matrices", "matrices", -2.118870350, 0.0225065),
+        ("exact-times", "matrices at exact times", 0.923299680, 0.0231651),
+        ("rates", "rates", 0.924095736, 0.0232855),
+        ("equations", "equations", -2.125405712, 0.0206911),
+    ],
+)
+def test_version_4_stays_readable(file, kind, value, stderr, tmp_path):
+    """Two tanks in series, with the forecast that each fit gave before it was saved."""
+    fit = sysid.load(VERSION_1.with_name(f"fit-v4-{file}.nc"))
+    ahead = fit.forecast(np.ones((4, 1))).isel(time=-1, state=1)
+    assert fit.fitted.kind == kind
+    assert ahead.value.item() == pytest.approx(value, rel=1e-6)
+    assert ahead.stderr.item() == pytest.approx(stderr, rel=1e-3)
+    assert_round_trip(fit, tmp_path)
+
+
 def test_version_3_stays_readable(tmp_path):
     """A lag under u = −1.5 y − 0.12 Σy with dither, beside a logged set point."""
     fit = sysid.load(VERSION_1.with_name("fit-v3.nc"))
