@@ -30,7 +30,7 @@ def assert_same(one, other):
     elif isinstance(one, np.ndarray):
         np.testing.assert_array_equal(one, other, strict=True)
     else:
-        assert one == other
+        assert one == other or (np.isnan(one) and np.isnan(other))
 
 
 def assert_round_trip(fit, folder):
