@@ -10,10 +10,8 @@ from functools import partial
 import numpy as np
 
 from sysid.common.pace import go_on
-from sysid.common.policy import POLICY
 from sysid.data.lags import Spans
 from sysid.data.settings import flags_of
-from sysid.model.modes import integrates
 from sysid.select import moves, orders
 from sysid.select.candidate import Candidate
 from sysid.select.delays import better_delays
@@ -65,9 +63,6 @@ def stepwise(pool: Pool, start: Candidate, unresolved: Unresolved, most: int = M
     last_gains: dict[str, float] = {}
     for made in range(most):
         allowed = _moves(pool, best, unresolved, first=not made)
-        # Levels are dear to fit, so without a slow mode they are the last resort.
-        if not integrates(best.problem, best.A, POLICY.slow_mode):
-            last_gains = {"drift": 0.0, "level_steps": 0.0} | last_gains
         gains: Gains = {}
         for offers in _lazily(pool, best, allowed, last_gains, visited):
             gains |= offers
