@@ -32,7 +32,7 @@ _LONG = 20_000  # equations; the search has then run on a part, and left little 
 _PASSES, _MOST_PASSES = 5, 200  # of L-BFGS, in place of one step of scoring, and in all
 _TOLERANCE = 1e-5  # nats for each entry of θ: a two-hundredth of its standard error
 _ROUGH = 0.02, (4, 0.5)  # the tolerance and the crawl; a better structure gains several nats
-_HIGH_ORDER_GAIN = 0.01  # nats a step for each entry, which moves it by a seventh of its error
+_HIGH_ORDER_GAIN = 0.002  # nats a sample, in a step: the innovations then fall by under 0.2%
 _BARRIER_WEIGHTS = (1.0, 0.1, 0.01, 0.001)  # in nats; the last one's pull on θ is negligible
 
 
@@ -111,7 +111,7 @@ class Refiner:
         `needed` value gives up."""
         tolerance, crawl = _ROUGH if rough else (_TOLERANCE * max(estimate.theta.size, 1), CRAWL)
         if self.plant.held_basis:
-            tolerance = _HIGH_ORDER_GAIN * self.plant.free.sum()
+            tolerance = _HIGH_ORDER_GAIN * self.problem.equations
             crawl = 3, 3 * tolerance
         descent = partial(descend, iterations=iterations, tolerance=tolerance, crawl=crawl)
         descent = partial(descent, needed=needed)

@@ -34,6 +34,7 @@ from sysid.select.candidate import Candidate
 from sysid.select.compare import logger
 
 _MOST_PASSES = 25
+_HIGH_ORDER_PASSES = 3  # each of which is dear, and whose start was near the optimum already
 _MOST_RESTARTS = 3
 _OPENING_ROWS = 2  # sampled rows of a run, which are enough to set a biased model's initial state
 _ITERATIONS = 6  # of each refit
@@ -62,7 +63,8 @@ def without_outliers(
     for restart in range(_MOST_RESTARTS + 1):
         trimming = _Trimming(runs, settings, latest, suspects)
         outliers, estimate, restart_without = trimming.run(left_out)
-        last = not settings.robust or restart == _MOST_RESTARTS
+        # A high order has only the one start, so a new search would find nothing new.
+        last = not settings.robust or restart == _MOST_RESTARTS or latest.plant.held_basis
         if last or restart_without is None or np.array_equal(restart_without, left_out):
             break
         left_out = restart_without
@@ -164,7 +166,7 @@ class _Trimming:
         """Moves `self.estimate`, and returns the deviations and the spikes under the last one."""
         visited = {spikes.tobytes()}
         previous_square = np.inf
-        for _ in range(_MOST_PASSES):
+        for _ in range(_HIGH_ORDER_PASSES if self.first.plant.held_basis else _MOST_PASSES):
             # On the way it is safer to leave out too much.
             left_out = deviations.beyond(self.resolution, POLICY.suspect_sigmas) | spikes | stuck
             refiner = self.first.refiner.on(self._without(left_out).trimmed())
