@@ -38,7 +38,7 @@ class FittedMatrices(FittedModel):
 
     kind: ClassVar[str] = "matrices"
 
-    @property
+    @cached_property
     def joint(self) -> Array:
         return joint_matrix(self.model)
 
@@ -132,7 +132,7 @@ class FittedRates(FittedMatricesAtExactTimes):
     written_covariance: Array
     disturbances: Array
 
-    @property
+    @cached_property
     def joint(self) -> Array:
         return self.written
 
