@@ -18,7 +18,10 @@ def stated(count=50, first=FIRST_SEED):
     for effect in EFFECTS:
         errors = []
         for case in (field_case(effect, seed) for seed in range(first, first + count)):
-            fits = sysid.identify(case.logs, **case.options), sysid.identify(case.twin)
+            fits = (
+                sysid.identify(case.logs, auto=False, **case.options),
+                sysid.identify(case.twin, auto=False),
+            )
             errors.append([sysid.model_error(fit.model, case.truth) for fit in fits])
         with_option, without_effect = np.transpose(errors)
         yield {

@@ -39,7 +39,7 @@ def stabilises(model, truth):
 def _both_ways(cases, **options):
     rows = []
     for case in cases:
-        fit, seconds = timed(sysid.identify, case.log, **options)
+        fit, seconds = timed(sysid.identify, case.log, auto=False, **options)
         given = sysid.identify(case.log, feedback=False, auto=False, **options)
         errors = [sysid.model_error(one.model, case.truth) for one in (fit, given)]
         rows.append((fit, given, case.truth, *errors, seconds))

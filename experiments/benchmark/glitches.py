@@ -27,7 +27,7 @@ def _robust_shooting(log):
 
 
 METHODS = {
-    "default": lambda log: sysid.identify(log).model,
+    "default": lambda log: sysid.identify(log, auto=False).model,
     "rounds": lambda log: sysid.identify(log, refine=False).model,
     "rounds, every sample kept": lambda log: sysid.identify(log, refine=False, robust=False).model,
     "shooting, Cauchy loss": _robust_shooting,
@@ -64,8 +64,10 @@ def noisy(count=20):
         for seed in range(FIRST_SEED, FIRST_SEED + count):
             case = open_loop_case(2 + seed % 4, 2, 800, seed)
             log, hit = glitched(case.log, share, 10, seed)
-            fit = sysid.identify(log)
-            ideal = sysid.identify(sysid.Log(np.where(hit, np.nan, log.states), log.inputs))
+            fit = sysid.identify(log, auto=False)
+            ideal = sysid.identify(
+                sysid.Log(np.where(hit, np.nan, log.states), log.inputs), auto=False
+            )
             errors = [sysid.model_error(one.model, case.truth) for one in (fit, ideal)]
             ratios.append(errors[0] / errors[1])
             wrong += int(np.sum(fit.outliers != hit))

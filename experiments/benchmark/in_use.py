@@ -154,7 +154,7 @@ def sparse(seeds=5):
     rows = {"dense": [], "pruned at 3 standard errors": [], "sparse=True": []}
     for seed in range(seeds):
         log, truth = network(seed)
-        dense, first = _timed(sysid.identify, log)
+        dense, first = _timed(sysid.identify, log, auto=False)
         A, B = (
             np.where(np.abs(getattr(dense.model, M)) < 3 * getattr(dense.stderr, M), 0, np.nan)
             for M in "AB"

@@ -21,7 +21,7 @@ FAMILIES = {
 
 
 def covered(case, **options):
-    fit, truth = sysid.identify(case.log, **options), case.truth
+    fit, truth = sysid.identify(case.log, auto=False, **options), case.truth
     found = {
         name: np.abs(getattr(fit.model, name) - getattr(truth, name)) <= 1.96 * error
         for name, error in vars(fit.stderr).items()
@@ -61,7 +61,7 @@ def bands(count=30):
         for case in (
             lab_case(seed, every, hold=hold) for seed in range(FIRST_SEED, FIRST_SEED + count)
         ):
-            fit = sysid.identify(case.log)
+            fit = sysid.identify(case.log, auto=False)
             inside.append(
                 100 * np.mean((np.abs(fit.states - case.states) < 1.96 * fit.states_stderr)[:, 1])
             )
