@@ -195,8 +195,13 @@ def _is_plainly_a_controller(
     if law.lag:
         return False
     explains_all = _explains_all(open_loop, inputs, open_loop.bic - closed_loop.bic)
+    return explains_all or _has_modest_gains(closed_loop)
+
+
+def _has_modest_gains(closed_loop: Candidate) -> bool:
+    """A plant with feedthrough, run backwards, is a controller whose gain is 1 / D."""
     largest_gain = np.abs(closed_loop.estimate.parameters.law).max()
-    return bool(explains_all or largest_gain < POLICY.large_controller_gain)
+    return bool(largest_gain < POLICY.large_controller_gain)
 
 
 def _explains_all(open_loop: Candidate, inputs: tuple[int, ...], bic_gain: float) -> bool:
@@ -218,7 +223,7 @@ def _feedthrough_explains(
     assert law
     for direct in switch("direct")(pool, open_loop):
         needed = gain
-        if opposing_feedthrough(direct)[list(law.inputs)].any():
+        if opposing_feedthrough(direct)[list(law.inputs)].any() and _has_modest_gains(closed_loop):
             # A controller's gain goes against the plant's, so it wins a near tie.
             needed /= POLICY.feedthrough_tie_ratio
         elif law.lag and not law.stand_in:
