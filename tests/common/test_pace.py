@@ -73,5 +73,8 @@ def test_progress_counts_the_candidates_and_needs_a_terminal(monkeypatch, capsys
     assert "[00:" not in capsys.readouterr().err
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setattr("tqdm.std.time", itertools.count().__next__)
+    monkeypatch.setenv("SYSID_THREADS", "1")  # side by side, the last to start has the label
     sysid.identify(LOGS, **options)
-    assert "trying --direct, candidates remaining: 2" in capsys.readouterr().err
+    shown = capsys.readouterr().err
+    assert "trying --direct, candidates remaining: 5" in shown
+    assert "trying --drift, candidates remaining: 1" in shown
