@@ -154,8 +154,9 @@ class _Screen:
         while total.any():
             row = int(np.flatnonzero(total >= total.max() * (1 - CLEAN))[-1])
             near = self._around(row)
-            rival = gains.of_others[near].max() * (POLICY.suspect_step_share if self._bent else 1)
-            if rival < total[row] + 2 * np.log(POLICY.odds):
+            share = POLICY.suspect_step_share if self._bent else 1
+            alternative = share * gains.of_others[near].max()
+            if alternative < total[row] + 2 * np.log(POLICY.odds):
                 return row
             total[near] = 0
         return None

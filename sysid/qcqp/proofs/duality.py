@@ -138,15 +138,15 @@ class _Lagrangian:
         if not (curved.any() and value > -math.inf):
             return float(value) if value > -math.inf else -math.inf
         g, to_bound = g[curved], to_bound[curved]
-        H, doubt = H[curved][:, curved], self.penalty[curved]
+        H, penalty = H[curved][:, curved], self.penalty[curved]
         cheaper = -2 * H.diagonal() * to_bound <= g**2
         values = value + np.array([0, to_bound[cheaper].sum()])
         slopes = np.column_stack([g, np.where(cheaper, 0, g)])
 
-        # H plus its doubt will do on one condition, and H less its doubt on none.
+        # H plus its penalty will do on one condition, and H less its penalty on none.
         least = -math.inf
         for sign in (1, -1):
-            factor = _if_definite(H + sparse.diags_array(sign * doubt))
+            factor = _if_definite(H + sparse.diags_array(sign * penalty))
             if factor is None:
                 break
             d = -factor.solve(slopes) / 2
@@ -157,16 +157,16 @@ class _Lagrangian:
         return float(least) if least < math.inf else -math.inf
 
     def _level(self, factor: SuperLU, steps: Array, curved: Mask) -> Mask:
-        """Whether L is level along the null space of H, so that adding the doubt hid no slope.
+        """Whether L is level along the null space of H, so that adding the penalty hid no slope.
 
-        The slope that the doubt absorbs must be rounding. Far along the null space any slope is,
+        The slope that the penalty absorbs must be rounding. Far along the null space any slope is,
         so the centre must not lie there.
         """
-        doubt, centre = self.penalty[curved], self.centre[curved]
-        null = factor.solve(doubt * centre)
-        near = doubt @ null**2 <= _ADRIFT**2 * (doubt @ (centre - null) ** 2)
+        penalty, centre = self.penalty[curved], self.centre[curved]
+        null = factor.solve(penalty * centre)
+        near = penalty @ null**2 <= _ADRIFT**2 * (penalty @ (centre - null) ** 2)
         rounding = ROUNDING * (self.entries * self.g_terms)[curved]
-        return np.asarray(near & (2 * doubt * abs(steps.T) <= rounding).all(axis=1))
+        return np.asarray(near & (2 * penalty * abs(steps.T) <= rounding).all(axis=1))
 
     def _to_bound(self, g: Array) -> Array:
         """The least of each g·d in the box."""

@@ -10,7 +10,7 @@ from sysid.reading.notes import Notes
 from sysid.reading.options import option
 from sysid.reading.records import Record
 
-_TWIN = 1e-3  # of a usual interval
+_NEAR_DUPLICATE = 1e-3  # of a usual interval
 
 
 def in_order(record: Record, plan: Plan, notes: Notes) -> Record:
@@ -31,23 +31,23 @@ def in_order(record: Record, plan: Plan, notes: Notes) -> Record:
 def without_extra_rows(record: Record, plan: Plan, notes: Notes) -> Record:
     """For a grid: without the rows between its steps that tell nothing."""
     if not any(plan.fills.get(channel) == "zero" for channel in record.channels):  # Events add up.
-        record = _without_twins(record, notes)
+        record = _without_near_duplicates(record, notes)
     return _without_events(record, notes)
 
 
-def _without_twins(record: Record, notes: Notes) -> Record:
+def _without_near_duplicates(record: Record, notes: Notes) -> Record:
     """A cycler writes a row again, a moment later, when its programme moves on."""
     intervals = np.diff(record.time)
-    if len(intervals) < 3 or intervals.min() >= _TWIN * intervals.mean():
+    if len(intervals) < 3 or intervals.min() >= _NEAR_DUPLICATE * intervals.mean():
         return record
-    twins = 1 + np.flatnonzero(intervals < _TWIN * np.quantile(intervals, 0.75))
-    if not len(twins) or not np.array_equal(
-        record.values[twins], record.values[twins - 1], equal_nan=True
+    duplicates = 1 + np.flatnonzero(intervals < _NEAR_DUPLICATE * np.quantile(intervals, 0.75))
+    if not len(duplicates) or not np.array_equal(
+        record.values[duplicates], record.values[duplicates - 1], equal_nan=True
     ):
         return record
     what = "Rows that repeat the one just before them, skipped"
-    notes.count(what, len(twins), record.place(twins[0]))
-    return record.take(np.delete(np.arange(len(record)), twins))
+    notes.count(what, len(duplicates), record.place(duplicates[0]))
+    return record.take(np.delete(np.arange(len(record)), duplicates))
 
 
 def _without_events(record: Record, notes: Notes) -> Record:

@@ -28,7 +28,7 @@ _NO_JITTER = 1e-3  # in steps
 _ROUNDED = 0.02  # of a step, as 0.33 h and 0.67 h are
 _BENT = 0.1  # of a step: an interval that the grid changes by more may well have been exact
 _MOSTLY_ABSENT = 2  # rows of the grid for each of the log's
-_TWINS_APART = 1000  # steps
+_DUPLICATES_APART = 1000  # steps
 _ENOUGH_BREAKS = 3
 _ENOUGH_INTERVALS = 20  # to judge a run's clock apart from those of the other runs
 
@@ -112,9 +112,9 @@ def lay_out(
 
 def _is_shredded(intervals: Array, step: float) -> bool:
     """Where all rows come in close twos or threes, the time between those is no outage."""
-    if len(intervals) == 0 or intervals.max() < _TWINS_APART * step:
+    if len(intervals) == 0 or intervals.max() < _DUPLICATES_APART * step:
         return False
-    breaks = np.flatnonzero(intervals >= _TWINS_APART * step)
+    breaks = np.flatnonzero(intervals >= _DUPLICATES_APART * step)
     return len(breaks) >= _ENOUGH_BREAKS and bool(2 <= np.median(np.diff(breaks)) <= 3)
 
 

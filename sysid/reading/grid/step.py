@@ -30,14 +30,14 @@ def own_step(intervals: Array, resolution: float) -> float | None:
         if share < 0.5 and single.sum() < min(3, len(intervals) / 3):
             break
         step = mean_step(intervals, float(intervals[single].mean()))
-        if share < 0.5 and _are_twins(intervals, step):
+        if share < 0.5 and _are_duplicates(intervals, step):
             break
         if is_regular(intervals, step):
             return _rounded(step, intervals, resolution)
     return None
 
 
-def _are_twins(intervals: Array, step: float) -> bool:
+def _are_duplicates(intervals: Array, step: float) -> bool:
     """Whether the short intervals only part close pairs of rows, and say nothing of the rest.
 
     If rows were absent at random, there would be intervals of a few steps too.

@@ -119,5 +119,5 @@ def _with_format(text: str, order: str, year: int | None) -> tuple[str, str | No
             pattern = pattern.replace("%Y", "%y")
         return f"{first}-{second}-{third}", pattern
     if is_date(text) or re.fullmatch(r"\d{4}-\d\d|\d{8}", text):
-        return text, "mixed"  # A month's name, or the year's place, leaves no doubt.
+        return text, "mixed"  # A month's name, or the year's place, fixes the order.
     return text, None

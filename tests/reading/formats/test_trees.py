@@ -180,8 +180,8 @@ def test_a_struct_array_of_runs(tmp_path):
 
 
 def test_two_structs_with_one_label_are_refused(tmp_path):
-    twins = structs({"values": X, "label": "x"}, {"values": U, "label": "x"})
-    scipy.io.savemat(tmp_path / "log.mat", {"out": {"time": T, "signals": twins}})
+    same_label = structs({"values": X, "label": "x"}, {"values": U, "label": "x"})
+    scipy.io.savemat(tmp_path / "log.mat", {"out": {"time": T, "signals": same_label}})
     with pytest.raises(InputError, match="2 series are called 'x'"):
         sysid.read_log(tmp_path / "log.mat", states="x")
 

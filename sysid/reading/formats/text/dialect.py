@@ -107,7 +107,7 @@ def find_dialect(lines: Sequence[str], options: Options) -> Dialect:
 
 
 def header_readings(line: str, options: Options) -> Iterator[tuple[Dialect, list[str]]]:
-    """The ways to split a header, with no rows to judge them by. The likeliest comes first."""
+    """The ways to split a header with no rows to judge by, its most frequent delimiter first."""
     marks = sorted(_DELIMITERS, key=line.count, reverse=True)
     for delimiter in [options.delimiter] if options.delimiter else [*marks, _SPACES]:
         dialect = Dialect(delimiter)
